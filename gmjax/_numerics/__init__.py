@@ -1,0 +1,1 @@
+"""Small-matrix algebra, angles, random numbers, statuses and checks."""

@@ -1,0 +1,148 @@
+"""Checks of user input, with errors that name the argument.
+
+Shapes are always checked. Values are checked here when they are known; traced values are
+checked when the filter runs, and reported in its status.
+"""
+
+import numbers
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+T = TypeVar("T")
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def numeric(value: Any, name: str) -> Any:
+    """`value` as a real array. Known values stay known, even under `jit`."""
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating):
+        return value
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        if array.dtype == object and array.ndim > 0:
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"`{name}` must be a rectangular array of numbers: {error}") from error
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        return array
+    if array.dtype.kind not in "biu":
+        raise TypeError(f"`{name}` must hold real numbers; got {value!r:.80}.")
+    return array.astype(jnp.result_type(float))
+
+
+def float_dtype(*values: Any) -> np.dtype:
+    """The type that results take: the widest among the floating arrays, and at least float32.
+
+    Python numbers, lists and integers have no say, unless there is nothing else.
+    """
+    arrays = [x for x in values if hasattr(x, "dtype") and not getattr(x, "weak_type", False)]
+    dtypes = [np.dtype(x.dtype) for x in arrays if isinstance(x.dtype, np.dtype)]
+    floats = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
+    return jnp.result_type(np.float32, *floats) if floats else jnp.result_type(float)
+
+
+def parameter(value: Any, name: str, low: float = -np.inf, high: float = np.inf) -> Array:
+    """One finite number in [low, high], as a leaf whose type does not depend on its spelling."""
+    number = numeric(value, name)
+    if number.ndim:
+        raise ValueError(f"`{name}` must be one number; got shape {number.shape}.")
+    if not is_traced(number):
+        known = float(np.asarray(number))
+        if not np.isfinite(known):
+            raise ValueError(f"`{name}` must be finite; got {known}.")
+        if not low <= known <= high:
+            raise ValueError(f"`{name}` must lie in [{low:g}, {high:g}]; got {known:g}.")
+    return jnp.asarray(number, jnp.result_type(float))
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"`{name}` sets a size, so it must be a Python integer; got {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"`{name}` must be at least {least}; got {value}.")
+    return int(value)
+
+
+def indices(value: Any, name: str, size: int | None = None) -> tuple[int, ...]:
+    """Distinct coordinate numbers, each below `size`."""
+    entries = list(value) if isinstance(value, Iterable) else [value]
+    if any(isinstance(i, bool) or not isinstance(i, numbers.Integral) for i in entries):
+        raise TypeError(f"`{name}` must list coordinates as integers; got {value!r}.")
+    result = tuple(map(int, entries))
+    if len(set(result)) < len(result) or any(i < 0 for i in result):
+        raise ValueError(f"`{name}` must be distinct and not negative; got {result}.")
+    if size is not None and any(i >= size for i in result):
+        raise ValueError(f"`{name}` is {result}, but there are only {size} coordinates.")
+    return result
+
+
+def instance(value: T, kind: Any, name: str, example: str) -> T:
+    if not isinstance(value, kind):
+        got = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
+        raise TypeError(f"`{name}` must be {example}; got {got}.")
+    return value
+
+
+def shape(array: Any, expected: tuple[int | str, ...], name: str, why: str = "") -> None:
+    """Check a shape. A string in `expected` stands for any length above zero."""
+    if array.ndim != len(expected) or any(
+        have == 0 if isinstance(want, str) else have != want
+        for have, want in zip(array.shape, expected, strict=True)
+    ):
+        wanted = str(expected).replace("'", "")
+        raise ValueError(f"`{name}` must have shape {wanted}{why}; got {array.shape}.")
+
+
+def finite(array: Any, name: str, used: Any = True) -> None:
+    """Check that the rows of `array` that are in use hold finite numbers."""
+    if not is_traced((array, used)) and not np.isfinite(np.asarray(array)[used]).all():
+        raise ValueError(f"`{name}` must be finite, but holds NaN or infinity.")
+
+
+def weights(array: Any, name: str) -> Any:
+    """Check weights, and return which slots are in use."""
+    if is_traced(array):
+        return array > 0
+    known = np.asarray(array)
+    finite(known, name)
+    if (known < 0).any():
+        raise ValueError(
+            f"`{name}` must not be negative; entry {known.argmin()} is {known.min():g}."
+        )
+    if not known.any():
+        raise ValueError(f"`{name}` are all zero; at least one must be positive.")
+    return known > 0
+
+
+def covariances(array: Any, name: str, used: Any = True) -> None:
+    """Check a covariance, or those of a stack that are in use, whatever the coordinates' units."""
+    if is_traced((array, used)):
+        return
+    finite(array, name, used)
+    known = np.asarray(array, np.float64)[used]
+    scales = np.sqrt(np.abs(np.diagonal(known, axis1=-2, axis2=-1)))
+    bounds = scales[:, :, None] * scales[:, None, :]
+    correlations = known / np.where(bounds > 0, bounds, 1)
+    tolerance = 1e-5  # room for a matrix that was computed in float32
+    skew = (np.abs(correlations - correlations.mT) > tolerance).any((1, 2))
+    indefinite = np.linalg.eigvalsh(correlations)[:, 0] < -tolerance
+    indefinite |= ((bounds == 0) & (known != 0)).any((1, 2))
+    for bad, fault in ((skew, "symmetric"), (indefinite, "positive semi-definite")):
+        if bad.any():
+            where = f"[{np.flatnonzero(used)[bad.argmax()]}]" if array.ndim == 3 else ""
+            raise ValueError(f"`{name}{where}` is not {fault}, so it is not a covariance.")
+
+
+def unchecked(cls: type[T], **fields: Any) -> T:
+    """Build a module from values that the library computed, without its constructor's checks."""
+    module = object.__new__(cls)
+    for name, value in fields.items():
+        object.__setattr__(module, name, value)
+    return module

@@ -1,0 +1,145 @@
+"""How a computation says that it failed."""
+
+import enum
+from typing import Any, TypeVar
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from .checks import is_traced
+
+T = TypeVar("T")
+
+
+class Fault(enum.IntEnum):
+    """The values of `Status.code`. A number, once given out, keeps its meaning."""
+
+    NONE = 0
+    INVALID_PRIOR = 1
+    INVALID_DYNAMICS_NOISE = 2
+    INVALID_OBSERVATION_NOISE = 3
+    INVALID_RHO = 4
+    INFINITE_OBSERVATION = 5
+    DYNAMICS_NOT_FINITE = 6
+    OBSERVATION_NOT_FINITE = 7
+    ZERO_LIKELIHOOD = 8
+    INVALID_RULE = 9
+
+
+_NOT_A_DENSITY = (
+    "has a covariance that is not symmetric and positive semi-definite, a negative weight, "
+    "or a value that is not finite."
+)
+_MESSAGES = {
+    Fault.INVALID_PRIOR: f"`prior` {_NOT_A_DENSITY}",
+    Fault.INVALID_DYNAMICS_NOISE: f"the `noise` of `dynamics` {_NOT_A_DENSITY}",
+    Fault.INVALID_OBSERVATION_NOISE: f"the `noise` of `observation` {_NOT_A_DENSITY}",
+    Fault.INVALID_RHO: "`predict_rho`, `update_rho` or `prior_rho` lies outside [0, 1].",
+    Fault.INFINITE_OBSERVATION: (
+        "`observations` holds an infinite value. Use NaN for an entry that was not observed."
+    ),
+    Fault.DYNAMICS_NOT_FINITE: (
+        "`dynamics` or its derivative returned NaN or infinity. Check this step's `inputs`, "
+        "and that the function is defined wherever the density reaches."
+    ),
+    Fault.OBSERVATION_NOT_FINITE: (
+        "`observation` or its derivative returned NaN or infinity for an observed entry. Check "
+        "this step's `inputs`, and that the function is defined wherever the density reaches."
+    ),
+    Fault.ZERO_LIKELIHOOD: (
+        "the observation has zero likelihood under every component. Either it is impossible "
+        "under the model, or its predicted covariance is singular: give `observation` some noise."
+    ),
+    Fault.INVALID_RULE: (
+        "the unscented rule needs alpha ≠ 0, d + kappa > 0 and alpha² · kappa + beta · d ≥ 0 "
+        "in d dimensions, or its covariance can be indefinite. Raise `kappa` or `beta`."
+    ),
+}
+
+
+class FilterError(RuntimeError):
+    """Raised for a failed status when `throw=True`."""
+
+
+class Status(eqx.Module):
+    """The first thing that went wrong, if anything did.
+
+    Attributes:
+        code: A `Fault`, as an integer array; 0 means success.
+        step: The first bad step, counted from 0 since `init`; −1 if there is none.
+    """
+
+    code: Int[Array, ""]
+    step: Int[Array, ""]
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether nothing went wrong. Under `vmap`, one value for each run."""
+        return self.code == 0
+
+    @property
+    def message(self) -> str:
+        """What went wrong, in words. Of a batch of runs, it describes the first that failed."""
+        codes, steps = np.asarray(self.code), np.asarray(self.step)
+        failed = np.flatnonzero(codes)
+        if not failed.size:
+            return "Success."
+        first = failed[0]
+        where = f" at step {steps.flat[first]}" if steps.flat[first] >= 0 else ""
+        text = f"Failed{where}: {_MESSAGES[Fault(codes.flat[first])]}"
+        if codes.ndim:
+            return f"{failed.size} of {codes.size} runs failed. The first is run {first}. {text}"
+        return text
+
+
+def success() -> Status:
+    return Status(jnp.zeros((), jnp.int32), jnp.full((), -1, jnp.int32))
+
+
+def first_fault(*faults: tuple[Any, Any]) -> Int[Array, ""]:
+    """The code of the first (condition, code) pair whose condition holds, or 0."""
+    result = jnp.zeros((), jnp.int32)
+    for condition, code in reversed(faults):
+        result = jnp.where(condition, jnp.asarray(code, jnp.int32), result)
+    return result
+
+
+def record(status: Status, code: Int[Array, ""], step: Int[Array, ""] | int) -> Status:
+    """Note a fault, unless there was an earlier one."""
+    new = status.ok & (code != 0)
+    return Status(jnp.where(new, code, status.code), jnp.where(new, step, status.step))
+
+
+def spoil(tree: T, failed: Bool[Array, ""]) -> T:
+    """Replace the real numbers of a failed result by NaN, so that none is taken for an answer."""
+    return jax.tree.map(
+        lambda x: jnp.where(failed, jnp.nan, x) if eqx.is_inexact_array(x) else x, tree
+    )
+
+
+def _raise(code: Any, step: Any) -> np.ndarray:
+    if np.any(code):
+        raise FilterError(Status(code, step).message)
+    return np.zeros(np.shape(code), bool)
+
+
+def throw_if_failed(result: T, status: Status) -> T:
+    """Raise the status's message. Under a transformation, that happens when `result` is computed."""
+    if not is_traced(status):
+        _raise(status.code, status.step)
+        return result
+
+    def report() -> Array:
+        flag = jax.ShapeDtypeStruct((), bool)
+        return jax.pure_callback(
+            _raise, flag, status.code, status.step, vmap_method="broadcast_all"
+        )
+
+    # One predicate for a whole vmap keeps this a true branch: a good run never calls the host.
+    failed = lax.cond(eqxi.unvmap_any(~status.ok), report, lambda: jnp.zeros((), bool))
+    return spoil(result, failed)

@@ -1,0 +1,27 @@
+"""Weights in log space, where zero weights must give finite gradients."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+
+def safe_log(weights: Array) -> Array:
+    zero = weights == 0
+    return jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1, weights)))
+
+
+def log_sum(log_weights: Array, axis: int | None = None) -> Array:
+    """log Σ exp, with a zero gradient where every term is −inf."""
+    top = lax.stop_gradient(jnp.max(log_weights, axis, keepdims=True))
+    top = jnp.where(jnp.isfinite(top), top, 0)
+    return safe_log(jnp.sum(jnp.exp(log_weights - top), axis)) + jnp.squeeze(top, axis)
+
+
+def normalize(log_weights: Array) -> tuple[Array, Float[Array, ""]]:
+    """Log weights that sum to one over all axes, and the log of their former sum."""
+    # Subtracting the largest first keeps the sum at one when the logs are huge, as after an outlier.
+    top = lax.stop_gradient(jnp.max(log_weights))
+    top = jnp.where(jnp.isfinite(top), top, 0)
+    shifted = log_weights - top
+    rest = safe_log(jnp.sum(jnp.exp(shifted)))
+    return shifted - rest, top + rest

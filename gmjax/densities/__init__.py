@@ -1,0 +1,1 @@
+"""The densities that filters convert between, and distances between them."""

@@ -1,0 +1,106 @@
+"""The working form of a Gaussian mixture: log weights and covariance factors, batch axes last."""
+
+import dataclasses
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int
+
+from .._numerics import linalg as la
+from .._numerics.angles import centre, wrap
+from .._numerics.factors import invertible, take
+from .._numerics.weights import log_sum
+
+
+class Components(eqx.Module):
+    """Weighted Gaussians N(m, L Lᵀ).
+
+    There may be several batch axes, newest first: (children, parents). They broadcast, so
+    children can share their parent's factor. Unused slots have log weight −inf and hold finite
+    values. With one batch axis the factors are lower-triangular, except in additive noise.
+    """
+
+    log_weights: Float[Array, "*#b"]
+    means: Float[Array, "d *#b"]
+    factors: Float[Array, "d r *#b"]
+    angles: tuple[int, ...] = eqx.field(static=True, default=())
+
+    @property
+    def dimension(self) -> int:
+        return self.means.shape[0]
+
+    @property
+    def dtype(self) -> DTypeLike:
+        return self.means.dtype
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(
+            self.log_weights.shape, self.means.shape[1:], self.factors.shape[2:]
+        )
+
+    def replace(self, **fields: Array) -> Self:
+        return dataclasses.replace(self, **fields)  # type: ignore[arg-type]
+
+    def with_new_axis(self) -> Self:
+        """The same components, with a first batch axis of length one."""
+        return self.replace(
+            log_weights=self.log_weights[None],
+            means=self.means[:, None],
+            factors=self.factors[:, :, None],
+        )
+
+    def flatten(self) -> Self:
+        """One batch axis, in which the children of a parent are neighbours."""
+        batch = self.batch_shape
+        return self.replace(
+            log_weights=flatten(self.log_weights, batch),
+            means=flatten(self.means, batch),
+            factors=flatten(self.factors, batch),
+        )
+
+    def take(self, indices: Int[Array, " n"]) -> Self:
+        """Some components of a flat mixture, with their weights as they were."""
+        return self.replace(
+            log_weights=take(self.log_weights, indices),
+            means=take(self.means, indices),
+            factors=take(self.factors, indices),
+        )
+
+    def is_finite(self) -> Bool[Array, ""]:
+        return la.all_finite(self.means, self.factors)
+
+    def moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+        """The mean and covariance of a flat mixture."""
+        covariances = la.gram(self.factors)
+        if self.batch_shape == (1,):
+            return self.means[:, 0], covariances[..., 0]
+        return moments(jnp.exp(self.log_weights), self.means, covariances, self.angles)
+
+    def log_prob(self, x: Float[Array, "d n"]) -> Float[Array, " n"]:
+        """The log density of a flat mixture with triangular factors, at n points."""
+        residuals = wrap(x[:, :, None] - self.means[:, None], self.angles)
+        lower = invertible(self.factors)
+        terms = la.log_normal(lower[:, :, None], la.solve_lower(lower, residuals))
+        return log_sum(self.log_weights[None] + terms, -1)
+
+
+def flatten(x: Array, batch: tuple[int, ...]) -> Array:
+    """Broadcast the last axes to `batch` and join them, the last of them varying slowest."""
+    lead = x.ndim - len(batch)
+    x = jnp.broadcast_to(x, x.shape[:lead] + batch)
+    return x.transpose(*range(lead), *reversed(range(lead, x.ndim))).reshape(*x.shape[:lead], -1)
+
+
+def moments(
+    weights: Float[Array, " k"],
+    means: Float[Array, "d k"],
+    covariances: Float[Array, "d d k"] | float,
+    angles: tuple[int, ...],
+) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    """The mean and covariance of a mixture, from those of its components."""
+    mean, deviations = centre(weights, means, angles)
+    spread = covariances + deviations[:, None] * deviations[None]
+    return mean, jnp.sum(weights[None, None] * spread, -1)

@@ -1,0 +1,42 @@
+"""Weighted points."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._numerics import checks
+from .base import AbstractMixture, normalized
+from .components import moments
+
+
+class DiracMixture(AbstractMixture):
+    """The density Σᵢ wᵢ δ(x − xᵢ).
+
+    Args:
+        points: Shape (L, d).
+        weights: Shape (L,), not negative; equal if left out. They are scaled to sum to one.
+            Zero marks an unused slot.
+        angles: The coordinates that wrap at ±π.
+    """
+
+    points: Float[Array, "l d"]
+    weights: Float[Array, " l"]
+    angles: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, points: Any, weights: Any = None, *, angles: Sequence[int] = ()):
+        dtype = checks.float_dtype(points, weights)
+        points = checks.numeric(points, "points")
+        checks.shape(points, ("L", "d"), "points")
+        weights = np.ones(len(points)) if weights is None else checks.numeric(weights, "weights")
+        checks.shape(weights, (len(points),), "weights", ", one for each of the `points`")
+        checks.finite(points, "points", checks.weights(weights, "weights"))
+        self.points = jnp.asarray(points, dtype)
+        self.weights = normalized(jnp.asarray(weights, dtype))
+        self.angles = checks.indices(angles, "angles", points.shape[1])
+
+    def _moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+        return moments(self.weights, self.points.T, 0.0, self.angles)

@@ -1,0 +1,191 @@
+"""Gaussian mixtures, as users hold them."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from .._numerics import checks, factors
+from .._numerics import linalg as la
+from .._numerics.angles import wrap
+from .._numerics.weights import normalize, safe_log
+from .base import AbstractMixture, normalized
+from .components import Components, moments
+
+
+class GaussianMixture(AbstractMixture):
+    """The density Σₖ wₖ N(x; mₖ, Pₖ).
+
+    Args:
+        weights: Shape (K,), not negative. They are scaled to sum to one. Zero marks an unused slot.
+        means: Shape (K, d).
+        covariances: Shape (K, d, d), symmetric and positive semi-definite.
+        angles: The coordinates that wrap at ±π.
+    """
+
+    weights: Float[Array, " k"]
+    means: Float[Array, "k d"]
+    covariances: Float[Array, "k d d"]
+    angles: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, weights: Any, means: Any, covariances: Any, *, angles: Sequence[int] = ()):
+        dtype = checks.float_dtype(weights, means, covariances)
+        weights = checks.numeric(weights, "weights")
+        means = checks.numeric(means, "means")
+        covariances = checks.numeric(covariances, "covariances")
+        checks.shape(weights, ("K",), "weights")
+        checks.shape(means, (len(weights), "d"), "means", ", one row for each of the `weights`")
+        size, dimension = means.shape
+        checks.shape(covariances, (size, dimension, dimension), "covariances", " to match `means`")
+        used = checks.weights(weights, "weights")
+        checks.finite(means, "means", used)
+        checks.covariances(covariances, "covariances", used)
+        self.weights = normalized(jnp.asarray(weights, dtype))
+        self.means = jnp.asarray(means, dtype)
+        self.covariances = jnp.asarray(covariances, dtype)
+        self.angles = checks.indices(angles, "angles", dimension)
+
+    def _moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+        return moments(self.weights, self.means.T, la.batch_last(self.covariances), self.angles)
+
+    def log_prob(self, x: Float[ArrayLike, "*batch d"]) -> Float[Array, "*batch"]:
+        """The log density at each point.
+
+        A singular component has no density; it counts as one whose width is the rounding error.
+        """
+        points, dimension = checks.numeric(x, "x"), self.means.shape[-1]
+        if points.shape[-1:] != (dimension,):
+            raise ValueError(f"`x` must have shape (..., {dimension}); got {points.shape}.")
+        dtype = checks.float_dtype(self.means, x)
+        return _log_prob(cast(self, dtype), jnp.asarray(points, dtype))
+
+    def prob(self, x: Float[ArrayLike, "*batch d"]) -> Float[Array, "*batch"]:
+        """The density at each point."""
+        return jnp.exp(self.log_prob(x))
+
+    def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n d"]:
+        """Draw n independent points."""
+        return _sample(self, checks.count(n, "n", least=0), key)
+
+    def marginal(self, indices: Sequence[int]) -> "GaussianMixture":
+        """The density of the listed coordinates, in the order given."""
+        kept = checks.indices(indices, "indices", self.means.shape[-1])
+        if not kept:
+            raise ValueError("`indices` must list at least one coordinate.")
+        index = np.array(kept)
+        return checks.unchecked(
+            GaussianMixture,
+            weights=self.weights,
+            means=self.means[..., index],
+            covariances=self.covariances[..., index[:, None], index],
+            angles=_renumber(self.angles, kept),
+        )
+
+    def conditional(self, indices: Sequence[int], values: Any) -> "GaussianMixture":
+        """The density of the other coordinates, given that those at `indices` equal `values`."""
+        given = checks.indices(indices, "indices", self.means.shape[-1])
+        if not 0 < len(given) < self.means.shape[-1]:
+            raise ValueError(f"`indices` must list some coordinates but not all; got {given}.")
+        dtype = checks.float_dtype(self.means, values)
+        values = checks.numeric(values, "values")
+        checks.shape(values, (len(given),), "values", " to match `indices`")
+        checks.finite(values, "values")
+        return _conditional(cast(self, dtype), given, jnp.asarray(values, dtype))
+
+
+def gaussian(mean: Any, covariance: Any, *, angles: Sequence[int] = ()) -> GaussianMixture:
+    """One Gaussian, as a mixture: a mean of shape (d,) and a covariance of shape (d, d)."""
+    dtype = checks.float_dtype(mean, covariance)
+    mean, covariance = checks.numeric(mean, "mean"), checks.numeric(covariance, "covariance")
+    checks.shape(mean, ("d",), "mean")
+    checks.shape(covariance, (len(mean), len(mean)), "covariance", " to match `mean`")
+    checks.finite(mean, "mean")
+    checks.covariances(covariance, "covariance")
+    return checks.unchecked(
+        GaussianMixture,
+        weights=jnp.ones(1, dtype),
+        means=jnp.asarray(mean, dtype)[None],
+        covariances=jnp.asarray(covariance, dtype)[None],
+        angles=checks.indices(angles, "angles", len(mean)),
+    )
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    """Give every real array in a pytree one type."""
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree)
+
+
+def to_components(
+    mixture: GaussianMixture, triangular: bool = True
+) -> tuple[Components, Bool[Array, ""]]:
+    """The working form of a mixture, and whether the mixture is a valid density."""
+    mixture = mixture._tidy()
+    covariances = la.batch_last(mixture.covariances)
+    roots = factors.square_root(covariances)
+    valid = (
+        factors.reproduces(roots, covariances)
+        & jnp.all(mixture.weights >= 0)
+        & la.all_finite(mixture.means)
+    )
+    roots = factors.triangularize(roots) if triangular else roots
+    means = wrap(mixture.means.T, mixture.angles)
+    return Components(safe_log(mixture.weights), means, roots, mixture.angles), valid
+
+
+def from_components(components: Components) -> GaussianMixture:
+    return checks.unchecked(
+        GaussianMixture,
+        weights=jnp.exp(components.log_weights),
+        means=components.means.T,
+        covariances=la.batch_first(la.gram(components.factors)),
+        angles=components.angles,
+    )
+
+
+def draw(components: Components, n: int, key: PRNGKeyArray) -> Float[Array, "d n"]:
+    """Independent points from a flat mixture."""
+    slot_key, noise_key = jax.random.split(key)
+    if components.batch_shape != (1,):
+        slots = jax.random.categorical(slot_key, components.log_weights, shape=(n,))
+        components = components.take(slots)
+    noise = jax.random.normal(noise_key, (components.factors.shape[1], n), components.dtype)
+    return wrap(components.means + la.matvec(components.factors, noise), components.angles)
+
+
+def _renumber(angles: tuple[int, ...], kept: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(new for new, old in enumerate(kept) if old in angles)
+
+
+@jax.jit
+def _log_prob(mixture: GaussianMixture, x: Array) -> Array:
+    return to_components(mixture)[0].log_prob(x.reshape(-1, x.shape[-1]).T).reshape(x.shape[:-1])
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _sample(mixture: GaussianMixture, n: int, key: PRNGKeyArray) -> Array:
+    return draw(to_components(mixture)[0], n, key).T
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _conditional(
+    mixture: GaussianMixture, given: tuple[int, ...], values: Array
+) -> GaussianMixture:
+    rest = tuple(i for i in range(mixture.means.shape[1]) if i not in given)
+    joint, n = to_components(mixture.marginal(given + rest))[0], len(given)
+    lower = factors.invertible(joint.factors[:n, :n])
+    residuals = wrap(values[:, None] - joint.means[:n], _renumber(mixture.angles, given))
+    whitened = la.solve_lower(lower, residuals[:, None])[:, 0]
+    angles = _renumber(mixture.angles, rest)
+    return from_components(
+        Components(
+            normalize(joint.log_weights + la.log_normal(lower, whitened))[0],
+            wrap(joint.means[n:] + la.matvec(joint.factors[n:, :n], whitened), angles),
+            joint.factors[n:, n:],
+            angles,
+        )
+    )

@@ -1,0 +1,1 @@
+"""The filters, their common interface, and the driver that runs them."""

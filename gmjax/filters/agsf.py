@@ -1,0 +1,106 @@
+"""The augmented Gaussian sum filter."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool
+
+from .._numerics import checks
+from .._numerics.random import Seed
+from .._numerics.status import Fault, first_fault
+from ..densities.components import Components
+from ..models.step_function import StepFunction
+from ..propagation.linearized import Linearized
+from ..propagation.rule import AbstractRule
+from ..reshaping.merge import Merge
+from ..reshaping.reducer import AbstractReducer
+from ..reshaping.rho import AbstractRho, Rho, SplitTask, as_rho, is_share
+from ..reshaping.split import AbstractSplit, MatchedSplit
+from .base import Code, substream
+from .gaussian_sum import AbstractGaussianSum
+
+
+class AGSF(AbstractGaussianSum):
+    """The augmented Gaussian sum filter of Tsampourakis and Elvira.
+
+    Before each half-step, every component is split into narrower children, over which the model
+    is nearly linear. After the update, the mixture is reduced to `num_components` again.
+
+    The defaults are deterministic. The published filter is
+    `AGSF(M, N, L, rho1, rho2, split=RandomSplit(), reducer=Resample())`, and needs a key.
+
+    Args:
+        num_components: The paper's M: how many components are kept between steps.
+        predict_splits: The paper's N: children of each component in the prediction.
+        update_splits: The paper's L: children of each of those in the update.
+        predict_rho: The paper's ρ₁: the share of its parent's variance that a child keeps. 1
+            means no split and 0 makes particles. A number, or a policy that chooses it for
+            each component; by default `CurvatureRho()`.
+        update_rho: The paper's ρ₂: the same for the update.
+        rule: How each child goes through the model.
+        split: Where the children go.
+        reducer: How the mixture is cut down.
+    """
+
+    num_components: int = eqx.field(static=True)
+    predict_splits: int = eqx.field(static=True)
+    update_splits: int = eqx.field(static=True)
+    predict_rho: Rho
+    update_rho: Rho
+    rule: AbstractRule
+    split: AbstractSplit
+    reducer: AbstractReducer
+
+    def __init__(
+        self,
+        num_components: int,
+        predict_splits: int = 3,
+        update_splits: int = 3,
+        predict_rho: ArrayLike | AbstractRho | None = None,
+        update_rho: ArrayLike | AbstractRho | None = None,
+        rule: AbstractRule = Linearized(),
+        split: AbstractSplit = MatchedSplit(),
+        reducer: AbstractReducer = Merge(),
+    ):
+        self.num_components = checks.count(num_components, "num_components")
+        self.predict_splits = checks.count(predict_splits, "predict_splits")
+        self.update_splits = checks.count(update_splits, "update_splits")
+        self.predict_rho = as_rho(predict_rho, "predict_rho")
+        self.update_rho = as_rho(update_rho, "update_rho")
+        self.rule = checks.instance(rule, AbstractRule, "rule", "a rule, such as gm.Linearized()")
+        self.split = checks.instance(
+            split, AbstractSplit, "split", "a split, such as gm.MatchedSplit()"
+        )
+        self.reducer = checks.instance(
+            reducer, AbstractReducer, "reducer", "a reducer, such as gm.Merge()"
+        )
+
+    @property
+    def _reducer(self) -> AbstractReducer:
+        return self.reducer
+
+    @property
+    def is_random(self) -> bool:
+        return self.split.is_random or self.reducer.is_random
+
+    def _split(
+        self,
+        parents: Components,
+        fn: StepFunction,
+        observed: Bool[Array, " m"] | None,
+        seed: Seed | None,
+    ) -> tuple[Components, Code]:
+        if observed is None:
+            count, rho = self.predict_splits, self.predict_rho
+        else:
+            count, rho = self.update_splits, self.update_rho
+        valid = rho.is_valid() if isinstance(rho, AbstractRho) else is_share(rho)
+        code = first_fault((jnp.logical_not(valid), Fault.INVALID_RHO))
+        num_axes = self.split.num_axes(count, parents.dimension)
+        if num_axes == 0:
+            return parents, code
+        task = SplitTask(fn, parents, count, num_axes, is_update=observed is not None)
+        narrowing = rho.narrowing(task) if isinstance(rho, AbstractRho) else task.evenly(rho)
+        if observed is not None:
+            # With nothing to observe, a split could only add error.
+            narrowing = narrowing._replace(rho=jnp.where(jnp.any(observed), narrowing.rho, 1))
+        return self.split(parents, count, narrowing, substream(seed, 0)), code

@@ -1,0 +1,213 @@
+"""The interface of every filter: `init`, `predict` and `update`."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from .._numerics import checks, random
+from .._numerics.random import Seed
+from .._numerics.status import Fault, Status, first_fault, record, spoil, success, throw_if_failed
+from ..densities.components import Components
+from ..densities.gaussian_mixture import GaussianMixture, from_components
+from ..models.inputs import as_inputs
+from ..models.state_space import StateSpaceModel
+from ..models.step_function import prior_of, reads_a_gap
+
+Code = Int[Array, ""]
+
+
+class FilterState(eqx.Module):
+    """All that a filter carries from one call to the next.
+
+    Attributes:
+        density: The current estimate. It is NaN once the status has failed.
+        status: The first fault since `init`, if any.
+        step: The number of predictions since `init`.
+    """
+
+    _belief: Components
+    status: Status
+    step: Int[Array, ""]
+    _calls: Int[Array, ""]
+
+    @property
+    def density(self) -> GaussianMixture:
+        return _density(self)
+
+
+@eqx.filter_jit
+def _density(state: FilterState) -> GaussianMixture:
+    if state.step.ndim:
+        return eqx.filter_vmap(_density)(state)
+    return spoil(from_components(state._belief), ~state.status.ok)
+
+
+class AbstractFilter(eqx.Module):
+    """A filter. Run it over a sequence with `run_filter`, or step by step with these methods.
+
+    A random filter combines `key` with a count of the calls made so far. Passing the same key to
+    every call is therefore safe, and gives the same result as `run_filter` with that key.
+    With `throw=False` a failure is left in `state.status` and not raised.
+    """
+
+    @property
+    @abc.abstractmethod
+    def is_random(self) -> bool:
+        """Whether the filter needs a key."""
+
+    @abc.abstractmethod
+    def _check(self, model: StateSpaceModel) -> None:
+        """Raise an error if the filter cannot serve the model."""
+
+    @abc.abstractmethod
+    def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]: ...
+
+    @abc.abstractmethod
+    def _settle(self, belief: Components, seed: Seed | None) -> Components:
+        """A belief with the shapes that `_start` and `_update` return."""
+
+    @abc.abstractmethod
+    def _predict(
+        self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
+    ) -> tuple[Components, Code]: ...
+
+    @abc.abstractmethod
+    def _update(
+        self,
+        model: StateSpaceModel,
+        belief: Components,
+        y: Float[Array, " m"],
+        observed: Bool[Array, " m"],
+        u: PyTree,
+        seed: Seed | None,
+    ) -> tuple[Components, Float[Array, ""], Code]: ...
+
+    def init(
+        self, model: StateSpaceModel, *, key: PRNGKeyArray | None = None, throw: bool = True
+    ) -> FilterState:
+        """The state for the model's prior, in the prior's dtype."""
+        seed = check_call(self, model, None, key, draws=False)
+        state = _init(self, model, model.prior.means.dtype, seed)
+        return throw_if_failed(state, state.status) if throw else state
+
+    def predict(
+        self,
+        model: StateSpaceModel,
+        state: FilterState,
+        u: Any = None,
+        *,
+        key: PRNGKeyArray | None = None,
+        throw: bool = True,
+    ) -> FilterState:
+        """Move the state one step on, with this step's input u."""
+        seed = check_call(self, model, checks.instance(state, FilterState, "state", _STATE), key)
+        state = _predict(self, model, state, as_inputs(u, "u", state._belief.dtype), seed)
+        return throw_if_failed(state, state.status) if throw else state
+
+    def update(
+        self,
+        model: StateSpaceModel,
+        state: FilterState,
+        y: Any,
+        u: Any = None,
+        *,
+        key: PRNGKeyArray | None = None,
+        throw: bool = True,
+    ) -> tuple[FilterState, Float[Array, ""]]:
+        """Take in an observation y of shape (m,), and return its log-likelihood too."""
+        seed = check_call(self, model, checks.instance(state, FilterState, "state", _STATE), key)
+        dtype, y = state._belief.dtype, checks.numeric(y, "y")
+        y = y.reshape(1) if y.ndim == 0 else y
+        checks.shape(y, ("m",), "y")
+        result = _update(self, model, state, jnp.asarray(y, dtype), as_inputs(u, "u", dtype), seed)
+        return throw_if_failed(result, result[0].status) if throw else result
+
+
+_STATE = "the state that `init`, `predict` or `update` returned, or a result's `final_state`"
+
+
+def check_call(
+    filter: AbstractFilter,
+    model: StateSpaceModel,
+    state: FilterState | None,
+    key: PRNGKeyArray | None,
+    draws: bool = True,
+) -> Seed | None:
+    """Check that filter, model, state and key fit together, and return the key's seed."""
+    checks.instance(filter, AbstractFilter, "filter", "a filter, such as gm.EKF()")
+    filter._check(checks.instance(model, StateSpaceModel, "model", "a StateSpaceModel"))
+    if state is not None:
+        belief = checks.instance(state, FilterState, "state", _STATE)._belief
+        if state.step.ndim:
+            raise ValueError("`state` is a batch of states. Use jax.vmap to step it.")
+        expected = model.prior.means.shape[-1], model.dynamics.angles
+        if (belief.dimension, belief.angles) != expected:
+            raise ValueError(
+                f"`state` has dimension {belief.dimension} and angles {belief.angles}, but "
+                f"`model` has dimension {expected[0]} and angles {expected[1]}."
+            )
+    if not filter.is_random:
+        return None
+    if key is None and draws:
+        raise ValueError(
+            f"This {type(filter).__name__} draws random numbers, so it needs a `key`, such as "
+            "key=jax.random.key(0)."
+        )
+    return None if key is None else random.as_seed(key)
+
+
+def substream(seed: Seed | None, stream: int | Array) -> Seed | None:
+    return None if seed is None else random.derive(seed, stream)
+
+
+def init_step(
+    filter: AbstractFilter, model: StateSpaceModel, dtype: DTypeLike, seed: Seed | None
+) -> FilterState:
+    prior, valid = prior_of(model, dtype)
+    belief, code = filter._start(prior, substream(seed, 0))
+    status = record(success(), first_fault((~valid, Fault.INVALID_PRIOR), (True, code)), 0)
+    return FilterState(belief, status, jnp.zeros((), jnp.int32), jnp.ones((), jnp.int32))
+
+
+def settle_step(filter: AbstractFilter, state: FilterState, seed: Seed | None) -> FilterState:
+    """Undo the growth of a prediction that no update followed."""
+    belief = filter._settle(state._belief, substream(seed, -state._calls))
+    return FilterState(belief, state.status, state.step, state._calls)
+
+
+def predict_step(
+    filter: AbstractFilter, model: StateSpaceModel, state: FilterState, u: PyTree, seed: Seed | None
+) -> FilterState:
+    belief = settle_step(filter, state, seed)._belief
+    belief, code = filter._predict(model, belief, u, substream(seed, state._calls))
+    status = record(state.status, code, state.step)
+    return FilterState(belief, status, state.step + 1, state._calls + 1)
+
+
+def update_step(
+    filter: AbstractFilter,
+    model: StateSpaceModel,
+    state: FilterState,
+    y: Float[Array, " m"],
+    u: PyTree,
+    seed: Seed | None,
+) -> tuple[FilterState, Float[Array, ""]]:
+    observed, before = ~jnp.isnan(y), state._belief
+    belief, log_likelihood, code = filter._update(
+        model, before, y, observed, u, substream(seed, state._calls)
+    )
+    code = first_fault(
+        (jnp.any(jnp.isinf(y)), Fault.INFINITE_OBSERVATION),
+        (code != 0, code),
+        (reads_a_gap(model, u, observed, before.means[:, 0]), Fault.OBSERVATION_NOT_FINITE),
+    )
+    status = record(state.status, code, jnp.maximum(state.step - 1, 0))
+    log_likelihood = spoil(jnp.where(jnp.any(observed), log_likelihood, 0), ~status.ok)
+    return FilterState(belief, status, state.step, state._calls + 1), log_likelihood
+
+
+_init, _predict, _update = map(eqx.filter_jit, (init_step, predict_step, update_step))

@@ -1,0 +1,17 @@
+"""The extended Kalman filter."""
+
+from typing import ClassVar
+
+from ..propagation.linearized import Linearized
+from .gaussian_sum import AbstractGaussianSum
+
+
+class EKF(AbstractGaussianSum):
+    """The extended Kalman filter: one Gaussian, with the model linearised at its mean.
+
+    A mixture prior, and the mixture that mixture noise makes in each step, are replaced by the
+    Gaussian with the same mean and covariance.
+    """
+
+    num_components: ClassVar[int] = 1  # type: ignore[misc]
+    rule: ClassVar[Linearized] = Linearized()  # type: ignore[misc]

@@ -1,0 +1,137 @@
+"""The one prediction and update behind the EKF, UKF, GSF and AGSF.
+
+Each half-step splits the components, if the filter does that, and sends every one through the
+model by a rule. The update then reduces the mixture to its former size.
+"""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._numerics import linalg as la
+from .._numerics.random import Seed
+from .._numerics.status import Fault, first_fault
+from .._numerics.weights import normalize
+from ..densities.components import Components, flatten
+from ..models.forms import Likelihood
+from ..models.state_space import StateSpaceModel
+from ..models.step_function import StepFunction, dynamics_at, observation_at
+from ..propagation.rule import AbstractRule, propagate
+from ..reshaping.merge import Merge
+from ..reshaping.reducer import AbstractReducer, AbstractSelector
+from ..updates import kalman
+from .base import AbstractFilter, Code, substream
+
+
+class AbstractGaussianSum(AbstractFilter):
+    num_components: eqx.AbstractVar[int]
+    rule: eqx.AbstractVar[AbstractRule]
+
+    @property
+    def _reducer(self) -> AbstractReducer:
+        return Merge()
+
+    @property
+    def is_random(self) -> bool:
+        return False
+
+    def _split(
+        self,
+        parents: Components,
+        fn: StepFunction,
+        observed: Bool[Array, " m"] | None,
+        seed: Seed | None,
+    ) -> tuple[Components, Code | int]:
+        """The components that go through `fn`. `observed` is None in the prediction."""
+        return parents, 0
+
+    def _check(self, model: StateSpaceModel) -> None:
+        if isinstance(model.observation, Likelihood):
+            raise TypeError(
+                f"`filter` is a {type(self).__name__}, which needs the observation as a function "
+                "of the state and cannot serve a Likelihood. Write it as gm.Additive or "
+                "gm.NonAdditive, which gm.EKF, gm.UKF, gm.GSF and gm.AGSF all serve."
+            )
+
+    def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
+        (count,), size = prior.batch_shape, self.num_components
+        if count > size:
+            return Merge()(prior, size, None), first_fault()
+        # Spare slots hold copies, which drift apart as soon as they are split or meet mixture noise.
+        slots = np.arange(size) % count
+        copies = prior.take(jnp.asarray(slots))
+        shares = jnp.asarray(np.log(np.bincount(slots)[slots]), prior.dtype)
+        return copies.replace(log_weights=copies.log_weights - shares), first_fault()
+
+    def _settle(self, belief: Components, seed: Seed | None) -> Components:
+        self._check_size(belief)
+        if belief.batch_shape == (self.num_components,):
+            return belief
+        return self._reducer(belief, self.num_components, seed)
+
+    def _check_size(self, belief: Components) -> None:
+        if math.prod(belief.batch_shape) < self.num_components:
+            raise ValueError(
+                f"`state` has {belief.batch_shape[0]} components, but `filter` keeps "
+                f"{self.num_components}. A state belongs to the filter that made it."
+            )
+
+    def _suits_rule(self, fn: StepFunction, state: Components) -> Bool[Array, ""]:
+        extra = 0 if fn.additive else fn.noise.dimension
+        return jnp.asarray(self.rule.is_valid(state.dimension + extra))
+
+    def _predict(
+        self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
+    ) -> tuple[Components, Code]:
+        fn = dynamics_at(model, u, belief.dtype)
+        children, code = self._split(belief, fn, None, seed)
+        predicted = propagate(self.rule, fn, children).marginal()
+        return predicted.flatten(), first_fault(
+            (code != 0, code),
+            (~self._suits_rule(fn, belief), Fault.INVALID_RULE),
+            (~fn.valid, Fault.INVALID_DYNAMICS_NOISE),
+            (~predicted.is_finite(), Fault.DYNAMICS_NOT_FINITE),
+        )
+
+    def _update(
+        self,
+        model: StateSpaceModel,
+        belief: Components,
+        y: Float[Array, " m"],
+        observed: Bool[Array, " m"],
+        u: PyTree,
+        seed: Seed | None,
+    ) -> tuple[Components, Float[Array, ""], Code]:
+        self._check_size(belief)
+        fn = observation_at(model, u, belief.dtype, observed)
+        children, code = self._split(belief, fn, observed, seed)
+        joint = propagate(self.rule, fn, children)
+        reducer, size, seed = self._reducer, self.num_components, substream(seed, 1)
+        if isinstance(reducer, AbstractSelector):
+            weighed = flatten(kalman.weigh(joint, y, observed), joint.state.batch_shape)
+            log_weights, log_likelihood = normalize(weighed)
+            slots, log_weights = reducer.select(log_weights, size, seed)
+            posterior = kalman.correct(joint.take(slots), y, observed)
+            posterior = posterior.replace(log_weights=log_weights)
+        else:
+            posterior = kalman.correct(joint, y, observed).flatten()
+            log_weights, log_likelihood = normalize(posterior.log_weights)
+            posterior = reducer(posterior.replace(log_weights=log_weights), size, seed)
+        return (
+            posterior,
+            log_likelihood,
+            first_fault(
+                (code != 0, code),
+                (~self._suits_rule(fn, belief), Fault.INVALID_RULE),
+                (~fn.valid, Fault.INVALID_OBSERVATION_NOISE),
+                (~la.all_finite(joint.output.mean), Fault.OBSERVATION_NOT_FINITE),
+                (log_likelihood == -jnp.inf, Fault.ZERO_LIKELIHOOD),
+                (
+                    ~(la.all_finite(log_likelihood) & posterior.is_finite()),
+                    Fault.OBSERVATION_NOT_FINITE,
+                ),
+            ),
+        )

@@ -1,0 +1,56 @@
+"""The Gaussian sum filter."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .._numerics import checks
+from .._numerics import linalg as la
+from .._numerics.eigen import leading_axes
+from .._numerics.factors import triangularize
+from .._numerics.random import Seed
+from .._numerics.status import Fault, first_fault
+from ..densities.components import Components
+from ..propagation.linearized import Linearized
+from ..propagation.rule import AbstractRule
+from ..reshaping.rho import is_share
+from ..reshaping.split import MatchedSplit, Narrowing
+from .base import Code
+from .gaussian_sum import AbstractGaussianSum
+
+
+class GSF(AbstractGaussianSum):
+    """The Gaussian sum filter: a weighted bank of Gaussian filters.
+
+    A one-Gaussian prior is split once, into components with the same overall mean and
+    covariance. A mixture prior is kept as it is, or merged if it is too large. Components that
+    mixture noise adds are merged away after each update.
+
+    Args:
+        num_components: The size of the bank.
+        rule: How each component goes through the model.
+        prior_rho: The share of a one-Gaussian prior's variance that each component keeps.
+    """
+
+    num_components: int = eqx.field(static=True)
+    rule: AbstractRule
+    prior_rho: Float[Array, ""]
+
+    def __init__(
+        self, num_components: int, rule: AbstractRule = Linearized(), prior_rho: ArrayLike = 0.3
+    ):
+        self.num_components = checks.count(num_components, "num_components")
+        self.rule = checks.instance(rule, AbstractRule, "rule", "a rule, such as gm.Linearized()")
+        self.prior_rho = checks.parameter(prior_rho, "prior_rho", 0, 1)
+
+    def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
+        if prior.batch_shape != (1,) or self.num_components == 1:
+            return super()._start(prior, seed)
+        split, rho = MatchedSplit(), jnp.asarray(self.prior_rho, prior.dtype)
+        num_axes, axes = split.num_axes(self.num_components, prior.dimension), None
+        if num_axes < prior.dimension:
+            axes = leading_axes(la.gram(la.transpose(prior.factors)), num_axes)
+        bank = split(prior, self.num_components, Narrowing(rho.reshape(1, 1), axes), None).flatten()
+        return bank.replace(factors=triangularize(bank.factors)), first_fault(
+            (~is_share(rho), Fault.INVALID_RHO)
+        )

@@ -1,0 +1,1 @@
+"""State-space models, their noise forms, and simulation."""

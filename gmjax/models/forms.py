@@ -1,0 +1,78 @@
+"""The forms that dynamics and observations can take."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .._numerics import checks
+from ..densities.gaussian_mixture import GaussianMixture
+
+
+def as_pytree(fn: Any, name: str) -> Callable:
+    """Make a plain function static, so that a model passes through `jax.jit` and `jax.grad`."""
+    if not callable(fn):
+        raise TypeError(f"`{name}` must be a function; got {type(fn).__name__}.")
+    is_leaf = jax.tree_util.all_leaves([fn])
+    return jax.tree_util.Partial(fn) if is_leaf else fn
+
+
+def as_covariance(noise: Any, name: str) -> jax.Array:
+    """A checked square matrix. One number is the variance of a scalar."""
+    dtype = checks.float_dtype(noise)
+    matrix = checks.numeric(noise, name)
+    matrix = matrix.reshape(1, 1) if matrix.ndim == 0 else matrix
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise ValueError(
+            f"`{name}` must be a square covariance matrix or a GaussianMixture; got shape "
+            f"{matrix.shape}. For a vector of variances, use jnp.diag."
+        )
+    checks.covariances(matrix, name)
+    return jnp.asarray(matrix, dtype)
+
+
+class AbstractNoisyFunction(eqx.Module):
+    """A function of one state, and the noise that disturbs it."""
+
+    fn: Callable
+    noise: Any
+    angles: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, fn: Callable, noise: Any, angles: Sequence[int] = ()):
+        self.fn = as_pytree(fn, "fn")
+        if callable(noise):
+            self.noise = as_pytree(noise, "noise")
+        elif isinstance(noise, GaussianMixture):
+            self.noise = noise
+        else:
+            self.noise = as_covariance(noise, "noise")
+        self.angles = checks.indices(angles, "angles")
+
+
+class Additive(AbstractNoisyFunction):
+    """`fn(x, u) + v`, with v drawn from `noise`.
+
+    Args:
+        fn: Maps one state of shape (d,) and this step's input to shape (m,), or to a number.
+        noise: A covariance of shape (m, m), which may be singular; a `GaussianMixture`; or a
+            function of u that returns either.
+        angles: The outputs that wrap at ±π. On the dynamics, these are the state's angles.
+    """
+
+
+class NonAdditive(AbstractNoisyFunction):
+    """`fn(x, v, u)`, with v drawn from `noise`.
+
+    The arguments are those of `Additive`, but the noise may have any dimension.
+    """
+
+
+class Likelihood(eqx.Module):
+    """An observation given only by its log density, `log_prob(y, x, u)`."""
+
+    log_prob: Callable
+
+    def __init__(self, log_prob: Callable):
+        self.log_prob = as_pytree(log_prob, "log_prob")

@@ -1,0 +1,183 @@
+"""The dynamics or the observation of one step, ready to act on many states at once."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._numerics import checks
+from .._numerics import linalg as la
+from ..densities.components import Components
+from ..densities.gaussian_mixture import GaussianMixture, cast, gaussian, to_components
+from .forms import AbstractNoisyFunction, Additive, as_covariance
+from .inputs import fill_gaps
+from .state_space import StateSpaceModel
+
+
+class FactoredNoise(NamedTuple):
+    components: Components
+    valid: Bool[Array, ""]
+
+
+@dataclasses.dataclass(frozen=True)
+class StepFunction:
+    """A model function with its input filled in and its noise factored.
+
+    Attributes:
+        fn: Acts on one state or, if the noise is not additive, on a state and a noise stacked.
+        state_angles: The coordinates of the state that wrap.
+        angles: The outputs that wrap.
+        valid: Whether the noise is a density.
+    """
+
+    fn: Callable[[Float[Array, " n"]], Float[Array, " m"]]
+    noise: Components
+    additive: bool
+    state_angles: tuple[int, ...]
+    angles: tuple[int, ...]
+    valid: Bool[Array, ""]
+
+    def __call__(self, points: Float[Array, "n *b"]) -> Float[Array, "m *b"]:
+        fn = self.fn
+        for _ in points.shape[1:]:
+            fn = jax.vmap(fn, 1, 1)
+        return fn(points)
+
+    def apply(self, states: Float[Array, "d *b"], noise: Float[Array, "q *b"]) -> Array:
+        """The outputs for given values of the noise, angles not yet wrapped."""
+        return self(states) + noise if self.additive else self(la.join([states, noise], 0))
+
+
+def prior_of(model: StateSpaceModel, dtype: DTypeLike) -> tuple[Components, Bool[Array, ""]]:
+    """The prior in working form, with the state's angles, and whether it is a density."""
+    prior = checks.unchecked(
+        GaussianMixture, **{**vars(model.prior), "angles": model.dynamics.angles}
+    )
+    return to_components(cast(prior, dtype))
+
+
+def prepare(model: StateSpaceModel, dtype: DTypeLike) -> StateSpaceModel:
+    """The same model with its constant noises factored, so that no step does that again."""
+
+    def factor(form: Any) -> Any:
+        if not isinstance(form, AbstractNoisyFunction) or callable(form.noise):
+            return form
+        return eqx.tree_at(lambda f: f.noise, form, _noise(form, None, dtype, "model"))
+
+    forms = factor(model.dynamics), factor(model.observation)
+    return eqx.tree_at(lambda m: (m.dynamics, m.observation), model, forms)
+
+
+def dynamics_at(model: StateSpaceModel, u: PyTree, dtype: DTypeLike) -> StepFunction:
+    size = model.prior.means.shape[-1]
+    noise = _noise(model.dynamics, u, dtype, "dynamics")
+    return _bind(model, "dynamics", u, noise, size, f"`prior` has dimension {size}")
+
+
+def observation_at(
+    model: StateSpaceModel, u: PyTree, dtype: DTypeLike, observed: Bool[Array, " m"] | None = None
+) -> StepFunction:
+    """The observation of one step. Outputs that are not `observed` are exactly zero."""
+    form = model.observation
+    assert isinstance(form, AbstractNoisyFunction)
+    if observed is None:
+        return _bind(model, "observation", u, _noise(form, u, dtype, "observation"), None, "")
+    size, filled = len(observed), fill_gaps(u, observed)
+    because = f"the `observations` have {size} entries a step"
+    noise = _noise(form, filled, dtype, "observation", observed)
+    step = _bind(model, "observation", filled, noise, size, because)
+    components = step.noise
+    if step.additive:
+        components = components.replace(
+            means=jnp.where(observed[:, None], components.means, 0),
+            factors=jnp.where(observed[:, None, None], components.factors, 0),
+        )
+    return dataclasses.replace(
+        step,
+        fn=lambda x: jnp.where(observed, step.fn(x), 0),
+        noise=components,
+        valid=step.valid | ~jnp.any(observed),
+    )
+
+
+def reads_a_gap(
+    model: StateSpaceModel, u: PyTree, observed: Bool[Array, " m"], state: Float[Array, " d"]
+) -> Bool[Array, ""]:
+    """Whether an entry that was observed depends on a NaN input, which `fill_gaps` would hide."""
+    form = model.observation
+    if len(observed) == 1 or not any(map(eqx.is_inexact_array, jax.tree.leaves(u))):
+        return jnp.zeros((), bool)
+    assert isinstance(form, AbstractNoisyFunction)
+    step = observation_at(model, u, state.dtype)
+    spread = jnp.zeros(step.noise.dimension, state.dtype)
+    if callable(form.noise):
+        mixture = _as_mixture(form.noise(u), "observation", state.dtype)
+        spread = jnp.sum(mixture.means + jnp.diagonal(mixture.covariances, 0, 1, 2), 0)
+    return jnp.any(observed & jnp.isnan(lax.stop_gradient(step.apply(state, spread))))
+
+
+def _as_mixture(noise: Any, name: str, dtype: DTypeLike) -> GaussianMixture:
+    if not isinstance(noise, GaussianMixture):
+        covariance = as_covariance(noise, f"{name}.noise")
+        noise = gaussian(jnp.zeros(len(covariance), dtype), covariance)
+    return cast(noise, dtype)
+
+
+def _noise(
+    form: AbstractNoisyFunction,
+    u: PyTree,
+    dtype: DTypeLike,
+    name: str,
+    observed: Bool[Array, " m"] | None = None,
+) -> FactoredNoise:
+    if isinstance(form.noise, FactoredNoise):
+        return form.noise
+    with jax.default_matmul_precision("highest"):
+        mixture = _as_mixture(form.noise(u) if callable(form.noise) else form.noise, name, dtype)
+    additive = isinstance(form, Additive)
+    if additive and observed is not None and mixture.means.shape[-1:] == observed.shape:
+        # The rows of missing entries may come from filled inputs, and need not make sense.
+        kept = jnp.where(observed[:, None] & observed[None], mixture.covariances, 0)
+        mixture = eqx.tree_at(lambda m: m.covariances, mixture, kept)
+    return FactoredNoise(*to_components(mixture, triangular=not additive))
+
+
+def _bind(
+    model: StateSpaceModel, name: str, u: PyTree, noise: FactoredNoise, size: int | None, why: str
+) -> StepFunction:
+    form, dimension = getattr(model, name), model.prior.means.shape[-1]
+    additive, noise_size = isinstance(form, Additive), noise.components.dimension
+
+    def fn(x: Array) -> Array:
+        with jax.default_matmul_precision("highest"):
+            y = form.fn(x, u) if additive else form.fn(x[:dimension], x[dimension:], u)
+        return jnp.atleast_1d(jnp.asarray(y, x.dtype))
+
+    argument = (dimension if additive else dimension + noise_size,)
+    try:
+        shape = jax.eval_shape(fn, jax.ShapeDtypeStruct(argument, noise.components.dtype)).shape
+    except Exception as error:
+        call = "fn(x, u)" if additive else f"fn(x, v, u) with v of shape ({noise_size},),"
+        inputs = "None, as no `inputs` were given" if u is None else "one step of `inputs`"
+        error.add_note(
+            f"The `fn` of `{name}` was called as {call} with x of shape ({dimension},) and u {inputs}."
+        )
+        raise
+    if len(shape) != 1:
+        raise ValueError(f"The `fn` of `{name}` must return a vector; got shape {shape}.")
+    if size is not None and shape != (size,):
+        raise ValueError(f"The `fn` of `{name}` returns shape {shape}, but {why}.")
+    if additive and shape != (noise_size,):
+        raise ValueError(
+            f"The `fn` of `{name}` returns shape {shape}, but its `noise` has dimension {noise_size}."
+        )
+    checks.indices(form.angles, f"{name}.angles", shape[0])
+    return StepFunction(
+        fn, noise.components, additive, model.dynamics.angles, form.angles, noise.valid
+    )

@@ -1,0 +1,21 @@
+"""The first-order Taylor rule."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..models.step_function import StepFunction
+from .rule import AbstractRule, Fit
+
+
+class Linearized(AbstractRule):
+    """Linearise at each component's mean, by automatic differentiation. This makes the EKF."""
+
+    def fit(
+        self, fn: StepFunction, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
+    ) -> Fit:
+        # The factor's columns go through the derivative directly; no Jacobian is formed.
+        mean, push = jax.linearize(fn, means)
+        columns = jnp.broadcast_to(factors, factors.shape[:2] + means.shape[1:])
+        slope = jax.vmap(push, 1, 1)(columns)
+        return Fit(mean, slope, slope[:, :0])

@@ -1,0 +1,140 @@
+"""Rules that evaluate the function at chosen points, and need no derivative."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._numerics import checks
+from .._numerics import linalg as la
+from .._numerics.angles import wrap
+from ..models.step_function import StepFunction
+from ..sampling.matched_points import Points, gauss_hermite
+from .rule import AbstractRule, Fit
+
+_MAX_TURN = 3.0
+"""How far a point may lie from its mean in an angle: just short of π, where it would alias."""
+
+
+def _deviations(
+    fn: StepFunction, means: Float[Array, "n *b"], offsets: Float[Array, "n p *#b"]
+) -> tuple[Float[Array, "m *b"], Float[Array, "m p *b"]]:
+    """The output at the mean, and how the outputs at the offsets differ from it."""
+    shrink: Array | float = 1.0
+    if fn.state_angles:
+        # Points of a very wide angle are drawn in, and their deviations scaled back up.
+        turn = jnp.max(jnp.abs(offsets[np.array(fn.state_angles)]), (0, 1), keepdims=True)
+        shrink = _MAX_TURN / jnp.maximum(turn, _MAX_TURN)
+    offsets = la.join([jnp.zeros_like(offsets[:, :1]), offsets * shrink], 1)
+    outputs = fn(means[:, None] + offsets)
+    return outputs[:, 0], wrap(outputs[:, 1:] - outputs[:, :1], fn.angles) / shrink
+
+
+def _fit_pairs(
+    fn: StepFunction, means: Array, factors: Array, radius: Array | float, excess: Array | float
+) -> Fit:
+    """The fit from the points m ± radius · Lⱼ, and the mean.
+
+    With bⱼ the mean deviation of pair j and r the radius, the textbook sums give the residual
+    covariance B (I + excess · 1 1ᵀ / r²) Bᵀ / r². Its square root is taken in closed form, so a
+    negative centre weight needs no downdate.
+    """
+    n = means.shape[0]
+    middle, deviations = _deviations(fn, means, radius * la.join([factors, -factors], 1))
+    ahead, behind = deviations[:, :n], deviations[:, n:]
+    bends = (ahead + behind) / 2
+    bend = la.total(bends, 1)
+    stretch = la.safe_sqrt(jnp.asarray(1 + n * excess / radius**2, means.dtype)) - 1
+    residual = (bends + stretch / n * bend[:, None]) / radius
+    return Fit(middle + bend / radius**2, (ahead - behind) / (2 * radius), residual)
+
+
+class Unscented(AbstractRule):
+    """The scaled unscented transform, with 2n + 1 points for n dimensions. This makes the UKF.
+
+    n counts the state, and the noise if it is not additive. The covariance is positive
+    semi-definite for every function only if alpha² · kappa + beta · n ≥ 0, so that is required.
+
+    Args:
+        alpha: The points lie alpha · √(n + kappa) standard deviations out. In float32, values
+            far below 1 lose the curvature to rounding.
+        beta: The centre's extra weight in the covariance; 2 suits Gaussians.
+        kappa: See `alpha`.
+    """
+
+    alpha: Float[Array, ""]
+    beta: Float[Array, ""]
+    kappa: Float[Array, ""]
+
+    def __init__(self, alpha: ArrayLike = 1.0, beta: ArrayLike = 2.0, kappa: ArrayLike = 0.0):
+        self.alpha = checks.parameter(alpha, "alpha", low=0)
+        self.beta = checks.parameter(beta, "beta")
+        self.kappa = checks.parameter(kappa, "kappa")
+
+    def is_valid(self, dimension: int) -> Bool[Array, ""]:
+        spread = self.alpha**2 * (dimension + self.kappa)
+        return (spread > 0) & (self.alpha**2 * self.kappa + self.beta * dimension >= 0)
+
+    def fit(
+        self, fn: StepFunction, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
+    ) -> Fit:
+        alpha, beta, kappa = (
+            jnp.asarray(x, means.dtype) for x in (self.alpha, self.beta, self.kappa)
+        )
+        return _fit_pairs(fn, means, factors, alpha * jnp.sqrt(len(means) + kappa), beta - alpha**2)
+
+
+class Cubature(AbstractRule):
+    """The third-degree spherical-radial rule: 2n equal points, √n standard deviations out."""
+
+    def fit(
+        self, fn: StepFunction, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
+    ) -> Fit:
+        return _fit_pairs(fn, means, factors, len(means) ** 0.5, -1.0)
+
+
+class AbstractPointRule(AbstractRule):
+    """A rule given by positively weighted points with mean 0 and covariance I."""
+
+    @abc.abstractmethod
+    def points(self, dimension: int) -> Points: ...
+
+    def fit(
+        self, fn: StepFunction, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
+    ) -> Fit:
+        weights, points = (jnp.asarray(x, means.dtype) for x in self.points(len(means)))
+        weights, points = la.lift(weights[None], factors.ndim), la.lift(points, factors.ndim)
+        middle, deviations = _deviations(fn, means, la.matmul(factors, points))
+        bias = la.total(weights * deviations, 1)
+        deviations = deviations - bias[:, None]
+        slope = la.matmul(weights * deviations, la.transpose(points))
+        return Fit(
+            middle + bias, slope, jnp.sqrt(weights) * (deviations - la.matmul(slope, points))
+        )
+
+
+class GaussHermite(AbstractPointRule):
+    """The Gauss-Hermite product rule, with orderⁿ points for n dimensions.
+
+    Args:
+        order: Points per dimension. Polynomials up to degree 2 · order − 1 are integrated exactly.
+        max_points: More points than this are refused, before any memory is taken.
+    """
+
+    order: int = eqx.field(static=True)
+    max_points: int = eqx.field(static=True)
+
+    def __init__(self, order: int = 3, max_points: int = 100_000):
+        self.order = checks.count(order, "order", least=2)
+        self.max_points = checks.count(max_points, "max_points")
+
+    def points(self, dimension: int) -> Points:
+        if self.order**dimension > self.max_points:
+            raise ValueError(
+                f"GaussHermite of order {self.order} in {dimension} dimensions takes "
+                f"{self.order**dimension:,} points, more than `max_points` = {self.max_points:,}. "
+                "Raise `max_points`, or use gm.Cubature()."
+            )
+        return gauss_hermite(self.order, dimension)

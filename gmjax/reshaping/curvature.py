@@ -1,0 +1,55 @@
+"""How much, and in which directions, a function bends across each component."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._numerics import linalg as la
+from .._numerics.angles import wrap
+from .._numerics.factors import triangularize
+from ..densities.components import Components
+from ..models.step_function import StepFunction
+from .merge import collapse
+
+_STEP = 0.3
+"""The stencil's step, in standard deviations."""
+
+
+def curvature(fn: StepFunction, parents: Components, is_update: bool) -> Float[Array, "d d k"]:
+    """G = Σᵢ Hᵢ Hᵢᵀ, where Hᵢ is the Hessian of output i, with inputs and outputs whitened.
+
+    For a unit vector a in a parent's whitened coordinates, aᵀ G a is about the variance that
+    linearising along a overlooks, relative to the variance that the filter will believe in: that
+    of the prediction, or in an update that of the noise. Second differences stand in for the
+    Hessians, so kinks count and no derivative is needed. Noise that is not additive adds its
+    own columns to Hᵢ, so a noise level that depends on the state counts as well.
+    """
+    d, noise = parents.dimension, fn.noise
+    noise = noise if noise.batch_shape == (1,) else collapse(noise)
+    means, factors = parents.means, parents.factors
+    if not fn.additive:
+        means, factors = la.join([means, noise.means], 0), la.block_diagonal(factors, noise.factors)
+    steps = jnp.pad(_STEP * factors, [(0, 0), (1, 0), (0, 0)])
+    grid = fn(means[:, None, None] + steps[:, : d + 1, None] - steps[:, None])
+    middle, ahead, behind = grid[:, :1, :1], grid[:, 1:, :1], grid[:, :1, 1:]
+    bends = wrap((ahead - middle) + (behind - grid[:, 1:, 1:]), fn.angles)
+    # What rounding could have made is no curvature: a linear model must not be split.
+    rounding = 8 * float(jnp.finfo(grid.dtype).eps) * (jnp.abs(middle) + jnp.abs(ahead - behind))
+    bends = (bends - jnp.clip(bends, -rounding, rounding)) / _STEP**2
+    slopes = wrap(middle - behind, fn.angles)[:, 0] / _STEP
+    spread = la.join(
+        [
+            (0.01 if is_update else 1) * slopes[:, :d],
+            noise.factors if fn.additive else slopes[:, d:],
+        ],
+        1,
+    )
+    bends = bends.reshape(len(bends), -1, *parents.batch_shape)
+    lower = triangularize(spread, len(spread))
+    floor = 1e-3 * lax.stop_gradient(jnp.max(jnp.abs(bends), 1))
+    pivots = jnp.maximum(la.diagonal(lower), floor)
+    whitened = la.solve_lower(la.with_diagonal(lower, jnp.where(pivots == 0, 1, pivots)), bends)
+    whitened = whitened.reshape(len(bends), d, -1, *parents.batch_shape)
+    if d > la.SMALL:
+        return jnp.einsum("iabk,icbk->ack", whitened, whitened, precision="highest")
+    return la.total(la.total(whitened[:, :, None] * whitened[:, None], 3))

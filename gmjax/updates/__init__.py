@@ -1,0 +1,1 @@
+"""One Bayes step."""
