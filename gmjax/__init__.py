@@ -18,8 +18,8 @@ from .propagation.linearized import Linearized
 from .propagation.sigma_points import Cubature, GaussHermite, Unscented
 from .reshaping.merge import Merge
 from .reshaping.resample import Resample
-from .reshaping.split import MatchedSplit, RandomSplit
 from .reshaping.rho import CurvatureRho
+from .reshaping.split import MatchedSplit, RandomSplit
 
 __all__ = [
     "AGSF",

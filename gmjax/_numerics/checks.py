@@ -59,7 +59,7 @@ def parameter(value: Any, name: str, low: float = -np.inf, high: float = np.inf)
             raise ValueError(f"`{name}` must be finite; got {known}.")
         if not low <= known <= high:
             raise ValueError(f"`{name}` must lie in [{low:g}, {high:g}]; got {known:g}.")
-    return jnp.asarray(number, jnp.result_type(float))
+    return jnp.asarray(number.astype(jnp.result_type(float)))
 
 
 def count(value: Any, name: str, least: int = 1) -> int:

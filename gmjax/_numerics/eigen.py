@@ -35,7 +35,9 @@ def _leading(a: Float[Array, "d d *b"], projector: Float[Array, "d d *#b"]) -> F
     a = a / scale[None, None] + 1e-3 * projector
     position = la.lift(jnp.arange(len(a)), a.ndim - 1)
     ramp = 1 - position.astype(a.dtype) * (0.01 / len(a))
-    axis = la.total(jnp.where((position == jnp.argmax(la.diagonal(a) * ramp, 0))[None], a, 0), 1)
+    axis = la.total(
+        jnp.where((position == jnp.argmax(la.diagonal(a) * ramp, 0)[None])[None], a, 0), 1
+    )
     for _ in range(_ITERATIONS):
         axis = la.matvec(a, axis)
     return axis / jnp.sqrt(la.total(axis**2))[None]

@@ -30,13 +30,13 @@ def _gram_schmidt(
     """
     columns: list[Array] = []
     for i in range(count):
-        products = pool(la.total(rows * rows[0], 1))
+        products = pool(la.total(rows * rows[:1], 1))
         row_square = products[0] + sum(column[i] ** 2 for column in columns)
         zero = _negligible(products[0], row_square)
         # Dividing twice by the norm, not once by its square, keeps gradients from overflowing.
-        norm = jnp.sqrt(jnp.where(zero, 1, products[0]))
+        norm = jnp.sqrt(jnp.where(zero, 1, products[0]))[None]
         column = jnp.where(zero, 0, products / norm)
-        rows = rows[1:] - unpool(column[1:] / norm)[:, None] * rows[0]
+        rows = rows[1:] - unpool(column[1:] / norm)[:, None] * rows[:1]
         columns.append(jnp.pad(column, [(i, 0)] + [(0, 0)] * (column.ndim - 1)))
     return jnp.stack(columns, 1), rows
 
@@ -60,7 +60,7 @@ def _householder_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
     assert q is not None
     moved = jnp.matmul(tangents[0], q, precision="highest")
     zero = _negligible(lower**2, jnp.sum(lower**2, -1, keepdims=True))
-    invertible = jnp.where(zero & jnp.eye(lower.shape[-1], dtype=bool), 1, lower)
+    invertible = jnp.where(jnp.triu(jnp.tril(zero)), 1, lower)
     upper = jnp.triu(jax.scipy.linalg.solve_triangular(invertible, moved, lower=True), 1)
     return lower, moved - jnp.matmul(lower, upper - upper.mT, precision="highest")
 
@@ -138,11 +138,11 @@ def square_root(covariance: Float[Array, "n n *b"]) -> Float[Array, "n n *b"]:
 
     def eliminate(left: Array, _: None) -> tuple[Array, Array]:
         shares = la.diagonal(lax.stop_gradient(left)) / variances
-        pivot = position == jnp.argmax(shares, 0)
+        pivot = position == jnp.argmax(shares, 0, keepdims=True)
         column = la.total(jnp.where(pivot[None], left, 0), 1)
         zero = jnp.max(shares, 0) <= 2 * n * eps
         norm = jnp.sqrt(jnp.where(zero, 1, la.total(jnp.where(pivot, column, 0))))
-        column = jnp.where(zero, 0, column / norm)
+        column = jnp.where(zero, 0, column / norm[None])
         return left - column[:, None] * column[None], column
 
     symmetric = (covariance + la.transpose(covariance)) / 2

@@ -101,8 +101,8 @@ def solve_lower(lower: Float[Array, "n n *b"], rhs: Float[Array, "n m *b"]) -> A
         )
     rows: list[Array] = []
     for i in range(n):
-        known = (lower[i, j] * row for j, row in enumerate(rows))
-        rows.append(functools.reduce(operator.sub, known, rhs[i]) / lower[i, i])
+        known = (lower[i, j][None] * row for j, row in enumerate(rows))
+        rows.append(functools.reduce(operator.sub, known, rhs[i]) / lower[i, i][None])
     return jnp.stack(rows)
 
 

@@ -129,7 +129,7 @@ def _raise(code: Any, step: Any) -> np.ndarray:
 
 
 def throw_if_failed(result: T, status: Status) -> T:
-    """Raise the status's message. Under a transformation, that happens when `result` is computed."""
+    """Raise the status's message: at once or, if it is traced, when `result` is computed."""
     if not is_traced(status):
         _raise(status.code, status.step)
         return result

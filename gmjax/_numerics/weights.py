@@ -19,7 +19,7 @@ def log_sum(log_weights: Array, axis: int | None = None) -> Array:
 
 def normalize(log_weights: Array) -> tuple[Array, Float[Array, ""]]:
     """Log weights that sum to one over all axes, and the log of their former sum."""
-    # Subtracting the largest first keeps the sum at one when the logs are huge, as after an outlier.
+    # Subtracting the largest first keeps the sum at one when an outlier makes the logs huge.
     top = lax.stop_gradient(jnp.max(log_weights))
     top = jnp.where(jnp.isfinite(top), top, 0)
     shifted = log_weights - top

@@ -210,4 +210,6 @@ def update_step(
     return FilterState(belief, status, state.step, state._calls + 1), log_likelihood
 
 
-_init, _predict, _update = map(eqx.filter_jit, (init_step, predict_step, update_step))
+_init = eqx.filter_jit(init_step)
+_predict = eqx.filter_jit(predict_step)
+_update = eqx.filter_jit(update_step)

@@ -14,4 +14,7 @@ class EKF(AbstractGaussianSum):
     """
 
     num_components: ClassVar[int] = 1  # type: ignore[misc]
-    rule: ClassVar[Linearized] = Linearized()  # type: ignore[misc]
+    rule: Linearized
+
+    def __init__(self) -> None:
+        self.rule = Linearized()

@@ -60,7 +60,7 @@ class AbstractGaussianSum(AbstractFilter):
         (count,), size = prior.batch_shape, self.num_components
         if count > size:
             return Merge()(prior, size, None), first_fault()
-        # Spare slots hold copies, which drift apart as soon as they are split or meet mixture noise.
+        # Spare slots hold copies, which part as soon as they are split or meet mixture noise.
         slots = np.arange(size) % count
         copies = prior.take(jnp.asarray(slots))
         shares = jnp.asarray(np.log(np.bincount(slots)[slots]), prior.dtype)

@@ -126,5 +126,6 @@ def _run(
 
     zero = jnp.zeros((), dtype)
     carry = settle_step(filter, state, seed), zero, zero
+    history: tuple
     (state, total, _), history = lax.scan(step, carry, (observations, inputs))
     return FilterResult(*history, log_likelihood=total, final_state=state)  # type: ignore[misc]

@@ -38,7 +38,7 @@ class AbstractNoisyFunction(eqx.Module):
 
     fn: Callable
     noise: Any
-    angles: tuple[int, ...] = eqx.field(static=True)
+    angles: tuple[int, ...] = eqx.field(static=True, default=())
 
     def __init__(self, fn: Callable, noise: Any, angles: Sequence[int] = ()):
         self.fn = as_pytree(fn, "fn")

@@ -166,7 +166,8 @@ def _bind(
         call = "fn(x, u)" if additive else f"fn(x, v, u) with v of shape ({noise_size},),"
         inputs = "None, as no `inputs` were given" if u is None else "one step of `inputs`"
         error.add_note(
-            f"The `fn` of `{name}` was called as {call} with x of shape ({dimension},) and u {inputs}."
+            f"The `fn` of `{name}` was called as {call} with x of shape ({dimension},) "
+            f"and u {inputs}."
         )
         raise
     if len(shape) != 1:
@@ -175,7 +176,8 @@ def _bind(
         raise ValueError(f"The `fn` of `{name}` returns shape {shape}, but {why}.")
     if additive and shape != (noise_size,):
         raise ValueError(
-            f"The `fn` of `{name}` returns shape {shape}, but its `noise` has dimension {noise_size}."
+            f"The `fn` of `{name}` returns shape {shape}, "
+            f"but its `noise` has dimension {noise_size}."
         )
     checks.indices(form.angles, f"{name}.angles", shape[0])
     return StepFunction(

@@ -36,7 +36,7 @@ class AbstractRule(eqx.Module):
 
 
 class Joint(eqx.Module):
-    """Components of the state, each with the Gaussian fit of an output. Noise is in the residual."""
+    """Components of the state, each with the fit of an output. Noise is in the residual."""
 
     state: Components
     output: Fit
@@ -61,14 +61,16 @@ class Joint(eqx.Module):
 
         state = self.state
         return Joint(
-            Components(*map(pick, (state.log_weights, state.means, state.factors)), state.angles),
+            Components(
+                pick(state.log_weights), pick(state.means), pick(state.factors), state.angles
+            ),
             Fit(*map(pick, self.output)),
             self.angles,
         )
 
 
 def propagate(rule: AbstractRule, fn: StepFunction, state: Components) -> Joint:
-    """Fit the output for each component. Mixture noise adds a batch axis, one slot for each term."""
+    """Fit the output for each component. Mixture noise adds a batch axis for its terms."""
     noise = fn.noise
     if noise.batch_shape != (1,):
         state = state.with_new_axis()

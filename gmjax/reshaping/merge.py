@@ -111,8 +111,8 @@ def _choose_groups(components: Components, size: int) -> tuple[Array, Array]:
 
     whiteners, slots = _whiteners(components), jnp.arange(count, dtype=jnp.int32)
     # One generic combination of a factor's columns stands for the whole covariance.
-    probe = np.sqrt(np.arange(2, d + 2))
-    probe = jnp.asarray(math.sqrt(_SHAPE_WEIGHT) * probe / np.linalg.norm(probe), dtype)
+    roots = np.sqrt(np.arange(2, d + 2))
+    probe = jnp.asarray(math.sqrt(_SHAPE_WEIGHT) * roots / np.linalg.norm(roots), dtype)
     shapes = la.matvec(components.factors, probe[:, None])
     log_weights = components.log_weights
     priority = jnp.where(log_weights == -jnp.inf, -top, level(_WEIGHT_POWER * log_weights + 50))
@@ -144,4 +144,5 @@ def _square_norms(lower: Float[Array, "d d"], x: Float[Array, "d k"]) -> Float[A
     """‖L x‖² for each column."""
     if len(x) > la.SMALL:
         return jnp.sum(jnp.matmul(lower, x, precision="highest") ** 2, 0)
-    return sum(sum(lower[i, j] * x[j] for j in range(i + 1)) ** 2 for i in range(len(x)))
+    rows = (sum(lower[i, j] * x[j] for j in range(i + 1)) for i in range(len(x)))
+    return jnp.asarray(sum(row**2 for row in rows))

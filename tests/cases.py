@@ -1,0 +1,109 @@
+"""Models and data for the tests. Functions live at module level, so compilations are shared."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import reference
+
+import gmjax as gm
+
+
+def tolerance(dtype):
+    return {"rtol": 1e-8, "atol": 1e-8} if dtype == np.float64 else {"rtol": 3e-4, "atol": 3e-4}
+
+
+def dense_covariance(rng, size, rank=None):
+    factor = rng.normal(size=(size, size + 2 if rank is None else rank))
+    return factor @ factor.T / factor.shape[1]
+
+
+def mixture_arrays(rng, count, size, spread=2.0):
+    """Weights, means and covariances."""
+    covariances = np.array([dense_covariance(rng, size) for _ in range(count)])
+    return rng.dirichlet(np.full(count, 3.0)), spread * rng.normal(size=(count, size)), covariances
+
+
+def published(size, splits=3, rho=0.7, **options):
+    parts = {"split": gm.RandomSplit(), "reducer": gm.Resample(), **options}
+    return gm.AGSF(size, splits, splits, rho, rho, **parts)
+
+
+def linear_move(x, u):
+    return u["F"] @ x + u["b"]
+
+
+def linear_look(x, u):
+    return u["H"] @ x
+
+
+def linear_move_with_noise(x, v, u):
+    return linear_move(x, u) + v
+
+
+def linear_look_with_noise(x, v, u):
+    return linear_look(x, u) + v
+
+
+class Linear(NamedTuple):
+    model: gm.StateSpaceModel
+    observations: np.ndarray
+    inputs: dict
+    expected: tuple
+
+
+def linear_case(seed=0, dtype=np.float64, d=3, m=2, steps=12, additive=True, gaps=True):
+    """A time-varying linear model with singular Q, and the Kalman filter's answer."""
+    rng = np.random.default_rng(seed)
+    inputs = {
+        "F": 0.9 * rng.normal(size=(steps, d, d)) / np.sqrt(d),
+        "b": rng.normal(size=(steps, d)),
+        "H": rng.normal(size=(steps, m, d)) / np.sqrt(d),
+    }
+    mean, p = rng.normal(size=d), dense_covariance(rng, d)
+    q, r = dense_covariance(rng, d, rank=d - 1), dense_covariance(rng, m)
+    ys = rng.normal(size=(steps, m))
+    if gaps:
+        ys[[0, 4, -1]] = ys[2, 0] = ys[5, 1:] = np.nan
+        inputs["H"][np.isnan(ys)] = np.nan
+    form = gm.Additive if additive else gm.NonAdditive
+    model = gm.StateSpaceModel(
+        gm.gaussian(mean.astype(dtype), p.astype(dtype)),
+        form(linear_move if additive else linear_move_with_noise, q.astype(dtype)),
+        form(linear_look if additive else linear_look_with_noise, r.astype(dtype)),
+    )
+    return Linear(
+        model, ys.astype(dtype), inputs, reference.kalman_filter(mean, p, q, r, ys, inputs)
+    )
+
+
+def curved_move(x, u, xp=jnp):
+    return xp.stack([0.9 * x[0] + 0.3 * xp.sin(x[1]) + u, 0.8 * x[1] + 0.2 * x[0] * xp.cos(x[1])])
+
+
+def curved_look(x, u, xp=jnp):
+    return xp.stack([x[0] + 0.3 * x[1] ** 2, xp.sin(x[0] + u) - x[1]])
+
+
+def curved_case(seed=0, dtype=np.float64, steps=8):
+    """A nonlinear model, its observations and its inputs."""
+    rng = np.random.default_rng(seed)
+    p, q, r = (scale * dense_covariance(rng, 2).astype(dtype) for scale in (1, 0.1, 0.2))
+    model = gm.StateSpaceModel(
+        gm.gaussian(rng.normal(size=2).astype(dtype), p),
+        gm.Additive(curved_move, q),
+        gm.Additive(curved_look, r),
+    )
+    inputs, x, ys = 0.5 * rng.normal(size=steps), np.asarray(model.prior.means[0]), []
+    for u in inputs:
+        x = rng.multivariate_normal(curved_move(x, u, np), q.astype(float))
+        ys.append(rng.multivariate_normal(curved_look(x, u, np), r.astype(float)))
+    return model, np.array(ys, dtype), inputs.astype(dtype)
+
+
+def assert_result(result, expected, dtype=np.float64):
+    """Compare a result with means, covariances and log-likelihoods."""
+    found = result.means, result.covariances, result.log_likelihoods, result.log_likelihood
+    for ours, theirs in zip(found, (*expected, np.sum(expected[2])), strict=True):
+        assert ours.dtype == dtype
+        np.testing.assert_allclose(ours, theirs, **tolerance(dtype))

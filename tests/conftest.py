@@ -1,0 +1,50 @@
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+# The suite's time is nearly all compilation, which XLA's older code generator does twice as fast.
+if jax.__version_info__ < (0, 11):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# With x64 on, a float32 test also shows that nothing is widened on the way.
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_addoption(parser):
+    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+    parser.addoption("--data", type=Path, default=default, help="folder of the robot logs")
+
+
+@pytest.fixture
+def data_folder(request):
+    folder = request.config.getoption("--data")
+    if not (folder / "labyrinth.csv").exists():
+        pytest.skip("the robot logs are absent; give their folder with --data")
+    return folder
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(params=[np.float32, np.float64])
+def dtype(request):
+    return request.param
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one entry each time that JAX compiles something."""
+    seen = []
+
+    def listener(event, duration, **kwargs):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listener)

@@ -1,0 +1,166 @@
+"""Bad input gets an error that names the argument and the cause."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import assert_result, curved_case, curved_look, curved_move, linear_case, published
+
+import gmjax as gm
+
+MODEL, YS, US = curved_case()
+EYE, MEAN = np.eye(2), np.zeros(2)
+SKEW, INDEFINITE = np.array([[1, 0.5], [0.2, 1]]), np.array([[1e-6, 2], [2, 1e6]])
+
+
+def run(filter=None, ys=YS, inputs=US, **parts):
+    options = {name: parts.pop(name) for name in ("key", "state", "save", "throw") if name in parts}
+    model = gm.StateSpaceModel(**{**vars(MODEL), **parts})
+    return gm.run_filter(gm.EKF() if filter is None else filter, model, ys, inputs, **options)
+
+
+def spoiled(array, index, value):
+    array = array.copy()
+    array[index] = value
+    return array
+
+
+ERRORS = {
+    r"`weights` must not be negative": lambda: gm.GaussianMixture([2, -1], EYE, [EYE, EYE]),
+    r"`weights` are all zero": lambda: gm.DiracMixture(EYE, [0, 0]),
+    r"`weights` must have shape \(2,\)": lambda: gm.DiracMixture(EYE, [1, 1, 1]),
+    r"`points` must have shape \(L, d\)": lambda: gm.DiracMixture([1, 2]),
+    r"`means` must have shape \(3, d\)": lambda: gm.GaussianMixture([1, 1, 1], EYE, [EYE, EYE]),
+    r"`means` must be a rectangular": lambda: gm.GaussianMixture([1, 1], [[1], [1, 2]], [EYE] * 2),
+    r"`covariances` must have shape \(2, 2, 2\)": lambda: gm.GaussianMixture([1, 1], EYE, EYE),
+    r"`covariances\[1\]` is not symmetric": lambda: gm.GaussianMixture([1, 1], EYE, [EYE, SKEW]),
+    r"`covariance` is not positive semi-definite": lambda: gm.gaussian(MEAN, INDEFINITE),
+    r"`mean` must be finite": lambda: gm.gaussian([0, np.nan], EYE),
+    r"`x` must have shape \(\.\.\., 2\)": lambda: MODEL.prior.log_prob(np.zeros(3)),
+    r"`indices` is \(2,\), but there are only 2": lambda: MODEL.prior.marginal([2]),
+    r"`values` must have shape \(1,\)": lambda: MODEL.prior.conditional([0], MEAN),
+    r"`a` has dimension 2, but `b` has dimension 1": lambda: gm.isd(
+        MODEL.prior, MODEL.prior.marginal([0])
+    ),
+    r"`noise` is not symmetric": lambda: gm.Additive(curved_move, SKEW),
+    r"`noise` is not positive semi-definite": lambda: gm.NonAdditive(curved_move, -1e-9),
+    r"`noise` must be a square.*jnp.diag": lambda: gm.Additive(curved_move, np.ones(2)),
+    r"`fn` must be a function": lambda: gm.Additive(EYE, EYE),
+    r"`angles` must list coordinates as integers": lambda: gm.Additive(
+        curved_move, EYE, [False, True]
+    ),
+    r"`prior` must be a GaussianMixture": lambda: run(prior=(MEAN, EYE)),
+    r"`dynamics` must be gm.Additive or": lambda: run(dynamics=gm.Likelihood(curved_move)),
+    r"`noise` of `dynamics` has dimension 3": lambda: run(
+        dynamics=gm.Additive(curved_move, np.eye(3))
+    ),
+    r"`dynamics.angles` is \(2,\)": lambda: run(dynamics=gm.Additive(curved_move, EYE, [2])),
+    r"`observation.angles` is \(5,\)": lambda: run(observation=gm.Additive(curved_look, EYE, [5])),
+    r"`dynamics` returns shape \(1,\), but `prior`": lambda: run(
+        dynamics=gm.Additive(lambda x, u: x[:1], EYE)
+    ),
+    r"`observation` must return a vector": lambda: run(
+        observation=gm.Additive(lambda x, u: EYE, EYE)
+    ),
+    r"its `noise` has dimension 1": lambda: run(observation=gm.Additive(curved_look, 1.0)),
+    r"`dynamics.noise` must be a square": lambda: run(
+        dynamics=gm.Additive(curved_move, lambda u: u + MEAN)
+    ),
+    r"`observations` have 1 entries": lambda: run(ys=YS[:, 0]),
+    r"`observations` must have shape": lambda: run(ys=YS[None]),
+    r"`observations` must hold real numbers": lambda: run(ys=None),
+    r"`observations` holds an infinite value at step 5": lambda: run(
+        ys=spoiled(YS, (5, 1), np.inf)
+    ),
+    r"`inputs\['a'\]` must have one row for each of the 8": lambda: run(inputs={"a": US[1:]}),
+    r"no `inputs` were given": lambda: run(inputs=None),
+    r"`save` must be one of": lambda: run(save="all"),
+    r"`filter` must be a filter.*the class EKF": lambda: run(gm.EKF),
+    r"needs a `key`": lambda: run(published(3)),
+    r"`key` must be one JAX random key": lambda: run(published(3), key=0),
+    r"`state` must be the state": lambda: run(state=MODEL.prior),
+    r"`state` has 1 components": lambda: run(gm.GSF(3), state=gm.EKF().init(MODEL)),
+    r"`state` has dimension 3": lambda: run(state=gm.EKF().init(linear_case().model)),
+    r"`y` must have shape \(m,\)": lambda: gm.EKF().update(MODEL, gm.EKF().init(MODEL), YS),
+    r"cannot serve a Likelihood.*gm\.": lambda: run(gm.AGSF(3), observation=gm.Likelihood(jnp.add)),
+    r"Likelihood.*cannot be drawn": lambda: gm.simulate(
+        gm.StateSpaceModel(MODEL.prior, MODEL.dynamics, gm.Likelihood(jnp.add)), 3, key=None
+    ),
+    r"`predict_rho` must lie in \[0, 1\]": lambda: gm.AGSF(3, predict_rho=1.5),
+    r"`update_rho` must lie in \[0, 1\]": lambda: gm.AGSF(3, update_rho=-0.1),
+    r"`num_components` must be at least 1": lambda: gm.GSF(0),
+    r"`update_splits` sets a size": lambda: gm.AGSF(3, update_splits=2.5),
+    r"`reducer` must be a reducer": lambda: gm.AGSF(3, reducer=gm.RandomSplit()),
+    r"`method` must be one of": lambda: gm.Resample("residual"),
+    r"Raise `kappa` or `beta`": lambda: run(gm.UKF(1, 0, -1)),
+    r"9 points, more than `max_points`": lambda: run(gm.GSF(1, gm.GaussHermite(max_points=8))),
+}
+
+
+@pytest.mark.parametrize("message", ERRORS)
+def test_message(message):
+    with pytest.raises((TypeError, ValueError, gm.FilterError), match=message):
+        ERRORS[message]()
+
+
+@pytest.mark.parametrize(
+    ("where", "value", "fault"),
+    [
+        (lambda m: m.prior.covariances, INDEFINITE[None], gm.Fault.INVALID_PRIOR),
+        (lambda m: m.prior.weights, -np.ones(1), gm.Fault.INVALID_PRIOR),
+        (lambda m: m.dynamics.noise, SKEW, gm.Fault.INVALID_DYNAMICS_NOISE),
+        (lambda m: m.observation.noise, -EYE, gm.Fault.INVALID_OBSERVATION_NOISE),
+    ],
+)
+def test_values_that_no_constructor_saw_fail_in_the_status(where, value, fault):
+    model = eqx.tree_at(where, MODEL, jnp.asarray(value))
+    status = gm.run_filter(gm.EKF(), model, YS, US, throw=False).status
+    assert (status.code, status.step) == (fault, 0)
+
+
+def test_a_traced_rho_is_checked():
+    def predict(rho):
+        filter = gm.AGSF(1, 5, predict_rho=rho)
+        return filter.predict(MODEL, filter.init(MODEL), 0.0, throw=False).status
+
+    status = jax.vmap(predict)(jnp.array([0.5, 1.1]))
+    assert status.ok.tolist() == [True, False] and "`predict_rho`" in status.message
+
+
+def test_nan_from_the_model_is_reported_with_its_step():
+    with pytest.raises(gm.FilterError, match="step 5: `dynamics`.*NaN"):
+        run(inputs=spoiled(US, 5, np.nan))
+    model, ys, inputs, _ = linear_case()
+    for step, row in ((3, 0), (2, 1)):  # the second is the observed entry of a partial gap
+        bad = {**inputs, "H": spoiled(inputs["H"], (step, row, 0), np.nan)}
+        with pytest.raises(gm.FilterError, match=f"step {step}: `observation`.*NaN"):
+            gm.run_filter(gm.EKF(), model, ys, bad)
+
+
+def test_a_singular_innovation_is_reported():
+    certain = (
+        gm.gaussian(MEAN, 0 * EYE),
+        gm.Additive(curved_move, 0 * EYE),
+        gm.Additive(curved_look, 0 * EYE),
+    )
+    with pytest.raises(gm.FilterError, match="step 0.*singular"):
+        gm.run_filter(gm.EKF(), gm.StateSpaceModel(*certain), YS, US)
+
+
+def test_one_failed_run_leaves_the_others_intact():
+    model, ys, inputs, expected = linear_case()
+    both = np.stack([spoiled(ys, (6, 0), -np.inf), ys])
+
+    def batch(throw):
+        return jax.jit(jax.vmap(lambda y: gm.run_filter(gm.EKF(), model, y, inputs, throw=throw)))(
+            both
+        )
+
+    result = batch(throw=False)
+    assert result.status.code.tolist() == [gm.Fault.INFINITE_OBSERVATION, 0]
+    assert result.status.step.tolist() == [6, -1]
+    assert np.isnan(result.means[0, 6:]).all() and np.isfinite(result.means[0, :6]).all()
+    assert_result(jax.tree.map(lambda x: x[1], result), expected)
+    with pytest.raises(Exception, match="1 of 2 runs failed.*step 6.*infinite"):
+        jax.block_until_ready(batch(throw=True))

@@ -1,0 +1,85 @@
+"""The package as a whole: its layers, its import, its demo and its documented examples."""
+
+import ast
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+import gmjax as gm
+
+PACKAGE, ROOT = Path(gm.__file__).parent, Path(__file__).parents[1]
+LAYERS = [
+    "_numerics",
+    "densities",
+    "models",
+    "sampling",
+    "fitting",
+    "reshaping",
+    "propagation",
+    "updates",
+    "filters",
+    "studies",
+    "problems",
+    "plot",
+    "demo",
+]
+
+
+def test_imports_point_down_only():
+    checked = 0
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import):
+                assert not any(alias.name.startswith("gmjax") for alias in node.names), path
+            elif isinstance(node, ast.ImportFrom):
+                assert not (node.module or "").startswith("gmjax"), path
+                if node.level == len(parts):
+                    target = (node.module or node.names[0].name).split(".")[0]
+                    assert LAYERS.index(target) <= LAYERS.index(parts[0]), (
+                        f"{path} imports {target}"
+                    )
+                    checked += 1
+    assert checked > 50
+
+
+def test_importing_changes_no_setting_and_starts_no_backend():
+    program = """
+import sys, jax, equinox
+before = dict(jax.config.values)
+import gmjax
+assert all(jax.config.values[name] == value for name, value in before.items())
+assert "matplotlib" not in sys.modules
+jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
+assert jax.device_count("cpu") == 3
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_the_demo(tmp_path):
+    command = [sys.executable, "-m", "gmjax.demo", "--runs", "5", "--output", "demo.png"]
+    defaults = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    printed = subprocess.check_output(command, cwd=tmp_path, env=defaults, text=True)
+    rows = re.findall(r"^(?:EKF|AGSF\S+) +(\S+)", printed, re.MULTILINE)
+    ekf, agsf = map(float, rows)
+    assert agsf < min(0.3, ekf)
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if examples(p)],
+    ids=lambda page: page.name,
+)
+def test_documented_examples_run(page):
+    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
+        exec(compile("\n".join(examples(page)), page.name, "exec"), {"__name__": page.stem})
