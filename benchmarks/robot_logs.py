@@ -47,6 +47,8 @@ def read_columns(path: Path) -> dict[str, np.ndarray]:
             f"{path}: the first line must name each of {', '.join(_COLUMNS)} once, "
             f"separated by commas; it reads {header}."
         )
+    if len(rows) == 1:
+        raise ValueError(f"{path} has a header but no rows.")
     columns: dict[str, list[float]] = {name: [] for name in _COLUMNS}
     for number, row in rows[1:]:
         if len(row) != len(header):
