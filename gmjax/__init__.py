@@ -6,7 +6,9 @@ from .densities.dirac_mixture import DiracMixture
 from .densities.gaussian_mixture import GaussianMixture, gaussian
 from .densities.isd import isd
 from .filters.agsf import AGSF
+from .filters.auxiliary import AuxiliaryFilter
 from .filters.base import FilterState
+from .filters.bootstrap import BootstrapFilter
 from .filters.ekf import EKF
 from .filters.gsf import GSF
 from .filters.run import FilterResult, run_filter
@@ -16,17 +18,26 @@ from .models.simulate import simulate
 from .models.state_space import StateSpaceModel
 from .propagation.linearized import Linearized
 from .propagation.sigma_points import Cubature, GaussHermite, Unscented
+from .reshaping.adaptive_rho import AdaptiveRho, DirectionalRho
 from .reshaping.merge import Merge
+from .reshaping.prune import Prune
+from .reshaping.reduce import reduce_mixture
 from .reshaping.resample import Resample
 from .reshaping.rho import CurvatureRho
+from .reshaping.runnalls import Runnalls
 from .reshaping.split import MatchedSplit, RandomSplit
+from .studies.metrics import ess, lpe, mse, nees, nis
 
 __all__ = [
     "AGSF",
+    "AdaptiveRho",
     "Additive",
+    "AuxiliaryFilter",
+    "BootstrapFilter",
     "Cubature",
     "CurvatureRho",
     "DiracMixture",
+    "DirectionalRho",
     "EKF",
     "Fault",
     "FilterError",
@@ -40,15 +51,23 @@ __all__ = [
     "MatchedSplit",
     "Merge",
     "NonAdditive",
+    "Prune",
     "RandomSplit",
     "Resample",
+    "Runnalls",
     "StateSpaceModel",
     "Status",
     "UKF",
     "Unscented",
+    "ess",
     "gaussian",
     "isd",
+    "lpe",
+    "mse",
+    "nees",
+    "nis",
     "problems",
+    "reduce_mixture",
     "run_filter",
     "simulate",
 ]

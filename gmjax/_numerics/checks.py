@@ -62,6 +62,11 @@ def parameter(value: Any, name: str, low: float = -np.inf, high: float = np.inf)
     return jnp.asarray(number.astype(jnp.result_type(float)))
 
 
+def is_share(x: Array) -> Array:
+    """Whether a number, which may be traced, lies in [0, 1]."""
+    return (x >= 0) & (x <= 1)
+
+
 def count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"`{name}` sets a size, so it must be a Python integer; got {value!r}.")

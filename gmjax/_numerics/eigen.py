@@ -1,5 +1,6 @@
-"""Leading eigenvectors of many small positive semi-definite matrices. Batch axes come last."""
+"""Eigenvectors with derivatives that stay finite where eigenvalues meet."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -12,8 +13,8 @@ _ITERATIONS = 3
 def leading_axes(a: Float[Array, "d d *b"], count: int) -> Float[Array, "d count *b"]:
     """`count` orthonormal vectors that approximate the leading eigenvectors, largest first.
 
-    A few power iterations from the heaviest column. Unlike an exact eigenvector, the result has
-    a bounded derivative where eigenvalues meet, and that is where the choice matters least.
+    The matrices are positive semi-definite, with batch axes last. These are a few power iterations
+    from the heaviest column, which are inexact only where the choice matters least.
     """
     identity = la.identity_like(a)
     if count == 1:
@@ -41,3 +42,23 @@ def _leading(a: Float[Array, "d d *b"], projector: Float[Array, "d d *#b"]) -> F
     for _ in range(_ITERATIONS):
         axis = la.matvec(a, axis)
     return axis / jnp.sqrt(la.total(axis**2))[None]
+
+
+@jax.custom_jvp
+def eigh(a: Float[Array, "d d"]) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    """`jnp.linalg.eigh`, but eigenvectors of equal eigenvalues do not turn into one another."""
+    values, vectors = jnp.linalg.eigh(a)
+    return values, vectors
+
+
+@eigh.defjvp
+def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    values, vectors = eigh(primals[0])
+    turned = jnp.einsum("ai,ab,bj->ij", vectors, tangents[0], vectors, precision="highest")
+    gaps = values[None] - values[:, None]
+    apart = jnp.abs(gaps) > 100 * float(jnp.finfo(gaps.dtype).eps) * jnp.max(jnp.abs(values))
+    rates = jnp.where(apart, (turned + turned.T) / (2 * jnp.where(apart, gaps, 1)), 0)
+    return (values, vectors), (
+        jnp.diagonal(turned),
+        jnp.matmul(vectors, rates, precision="highest"),
+    )

@@ -32,7 +32,7 @@ def _short_sum_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> 
 
 def total(x: Array, axis: int = 0) -> Array:
     """Sum over a matrix axis."""
-    if x.shape[axis] == 1 or x.shape[axis] > 32:
+    if x.shape[axis] <= 1 or x.shape[axis] > 32:
         return jnp.sum(x, axis)
     return _short_sum(x, axis)
 
@@ -76,7 +76,8 @@ def with_diagonal(a: Float[Array, "n n *b"], values: Float[Array, "n *b"]) -> Ar
 
 
 def join(blocks: list[Array], axis: int) -> Array:
-    """Concatenate along a matrix axis, broadcasting the others."""
+    """Concatenate along a matrix axis, broadcasting the others. Empty blocks have no say."""
+    blocks = [block for block in blocks if block.shape[axis]]
     common = jnp.broadcast_shapes(*(b.shape[:axis] + (1,) + b.shape[axis + 1 :] for b in blocks))
     shapes = [(*common[:axis], b.shape[axis], *common[axis + 1 :]) for b in blocks]
     return jnp.concatenate(list(map(jnp.broadcast_to, blocks, shapes)), axis)

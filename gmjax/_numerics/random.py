@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 Seed = UInt32[Array, "2"]
 
@@ -64,3 +64,13 @@ def uniform(seed: Seed, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 def normal(seed: Seed, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Standard normal numbers. Use a seed for one draw only."""
     return math.sqrt(2) * lax.erf_inv(2 * uniform(seed, shape, dtype) - 1)
+
+
+def choose(weights: Float[Array, " k"], draws: Float[Array, " n"]) -> Int[Array, " n"]:
+    """The slot that each number in [0, 1] falls in, when weights that sum to one are lined up."""
+    # Floating-point partial sums are added in a tree, so they can rise across a zero weight and
+    # end below the last draw. Sums of whole tickets are exact: a slot with none is never drawn.
+    tickets = jnp.floor(lax.stop_gradient(weights) * 2**30 + 0.5).astype(jnp.int32)
+    ends = jnp.cumsum(tickets, dtype=jnp.int32)
+    drawn = jnp.minimum((draws * ends[-1].astype(draws.dtype)).astype(jnp.int32), ends[-1] - 1)
+    return jnp.minimum(jnp.searchsorted(ends, drawn, side="right"), len(weights) - 1)

@@ -29,6 +29,8 @@ class Fault(enum.IntEnum):
     OBSERVATION_NOT_FINITE = 7
     ZERO_LIKELIHOOD = 8
     INVALID_RULE = 9
+    NOISE_NOT_AFFINE = 10
+    INVALID_SHARE = 11
 
 
 _NOT_A_DENSITY = (
@@ -49,12 +51,18 @@ _MESSAGES = {
     ),
     Fault.OBSERVATION_NOT_FINITE: (
         "`observation` or its derivative returned NaN or infinity for an observed entry. Check "
-        "this step's `inputs`, and that the function is defined wherever the density reaches."
+        "this step's `inputs`, and that the function is defined wherever the density reaches. "
+        "A Likelihood gets the NaN entries of a partly observed y, and must skip them itself."
     ),
     Fault.ZERO_LIKELIHOOD: (
         "the observation has zero likelihood under every component. Either it is impossible "
         "under the model, or its predicted covariance is singular: give `observation` some noise."
     ),
+    Fault.NOISE_NOT_AFFINE: (
+        "`observation` is not affine in its noise, so this filter cannot work out its likelihood. "
+        "Write it as a gm.Likelihood, or use gm.AGSF."
+    ),
+    Fault.INVALID_SHARE: "`ess_threshold` or `defensive_share` lies outside [0, 1].",
     Fault.INVALID_RULE: (
         "the unscented rule needs alpha ≠ 0, d + kappa > 0 and alpha² · kappa + beta · d ≥ 0 "
         "in d dimensions, or its covariance can be indefinite. Raise `kappa` or `beta`."

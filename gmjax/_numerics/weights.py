@@ -25,3 +25,8 @@ def normalize(log_weights: Array) -> tuple[Array, Float[Array, ""]]:
     shifted = log_weights - top
     rest = safe_log(jnp.sum(jnp.exp(shifted)))
     return shifted - rest, top + rest
+
+
+def effective_size(weights: Float[Array, "*stack k"]) -> Float[Array, "*stack"]:
+    """(Σ w)² / Σ w²."""
+    return jnp.sum(weights, -1) ** 2 / jnp.sum(weights**2, -1)

@@ -9,6 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics import linalg as la
+from .._numerics import random
 from .._numerics.angles import centre, wrap
 from .._numerics.factors import invertible, take
 from .._numerics.weights import log_sum
@@ -78,6 +79,15 @@ class Components(eqx.Module):
         if self.batch_shape == (1,):
             return self.means[:, 0], covariances[..., 0]
         return moments(jnp.exp(self.log_weights), self.means, covariances, self.angles)
+
+    def draw(self, n: int, seed: random.Seed) -> Float[Array, "d n"]:
+        """Independent points from a flat mixture."""
+        chosen = self
+        if self.batch_shape != (1,):
+            draws = random.uniform(random.derive(seed, 0), (n,), self.dtype)
+            chosen = self.take(random.choose(jnp.exp(self.log_weights), draws))
+        noise = random.normal(seed, (self.factors.shape[1], n), self.dtype)
+        return wrap(chosen.means + la.matvec(chosen.factors, noise), self.angles)
 
     def log_prob(self, x: Float[Array, "d n"]) -> Float[Array, " n"]:
         """The log density of a flat mixture with triangular factors, at n points."""

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._numerics import checks
 from .base import AbstractMixture, normalized
-from .components import moments
+from .components import Components, moments
 
 
 class DiracMixture(AbstractMixture):
@@ -40,3 +40,19 @@ class DiracMixture(AbstractMixture):
 
     def _moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
         return moments(self.weights, self.points.T, 0.0, self.angles)
+
+
+class Particles(Components):
+    """The working form of weighted points: components whose factors have no columns."""
+
+    def density(self) -> DiracMixture:
+        weights = jnp.exp(self.log_weights)
+        return checks.unchecked(
+            DiracMixture, points=self.means.T, weights=weights, angles=self.angles
+        )
+
+
+def particles(
+    log_weights: Float[Array, " n"], points: Float[Array, "d n"], angles: tuple[int, ...]
+) -> Particles:
+    return Particles(log_weights, points, jnp.zeros((len(points), 0, 1), points.dtype), angles)

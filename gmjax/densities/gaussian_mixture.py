@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from .._numerics import checks, factors
+from .._numerics import checks, factors, random
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
 from .._numerics.weights import normalize, safe_log
@@ -70,7 +70,7 @@ class GaussianMixture(AbstractMixture):
 
     def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n d"]:
         """Draw n independent points."""
-        return _sample(self, checks.count(n, "n", least=0), key)
+        return _sample(self, checks.count(n, "n", least=0), random.as_seed(key))
 
     def marginal(self, indices: Sequence[int]) -> "GaussianMixture":
         """The density of the listed coordinates, in the order given."""
@@ -147,16 +147,6 @@ def from_components(components: Components) -> GaussianMixture:
     )
 
 
-def draw(components: Components, n: int, key: PRNGKeyArray) -> Float[Array, "d n"]:
-    """Independent points from a flat mixture."""
-    slot_key, noise_key = jax.random.split(key)
-    if components.batch_shape != (1,):
-        slots = jax.random.categorical(slot_key, components.log_weights, shape=(n,))
-        components = components.take(slots)
-    noise = jax.random.normal(noise_key, (components.factors.shape[1], n), components.dtype)
-    return wrap(components.means + la.matvec(components.factors, noise), components.angles)
-
-
 def _renumber(angles: tuple[int, ...], kept: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(new for new, old in enumerate(kept) if old in angles)
 
@@ -167,8 +157,8 @@ def _log_prob(mixture: GaussianMixture, x: Array) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _sample(mixture: GaussianMixture, n: int, key: PRNGKeyArray) -> Array:
-    return draw(to_components(mixture)[0], n, key).T
+def _sample(mixture: GaussianMixture, n: int, seed: random.Seed) -> Array:
+    return to_components(mixture)[0].draw(n, seed).T
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -1,21 +1,25 @@
 """The augmented Gaussian sum filter."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._numerics import checks
 from .._numerics.random import Seed
 from .._numerics.status import Fault, first_fault
 from ..densities.components import Components
-from ..models.step_function import StepFunction
+from ..models.inputs import as_inputs
+from ..models.state_space import StateSpaceModel
+from ..models.step_function import StepFunction, dynamics_at, observation_at
 from ..propagation.linearized import Linearized
 from ..propagation.rule import AbstractRule
 from ..reshaping.merge import Merge
 from ..reshaping.reducer import AbstractReducer
-from ..reshaping.rho import AbstractRho, Rho, SplitTask, as_rho, is_share
-from ..reshaping.split import AbstractSplit, MatchedSplit
-from .base import Code, substream
+from ..reshaping.rho import AbstractRho, Rho, SplitTask, as_rho
+from ..reshaping.split import AbstractSplit, MatchedSplit, Narrowing
+from .base import Code, FilterState, check_call, substream
 from .gaussian_sum import AbstractGaussianSum
 
 
@@ -34,7 +38,8 @@ class AGSF(AbstractGaussianSum):
         update_splits: The paper's L: children of each of those in the update.
         predict_rho: The paper's ρ₁: the share of its parent's variance that a child keeps. 1
             means no split and 0 makes particles. A number, or a policy that chooses it for
-            each component; by default `CurvatureRho()`.
+            each component; `CurvatureRho()`, the default, `AdaptiveRho()` or
+            `DirectionalRho()`.
         update_rho: The paper's ρ₂: the same for the update.
         rule: How each child goes through the model.
         split: Where the children go.
@@ -82,6 +87,33 @@ class AGSF(AbstractGaussianSum):
     def is_random(self) -> bool:
         return self.split.is_random or self.reducer.is_random
 
+    def chosen_rho(
+        self, model: StateSpaceModel, state: FilterState, u: Any = None, *, update: bool = False
+    ) -> Float[Array, "k d"]:
+        """The rho that the next `predict`, or the next `update` of a whole observation, would use.
+
+        Each component of `state` gets one value for each axis of its split, and 1 for the others.
+        """
+        check_call(self, model, state, None, draws=False)
+        return _chosen_rho(
+            self, model, state._belief, as_inputs(u, "u", state._belief.dtype), update
+        )
+
+    def _narrowing(
+        self, parents: Components, fn: StepFunction, is_update: bool
+    ) -> Narrowing | None:
+        count, rho = self._half_step(is_update)
+        num_axes = self.split.num_axes(count, parents.dimension)
+        if num_axes == 0:
+            return None
+        task = SplitTask(fn, parents, count, num_axes, is_update)
+        return rho.narrowing(task) if isinstance(rho, AbstractRho) else task.evenly(rho)
+
+    def _half_step(self, is_update: bool) -> tuple[int, Rho]:
+        if is_update:
+            return self.update_splits, self.update_rho
+        return self.predict_splits, self.predict_rho
+
     def _split(
         self,
         parents: Components,
@@ -89,18 +121,25 @@ class AGSF(AbstractGaussianSum):
         observed: Bool[Array, " m"] | None,
         seed: Seed | None,
     ) -> tuple[Components, Code]:
-        if observed is None:
-            count, rho = self.predict_splits, self.predict_rho
-        else:
-            count, rho = self.update_splits, self.update_rho
-        valid = rho.is_valid() if isinstance(rho, AbstractRho) else is_share(rho)
+        count, rho = self._half_step(observed is not None)
+        valid = rho.is_valid() if isinstance(rho, AbstractRho) else checks.is_share(rho)
         code = first_fault((jnp.logical_not(valid), Fault.INVALID_RHO))
-        num_axes = self.split.num_axes(count, parents.dimension)
-        if num_axes == 0:
+        narrowing = self._narrowing(parents, fn, observed is not None)
+        if narrowing is None:
             return parents, code
-        task = SplitTask(fn, parents, count, num_axes, is_update=observed is not None)
-        narrowing = rho.narrowing(task) if isinstance(rho, AbstractRho) else task.evenly(rho)
         if observed is not None:
             # With nothing to observe, a split could only add error.
             narrowing = narrowing._replace(rho=jnp.where(jnp.any(observed), narrowing.rho, 1))
         return self.split(parents, count, narrowing, substream(seed, 0)), code
+
+
+@eqx.filter_jit
+def _chosen_rho(
+    filter: AGSF, model: StateSpaceModel, parents: Components, u: PyTree, is_update: bool
+) -> Float[Array, "k d"]:
+    fn = (observation_at if is_update else dynamics_at)(model, u, parents.dtype)
+    rho, narrowing = jnp.ones_like(parents.means), filter._narrowing(parents, fn, is_update)
+    if narrowing is not None:
+        num_axes = None if narrowing.axes is None else narrowing.axes.shape[1]
+        rho = rho.at[:num_axes].set(narrowing.rho)
+    return rho.T

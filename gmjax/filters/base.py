@@ -1,7 +1,7 @@
 """The interface of every filter: `init`, `predict` and `update`."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,13 +9,16 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._numerics import checks, random
+from .._numerics.angles import wrap
 from .._numerics.random import Seed
 from .._numerics.status import Fault, Status, first_fault, record, spoil, success, throw_if_failed
 from ..densities.components import Components
+from ..densities.dirac_mixture import DiracMixture, Particles
 from ..densities.gaussian_mixture import GaussianMixture, from_components
 from ..models.inputs import as_inputs
 from ..models.state_space import StateSpaceModel
 from ..models.step_function import prior_of, reads_a_gap
+from ..propagation.rule import Joint
 
 Code = Int[Array, ""]
 
@@ -24,7 +27,8 @@ class FilterState(eqx.Module):
     """All that a filter carries from one call to the next.
 
     Attributes:
-        density: The current estimate. It is NaN once the status has failed.
+        density: The current estimate: a `DiracMixture` for particle filters, and otherwise a
+            `GaussianMixture`. It is NaN once the status has failed.
         status: The first fault since `init`, if any.
         step: The number of predictions since `init`.
     """
@@ -35,15 +39,17 @@ class FilterState(eqx.Module):
     _calls: Int[Array, ""]
 
     @property
-    def density(self) -> GaussianMixture:
+    def density(self) -> GaussianMixture | DiracMixture:
         return _density(self)
 
 
 @eqx.filter_jit
-def _density(state: FilterState) -> GaussianMixture:
+def _density(state: FilterState) -> GaussianMixture | DiracMixture:
     if state.step.ndim:
         return eqx.filter_vmap(_density)(state)
-    return spoil(from_components(state._belief), ~state.status.ok)
+    belief = state._belief
+    density = belief.density() if isinstance(belief, Particles) else from_components(belief)
+    return spoil(density, ~state.status.ok)
 
 
 class AbstractFilter(eqx.Module):
@@ -58,6 +64,8 @@ class AbstractFilter(eqx.Module):
     @abc.abstractmethod
     def is_random(self) -> bool:
         """Whether the filter needs a key."""
+
+    _holds_particles: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _check(self, model: StateSpaceModel) -> None:
@@ -86,11 +94,22 @@ class AbstractFilter(eqx.Module):
         seed: Seed | None,
     ) -> tuple[Components, Float[Array, ""], Code]: ...
 
+    @abc.abstractmethod
+    def _forecast(
+        self,
+        model: StateSpaceModel,
+        belief: Components,
+        observed: Bool[Array, " m"],
+        u: PyTree,
+        seed: Seed | None,
+    ) -> Joint:
+        """The state with the observation that `_update` expects of it."""
+
     def init(
         self, model: StateSpaceModel, *, key: PRNGKeyArray | None = None, throw: bool = True
     ) -> FilterState:
         """The state for the model's prior, in the prior's dtype."""
-        seed = check_call(self, model, None, key, draws=False)
+        seed = check_call(self, model, None, key, draws=self._holds_particles)
         state = _init(self, model, model.prior.means.dtype, seed)
         return throw_if_failed(state, state.status) if throw else state
 
@@ -144,6 +163,10 @@ def check_call(
         belief = checks.instance(state, FilterState, "state", _STATE)._belief
         if state.step.ndim:
             raise ValueError("`state` is a batch of states. Use jax.vmap to step it.")
+        if isinstance(belief, Particles) != filter._holds_particles:
+            raise ValueError(
+                f"`state` was made by another kind of filter than {type(filter).__name__}."
+            )
         expected = model.prior.means.shape[-1], model.dynamics.angles
         if (belief.dimension, belief.angles) != expected:
             raise ValueError(
@@ -208,6 +231,21 @@ def update_step(
     status = record(state.status, code, jnp.maximum(state.step - 1, 0))
     log_likelihood = spoil(jnp.where(jnp.any(observed), log_likelihood, 0), ~status.ok)
     return FilterState(belief, status, state.step, state._calls + 1), log_likelihood
+
+
+def innovation(
+    filter: AbstractFilter,
+    model: StateSpaceModel,
+    state: FilterState,
+    y: Float[Array, " m"],
+    u: PyTree,
+    seed: Seed | None,
+) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+    """y minus its predicted mean, and its predicted covariance; zero for missing entries."""
+    observed = ~jnp.isnan(y)
+    joint = filter._forecast(model, state._belief, observed, u, substream(seed, state._calls))
+    mean, covariance = joint.marginal().flatten().moments()
+    return wrap(jnp.where(observed, y, 0) - mean, joint.angles), covariance
 
 
 _init = eqx.filter_jit(init_step)

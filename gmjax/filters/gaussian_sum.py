@@ -19,7 +19,7 @@ from ..densities.components import Components, flatten
 from ..models.forms import Likelihood
 from ..models.state_space import StateSpaceModel
 from ..models.step_function import StepFunction, dynamics_at, observation_at
-from ..propagation.rule import AbstractRule, propagate
+from ..propagation.rule import AbstractRule, Joint, propagate
 from ..reshaping.merge import Merge
 from ..reshaping.reducer import AbstractReducer, AbstractSelector
 from ..updates import kalman
@@ -52,8 +52,8 @@ class AbstractGaussianSum(AbstractFilter):
         if isinstance(model.observation, Likelihood):
             raise TypeError(
                 f"`filter` is a {type(self).__name__}, which needs the observation as a function "
-                "of the state and cannot serve a Likelihood. Write it as gm.Additive or "
-                "gm.NonAdditive, which gm.EKF, gm.UKF, gm.GSF and gm.AGSF all serve."
+                "of the state and cannot serve a Likelihood. Use gm.BootstrapFilter, or write it "
+                "as gm.Additive or gm.NonAdditive."
             )
 
     def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
@@ -95,6 +95,17 @@ class AbstractGaussianSum(AbstractFilter):
             (~fn.valid, Fault.INVALID_DYNAMICS_NOISE),
             (~predicted.is_finite(), Fault.DYNAMICS_NOT_FINITE),
         )
+
+    def _forecast(
+        self,
+        model: StateSpaceModel,
+        belief: Components,
+        observed: Bool[Array, " m"],
+        u: PyTree,
+        seed: Seed | None,
+    ) -> Joint:
+        fn = observation_at(model, u, belief.dtype, observed)
+        return propagate(self.rule, fn, self._split(belief, fn, observed, seed)[0])
 
     def _update(
         self,

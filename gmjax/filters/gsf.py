@@ -13,7 +13,6 @@ from .._numerics.status import Fault, first_fault
 from ..densities.components import Components
 from ..propagation.linearized import Linearized
 from ..propagation.rule import AbstractRule
-from ..reshaping.rho import is_share
 from ..reshaping.split import MatchedSplit, Narrowing
 from .base import Code
 from .gaussian_sum import AbstractGaussianSum
@@ -52,5 +51,5 @@ class GSF(AbstractGaussianSum):
             axes = leading_axes(la.gram(la.transpose(prior.factors)), num_axes)
         bank = split(prior, self.num_components, Narrowing(rho.reshape(1, 1), axes), None).flatten()
         return bank.replace(factors=triangularize(bank.factors)), first_fault(
-            (~is_share(rho), Fault.INVALID_RHO)
+            (~checks.is_share(rho), Fault.INVALID_RHO)
         )

@@ -11,7 +11,9 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._numerics import checks
 from .._numerics.random import Seed
 from .._numerics.status import Status, spoil, throw_if_failed
+from ..densities.dirac_mixture import DiracMixture
 from ..densities.gaussian_mixture import GaussianMixture, cast
+from ..models.forms import Likelihood
 from ..models.inputs import as_inputs
 from ..models.state_space import StateSpaceModel
 from ..models.step_function import prepare
@@ -20,12 +22,13 @@ from .base import (
     FilterState,
     check_call,
     init_step,
+    innovation,
     predict_step,
     settle_step,
     update_step,
 )
 
-_SAVE_MODES = ("moments", "densities", "last")
+_SAVE_MODES = ("moments", "densities", "innovations", "last")
 
 
 class FilterResult(eqx.Module):
@@ -35,6 +38,9 @@ class FilterResult(eqx.Module):
         means: The filtered means, of shape (T, d).
         covariances: The filtered covariances, of shape (T, d, d).
         densities: The filtered densities, stacked over time.
+        innovations: Each observation minus its predicted mean, of shape (T, m).
+        innovation_covariances: The predicted covariances, of shape (T, m, m). In both, whatever
+            belongs to a missing entry is 0.
         log_likelihoods: log p(yₜ | earlier observations), of shape (T,); 0 for a missing step.
         log_likelihood: Their sum.
         final_state: Pass it as `state` to carry on.
@@ -43,7 +49,9 @@ class FilterResult(eqx.Module):
 
     means: Float[Array, "t d"] | None
     covariances: Float[Array, "t d d"] | None
-    densities: GaussianMixture | None
+    densities: GaussianMixture | DiracMixture | None
+    innovations: Float[Array, "t m"] | None
+    innovation_covariances: Float[Array, "t m m"] | None
     log_likelihoods: Float[Array, " t"] | None
     log_likelihood: Float[Array, ""]
     final_state: FilterState
@@ -60,7 +68,7 @@ def run_filter(
     inputs: Any = None,
     key: PRNGKeyArray | None = None,
     state: FilterState | None = None,
-    save: Literal["moments", "densities", "last"] = "moments",
+    save: Literal["moments", "densities", "innovations", "last"] = "moments",
     throw: bool = True,
 ) -> FilterResult:
     """Filter a sequence. Step t predicts, then updates with `observations[t]`.
@@ -73,12 +81,14 @@ def run_filter(
         key: Needed by random filters only.
         state: Where to start, if not from the prior; usually an earlier `final_state`.
         save: "moments" keeps means, covariances and log-likelihoods for every step, "densities"
-            keeps the densities as well, and "last" keeps no history.
+            and "innovations" keep those as well, and "last" keeps no history.
         throw: Whether to raise a `FilterError` on failure, or only report it in `status`.
     """
     seed = check_call(filter, model, state, key)
     if save not in _SAVE_MODES:
         raise ValueError(f"`save` must be one of {_SAVE_MODES}; got {save!r}.")
+    if save == "innovations" and isinstance(model.observation, Likelihood):
+        raise ValueError('`save` cannot be "innovations": a Likelihood predicts no observation.')
     start = model.prior if state is None else state._belief
     dtype = checks.float_dtype(start.means, observations)
     ys = checks.numeric(observations, "observations")
@@ -112,17 +122,20 @@ def _run(
 
     def step(carry: tuple[FilterState, Array, Array], now: tuple[Array, PyTree]) -> tuple:
         (state, total, lost), (y, u) = carry, now
-        state = predict_step(filter, model, state, u, seed)
-        state, log_likelihood = update_step(filter, model, state, y, u, seed)
+        predicted = predict_step(filter, model, state, u, seed)
+        state, log_likelihood = update_step(filter, model, predicted, y, u, seed)
         # Kahan's sum: in float32 a plain one drifts over long runs.
         term = log_likelihood - lost
         new_total = total + term
         carry = state, new_total, lax.stop_gradient((new_total - total) - term)
         if save == "last":
-            return carry, (None,) * 4
+            return carry, (None,) * 6
         mean, covariance = spoil(state._belief.moments(), ~state.status.ok)
         density = state.density if save == "densities" else None
-        return carry, (mean, covariance, density, log_likelihood)
+        surprise: tuple = None, None
+        if save == "innovations":
+            surprise = spoil(innovation(filter, model, predicted, y, u, seed), ~state.status.ok)
+        return carry, (mean, covariance, density, *surprise, log_likelihood)
 
     zero = jnp.zeros((), dtype)
     carry = settle_step(filter, state, seed), zero, zero

@@ -3,15 +3,13 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._numerics import checks
 from .._numerics.angles import wrap
-from .._numerics.random import as_seed
-from ..densities.gaussian_mixture import draw
+from .._numerics.random import Seed, as_seed, derive
 from .forms import Likelihood
 from .inputs import as_inputs
 from .state_space import StateSpaceModel
@@ -34,26 +32,28 @@ def simulate(
         )
     num_steps = checks.count(num_steps, "num_steps", least=0)
     inputs = as_inputs(inputs, "inputs", model.prior.means.dtype, num_steps)
-    return _simulate(model, num_steps, as_seed(key), inputs)
+    # A stream of its own, so that a filter given the same key does not redraw the true noise.
+    return _simulate(model, num_steps, derive(as_seed(key), 2**31), inputs)
 
 
-def _output(step: StepFunction, state: Float[Array, " d"], key: PRNGKeyArray) -> Array:
-    output = wrap(step.apply(state, draw(step.noise, 1, key)[:, 0]), step.angles)
+def _output(step: StepFunction, state: Float[Array, " d"], seed: Seed) -> Array:
+    output = wrap(step.apply(state, step.noise.draw(1, seed)[:, 0]), step.angles)
     return jnp.where(step.valid, output, jnp.nan)
 
 
 @eqx.filter_jit
-def _simulate(model: StateSpaceModel, num_steps: int, seed: Array, inputs: PyTree) -> tuple:
+def _simulate(model: StateSpaceModel, num_steps: int, seed: Seed, inputs: PyTree) -> tuple:
     dtype = model.prior.means.dtype
-    key = jax.random.wrap_key_data(seed, impl="threefry2x32")
     prior, valid = prior_of(model, dtype)
     model = prepare(model, dtype)
 
     def step(state: Array, now: tuple[Array, PyTree]) -> tuple[Array, tuple[Array, Array]]:
         time, u = now
-        move_key, look_key = jax.random.split(jax.random.fold_in(key, time))
-        state = _output(dynamics_at(model, u, dtype), state, move_key)
-        return state, (state, _output(observation_at(model, u, dtype), state, look_key))
+        state = _output(dynamics_at(model, u, dtype), state, derive(seed, 2 * time))
+        return state, (
+            state,
+            _output(observation_at(model, u, dtype), state, derive(seed, 2 * time + 1)),
+        )
 
-    start = jnp.where(valid, draw(prior, 1, jax.random.fold_in(key, 0))[:, 0], jnp.nan)
+    start = jnp.where(valid, prior.draw(1, derive(seed, 0))[:, 0], jnp.nan)
     return lax.scan(step, start, (jnp.arange(1, num_steps + 1), inputs))[1]

@@ -111,9 +111,9 @@ def reads_a_gap(
 ) -> Bool[Array, ""]:
     """Whether an entry that was observed depends on a NaN input, which `fill_gaps` would hide."""
     form = model.observation
-    if len(observed) == 1 or not any(map(eqx.is_inexact_array, jax.tree.leaves(u))):
+    has_reals = any(map(eqx.is_inexact_array, jax.tree.leaves(u)))
+    if len(observed) == 1 or not has_reals or not isinstance(form, AbstractNoisyFunction):
         return jnp.zeros((), bool)
-    assert isinstance(form, AbstractNoisyFunction)
     step = observation_at(model, u, state.dtype)
     spread = jnp.zeros(step.noise.dimension, state.dtype)
     if callable(form.noise):

@@ -71,7 +71,7 @@ class Joint(eqx.Module):
 
 def propagate(rule: AbstractRule, fn: StepFunction, state: Components) -> Joint:
     """Fit the output for each component. Mixture noise adds a batch axis for its terms."""
-    noise = fn.noise
+    noise, rank = fn.noise, state.factors.shape[1]
     if noise.batch_shape != (1,):
         state = state.with_new_axis()
         log_weights = state.log_weights + la.lift(noise.log_weights, state.log_weights.ndim)
@@ -84,6 +84,5 @@ def propagate(rule: AbstractRule, fn: StepFunction, state: Components) -> Joint:
     else:
         means = la.join([state.means, noise_means], 0)
         mean, slope, residual = rule.fit(fn, means, la.block_diagonal(state.factors, noise_factors))
-        slope, noise_factors = slope[:, : state.dimension], slope[:, state.dimension :]
-    residual = la.join([residual, noise_factors], 1) if residual.shape[1] else noise_factors
-    return Joint(state, Fit(mean, slope, residual), fn.angles)
+        slope, noise_factors = slope[:, :rank], slope[:, rank:]
+    return Joint(state, Fit(mean, slope, la.join([residual, noise_factors], 1)), fn.angles)

@@ -24,8 +24,7 @@ def curvature(fn: StepFunction, parents: Components, is_update: bool) -> Float[A
     Hessians, so kinks count and no derivative is needed. Noise that is not additive adds its
     own columns to Hᵢ, so a noise level that depends on the state counts as well.
     """
-    d, noise = parents.dimension, fn.noise
-    noise = noise if noise.batch_shape == (1,) else collapse(noise)
+    d, noise = parents.dimension, collapse(fn.noise)
     means, factors = parents.means, parents.factors
     if not fn.additive:
         means, factors = la.join([means, noise.means], 0), la.block_diagonal(factors, noise.factors)

@@ -44,6 +44,8 @@ class Merge(AbstractReducer):
 
 def collapse(components: Components) -> Components:
     """The one Gaussian with the mean and covariance of a flat mixture."""
+    if components.batch_shape == (1,):
+        return components
     mean, deviations = centre(jnp.exp(components.log_weights), components.means, components.angles)
     rows = la.join([components.factors, deviations[:, None]], 1)
     rows = rows * jnp.exp(components.log_weights / 2)[None, None]
@@ -83,13 +85,18 @@ def merge_groups(
     )
 
 
-def _whiteners(components: Components) -> Float[Array, "d d k"]:
-    """Each component's inverse factor. A singular one borrows a little of the mixture's width."""
-    weights, lower = jnp.exp(components.log_weights), components.factors
+def least_widths(components: Components) -> Float[Array, "d 1"]:
+    """The width that a singular component counts as having: a little of the whole mixture's."""
+    weights = jnp.exp(components.log_weights)
     deviations = centre(weights, components.means, components.angles)[1]
-    variances = jnp.sum(weights[None] * (la.total(lower**2, 1) + deviations**2), -1, keepdims=True)
-    floor = jnp.where(variances > 0, 1e-4 * jnp.sqrt(variances), 1)
-    lower = la.with_diagonal(lower, jnp.maximum(la.diagonal(lower), floor))
+    squares = la.total(components.factors**2, 1) + deviations**2
+    widths = jnp.sqrt(jnp.sum(weights[None] * squares, -1, keepdims=True))
+    return jnp.where(widths > 0, 1e-4 * widths, 1)
+
+
+def _whiteners(components: Components) -> Float[Array, "d d k"]:
+    lower = components.factors
+    lower = la.with_diagonal(lower, jnp.maximum(la.diagonal(lower), least_widths(components)))
     return la.solve_lower(lower, la.identity_like(lower))
 
 

@@ -66,7 +66,7 @@ class CurvatureRho(AbstractRho):
         self.threshold = checks.parameter(threshold, "threshold", 0)
 
     def is_valid(self) -> Bool[Array, ""]:
-        return is_share(self.least) & (self.threshold >= 0)
+        return checks.is_share(self.least) & (self.threshold >= 0)
 
     def narrowing(self, task: SplitTask) -> Narrowing:
         bending = task.curvature()
@@ -85,7 +85,3 @@ def as_rho(rho: ArrayLike | AbstractRho | None, name: str) -> Rho:
     if rho is None:
         return CurvatureRho()
     return rho if isinstance(rho, AbstractRho) else checks.parameter(rho, name, 0, 1)
-
-
-def is_share(rho: Float[Array, ""]) -> Bool[Array, ""]:
-    return (rho >= 0) & (rho <= 1)

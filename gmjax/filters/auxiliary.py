@@ -1,0 +1,97 @@
+"""The auxiliary particle filter."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+from .._numerics import checks
+from .._numerics.angles import wrap
+from .._numerics.random import Seed
+from .._numerics.status import Fault, first_fault
+from .._numerics.weights import log_sum, normalize, safe_log
+from ..densities.components import Components
+from ..densities.dirac_mixture import Particles
+from ..models.state_space import StateSpaceModel
+from ..models.step_function import dynamics_at
+from ..updates.likelihood import log_likelihoods
+from .base import Code
+from .particle import AbstractParticleFilter
+
+
+class _Prediction(Particles):
+    """Predicted particles, with what it takes to predict again once the observation is known."""
+
+    ancestors: Components = eqx.field(kw_only=True)
+    guesses: Float[Array, "d n"] = eqx.field(kw_only=True)
+    u: PyTree = eqx.field(kw_only=True)
+
+
+class AuxiliaryFilter(AbstractParticleFilter):
+    """The auxiliary particle filter of Pitt and Shephard.
+
+    Before particles move, they are resampled by the likelihood of where the dynamics would take
+    them with the noise at its mean. That needs the observation, so `update` does the prediction
+    again, with the dynamics of its own `model` and the input that `predict` was given.
+
+    Args:
+        num_particles: How many.
+        resampling: "systematic", "stratified" or "multinomial".
+        ess_threshold: Resample when the effective sample size of those look-ahead weights is below
+            this share of `num_particles`. 0 means never, and 1 means every step.
+        defensive_share: The share of draws that ignore the look-ahead. It bounds the weights
+            when the look-ahead misleads. 0 gives the classic filter.
+    """
+
+    defensive_share: Float[Array, ""]
+
+    def __init__(
+        self,
+        num_particles: int,
+        resampling: str = "systematic",
+        ess_threshold: ArrayLike = 0.5,
+        defensive_share: ArrayLike = 0.1,
+    ):
+        super().__init__(num_particles, resampling, ess_threshold)
+        self.defensive_share = checks.parameter(defensive_share, "defensive_share", 0, 1)
+
+    def _has_valid_shares(self) -> Bool[Array, ""]:
+        return super()._has_valid_shares() & checks.is_share(self.defensive_share)
+
+    def _predict(
+        self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
+    ) -> tuple[Components, Code]:
+        assert seed is not None
+        fn = dynamics_at(model, u, belief.dtype)
+        guesses = wrap(fn.apply(belief.means, fn.noise.moments()[0][:, None]), fn.angles)
+        # If an update follows in the same compiled step, these are never computed.
+        moved = self._move(fn, belief, seed)[0]
+        return _Prediction(**vars(moved), ancestors=belief, guesses=guesses, u=u), first_fault(
+            (~fn.valid, Fault.INVALID_DYNAMICS_NOISE),
+            (~jnp.all(jnp.isfinite(guesses)), Fault.DYNAMICS_NOT_FINITE),
+        )
+
+    def _update(
+        self,
+        model: StateSpaceModel,
+        belief: Components,
+        y: Float[Array, " m"],
+        observed: Bool[Array, " m"],
+        u: PyTree,
+        seed: Seed | None,
+    ) -> tuple[Components, Float[Array, ""], Code]:
+        if not isinstance(belief, _Prediction):
+            return super()._update(model, belief, y, observed, u, seed)
+        assert seed is not None
+        before = belief.ancestors.log_weights
+        ahead, evidence = normalize(
+            before + log_likelihoods(model, belief.guesses, y, observed, u)[0]
+        )
+        share = jnp.asarray(self.defensive_share, belief.dtype)
+        chances = log_sum(jnp.stack([ahead + safe_log(1 - share), before + safe_log(share)]), 0)
+        # Any chances give a valid filter, so they need no gradient.
+        chances = lax.stop_gradient(jnp.where(jnp.isfinite(evidence), chances, before))
+        cloud = self._resample(belief.ancestors, chances, seed)
+        cloud, moved = self._move(dynamics_at(model, belief.u, belief.dtype), cloud, seed)
+        posterior, log_likelihood, weighed = super()._update(model, cloud, y, observed, u, seed)
+        return posterior, log_likelihood, jnp.where(moved != 0, moved, weighed)

@@ -1,0 +1,35 @@
+"""The bootstrap particle filter."""
+
+from jaxtyping import ArrayLike, PyTree
+
+from .._numerics.random import Seed
+from ..densities.components import Components
+from ..models.state_space import StateSpaceModel
+from ..models.step_function import dynamics_at
+from .base import Code
+from .particle import AbstractParticleFilter
+
+
+class BootstrapFilter(AbstractParticleFilter):
+    """The bootstrap particle filter: move particles by the dynamics, weigh them by the likelihood.
+
+    It resamples just before it predicts, so the density after an update keeps its weights.
+
+    Args:
+        num_particles: How many.
+        resampling: "systematic", "stratified" or "multinomial".
+        ess_threshold: Resample when the effective sample size is below this share of
+            `num_particles`. 0 means never, and 1 means every step.
+    """
+
+    def __init__(
+        self, num_particles: int, resampling: str = "systematic", ess_threshold: ArrayLike = 0.5
+    ):
+        super().__init__(num_particles, resampling, ess_threshold)
+
+    def _predict(
+        self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
+    ) -> tuple[Components, Code]:
+        assert seed is not None
+        cloud = self._resample(belief, belief.log_weights, seed)
+        return self._move(dynamics_at(model, u, belief.dtype), cloud, seed)

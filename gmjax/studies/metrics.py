@@ -1,0 +1,118 @@
+"""Measures of a filter's accuracy and consistency. Lower is better, except for `ess`.
+
+`estimates` is the result of `run_filter`, a stack of densities, or one density with one state.
+Each measure is a mean over the steps, or with `average=False` one value for each.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._numerics import checks, factors
+from .._numerics import linalg as la
+from .._numerics.angles import wrap
+from .._numerics.weights import effective_size, safe_log
+from ..densities.base import AbstractMixture
+from ..densities.components import Components
+from ..densities.dirac_mixture import DiracMixture
+from ..densities.gaussian_mixture import GaussianMixture
+from ..filters.run import FilterResult
+
+Estimates = FilterResult | GaussianMixture | DiracMixture
+
+
+def mse(estimates: Estimates, states: Any, *, average: bool = True) -> Float[Array, "*t"]:
+    """The mean squared error ‖x − mean‖², summed over the coordinates. Angles wrap."""
+    return _over_time(jnp.sum(_errors(estimates, states)[0] ** 2, 0), average)
+
+
+def nees(estimates: Estimates, states: Any, *, average: bool = True) -> Float[Array, "*t"]:
+    """The normalised estimation error squared, eᵀ P⁻¹ e. A consistent filter averages d."""
+    return _over_time(_mahalanobis(*_errors(estimates, states)), average)
+
+
+def nis(result: FilterResult, *, average: bool = True) -> Float[Array, "*t"]:
+    """The normalised innovation squared, of a run with save="innovations". It needs no truth.
+
+    A consistent filter averages the number of observed entries. A step with none gives 0, and is
+    left out of the average.
+    """
+    covariances = _saved(result, "innovation_covariances", "innovations")
+    values = _mahalanobis(_saved(result, "innovations", "innovations").T, covariances)
+    return jnp.sum(values) / jnp.sum(jnp.any(covariances != 0, (1, 2))) if average else values
+
+
+def lpe(estimates: Estimates, states: Any, *, average: bool = True) -> Float[Array, "*t"]:
+    """The log-probability error, −log p(x), of the filtered density at the true state.
+
+    A result must come from save="densities". Particles have no density, so each is widened to a
+    Gaussian of covariance h² C. C is the cloud's covariance, and h = (4 / ((d + 2) n))^(1 / (d + 4))
+    is Silverman's bandwidth for its effective sample size n.
+    """
+    densities = _densities(estimates)
+    rows = densities.points if isinstance(densities, DiracMixture) else densities.means
+    states = _states(states, rows[..., 0, :])
+    score = _log_density if states.ndim == 1 else jax.vmap(_log_density)
+    return _over_time(-score(densities, states), average)
+
+
+def ess(estimates: Estimates) -> Float[Array, "*t"]:
+    """The effective sample size 1 / Σ w² of each density's weights. It is not averaged."""
+    return effective_size(_densities(estimates).weights)
+
+
+def _saved(result: FilterResult, field: str, mode: str) -> Any:
+    checks.instance(result, FilterResult, "estimates", "the result of run_filter")
+    if result.log_likelihood.ndim:
+        raise ValueError("This result is a batch of runs. Use jax.vmap over the metric.")
+    if getattr(result, field) is None:
+        raise ValueError(f'This metric needs the result\'s `{field}`: run with save="{mode}".')
+    return getattr(result, field)
+
+
+def _densities(estimates: Estimates) -> GaussianMixture | DiracMixture:
+    if isinstance(estimates, AbstractMixture):
+        return estimates
+    return _saved(estimates, "densities", "densities")
+
+
+def _states(states: Any, means: Array) -> Array:
+    states = checks.numeric(states, "states")
+    checks.shape(states, means.shape, "states", " to match `estimates`")
+    return jnp.asarray(states, means.dtype)
+
+
+def _errors(estimates: Estimates, states: Any) -> tuple[Float[Array, "d *t"], Array]:
+    """The states' deviations from the means, and the covariances."""
+    if isinstance(estimates, AbstractMixture):
+        means, covariances, angles = estimates.mean(), estimates.covariance(), estimates.angles
+    else:
+        means, covariances = (
+            _saved(estimates, "means", "moments"),
+            _saved(estimates, "covariances", "moments"),
+        )
+        angles = estimates.final_state._belief.angles
+    return wrap(jnp.moveaxis(_states(states, means) - means, -1, 0), angles), covariances
+
+
+def _over_time(values: Array, average: bool) -> Array:
+    return jnp.mean(values) if average else values
+
+
+@jax.jit
+def _mahalanobis(errors: Float[Array, "d *t"], covariances: Float[Array, "*t d d"]) -> Array:
+    lower = factors.invertible(factors.cholesky(la.batch_last(covariances)))
+    return la.total(la.solve_lower(lower, errors[:, None])[:, 0] ** 2)
+
+
+@jax.jit
+def _log_density(density: GaussianMixture | DiracMixture, x: Float[Array, " d"]) -> Array:
+    if isinstance(density, GaussianMixture):
+        return density.log_prob(x)
+    density, d = density._tidy(), len(x)
+    bandwidth = (4 / ((d + 2) * effective_size(density.weights))) ** (1 / (d + 4))
+    kernel = bandwidth * factors.cholesky(density.covariance()[..., None])
+    kernels = Components(safe_log(density.weights), density.points.T, kernel, density.angles)
+    return kernels.log_prob(x[:, None])[0]
