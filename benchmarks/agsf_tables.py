@@ -16,7 +16,8 @@ from timing import describe_machine
 
 import gmjax as gm
 
-OURS = {"I": [32, 100], "II": [10, 100], "III": [32, 100]}
+OURS_A = [("default", 8), ("default", 32), ("linearised", 32)]
+OURS_B = [("default", 10), ("nine splits", 10)]
 NOISES = (2.5, 0.025, 2.5e-5)
 
 
@@ -24,6 +25,10 @@ def make_filter(family, size, update_rho):
     rule = gm.Unscented() if family.startswith("U-") else gm.Linearized()
     if family == "default":
         return gm.AGSF(size)
+    if family == "linearised":
+        return gm.AGSF(size, rule=gm.Linearized())
+    if family == "nine splits":
+        return gm.AGSF(size, update_splits=9)
     if family == "BPF":
         return gm.BootstrapFilter(size)
     if family == "APF":
@@ -36,18 +41,20 @@ def make_filter(family, size, update_rho):
 def num_runs(family, size, most):
     """Rows that would take many minutes get fewer runs."""
     if size >= 100_000:
-        return min(most, 5)
-    if size >= (1000 if family.endswith("AGSF") else 10_000):
-        return min(most, 20)
+        return min(most, 3)
+    if size >= 10_000 or (size >= 1000 and family.endswith("GSF")):
+        return min(most, 10)
     return most
 
 
 def print_rows(title, problem, paper, ours, update_rho, options):
     print(f"\n{title}")
-    header = f"{'runs':>5}{'failed':>7}{'MSE':>22}{'paper':>9}{'LPE':>22}{'median':>10}{'paper':>10}"
+    header = (
+        f"{'runs':>5}{'failed':>7}{'MSE':>22}{'paper':>9}{'LPE':>22}{'median':>10}{'paper':>10}"
+    )
     print(f"{'':16}{header}")
     model, inputs = problem
-    rows = {**paper, **{("default", size): (np.nan, np.nan) for size in ours}}
+    rows = {**paper, **dict.fromkeys(ours, (np.nan, np.nan))}
     for (family, size), figures in rows.items():
         label = f"{family} {size}"
         if not re.search(options.rows, label):
@@ -68,7 +75,7 @@ def experiment_a(name, acceleration, table, options):
         paper = {row: figures[2 * column : 2 * column + 2] for row, figures in table.items()}
         title = f"Table {name}: a = {acceleration}, σ² = {noise}"
         problem = gm.problems.maneuvering_target(acceleration, noise)
-        print_rows(title, problem, paper, OURS[name], 0.9, options)
+        print_rows(title, problem, paper, OURS_A, 0.9, options)
 
 
 @eqx.filter_jit
@@ -87,14 +94,16 @@ def mean_update_rho(filter, model, inputs, key):
 
 def experiment_b(options):
     model, inputs = problem = gm.problems.switching_volatility()
-    print_rows("Table II", problem, TABLE_II, OURS["II"], gm.AdaptiveRho(), options)
+    print_rows("Table II", problem, TABLE_II, OURS_B, gm.AdaptiveRho(), options)
     paper = {row: (np.nan, np.nan) for row in TABLE_II if row[0] == "L-AGSF" and row[1] <= 100}
     problem = gm.problems.switching_volatility(noise_mean=0)
     print_rows("Table II with a noise mean of 0", problem, paper, [], gm.AdaptiveRho(), options)
     filter = make_filter("L-AGSF", 10, gm.AdaptiveRho())
     rho = mean_update_rho(filter, model, inputs, jax.random.key(options.seed))
     linear, volatile = (rho[inputs == phase].mean() for phase in (0, 1))
-    print(f"\nL-AGSF 10, the update's rho: {linear:.2f} while linear, {volatile:.2f} while volatile")
+    print(
+        f"\nL-AGSF 10, the update's rho: {linear:.2f} while linear, {volatile:.2f} while volatile"
+    )
 
 
 def main():
@@ -111,7 +120,10 @@ def main():
     parser.add_argument("--quick", action="store_true", help="5 runs of a few small rows")
     options = parser.parse_args()
     if options.quick:
-        options.runs, options.rows = 5, options.rows or r"L-GSF 10?$|BPF 100$|L-AGSF 10$|default (32|10)$"
+        options.runs, options.rows = (
+            5,
+            options.rows or r"L-GSF 10?$|BPF 100$|L-AGSF 10$|default (8|10)$",
+        )
     print(f"{describe_machine()}; float32; mean ± standard error over the runs that did not fail")
     for name in options.tables:
         tables[name](options)

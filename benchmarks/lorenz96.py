@@ -24,7 +24,7 @@ def main():
         "EKF": gm.EKF(),
         "UKF": gm.UKF(),
         "AGSF(8)": gm.AGSF(8),
-        "AGSF(8), unscented": gm.AGSF(8, rule=gm.Unscented()),
+        "AGSF(8), linearised": gm.AGSF(8, rule=gm.Linearized()),
     }
     observations = gm.simulate(model, options.steps, key=jax.random.key(options.seed))[1]
     contenders = {
@@ -33,7 +33,9 @@ def main():
     }
     timings = race(contenders, model, observations, repeats=3)
     print(f"{describe_machine()}; float32; {runs} runs of {options.steps} steps")
-    print(f"{'':20}{'failed':>7}{'MSE':>15}{'median':>8}{'LPE':>15}{'compile (s)':>13}{'run (s)':>9}")
+    print(
+        f"{'':20}{'failed':>7}{'MSE':>15}{'median':>8}{'LPE':>15}{'compile (s)':>13}{'run (s)':>9}"
+    )
     for name, filter in filters.items():
         scores = score(filter, model, None, options.steps, runs, options.seed)
         print(

@@ -83,7 +83,9 @@ ERRORS = {
     r"`state` has 1 components": lambda: run(gm.GSF(3), state=gm.EKF().init(MODEL)),
     r"`state` has dimension 3": lambda: run(state=gm.EKF().init(linear_case().model)),
     r"`y` must have shape \(m,\)": lambda: gm.EKF().update(MODEL, gm.EKF().init(MODEL), YS),
-    r"cannot serve a Likelihood.*gm\.": lambda: run(gm.AGSF(3), observation=gm.Likelihood(jnp.add)),
+    r"cannot serve a Likelihood.*gm.BootstrapFilter": lambda: run(
+        gm.AGSF(3), observation=gm.Likelihood(jnp.add)
+    ),
     r"Likelihood.*cannot be drawn": lambda: gm.simulate(
         gm.StateSpaceModel(MODEL.prior, MODEL.dynamics, gm.Likelihood(jnp.add)), 3, key=None
     ),
@@ -92,6 +94,12 @@ ERRORS = {
     r"`num_components` must be at least 1": lambda: gm.GSF(0),
     r"`update_splits` sets a size": lambda: gm.AGSF(3, update_splits=2.5),
     r"`reducer` must be a reducer": lambda: gm.AGSF(3, reducer=gm.RandomSplit()),
+    r"`resampling` must be one of": lambda: gm.BootstrapFilter(9, "residual"),
+    r"`ess_threshold` must lie in": lambda: gm.AuxiliaryFilter(9, ess_threshold=50),
+    r"BootstrapFilter draws random numbers": lambda: gm.BootstrapFilter(9).init(MODEL),
+    r"`state` was made by another kind": lambda: run(
+        gm.BootstrapFilter(1), state=gm.EKF().init(MODEL)
+    ),
     r"`method` must be one of": lambda: gm.Resample("residual"),
     r"Raise `kappa` or `beta`": lambda: run(gm.UKF(1, 0, -1)),
     r"9 points, more than `max_points`": lambda: run(gm.GSF(1, gm.GaussHermite(max_points=8))),

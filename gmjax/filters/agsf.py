@@ -15,6 +15,7 @@ from ..models.state_space import StateSpaceModel
 from ..models.step_function import StepFunction, dynamics_at, observation_at
 from ..propagation.linearized import Linearized
 from ..propagation.rule import AbstractRule
+from ..propagation.sigma_points import Unscented
 from ..reshaping.merge import Merge
 from ..reshaping.reducer import AbstractReducer
 from ..reshaping.rho import AbstractRho, Rho, SplitTask, as_rho
@@ -41,7 +42,9 @@ class AGSF(AbstractGaussianSum):
             each component; `CurvatureRho()`, the default, `AdaptiveRho()` or
             `DirectionalRho()`.
         update_rho: The paper's ρ₂: the same for the update.
-        rule: How each child goes through the model.
+        rule: How each child goes through the model. By default `Linearized()`, the paper's L-AGSF;
+            but with neither rho given and a deterministic split, `Unscented()`, because children
+            are then narrow along a few axes only.
         split: Where the children go.
         reducer: How the mixture is cut down.
     """
@@ -62,7 +65,7 @@ class AGSF(AbstractGaussianSum):
         update_splits: int = 3,
         predict_rho: ArrayLike | AbstractRho | None = None,
         update_rho: ArrayLike | AbstractRho | None = None,
-        rule: AbstractRule = Linearized(),
+        rule: AbstractRule | None = None,
         split: AbstractSplit = MatchedSplit(),
         reducer: AbstractReducer = Merge(),
     ):
@@ -71,13 +74,16 @@ class AGSF(AbstractGaussianSum):
         self.update_splits = checks.count(update_splits, "update_splits")
         self.predict_rho = as_rho(predict_rho, "predict_rho")
         self.update_rho = as_rho(update_rho, "update_rho")
-        self.rule = checks.instance(rule, AbstractRule, "rule", "a rule, such as gm.Linearized()")
         self.split = checks.instance(
             split, AbstractSplit, "split", "a split, such as gm.MatchedSplit()"
         )
         self.reducer = checks.instance(
             reducer, AbstractReducer, "reducer", "a reducer, such as gm.Merge()"
         )
+        if rule is None:
+            is_tuned = predict_rho is None and update_rho is None and not split.is_random
+            rule = Unscented() if is_tuned else Linearized()
+        self.rule = checks.instance(rule, AbstractRule, "rule", "a rule, such as gm.Linearized()")
 
     @property
     def _reducer(self) -> AbstractReducer:

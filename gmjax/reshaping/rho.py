@@ -61,7 +61,7 @@ class CurvatureRho(AbstractRho):
     least: Float[Array, ""]
     threshold: Float[Array, ""]
 
-    def __init__(self, least: ArrayLike = 0.35, threshold: ArrayLike = 0.01):
+    def __init__(self, least: ArrayLike = 0.2, threshold: ArrayLike = 0.02):
         self.least = checks.parameter(least, "least", 0, 1)
         self.threshold = checks.parameter(threshold, "threshold", 0)
 

@@ -48,8 +48,8 @@ def lpe(estimates: Estimates, states: Any, *, average: bool = True) -> Float[Arr
     """The log-probability error, −log p(x), of the filtered density at the true state.
 
     A result must come from save="densities". Particles have no density, so each is widened to a
-    Gaussian of covariance h² C. C is the cloud's covariance, and h = (4 / ((d + 2) n))^(1 / (d + 4))
-    is Silverman's bandwidth for its effective sample size n.
+    Gaussian of covariance h² C. C is the cloud's covariance, and h is Silverman's bandwidth for
+    its effective sample size n: h = (4 / ((d + 2) n))^(1 / (d + 4)).
     """
     densities = _densities(estimates)
     rows = densities.points if isinstance(densities, DiracMixture) else densities.means

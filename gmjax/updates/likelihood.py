@@ -36,7 +36,8 @@ def log_likelihoods(
                 value = jnp.asarray(form.log_prob(y, x, u), x.dtype)
             if value.size != 1:
                 raise ValueError(
-                    f"The `log_prob` of `observation` must return one number; got shape {value.shape}."
+                    "The `log_prob` of `observation` must return one number; "
+                    f"got shape {value.shape}."
                 )
             return value.reshape(())
 

@@ -39,8 +39,9 @@ def pendulum(rest, heading_variance=0.2):
         lambda: gm.GSF(5, gm.GaussHermite()),
         lambda: gm.AGSF(6),
         lambda: published(20, rule=gm.Cubature()),
+        lambda: gm.AuxiliaryFilter(200),
     ],
-    ids=["EKF", "UKF", "GSF", "AGSF", "published"],
+    ids=["EKF", "UKF", "GSF", "AGSF", "published", "auxiliary"],
 )
 def test_a_track_across_the_cut_is_as_accurate_as_one_away_from_it(filter):
     key, rests = jax.random.key(0), np.zeros(30)

@@ -25,6 +25,9 @@ FILTERS = {
     "gauss-hermite": lambda: gm.GSF(1, gm.GaussHermite(2)),
     "AGSF at rho 1": lambda: gm.AGSF(4, predict_rho=1, update_rho=1),
     "published AGSF at rho 1": lambda: published(4, rho=1),
+    "adaptive AGSF": lambda: gm.AGSF(
+        2, 2, 2, gm.AdaptiveRho(), gm.DirectionalRho(), reducer=gm.Runnalls()
+    ),
     "default AGSF": lambda: gm.AGSF(4),
 }
 

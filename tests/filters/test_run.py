@@ -12,7 +12,10 @@ import gmjax as gm
 KEY = jax.random.key(0)
 
 
-@pytest.fixture(params=[lambda: gm.AGSF(3), lambda: published(3)], ids=["default", "published"])
+@pytest.fixture(
+    params=[lambda: gm.AGSF(3), lambda: published(3), lambda: gm.AuxiliaryFilter(9)],
+    ids=["default", "published", "auxiliary"],
+)
 def filter(request):
     return request.param()
 
@@ -34,7 +37,7 @@ def test_online_steps_equal_the_batch_run(filter):
 def test_a_resumed_run_equals_the_whole_run(filter):
     model, ys, inputs = curved_case()
     whole = gm.run_filter(filter, model, ys, inputs, KEY)
-    state, total = filter.init(model), 0
+    state, total = filter.init(model, key=KEY), 0
     for part in (slice(0, 4), slice(4, 8)):
         result = gm.run_filter(filter, model, ys[part], inputs[part], KEY, state=state)
         assert_allclose(result.means, whole.means[part], atol=1e-9)
@@ -44,7 +47,7 @@ def test_a_resumed_run_equals_the_whole_run(filter):
 
 def test_predicting_again_without_an_update_keeps_the_size(filter):
     model, _, inputs = curved_case()
-    once = filter.predict(model, filter.init(model), inputs[0], key=KEY)
+    once = filter.predict(model, filter.init(model, key=KEY), inputs[0], key=KEY)
     twice = filter.predict(model, once, inputs[1], key=KEY)
     assert once.density.weights.shape == twice.density.weights.shape == (9,)
 

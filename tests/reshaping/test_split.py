@@ -71,13 +71,17 @@ def test_the_default_splits_across_a_ridge_and_only_when_it_bends(rng):
             return x.at[0].add(self.height * (normal @ x) ** 2)
 
     prior = gm.gaussian(np.zeros(4), covariance)
-    offsets = np.asarray(children(gm.AGSF(1), prior, Ridge(np.array(1.0))).means)[:, 1:]
+    offsets = np.asarray(
+        children(gm.AGSF(1, rule=gm.Linearized()), prior, Ridge(np.array(1.0))).means
+    )[:, 1:]
     across = (covariance @ normal)[1:] / np.sqrt(normal @ covariance @ normal)
     reach = np.sqrt(3 * (1 - gm.CurvatureRho().least))
     assert_allclose(
         np.sort(offsets / across[None], 0), np.outer([-reach, 0, reach], [1, 1, 1]), atol=0.01
     )
-    assert_allclose(children(gm.AGSF(1), prior, Ridge(np.array(0.0))).means, 0, atol=1e-12)
+    assert_allclose(
+        children(gm.AGSF(1, rule=gm.Linearized()), prior, Ridge(np.array(0.0))).means, 0, atol=1e-12
+    )
 
 
 def test_systematic_resampling_does_not_drift_a_matched_split():

@@ -1,4 +1,6 @@
-import equinox as eqx
+import itertools
+
+import jax
 import numpy as np
 import pytest
 import reference
@@ -6,15 +8,9 @@ from cases import mixture_arrays, tolerance
 from numpy.testing import assert_allclose
 
 import gmjax as gm
-from gmjax.densities.gaussian_mixture import from_components, to_components
 
 
-@eqx.filter_jit
-def reduce(reducer, mixture, size):
-    return from_components(reducer(to_components(mixture)[0], size, None))
-
-
-@pytest.fixture(params=[gm.Merge()], ids=lambda r: type(r).__name__)
+@pytest.fixture(params=[gm.Merge(), gm.Runnalls()], ids=lambda r: type(r).__name__)
 def merger(request):
     return request.param
 
@@ -29,7 +25,7 @@ def test_mean_and_covariance_are_kept(merger, d, size, dtype):
         weights[rng.integers(12, size=seed // 2)] = 0
         covariances[rng.integers(12, size=seed)] = 0
         mixture = gm.GaussianMixture(*(a.astype(dtype) for a in (weights, means, covariances)))
-        merged = reduce(merger, mixture, size)
+        merged = gm.reduce_mixture(mixture, size, merger)
         assert merged.means.shape == (size, d)
         assert_allclose(merged.weights.sum(), 1, rtol=1e-6)
         found = reference.mixture_moments(merged.weights, merged.means, merged.covariances)
@@ -39,12 +35,12 @@ def test_mean_and_covariance_are_kept(merger, d, size, dtype):
             assert_allclose(ours, theirs, **tolerance(merged.means.dtype))
 
 
-def test_separate_modes_survive_with_their_masses(merger, rng):
+def test_separate_modes_survive_with_their_masses(rng):
     weights, means, covariances = mixture_arrays(rng, 12, 3, spread=0.3)
     mode = np.array([0] * 8 + [1, 1, 2, 2])
     means += np.array([[0, 0, 0], [40, 0, 10], [0, -60, 0]])[mode]
     weights *= np.array([1, 0.1, 0.01])[mode]
-    merged = reduce(merger, gm.GaussianMixture(weights, means, covariances), 4)
+    merged = gm.reduce_mixture(gm.GaussianMixture(weights, means, covariances), 4)
     for k in range(3):
         near = np.linalg.norm(merged.means - means[mode == k][:1], axis=1) < 5
         assert_allclose(merged.weights[near].sum(), weights[mode == k].sum() / weights.sum())
@@ -55,7 +51,9 @@ def test_copies_merge_first_even_beside_a_faint_or_concentric_component(merger, 
     means[1] = means[0]
     slots = np.array([0, 1, 2, 0, 0, 2, 1, 3, 2, 0, 1, 1])
     weights = np.where(slots == 3, 1e-9, rng.random(12))
-    merged = reduce(merger, gm.GaussianMixture(weights, means[slots], covariances[slots]), 4)
+    merged = gm.reduce_mixture(
+        gm.GaussianMixture(weights, means[slots], covariances[slots]), 4, merger
+    )
     masses = np.bincount(slots, weights) / weights.sum()
     ours, theirs = np.argsort(merged.weights), np.argsort(masses)
     assert_allclose(merged.weights[ours], masses[theirs])
@@ -67,8 +65,40 @@ def test_groups_form_across_the_cut(merger):
     mixture = gm.GaussianMixture(
         np.ones(6), headings[:, None], np.full((6, 1, 1), 0.01), angles=[0]
     )
-    merged = reduce(merger, mixture, 2)
+    merged = gm.reduce_mixture(mixture, 2, merger)
     groups = np.array([headings[3:], headings[:3] % (2 * np.pi)])
     order = np.argsort(merged.means[:, 0])
     assert_allclose(merged.means[order, 0], groups.mean(1))
     assert_allclose(merged.covariances[order, 0, 0], groups.var(1) + 0.01)
+
+
+def test_runnalls_against_a_plain_version():
+    def joined(a, b):
+        arrays = tuple(map(np.array, zip(a, b, strict=True)))
+        return a[0] + b[0], *reference.mixture_moments(*arrays)
+
+    def cost(pair):
+        volumes = [w * np.linalg.slogdet(p)[1] for w, _, p in (joined(*pair), *pair)]
+        return volumes[0] - volumes[1] - volumes[2]
+
+    for seed in range(5):
+        arrays = mixture_arrays(np.random.default_rng(seed), 12, 3)
+        parts = list(zip(*arrays, strict=True))
+        while len(parts) > 4:
+            a, b = min(itertools.combinations(parts, 2), key=cost)
+            parts = [p for p in parts if p is not a and p is not b] + [joined(a, b)]
+        merged = gm.reduce_mixture(gm.GaussianMixture(*arrays), 4, gm.Runnalls())
+        expected = zip(*sorted(parts, key=lambda p: p[0]), strict=True)
+        for ours, theirs in zip(jax.tree.leaves(merged), expected, strict=True):
+            assert_allclose(ours[np.argsort(merged.weights)], theirs)
+
+
+@pytest.mark.parametrize(
+    ("threshold", "weights"), [(0, [5, 3, 1.5]), (0.2, [5, 3, 0]), (0.9, [1, 0, 0])]
+)
+def test_prune(rng, threshold, weights):
+    _, means, covariances = mixture_arrays(rng, 4, 2)
+    mixture = gm.GaussianMixture([0.15, 0.5, 0.05, 0.3], means, covariances)
+    pruned = gm.reduce_mixture(mixture, 3, gm.Prune(threshold))
+    assert_allclose(pruned.weights, weights / np.sum(weights))
+    assert_allclose(pruned.means, means[[1, 3, 0]])

@@ -1,0 +1,57 @@
+"""The standard problems, and short versions of the studies in benchmarks/."""
+
+import jax
+import numpy as np
+import pytest
+from accuracy import score
+from agsf_paper import TABLE_I, TABLE_II, TABLE_III
+from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
+
+import gmjax as gm
+
+
+@pytest.fixture(autouse=True)
+def default_precision():
+    with jax.enable_x64(False):
+        yield
+
+
+def test_the_target_moves_by_equations_72_to_75(rng):
+    model, inputs = gm.problems.maneuvering_target(0.05, num_steps=10)
+    assert_allclose(inputs, 0.05 * np.repeat([1, 0, -1], [4, 2, 4]))
+    x = rng.normal(size=4)
+    w = -0.05 / np.hypot(x[1], x[3])
+    s, c = np.sin(w), np.cos(w)
+    turn = [[1, s / w, 0, (c - 1) / w], [0, c, 0, -s], [0, (1 - c) / w, 1, s / w], [0, s, 0, c]]
+    assert_allclose(model.dynamics.fn(x, inputs[-1]), turn @ x, rtol=1e-5)
+    assert_allclose(model.dynamics.fn(x, inputs[4]), x + [x[1], 0, x[3], 0], rtol=1e-5)
+
+
+def test_lorenz96_follows_its_differential_equation():
+    model = gm.problems.lorenz96(7)
+
+    def rate(_, x):
+        return [(x[(i + 1) % 7] - x[i - 2]) * x[i - 1] - x[i] + 8 for i in range(7)]
+
+    start = model.prior.means[0]
+    exact = solve_ivp(rate, (0, 0.05), np.asarray(start, float), rtol=1e-9, atol=1e-9).y[:, -1]
+    assert_allclose(model.dynamics.fn(start, None), exact, atol=0.02)
+
+
+def test_the_default_beats_the_papers_best_agsf_in_experiment_a():
+    for acceleration, table in ((0.5, TABLE_I), (0.05, TABLE_III)):
+        best = np.min([row for (family, _), row in table.items() if "AGSF" in family], 0)
+        for noise, targets in zip((2.5, 0.025, 2.5e-5), best.reshape(3, 2), strict=True):
+            model, inputs = gm.problems.maneuvering_target(acceleration, noise)
+            scores = score(gm.AGSF(8), model, inputs, 500, runs=12, seed=1)
+            assert np.all(np.median(scores, 1) < targets)
+
+
+@pytest.mark.parametrize("noise_mean", [1e-4, 0])
+def test_experiment_b_as_published(noise_mean):
+    filter = gm.AGSF(10, 5, 5, 0.9, gm.AdaptiveRho(), split=gm.RandomSplit(), reducer=gm.Resample())
+    model, inputs = gm.problems.switching_volatility(noise_mean)
+    mse, lpe = np.mean(score(filter, model, inputs, 200, runs=40, seed=1), 1)
+    assert_allclose(mse, TABLE_II["L-AGSF", 10][0], rtol=0.1)
+    assert_allclose(lpe, TABLE_II["L-AGSF", 10][1], atol=0.1)
