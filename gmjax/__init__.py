@@ -5,6 +5,7 @@ from ._numerics.status import Fault, FilterError, Status
 from .densities.dirac_mixture import DiracMixture
 from .densities.gaussian_mixture import GaussianMixture, gaussian
 from .densities.isd import isd
+from .densities.lcd import lcd_distance
 from .filters.agsf import AGSF
 from .filters.auxiliary import AuxiliaryFilter
 from .filters.base import FilterState
@@ -16,6 +17,7 @@ from .filters.ukf import UKF
 from .models.forms import Additive, Likelihood, NonAdditive
 from .models.simulate import simulate
 from .models.state_space import StateSpaceModel
+from .propagation.lcd_points import LCDPoints
 from .propagation.linearized import Linearized
 from .propagation.sigma_points import Cubature, GaussHermite, Unscented
 from .reshaping.adaptive_rho import AdaptiveRho, DirectionalRho
@@ -26,6 +28,9 @@ from .reshaping.resample import Resample
 from .reshaping.rho import CurvatureRho
 from .reshaping.runnalls import Runnalls
 from .reshaping.split import MatchedSplit, RandomSplit
+from .sampling.componentwise import componentwise_sample
+from .sampling.lcd_sample import lcd_sample
+from .sampling.standard_sets import standard_normal_points
 from .studies.metrics import ess, lpe, mse, nees, nis
 
 __all__ = [
@@ -46,6 +51,7 @@ __all__ = [
     "GSF",
     "GaussHermite",
     "GaussianMixture",
+    "LCDPoints",
     "Likelihood",
     "Linearized",
     "MatchedSplit",
@@ -59,9 +65,12 @@ __all__ = [
     "Status",
     "UKF",
     "Unscented",
+    "componentwise_sample",
     "ess",
     "gaussian",
     "isd",
+    "lcd_distance",
+    "lcd_sample",
     "lpe",
     "mse",
     "nees",
@@ -70,4 +79,5 @@ __all__ = [
     "reduce_mixture",
     "run_filter",
     "simulate",
+    "standard_normal_points",
 ]

@@ -55,6 +55,11 @@ def unscented(alpha, beta, kappa):
     return transform
 
 
+def equal_points(points):
+    weights = np.full(len(points), 1 / len(points))
+    return lambda fn, mean, covariance: _weighted(fn, mean, covariance, points, weights, weights)
+
+
 def three_point_gauss_hermite(fn, mean, covariance):
     points = np.array(list(itertools.product([-(3**0.5), 0, 3**0.5], repeat=len(mean))))
     weights = np.prod(np.where(points == 0, 2 / 3, 1 / 6), 1)

@@ -100,6 +100,12 @@ ERRORS = {
     r"`state` was made by another kind": lambda: run(
         gm.BootstrapFilter(1), state=gm.EKF().init(MODEL)
     ),
+    r"`n` must be at least 1": lambda: gm.lcd_sample(MODEL.prior, 0),
+    r"`b_max` must be above 0": lambda: gm.lcd_sample(MODEL.prior, 5, b_max=0),
+    r"`match_moments` needs `n` above": lambda: gm.lcd_sample(MODEL.prior, 2, match_moments=True),
+    r"`dirac` has dimension 1": lambda: gm.lcd_distance(MODEL.prior, gm.DiracMixture([[0]])),
+    r"`n` is 2, but.*at least 3 points": lambda: gm.componentwise_sample(MODEL.prior, 2),
+    r"`num_points` is 2": lambda: run(gm.GSF(1, gm.LCDPoints(2))),
     r"`method` must be one of": lambda: gm.Resample("residual"),
     r"Raise `kappa` or `beta`": lambda: run(gm.UKF(1, 0, -1)),
     r"9 points, more than `max_points`": lambda: run(gm.GSF(1, gm.GaussHermite(max_points=8))),

@@ -31,6 +31,9 @@ class Fault(enum.IntEnum):
     INVALID_RULE = 9
     NOISE_NOT_AFFINE = 10
     INVALID_SHARE = 11
+    INVALID_MIXTURE = 12
+    INVALID_B_MAX = 13
+    NOT_CONVERGED = 14
 
 
 _NOT_A_DENSITY = (
@@ -61,6 +64,12 @@ _MESSAGES = {
     Fault.NOISE_NOT_AFFINE: (
         "`observation` is not affine in its noise, so this filter cannot work out its likelihood. "
         "Write it as a gm.Likelihood, or use gm.AGSF."
+    ),
+    Fault.INVALID_MIXTURE: f"`mixture` {_NOT_A_DENSITY}",
+    Fault.INVALID_B_MAX: "`b_max` must be above 0.",
+    Fault.NOT_CONVERGED: (
+        "the solver did not converge. Raise `max_steps` or `tolerance`, or take the last iterate "
+        "with throw=False."
     ),
     Fault.INVALID_SHARE: "`ess_threshold` or `defensive_share` lies outside [0, 1].",
     Fault.INVALID_RULE: (

@@ -36,7 +36,7 @@ class AbstractMixture(eqx.Module):
         unused, heaviest = weights == 0, jnp.argmax(weights)
 
         def fill(x: Array) -> Array:
-            if len(weights) == 1:
+            if len(weights) == 1 or x.ndim == 0:
                 return jnp.asarray(x)
             return jnp.where(unused.reshape(-1, *[1] * (x.ndim - 1)), jnp.asarray(x)[heaviest], x)
 

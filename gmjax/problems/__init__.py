@@ -2,7 +2,14 @@
 
 from .localization import range_localization
 from .lorenz import lorenz96
+from .single_step import overlapping_mixture
 from .tracking import maneuvering_target
 from .volatility import switching_volatility
 
-__all__ = ["lorenz96", "maneuvering_target", "range_localization", "switching_volatility"]
+__all__ = [
+    "lorenz96",
+    "maneuvering_target",
+    "overlapping_mixture",
+    "range_localization",
+    "switching_volatility",
+]

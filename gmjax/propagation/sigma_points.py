@@ -99,12 +99,12 @@ class AbstractPointRule(AbstractRule):
     """A rule given by positively weighted points with mean 0 and covariance I."""
 
     @abc.abstractmethod
-    def points(self, dimension: int) -> Points: ...
+    def nodes(self, dimension: int) -> Points: ...
 
     def fit(
         self, fn: StepFunction, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
     ) -> Fit:
-        weights, points = (jnp.asarray(x, means.dtype) for x in self.points(len(means)))
+        weights, points = (jnp.asarray(x, means.dtype) for x in self.nodes(len(means)))
         weights, points = la.lift(weights[None], factors.ndim), la.lift(points, factors.ndim)
         middle, deviations = _deviations(fn, means, la.matmul(factors, points))
         bias = la.total(weights * deviations, 1)
@@ -130,7 +130,7 @@ class GaussHermite(AbstractPointRule):
         self.order = checks.count(order, "order", least=2)
         self.max_points = checks.count(max_points, "max_points")
 
-    def points(self, dimension: int) -> Points:
+    def nodes(self, dimension: int) -> Points:
         if self.order**dimension > self.max_points:
             raise ValueError(
                 f"GaussHermite of order {self.order} in {dimension} dimensions takes "

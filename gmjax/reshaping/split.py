@@ -18,7 +18,7 @@ from .._numerics import linalg as la
 from .._numerics import random
 from .._numerics.angles import wrap
 from ..densities.components import Components
-from ..sampling.matched_points import matched_dimension, matched_points
+from ..sampling.matched_points import Points, matched_dimension, matched_points
 
 
 class Narrowing(NamedTuple):
@@ -97,11 +97,15 @@ class MatchedSplit(AbstractSplit):
     def num_axes(self, num_children: int, dimension: int) -> int:
         return matched_dimension(num_children, dimension)
 
+    def pattern(self, n: int, dimension: int) -> Points:
+        """Weighted points with mean 0 and covariance I."""
+        return matched_points(n, dimension)
+
     def points(
         self, shape: tuple[int, int, int], dtype: DTypeLike, seed: random.Seed | None
     ) -> tuple[Array, Array]:
         num_axes, num_children, num_parents = shape
-        weights, points = matched_points(num_children, num_axes)
+        weights, points = self.pattern(num_children, num_axes)
         # Each parent lists its children from another start. In one common order, systematic
         # resampling would pick the same child of every parent, and the mixture would drift.
         starts = (np.arange(num_parents) * (math.sqrt(5) - 1) / 2 % 1 * num_children).astype(int)

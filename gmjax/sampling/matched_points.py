@@ -1,4 +1,4 @@
-"""Small point sets with exactly the mean and covariance of a standard normal density."""
+"""Point sets for the standard normal density that need no optimisation."""
 
 import functools
 import math
@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 Points = tuple[Float[np.ndarray, " n"], Float[np.ndarray, "r n"]]
+
+_quantile = np.vectorize(statistics.NormalDist().inv_cdf)
 
 
 def matched_dimension(n: int, dimension: int) -> int:
@@ -40,15 +42,25 @@ def gauss_hermite(order: int, dimension: int) -> Points:
     return np.prod(weights[grid] / weights.sum(), 0), nodes[grid]
 
 
+def normal_sequence(dimension: int, n: int) -> Float[np.ndarray, "d n"]:
+    """Roughly normal points, of which any consecutive run is evenly spread."""
+    levels = (0.5 + _multiples(dimension, n)) % 1
+    return _quantile(0.5 + (levels - 0.5) * n / (n + 1))
+
+
+def _multiples(dimension: int, n: int) -> Float[np.ndarray, "d n"]:
+    """The first n multiples of unrelated irrational numbers, modulo 1."""
+    return np.outer(np.sqrt(_primes(dimension)), np.arange(1, n + 1)) % 1
+
+
 def _scattered(n: int, dimension: int) -> Float[np.ndarray, "r n"]:
     """Mirrored pairs from a Latin lattice in half of the space, then made exactly white."""
     pairs = n // 2
-    quantile = np.vectorize(statistics.NormalDist().inv_cdf)
     # The first axis takes the lower quantiles in turn. Each other axis takes all its quantiles,
     # in the order of the multiples of an irrational number.
-    orders = np.outer(np.sqrt(_primes(dimension - 1)), np.arange(1, pairs + 1)) % 1
+    orders = _multiples(dimension - 1, pairs)
     levels = (orders.argsort(1).argsort(1) + 0.5) / pairs
-    half = quantile(np.vstack([(np.arange(pairs) + 0.5) / n, levels]))
+    half = _quantile(np.vstack([(np.arange(pairs) + 0.5) / n, levels]))
     # The nearest matrix with orthonormal rows exists even if these rows are dependent.
     left, _, right = np.linalg.svd(half, full_matrices=False)
     half = math.sqrt(n / 2) * left @ right

@@ -23,6 +23,7 @@ FILTERS = {
     "UKF": gm.UKF,
     "cubature": lambda: gm.GSF(1, gm.Cubature()),
     "gauss-hermite": lambda: gm.GSF(1, gm.GaussHermite(2)),
+    "S2KF": lambda: gm.GSF(1, gm.LCDPoints()),
     "AGSF at rho 1": lambda: gm.AGSF(4, predict_rho=1, update_rho=1),
     "published AGSF at rho 1": lambda: published(4, rho=1),
     "adaptive AGSF": lambda: gm.AGSF(

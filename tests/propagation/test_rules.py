@@ -8,7 +8,14 @@ from cases import assert_result, curved_case, curved_look, curved_move, dense_co
 
 import gmjax as gm
 
+
+def on_lcd_points(fn, mean, covariance):
+    points = gm.standard_normal_points(len(mean), 12, symmetric=True).points
+    return reference.equal_points(np.asarray(points))(fn, mean, covariance)
+
+
 RULES = {
+    "lcd": (lambda: gm.LCDPoints(12), on_lcd_points),
     "linearized": (gm.Linearized, reference.linearized),
     "unscented": (lambda: gm.Unscented(0.6, 2.0, 0.5), reference.unscented(0.6, 2.0, 0.5)),
     "cubature": (gm.Cubature, reference.unscented(1, 0, 0)),

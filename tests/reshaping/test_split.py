@@ -91,3 +91,12 @@ def test_systematic_resampling_does_not_drift_a_matched_split():
     filter = gm.AGSF(200, 2, 1, 0.5, reducer=gm.Resample("systematic"))
     result = gm.run_filter(filter, model, np.full(5, np.nan), key=jax.random.key(0))
     assert np.abs(result.means).max() < 0.15  # one common child would move it by 0.7 at once
+
+
+def test_lcd_points_as_a_split(rng):
+    _, (mean,), (covariance,) = mixture_arrays(rng, 1, 2)
+    filter = gm.AGSF(1, 12, predict_rho=0.3, split=gm.LCDPoints())
+    split = children(filter, gm.gaussian(mean, covariance))
+    points = gm.standard_normal_points(2, 12, symmetric=True).points
+    assert_allclose(split.means - mean[None], points @ np.linalg.cholesky(0.7 * covariance).T)
+    assert_allclose(split.covariance(), covariance)
