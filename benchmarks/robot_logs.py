@@ -27,10 +27,10 @@ class Log:
     positions: np.ndarray
     start_up: int
 
-    def rmse(self, means: np.ndarray) -> tuple[float, float]:
-        """The position error during start-up, and after it."""
+    def rmse(self, means: np.ndarray, row: int | None = None) -> tuple[float, float]:
+        """The position error before a row and from it on; by default, the end of start-up."""
         squares = np.sum((np.asarray(means)[:, :2] - self.positions) ** 2, axis=1)
-        first, rest = squares[: self.start_up], squares[self.start_up :]
+        first, rest = np.split(squares, [row or self.start_up])
         return float(np.sqrt(first.mean())), float(np.sqrt(rest.mean()))
 
 

@@ -12,8 +12,10 @@ from .filters.base import FilterState
 from .filters.bootstrap import BootstrapFilter
 from .filters.ekf import EKF
 from .filters.gsf import GSF
+from .filters.progressive import ProgressiveFilter
 from .filters.run import FilterResult, run_filter
 from .filters.ukf import UKF
+from .fitting.em import EMResult, fit_em
 from .models.forms import Additive, Likelihood, NonAdditive
 from .models.simulate import simulate
 from .models.state_space import StateSpaceModel
@@ -32,6 +34,8 @@ from .sampling.componentwise import componentwise_sample
 from .sampling.lcd_sample import lcd_sample
 from .sampling.standard_sets import standard_normal_points
 from .studies.metrics import ess, lpe, mse, nees, nis
+from .updates.progressive import ProgressiveResult, progressive_update
+from .updates.schedules import EntropySchedule, FixedSchedule, RatioSchedule
 
 __all__ = [
     "AGSF",
@@ -44,10 +48,13 @@ __all__ = [
     "DiracMixture",
     "DirectionalRho",
     "EKF",
+    "EMResult",
+    "EntropySchedule",
     "Fault",
     "FilterError",
     "FilterResult",
     "FilterState",
+    "FixedSchedule",
     "GSF",
     "GaussHermite",
     "GaussianMixture",
@@ -57,8 +64,11 @@ __all__ = [
     "MatchedSplit",
     "Merge",
     "NonAdditive",
+    "ProgressiveFilter",
+    "ProgressiveResult",
     "Prune",
     "RandomSplit",
+    "RatioSchedule",
     "Resample",
     "Runnalls",
     "StateSpaceModel",
@@ -67,6 +77,7 @@ __all__ = [
     "Unscented",
     "componentwise_sample",
     "ess",
+    "fit_em",
     "gaussian",
     "isd",
     "lcd_distance",
@@ -76,6 +87,7 @@ __all__ = [
     "nees",
     "nis",
     "problems",
+    "progressive_update",
     "reduce_mixture",
     "run_filter",
     "simulate",

@@ -77,6 +77,20 @@ def linear_case(seed=0, dtype=np.float64, d=3, m=2, steps=12, additive=True, gap
     )
 
 
+def mixture_case(steps):
+    """A linear model with mixtures everywhere, and its exact posteriors and log-likelihoods."""
+    rng = np.random.default_rng(1)
+    _, ys, inputs, _ = linear_case(gaps=False, steps=steps)
+    ys[-1, 0] = np.nan
+    arrays = [mixture_arrays(rng, 2, size, spread=1) for size in (3, 3, 2)]
+    history = reference.enumerated_filter(*(list(zip(*a, strict=True)) for a in arrays), ys, inputs)
+    prior, process, sensor = (gm.GaussianMixture(*a) for a in arrays)
+    model = gm.StateSpaceModel(
+        prior, gm.Additive(linear_move, process), gm.Additive(linear_look, sensor)
+    )
+    return model, ys, inputs, history
+
+
 def curved_move(x, u, xp=jnp):
     return xp.stack([0.9 * x[0] + 0.3 * xp.sin(x[1]) + u, 0.8 * x[1] + 0.2 * x[0] * xp.cos(x[1])])
 

@@ -106,6 +106,14 @@ ERRORS = {
     r"`dirac` has dimension 1": lambda: gm.lcd_distance(MODEL.prior, gm.DiracMixture([[0]])),
     r"`n` is 2, but.*at least 3 points": lambda: gm.componentwise_sample(MODEL.prior, 2),
     r"`num_points` is 2": lambda: run(gm.GSF(1, gm.LCDPoints(2))),
+    r"`exponents` must sum to 1": lambda: gm.FixedSchedule([0.5, 0.2]),
+    r"`threshold` must lie strictly between": lambda: gm.EntropySchedule(1),
+    r"`schedule` must be a schedule": lambda: gm.ProgressiveFilter(2, schedule=[0.5, 0.5]),
+    r"`num_samples` is 8, but 3 components": lambda: run(gm.ProgressiveFilter(3, 8)),
+    r"`log_likelihood` must return one number": lambda: gm.progressive_update(MODEL.prior, jnp.sin),
+    r"`init.means` must have shape \(2, 2\)": lambda: gm.fit_em(
+        gm.DiracMixture(EYE), 2, MODEL.prior
+    ),
     r"`method` must be one of": lambda: gm.Resample("residual"),
     r"Raise `kappa` or `beta`": lambda: run(gm.UKF(1, 0, -1)),
     r"9 points, more than `max_points`": lambda: run(gm.GSF(1, gm.GaussHermite(max_points=8))),

@@ -31,6 +31,13 @@ def test_the_default_agsf_locates_the_robot_in_float32(data_folder, name, start_
     assert np.all(np.less_equal(log.rmse(means), (start_up, after)))
 
 
+def test_the_progressive_filter_locates_the_robot(data_folder):
+    with jax.enable_x64(False):
+        log = robot_logs.load("labyrinth", data_folder)
+        means = gm.run_filter(gm.ProgressiveFilter(2), log.model, log.ranges, log.inputs).means
+    assert log.rmse(means)[1] <= 0.083
+
+
 HEADER = "time,distance,turn,range,anchor_x,anchor_y,true_x,true_y\n"
 
 

@@ -45,7 +45,8 @@ def float_dtype(*values: Any) -> np.dtype:
     arrays = [x for x in values if hasattr(x, "dtype") and not getattr(x, "weak_type", False)]
     dtypes = [np.dtype(x.dtype) for x in arrays if isinstance(x.dtype, np.dtype)]
     floats = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
-    return jnp.result_type(np.float32, *floats) if floats else jnp.result_type(float)
+    widest = max((dtype.itemsize for dtype in floats), default=8)
+    return jax.dtypes.canonicalize_dtype(np.float64 if widest >= 8 else np.float32)
 
 
 def parameter(value: Any, name: str, low: float = -np.inf, high: float = np.inf) -> Array:

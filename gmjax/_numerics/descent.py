@@ -5,6 +5,7 @@ distance in float32, long before the gradient is lost. So this solver judges a s
 at its two ends, and never evaluates the objective.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -48,12 +49,12 @@ class GradientLBFGS(optx.AbstractRootFinder):
     """
 
     atol: Any
-    max_move: Any
-    rtol: float = 0.0
+    max_move: float
+    rtol: float
+    norm: Callable[[Array], Array]
 
-    @property
-    def norm(self) -> Any:  # type: ignore[override]
-        return _root_mean_square
+    def __init__(self, atol: Float[Array, ""], max_move: float):
+        self.atol, self.max_move, self.rtol, self.norm = atol, max_move, 0.0, _root_mean_square
 
     def init(self, fn: Any, y: Array, args: Any, *_: Any) -> _State:  # type: ignore[override]
         memory, one = jnp.zeros((_MEMORY, len(y)), y.dtype), jnp.ones((), y.dtype)

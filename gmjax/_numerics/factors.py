@@ -154,6 +154,21 @@ def cholesky(covariance: Float[Array, "n n *b"]) -> Float[Array, "n n *b"]:
     return triangularize(square_root(covariance))
 
 
+def clamped_cholesky(a: Float[Array, "n n *b"]) -> Float[Array, "n n *b"]:
+    """A quick Cholesky factor of a well-scaled matrix. Lost pivots are raised to rounding error."""
+    least = 16 * float(jnp.finfo(a.dtype).eps)
+    if len(a) > la.SMALL:
+        ridge = least * len(a) * (1 + la.diagonal(a))[:, None] * la.identity_like(a)
+        return la.batch_last(jnp.linalg.cholesky(la.batch_first(a + ridge)))
+    columns = []
+    for i in range(len(a)):
+        column = a[:, 0] * lax.rsqrt(jnp.maximum(a[0, :1], least))
+        a = a[1:, 1:] - column[1:, None] * column[None, 1:]
+        column = jnp.concatenate([jnp.maximum(column[:1], least**0.5), column[1:]])
+        columns.append(jnp.pad(column, [(i, 0)] + [(0, 0)] * (column.ndim - 1)))
+    return jnp.stack(columns, 1)
+
+
 def reproduces(factor: Float[Array, "n k *b"], covariance: Float[Array, "n n *b"]) -> Array:
     """Whether A Aᵀ is P. It is not if P is asymmetric, indefinite or not finite."""
     scale = jnp.sqrt(la.diagonal(covariance))

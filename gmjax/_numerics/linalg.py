@@ -37,6 +37,32 @@ def total(x: Array, axis: int = 0) -> Array:
     return _short_sum(x, axis)
 
 
+def largest(x: Array) -> Array:
+    """The maximum over a short first axis, as a constant. It ignores NaN, and so vectorises."""
+    lowest = np.array(-np.inf, x.dtype)
+    return lax.reduce(lax.stop_gradient(x), lowest, lambda a, b: lax.select(b > a, b, a), (0,))
+
+
+@jax.custom_jvp
+def sums_together(terms: tuple[Float[Array, "k rows lanes"], ...]) -> Float[Array, "terms k"]:
+    """Sum several arrays in one pass, which shares whatever their terms have in common."""
+    zeros = (np.zeros((), terms[0].dtype),) * len(terms)
+    lanes = lax.reduce(terms, zeros, lambda a, b: tuple(map(operator.add, a, b)), (1,))
+    return jnp.sum(jnp.stack(lanes), -1)
+
+
+@sums_together.defjvp
+def _sums_together_jvp(primals: tuple[tuple], tangents: tuple[tuple]) -> tuple[Array, Array]:
+    return sums_together(primals[0]), jnp.stack([jnp.sum(t, (1, 2)) for t in tangents[0]])
+
+
+def in_lanes(x: Float[Array, "*a n"]) -> Float[Array, "*a rows lanes"]:
+    """Fold a long last axis into rows, because a sum vectorises only across what it keeps."""
+    n = x.shape[-1]
+    rows = max(r for r in range(1, 33) if n % r == 0 and (r == 1 or n // r >= 64))
+    return x.reshape(*x.shape[:-1], rows, n // rows)
+
+
 def matmul(a: Float[Array, "n k *b"], b: Float[Array, "k m *b"]) -> Float[Array, "n m *b"]:
     if min(a.shape[0], a.shape[1], b.shape[1]) > SMALL:
         return jnp.einsum("ik...,kj...->ij...", a, b, precision="highest")

@@ -42,6 +42,11 @@ def as_seed(key: PRNGKeyArray) -> Seed:
         ) from error
 
 
+def seed_or_fixed(key: PRNGKeyArray | None) -> Seed:
+    """For methods where any arbitrary choice will do, so that a key is optional."""
+    return jnp.zeros(2, jnp.uint32) if key is None else as_seed(key)
+
+
 def derive(seed: Seed, stream: int | Array) -> Seed:
     """An independent seed for each number `stream`."""
     left, right = threefry(seed, jnp.full(2, stream, jnp.uint32), jnp.arange(1, 3, dtype="uint32"))

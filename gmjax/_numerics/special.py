@@ -13,7 +13,7 @@ _SWITCH = 2.5
 
 
 @functools.cache
-def _coefficients(wide: bool) -> tuple[list[float], list[float], list[float]]:
+def _coefficients(wide: bool) -> tuple[list, list, list]:
     """Of the series in z, and of the fraction's numerator and denominator in 1 / z."""
     terms, depth = (26, 32) if wide else (14, 7)
     series = [(-1) ** (k + 1) / (k * math.factorial(k)) for k in range(1, terms + 1)]

@@ -29,11 +29,13 @@ class Fault(enum.IntEnum):
     OBSERVATION_NOT_FINITE = 7
     ZERO_LIKELIHOOD = 8
     INVALID_RULE = 9
-    NOISE_NOT_AFFINE = 10
+    LIKELIHOOD_NOT_FINITE = 10
     INVALID_SHARE = 11
     INVALID_MIXTURE = 12
     INVALID_B_MAX = 13
     NOT_CONVERGED = 14
+    INVALID_SCHEDULE = 15
+    STEP_LIMIT = 16
 
 
 _NOT_A_DENSITY = (
@@ -58,19 +60,24 @@ _MESSAGES = {
         "A Likelihood gets the NaN entries of a partly observed y, and must skip them itself."
     ),
     Fault.ZERO_LIKELIHOOD: (
-        "the observation has zero likelihood under every component. Either it is impossible "
-        "under the model, or its predicted covariance is singular: give `observation` some noise."
+        "the observation has zero likelihood at every component or sample. Either the model or "
+        "the prior all but rules it out, or its covariance is singular and it needs some noise."
     ),
-    Fault.NOISE_NOT_AFFINE: (
-        "`observation` is not affine in its noise, so this filter cannot work out its likelihood. "
-        "Write it as a gm.Likelihood, or use gm.AGSF."
-    ),
-    Fault.INVALID_MIXTURE: f"`mixture` {_NOT_A_DENSITY}",
+    Fault.INVALID_MIXTURE: f"a mixture that was passed in {_NOT_A_DENSITY}",
     Fault.INVALID_B_MAX: "`b_max` must be above 0.",
     Fault.NOT_CONVERGED: (
         "the solver did not converge. Raise `max_steps` or `tolerance`, or take the last iterate "
         "with throw=False."
     ),
+    Fault.INVALID_SCHEDULE: (
+        "`schedule` has a threshold outside (0, 1), or exponents that are negative or do not "
+        "sum to 1."
+    ),
+    Fault.STEP_LIMIT: (
+        "the progression reached its step limit with only a part of the likelihood applied. Raise "
+        "the schedule's `max_steps`, or lower its `threshold`."
+    ),
+    Fault.LIKELIHOOD_NOT_FINITE: "`log_likelihood` returned NaN or +inf at a sample.",
     Fault.INVALID_SHARE: "`ess_threshold` or `defensive_share` lies outside [0, 1].",
     Fault.INVALID_RULE: (
         "the unscented rule needs alpha ≠ 0, d + kappa > 0 and alpha² · kappa + beta · d ≥ 0 "

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
@@ -69,6 +70,10 @@ class Components(eqx.Module):
             means=take(self.means, indices),
             factors=take(self.factors, indices),
         )
+
+    def put(self, indices: Int[Array, " n"], others: "Components") -> Self:
+        """This flat mixture, with some slots overwritten."""
+        return jax.tree.map(lambda x, new: x.at[..., indices].set(new), self, others)
 
     def is_finite(self) -> Bool[Array, ""]:
         return la.all_finite(self.means, self.factors)

@@ -6,9 +6,11 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._numerics import checks
+from .._numerics.angles import wrap
+from .._numerics.weights import safe_log
 from .base import AbstractMixture, normalized
 from .components import Components, moments
 
@@ -56,3 +58,10 @@ def particles(
     log_weights: Float[Array, " n"], points: Float[Array, "d n"], angles: tuple[int, ...]
 ) -> Particles:
     return Particles(log_weights, points, jnp.zeros((len(points), 0, 1), points.dtype), angles)
+
+
+def to_particles(dirac: DiracMixture) -> tuple[Particles, Bool[Array, ""]]:
+    """The working form of a Dirac mixture, and whether the mixture is a valid density."""
+    dirac = dirac._tidy()
+    cloud = particles(safe_log(dirac.weights), wrap(dirac.points.T, dirac.angles), dirac.angles)
+    return cloud, jnp.all(dirac.weights >= 0) & cloud.is_finite()

@@ -175,8 +175,8 @@ def _quadrature(covariances: Float[Array, "d d k"], b_max: Array) -> tuple[Array
     The nodes are evenly spread below the narrowest component's width b₀ and geometrically above
     it, so every scale up to b_max is resolved alike.
     """
-    nodes, weights = np.polynomial.legendre.leggauss(64 if covariances.dtype == jnp.float64 else 32)
-    nodes, weights = (jnp.asarray(x, covariances.dtype) for x in ((nodes + 1) / 2, weights / 2))
+    roots, masses = np.polynomial.legendre.leggauss(64 if covariances.dtype == jnp.float64 else 32)
+    nodes, weights = (jnp.asarray(x, covariances.dtype) for x in ((roots + 1) / 2, masses / 2))
     spectra = jnp.linalg.eigvalsh(la.batch_first(lax.stop_gradient(covariances)))
     narrowest = jnp.sqrt(jnp.maximum(jnp.min(spectra), 0))
     knee = lax.stop_gradient(jnp.clip(narrowest, 1e-5 * b_max, b_max))

@@ -1,19 +1,15 @@
 """The Gaussian sum filter."""
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._numerics import checks
-from .._numerics import linalg as la
-from .._numerics.eigen import leading_axes
-from .._numerics.factors import triangularize
 from .._numerics.random import Seed
 from .._numerics.status import Fault, first_fault
 from ..densities.components import Components
 from ..propagation.linearized import Linearized
 from ..propagation.rule import AbstractRule
-from ..reshaping.split import MatchedSplit, Narrowing
+from ..reshaping.resize import resize
 from .base import Code
 from .gaussian_sum import AbstractGaussianSum
 
@@ -45,11 +41,5 @@ class GSF(AbstractGaussianSum):
     def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
         if prior.batch_shape != (1,) or self.num_components == 1:
             return super()._start(prior, seed)
-        split, rho = MatchedSplit(), jnp.asarray(self.prior_rho, prior.dtype)
-        num_axes, axes = split.num_axes(self.num_components, prior.dimension), None
-        if num_axes < prior.dimension:
-            axes = leading_axes(la.gram(la.transpose(prior.factors)), num_axes)
-        bank = split(prior, self.num_components, Narrowing(rho.reshape(1, 1), axes), None).flatten()
-        return bank.replace(factors=triangularize(bank.factors)), first_fault(
-            (~checks.is_share(rho), Fault.INVALID_RHO)
-        )
+        bank = resize(prior, self.num_components, self.prior_rho.astype(prior.dtype))
+        return bank, first_fault((~checks.is_share(self.prior_rho), Fault.INVALID_RHO))

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from .._numerics import checks
 from ..densities.gaussian_mixture import GaussianMixture
@@ -31,6 +32,19 @@ def as_covariance(noise: Any, name: str) -> jax.Array:
         )
     checks.covariances(matrix, name)
     return jnp.asarray(matrix, dtype)
+
+
+def at_each_point(fn: Callable, points: Float[Array, "d n"], name: str) -> Float[Array, " n"]:
+    """A user's function from one state to one number, at each of some points."""
+
+    def at(x: Array) -> Array:
+        with jax.default_matmul_precision("highest"):
+            value = jnp.asarray(fn(x), x.dtype)
+        if value.size != 1:
+            raise ValueError(f"{name} must return one number; got shape {value.shape}.")
+        return value.reshape(())
+
+    return jax.vmap(at, 1)(points)
 
 
 class AbstractNoisyFunction(eqx.Module):

@@ -2,11 +2,13 @@
 
 from .localization import range_localization
 from .lorenz import lorenz96
-from .single_step import overlapping_mixture
+from .single_step import cubic_sensor, distance_measurement, overlapping_mixture
 from .tracking import maneuvering_target
 from .volatility import switching_volatility
 
 __all__ = [
+    "cubic_sensor",
+    "distance_measurement",
     "lorenz96",
     "maneuvering_target",
     "overlapping_mixture",

@@ -1,9 +1,13 @@
 """Problems for a single conversion or update."""
 
-import jax.numpy as jnp
-from jax.typing import DTypeLike
+from collections.abc import Callable
 
-from ..densities.gaussian_mixture import GaussianMixture
+import jax.numpy as jnp
+from jax.scipy.stats import norm
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+from ..densities.gaussian_mixture import GaussianMixture, gaussian
 
 
 def overlapping_mixture(dtype: DTypeLike = float) -> GaussianMixture:
@@ -13,3 +17,28 @@ def overlapping_mixture(dtype: DTypeLike = float) -> GaussianMixture:
         jnp.array([[1.5, 0], [1.5, 0], [-0.5, 2]], dtype),
         jnp.array([[[2, 0.5], [0.5, 1]], [[0.5, 0.9], [0.9, 3]], [[4, 0], [0, 0.3]]], dtype),
     )
+
+
+def _distance_log_likelihood(x: Float[Array, "2"]) -> Float[Array, ""]:
+    return norm.logpdf(5, jnp.sqrt(x[0] ** 2 + x[1] ** 2), 0.5)
+
+
+def distance_measurement(dtype: DTypeLike = float) -> tuple[GaussianMixture, Callable]:
+    """The prior and log-likelihood of section V of Frisch and Hanebeck's progressive paper.
+
+    A distance of 5 ± 0.5 from the origin leaves two curved modes.
+    """
+    prior = gaussian(jnp.array([-0.7, 0.1], dtype), jnp.array([[3, 0], [0, 1.2]], dtype))
+    return prior, _distance_log_likelihood
+
+
+def _cubic_log_likelihood(x: Float[Array, "2"]) -> Float[Array, ""]:
+    return norm.logpdf(3, x[0] ** 3 + x[1] ** 3, 0.8)
+
+
+def cubic_sensor(dtype: DTypeLike = float) -> tuple[GaussianMixture, Callable]:
+    """A prior and log-likelihood with a banana-shaped posterior, like that paper's Figure 1.
+
+    The paper gives no numbers. Here the prior is N(0, I), and x₁³ + x₂³ is measured as 3 ± 0.8.
+    """
+    return gaussian(jnp.zeros(2, dtype), jnp.eye(2, dtype=dtype)), _cubic_log_likelihood

@@ -9,6 +9,7 @@ from .._numerics import linalg as la
 from .._numerics.angles import wrap
 from .._numerics.factors import triangularize
 from .._numerics.random import Seed
+from .._numerics.weights import log_sum
 from ..densities.components import Components
 from .merge import least_widths, merge_groups
 from .reducer import AbstractReducer
@@ -32,17 +33,24 @@ def _log_volume(components: Components) -> Float[Array, "*b"]:
     return la.total(jnp.log(la.diagonal(components.factors)))
 
 
-def _merge_pairs(a: Components, b: Components) -> tuple[Components, Float[Array, "*b"]]:
+def merge_pairs(a: Components, b: Components) -> tuple[Components, Float[Array, "*b"]]:
     """Each pair merged, and what that costs. Batch axes broadcast."""
-    total = jnp.logaddexp(a.log_weights, b.log_weights)
-    share = jnp.where(total == -jnp.inf, 0, jnp.exp(b.log_weights - total))
+    total = log_sum(jnp.stack(jnp.broadcast_arrays(a.log_weights, b.log_weights)), 0)
+    share = jnp.exp(b.log_weights - jnp.where(total == -jnp.inf, 0, total))
     gap = wrap(b.means - a.means, a.angles)
     parts = (1 - share, a.factors), (share, b.factors), (share * (1 - share), gap[:, None])
-    factors = triangularize(la.join([jnp.sqrt(s)[None, None] * x for s, x in parts], 1))
+    factors = triangularize(la.join([la.safe_sqrt(s)[None, None] * x for s, x in parts], 1))
     merged = Components(total, a.means + share[None] * gap, factors, a.angles)
     growth = _log_volume(merged) - (1 - share) * _log_volume(a) - share * _log_volume(b)
     largest = float(jnp.finfo(a.dtype).max)
     return merged, jnp.fmin(jnp.exp(total) * jnp.maximum(growth, 0), largest)
+
+
+def pair_costs(components: Components) -> Float[Array, "k k"]:
+    """What merging each pair would cost; infinity on the diagonal."""
+    columns = jax.tree.map(lambda x: x[..., None], components)
+    costs = merge_pairs(columns, components.with_new_axis())[1]
+    return jnp.where(jnp.eye(len(costs), dtype=bool), jnp.inf, costs)
 
 
 def _choose_groups(components: Components, size: int) -> tuple[Array, Array]:
@@ -52,9 +60,6 @@ def _choose_groups(components: Components, size: int) -> tuple[Array, Array]:
     floor = least_widths(components)[:, None] * la.identity_like(components.factors)
     components = components.replace(factors=triangularize(la.join([components.factors, floor], 1)))
     slots = jnp.arange(count)
-    costs = _merge_pairs(
-        jax.tree.map(lambda x: x[..., None], components), components.with_new_axis()
-    )[1]
 
     def merge_cheapest(_: int, carry: tuple[Components, Array, Array]) -> tuple:
         mixture, costs, owners = carry
@@ -62,16 +67,16 @@ def _choose_groups(components: Components, size: int) -> tuple[Array, Array]:
         second = jnp.argmin(costs[first])
         swap = mixture.log_weights[second] > mixture.log_weights[first]
         kept, gone = jnp.where(swap, second, first), jnp.where(swap, first, second)
-        merged = _merge_pairs(mixture.take(kept[None]), mixture.take(gone[None]))[0]
-        mixture = jax.tree.map(lambda x, new: x.at[..., kept].set(new[..., 0]), mixture, merged)
+        merged = merge_pairs(mixture.take(kept[None]), mixture.take(gone[None]))[0]
+        mixture = mixture.put(kept[None], merged)
         owners = jnp.where(owners == gone, kept, owners)
         row = jnp.where(
-            (owners == slots) & (slots != kept), _merge_pairs(merged, mixture)[1], jnp.inf
+            (owners == slots) & (slots != kept), merge_pairs(merged, mixture)[1], jnp.inf
         )
         costs = costs.at[kept].set(row).at[:, kept].set(row)
         return mixture, costs.at[gone].set(jnp.inf).at[:, gone].set(jnp.inf), owners
 
-    start = components, jnp.where(slots[:, None] == slots[None], jnp.inf, costs), slots
+    start = components, pair_costs(components), slots
     owners = lax.fori_loop(0, count - size, merge_cheapest, start)[2]
     alive = owners == slots
     return jnp.minimum(jnp.cumsum(alive)[owners] - 1, size - 1), jnp.flatnonzero(alive, size=size)

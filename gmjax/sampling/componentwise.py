@@ -39,7 +39,8 @@ def componentwise_sample(
             gives each n // K, which is smooth in the weights and resolves light components better.
     """
     checks.instance(mixture, GaussianMixture, "mixture", "a GaussianMixture")
-    check_total(checks.count(n, "n"), *mixture.means.shape[-2:], "n")
+    count, dimension = mixture.means.shape[-2:]
+    check_total(checks.count(n, "n"), count, dimension, "n")
     if allocation not in ("proportional", "equal"):
         raise ValueError(f'`allocation` must be "proportional" or "equal"; got {allocation!r}.')
     return _sample(mixture, n, allocation)

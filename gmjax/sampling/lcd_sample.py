@@ -99,7 +99,8 @@ def _sample(
     stages = jax.tree.map(lambda *x: jnp.stack(x), rounded, exact)
     # The search is in float32, which is several times faster; float64 only polishes.
     search = cast((_start(rounded.target, n, seed), stages), jnp.float32)
-    points, (_, converged) = lax.scan(descend, *search)
+    points, flags = lax.scan(descend, *search)
+    converged = flags[-1]
     if tolerance.dtype != jnp.float32:
         points, converged = descend(points.astype(tolerance.dtype), exact)
     points = solver.differentiable(points, problem, match_moments)

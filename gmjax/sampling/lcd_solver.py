@@ -64,14 +64,16 @@ def descend(
 ) -> tuple[Points, Bool[Array, ""]]:
     """Points at which the forces' root mean square is below `least`, and whether it is."""
     with jax.default_matmul_precision("highest"):
-        solution = optx.root_find(
+        solution: optx.Solution = optx.root_find(
             lambda y, _: force(y.reshape(start.shape)).ravel(),
             GradientLBFGS(least, max_move=0.5),
             start.ravel(),
             max_steps=max_steps,
             throw=False,
         )
-    return solution.value.reshape(start.shape), solution.result == optx.RESULTS.successful
+    return solution.value.reshape(start.shape), jnp.asarray(
+        solution.result == optx.RESULTS.successful
+    )
 
 
 def least_force(problem: Problem, tolerance: Array | float) -> Float[Array, ""]:

@@ -34,11 +34,18 @@ def _innovation(
     """The whitened residual and the new log weight. Missing entries have zero rows in `joint`."""
     mean = joint.output.mean
     residual = wrap(la.lift(jnp.where(observed, y, 0), mean.ndim) - mean, joint.angles)
+    whitened, log_likelihood = score_residual(lower, residual, observed)
+    return whitened, joint.state.log_weights + log_likelihood
+
+
+def score_residual(
+    lower: Float[Array, "m m *b"], residual: Float[Array, "m *b"], observed: Bool[Array, " m"]
+) -> tuple[Float[Array, "m *b"], Float[Array, "*b"]]:
+    """L⁻¹ r, and log N(r; 0, L Lᵀ) over the observed entries, which is −inf if L is singular."""
     pivots = la.diagonal(lower)
-    singular = jnp.any((pivots == 0) & la.lift(observed, mean.ndim), 0)
+    singular = jnp.any((pivots == 0) & la.lift(observed, residual.ndim), 0)
     lower = la.with_diagonal(lower, jnp.where(pivots == 0, 1, pivots))
     whitened = la.solve_lower(lower, residual[:, None])[:, 0]
     # A missing entry now counts as a standard normal one at its mean; take its density out again.
-    missing = 0.5 * math.log(2 * math.pi) * jnp.sum(~observed, dtype=mean.dtype)
-    log_likelihood = jnp.where(singular, -jnp.inf, la.log_normal(lower, whitened) + missing)
-    return whitened, joint.state.log_weights + log_likelihood
+    missing = 0.5 * math.log(2 * math.pi) * jnp.sum(~observed, dtype=residual.dtype)
+    return whitened, jnp.where(singular, -jnp.inf, la.log_normal(lower, whitened) + missing)

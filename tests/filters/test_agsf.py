@@ -83,11 +83,11 @@ def test_splitting_brings_the_filter_closer_to_a_grid_filter():
     for seed in range(5):
         model, ys, inputs = curved_case(seed, steps=4)
         means, total = grid_filter(model, ys, inputs)
-        for filter in (gm.EKF(), gm.AGSF(32), fine, published(2000, rho=0.2)):
+        for filter in (gm.EKF(), gm.UKF(), gm.AGSF(32), fine, published(2000, rho=0.2)):
             result = gm.run_filter(filter, model, ys, inputs, jax.random.key(0))
             errors.append([np.abs(result.means - means).mean(), abs(result.log_likelihood - total)])
-    ekf, default, *finer = np.reshape(errors, (5, 4, 2)).mean(0)
-    assert np.all(default < ekf)
+    ekf, ukf, default, *finer = np.reshape(errors, (5, 5, 2)).mean(0)
+    assert np.all(default < 0.5 * ukf) and default[0] < 0.5 * ekf[0]
     assert np.all(np.array(finer) < 0.5 * ekf)
 
 

@@ -40,8 +40,9 @@ def pendulum(rest, heading_variance=0.2):
         lambda: gm.AGSF(6),
         lambda: published(20, rule=gm.Cubature()),
         lambda: gm.AuxiliaryFilter(200),
+        lambda: gm.ProgressiveFilter(2),
     ],
-    ids=["EKF", "UKF", "GSF", "AGSF", "published", "auxiliary"],
+    ids=["EKF", "UKF", "GSF", "AGSF", "published", "auxiliary", "progressive"],
 )
 def test_a_track_across_the_cut_is_as_accurate_as_one_away_from_it(filter):
     key, rests = jax.random.key(0), np.zeros(30)

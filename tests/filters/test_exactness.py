@@ -10,7 +10,7 @@ from cases import (
     linear_look,
     linear_move,
     linear_move_with_noise,
-    mixture_arrays,
+    mixture_case,
     published,
 )
 from numpy.testing import assert_allclose
@@ -51,15 +51,6 @@ def test_dimensions_that_go_to_the_library_routines(name, m):
     assert_result(gm.run_filter(FILTERS[name](), model, ys, inputs), expected)
 
 
-def mixture_case(steps):
-    rng = np.random.default_rng(1)
-    _, ys, inputs, _ = linear_case(gaps=False, steps=steps)
-    ys[-1, 0] = np.nan
-    arrays = [mixture_arrays(rng, 2, size, spread=1) for size in (3, 3, 2)]
-    history = reference.enumerated_filter(*(list(zip(*a, strict=True)) for a in arrays), ys, inputs)
-    return [gm.GaussianMixture(*a) for a in arrays], ys, inputs, history
-
-
 @pytest.mark.parametrize(
     ("filter", "form", "move"),
     [
@@ -73,7 +64,8 @@ def mixture_case(steps):
     ids=["GSF", "AGSF"],
 )
 def test_mixture_noise_gives_the_enumerated_posterior(filter, form, move, rng):
-    (prior, process, sensor), ys, inputs, history = mixture_case(3)
+    plain, ys, inputs, history = mixture_case(3)
+    prior, process, sensor = plain.prior, plain.dynamics.noise, plain.observation.noise
     model = gm.StateSpaceModel(
         prior, form(move, process), gm.Additive(linear_look, lambda u: sensor)
     )
@@ -87,10 +79,8 @@ def test_mixture_noise_gives_the_enumerated_posterior(filter, form, move, rng):
 
 
 def test_the_ekf_matches_the_moments_of_mixture_noise():
-    (prior, process, sensor), ys, inputs, _ = mixture_case(1)
-    model = gm.StateSpaceModel(
-        prior, gm.Additive(linear_move, process), gm.Additive(linear_look, sensor)
-    )
+    model, ys, inputs, _ = mixture_case(1)
+    prior, process, sensor = model.prior, model.dynamics.noise, model.observation.noise
     start = [(1, *reference.mixture_moments(*jax.tree.leaves(prior)))]
     noises = (
         list(zip(*map(np.asarray, jax.tree.leaves(n)), strict=True)) for n in (process, sensor)

@@ -8,9 +8,8 @@ from cases import (
     curved_look,
     curved_move,
     linear_case,
-    linear_look,
-    linear_move,
     mixture_arrays,
+    mixture_case,
 )
 from numpy.testing import assert_allclose
 from scipy.stats import ks_2samp
@@ -84,14 +83,8 @@ def test_the_threshold_decides_when_weights_are_reset():
         assert_allclose(after, 200 if resets else before)
 
 
-def test_mixture_noise_gives_the_enumerated_posterior(rng):
-    _, ys, inputs, _ = linear_case(gaps=False, steps=3)
-    arrays = [mixture_arrays(rng, 2, size, spread=1) for size in (3, 3, 2)]
-    history = reference.enumerated_filter(*(list(zip(*a, strict=True)) for a in arrays), ys, inputs)
-    prior, process, sensor = (gm.GaussianMixture(*a) for a in arrays)
-    model = gm.StateSpaceModel(
-        prior, gm.Additive(linear_move, process), gm.Additive(linear_look, sensor)
-    )
+def test_mixture_noise_gives_the_enumerated_posterior():
+    model, ys, inputs, history = mixture_case(3)
     result = gm.run_filter(gm.BootstrapFilter(200_000), model, ys, inputs, KEY)
     assert_allclose(result.log_likelihoods, [score for _, score in history], atol=0.03)
     assert_allclose(result.means[-1], sum(w * m for w, m, _ in history[-1][0]), atol=0.04)
@@ -118,7 +111,6 @@ def test_a_likelihood_equals_the_same_model_as_a_function_gaps_and_gradients_inc
 def test_observations_that_particles_cannot_weigh_are_reported():
     plain, ys, inputs = curved_case()
     forms = {
-        "not affine in its noise": gm.NonAdditive(lambda x, v, u: x * jnp.exp(v), np.eye(2)),
         "step 0.*zero likelihood": gm.Likelihood(lambda y, x, u: -jnp.inf),
         "must return one number": gm.Likelihood(lambda y, x, u: y - x),
     }

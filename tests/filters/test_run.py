@@ -103,3 +103,9 @@ def test_a_long_float32_sum_does_not_drift(rng):
     result = gm.run_filter(gm.EKF(), walk(np.float32), ys, np.zeros_like(ys))
     assert result.log_likelihood.dtype == np.float32
     assert_allclose(result.log_likelihood, np.sum(result.log_likelihoods, dtype=float), rtol=2e-7)
+
+
+def test_float64_arrays_with_x64_off_give_float32_and_no_warning():
+    with jax.enable_x64(False):
+        result = gm.run_filter(gm.EKF(), walk(), np.ones(3), np.ones(3))
+    assert result.means.dtype == np.float32

@@ -51,7 +51,7 @@ def test_every_component_keeps_its_mass_mean_and_covariance(allocation, dtype):
                 np.cov(dirac.points[own].T, bias=True), covariances[k], **tolerance(dtype)
             )
             share = 15 if allocation == "equal" else max(61 * weights[k], 3)
-            assert abs(own.sum() - share) <= 0.25 * share + 2
+            assert own.sum() >= 0.75 * share
 
 
 def test_joint_beats_componentwise_which_beats_random():

@@ -1,0 +1,118 @@
+"""The progressive Gaussian-mixture filter."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._numerics import random
+from .._numerics.random import Seed
+from .._numerics.status import first_fault
+from ..densities.components import Components
+from ..models.state_space import StateSpaceModel
+from ..propagation.rule import AbstractRule, Joint
+from ..reshaping.resize import resize
+from ..sampling.componentwise import check_total
+from ..updates.likelihood import log_likelihoods
+from ..updates.progression import Progression
+from ..updates.schedules import AbstractSchedule, EntropySchedule
+from .agsf import AGSF
+from .base import AbstractFilter, Code
+
+
+class ProgressiveFilter(AbstractFilter):
+    """A Gaussian-mixture filter whose update is `progressive_update`. It serves every model form.
+
+    The paper has no prediction. This one is the default AGSF's: components are split where the
+    dynamics bend, and go through them by a rule. The filter is deterministic.
+
+    Args:
+        num_components: How many are kept. 1 gives the progressive Gaussian filter.
+        num_samples: Drawn in each step of an update; by default 40 · d for each component.
+        schedule: Chooses the steps' exponents; by default `EntropySchedule(0.97)`.
+        predict_splits: Children of each component in the prediction.
+        rule: How they go through the dynamics; by default `Unscented()`.
+        exact_target: As for `progressive_update`.
+        revive: As for `progressive_update`.
+        refinements: As for `progressive_update`.
+        em_steps: As for `progressive_update`; fewer suffice here, as each fit starts from the last.
+    """
+
+    predictor: AGSF
+    progression: Progression
+
+    def __init__(
+        self,
+        num_components: int,
+        num_samples: int | None = None,
+        schedule: AbstractSchedule | None = None,
+        *,
+        predict_splits: int = 3,
+        rule: AbstractRule | None = None,
+        exact_target: bool = True,
+        revive: bool = True,
+        refinements: int = 1,
+        em_steps: int = 10,
+    ):
+        self.predictor = AGSF(num_components, predict_splits, update_splits=1, rule=rule)
+        schedule = EntropySchedule() if schedule is None else schedule
+        self.progression = Progression(
+            num_components, num_samples, schedule, exact_target, revive, em_steps, refinements
+        )
+
+    @property
+    def is_random(self) -> bool:
+        return False
+
+    def _check(self, model: StateSpaceModel) -> None:
+        dimension = model.prior.means.shape[-1]
+        check_total(
+            self.progression.total(dimension),
+            self.predictor.num_components,
+            dimension,
+            "num_samples",
+        )
+
+    def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
+        return resize(prior, self.predictor.num_components, 0.5), first_fault()
+
+    def _settle(self, belief: Components, seed: Seed | None) -> Components:
+        return self.predictor._settle(belief, seed)
+
+    def _predict(
+        self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
+    ) -> tuple[Components, Code]:
+        return self.predictor._predict(model, belief, u, seed)
+
+    def _forecast(
+        self,
+        model: StateSpaceModel,
+        belief: Components,
+        observed: Bool[Array, " m"],
+        u: PyTree,
+        seed: Seed | None,
+    ) -> Joint:
+        return self.predictor._forecast(model, belief, observed, u, seed)
+
+    def _update(
+        self,
+        model: StateSpaceModel,
+        belief: Components,
+        y: Float[Array, " m"],
+        observed: Bool[Array, " m"],
+        u: PyTree,
+        seed: Seed | None,
+    ) -> tuple[Components, Float[Array, ""], Code]:
+        start = self._settle(belief, None)
+
+        def update() -> tuple[Components, Float[Array, ""], Code]:
+            progress = self.progression.run(
+                belief,
+                start,
+                lambda points: log_likelihoods(model, points, y, observed, u),
+                random.seed_or_fixed(None),
+            )
+            return progress.mixture, progress.log_evidence, progress.code
+
+        return lax.cond(
+            jnp.any(observed), update, lambda: (start, jnp.zeros((), y.dtype), first_fault())
+        )

@@ -1,0 +1,106 @@
+"""The likelihood of an observation that is not affine in its noise.
+
+Gauss-Newton steps find the least noise that explains y, and the function is linearised there. If
+the noise has one entry for each observed one and the function is one-to-one in it, that is the
+change-of-variables formula, and exact. Otherwise it is a Laplace approximation around one solution.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._numerics import linalg as la
+from .._numerics.angles import wrap
+from .._numerics.factors import triangularize
+from ..densities.components import Components
+from ..models.step_function import StepFunction
+from ..propagation.rule import Joint
+from .kalman import score_residual
+
+_MAX_STEPS = 40
+
+
+class _Guess(NamedTuple):
+    """Whitened noise, what it leaves of y, and the output's derivative in it."""
+
+    noise: Float[Array, "q *b"]
+    residual: Float[Array, "m *b"]
+    gain: Float[Array, "m q *b"]
+
+    def linearized_residual(self) -> Float[Array, "m *b"]:
+        """What y would differ by from the output at zero noise, were the function this line."""
+        return self.residual + la.matvec(self.gain, self.noise)
+
+
+def _rounding(x: Array) -> Array:
+    return 16 * float(jnp.finfo(x.dtype).eps) * jnp.abs(x)
+
+
+def bends_in_noise(fn: StepFunction, joint: Joint) -> Bool[Array, ""]:
+    """Whether a typical value of the noise moves an output otherwise than the linear fit says."""
+    mean, _, gain = joint.output
+    probe = jnp.asarray(np.cos(np.arange(fn.noise.dimension) + 0.5), mean.dtype)
+    noise = fn.noise.means + la.matvec(fn.noise.factors, probe[:, None])
+    actual = fn.apply(joint.state.means, la.lift(noise, mean.ndim))
+    error = wrap(actual - mean - la.matvec(gain, la.lift(probe, mean.ndim)), fn.angles)
+    return jnp.any(jnp.abs(error) > 1e-3 * jnp.sqrt(la.total(gain**2, 1)) + _rounding(mean))
+
+
+def invert_noise(
+    fn: StepFunction, state: Components, y: Float[Array, " m"], observed: Bool[Array, " m"]
+) -> Float[Array, "*b"]:
+    """Each point's log weight plus the log-likelihood; −inf where no noise explains y."""
+    ndim, shape = state.means.ndim, (fn.noise.dimension, *state.batch_shape)
+    means, factors = la.lift(fn.noise.means, ndim), la.lift(fn.noise.factors, ndim + 1)
+    y = la.lift(jnp.where(observed, y, 0), ndim)
+
+    def guess(noise: Array) -> _Guess:
+        value = means + la.matvec(factors, noise)
+        output, push = jax.linearize(lambda v: fn.apply(state.means, v), value)
+        gain = jax.vmap(push, 1, 1)(jnp.broadcast_to(factors, (shape[0], *shape)))
+        return _Guess(noise, wrap(y - output, fn.angles), gain)
+
+    def newton(current: _Guess) -> Array:
+        """The least noise that explains y along the current line."""
+        lower = triangularize(current.gain, len(y))
+        lower = la.with_diagonal(lower, jnp.where(la.diagonal(lower) == 0, 1, la.diagonal(lower)))
+        both = la.solve_lower(
+            lower, la.join([current.gain, current.linearized_residual()[:, None]], 1)
+        )
+        return la.matvec(la.transpose(both[:, :-1]), both[:, -1])
+
+    def explains(current: _Guess) -> Bool[Array, "*b"]:
+        spread = jnp.sqrt(la.total(current.gain**2, 1))
+        return jnp.all(jnp.abs(current.residual) <= 1e-4 * spread + _rounding(y), 0)
+
+    def advance(carry: tuple[_Guess, Array, int]) -> tuple[_Guess, Array, int]:
+        current, reach, count = carry
+        step = newton(current) - current.noise
+        length = jnp.sqrt(la.total(step**2))
+        trial = lax.stop_gradient(guess(current.noise + jnp.fmin(1, reach / length)[None] * step))
+        better = la.total(trial.residual**2) < la.total(current.residual**2)
+        current = jax.tree.map(
+            lambda a, b: jnp.where(
+                better.reshape((1,) * (a.ndim - better.ndim) + better.shape), a, b
+            ),
+            trial,
+            current,
+        )
+        return current, jnp.where(better, 2 * reach, jnp.fmin(reach, length) / 4), count + 1
+
+    start = lax.stop_gradient(guess(jnp.zeros(shape, y.dtype))), jnp.ones(shape[1:], y.dtype), 0
+    found = lax.while_loop(
+        lambda c: ~jnp.all(explains(c[0])) & (c[2] < _MAX_STEPS), advance, start
+    )[0]
+    # One more step, outside the loop, gives the solution its derivative.
+    solved = explains(found)
+    final = guess(
+        jnp.where(solved[None], newton(guess(jnp.where(solved[None], found.noise, 0))), 0)
+    )
+    lower = triangularize(final.gain, len(y))
+    score = score_residual(lower, final.linearized_residual(), observed)[1]
+    return state.log_weights + jnp.where(solved | jnp.isnan(score), score, -jnp.inf)
