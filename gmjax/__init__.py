@@ -6,16 +6,19 @@ from .densities.dirac_mixture import DiracMixture
 from .densities.gaussian_mixture import GaussianMixture, gaussian
 from .densities.isd import isd
 from .densities.lcd import lcd_distance
+from .densities.root_mixture import RootMixture
 from .filters.agsf import AGSF
 from .filters.auxiliary import AuxiliaryFilter
 from .filters.base import FilterState
 from .filters.bootstrap import BootstrapFilter
 from .filters.ekf import EKF
 from .filters.gsf import GSF
+from .filters.moment import MomentFilter
 from .filters.progressive import ProgressiveFilter
 from .filters.run import FilterResult, run_filter
 from .filters.ukf import UKF
 from .fitting.em import EMResult, fit_em
+from .fitting.moments import MomentFit, fit_moments
 from .models.forms import Additive, Likelihood, NonAdditive
 from .models.simulate import simulate
 from .models.state_space import StateSpaceModel
@@ -32,8 +35,10 @@ from .reshaping.runnalls import Runnalls
 from .reshaping.split import MatchedSplit, RandomSplit
 from .sampling.componentwise import componentwise_sample
 from .sampling.lcd_sample import lcd_sample
+from .sampling.quantiles import quantile_sample
 from .sampling.standard_sets import standard_normal_points
 from .studies.metrics import ess, lpe, mse, nees, nis
+from .updates.moment import MomentResult, moment_update
 from .updates.progressive import ProgressiveResult, progressive_update
 from .updates.schedules import EntropySchedule, FixedSchedule, RatioSchedule
 
@@ -63,6 +68,9 @@ __all__ = [
     "Linearized",
     "MatchedSplit",
     "Merge",
+    "MomentFilter",
+    "MomentFit",
+    "MomentResult",
     "NonAdditive",
     "ProgressiveFilter",
     "ProgressiveResult",
@@ -70,6 +78,7 @@ __all__ = [
     "RandomSplit",
     "RatioSchedule",
     "Resample",
+    "RootMixture",
     "Runnalls",
     "StateSpaceModel",
     "Status",
@@ -78,16 +87,19 @@ __all__ = [
     "componentwise_sample",
     "ess",
     "fit_em",
+    "fit_moments",
     "gaussian",
     "isd",
     "lcd_distance",
     "lcd_sample",
     "lpe",
+    "moment_update",
     "mse",
     "nees",
     "nis",
     "problems",
     "progressive_update",
+    "quantile_sample",
     "reduce_mixture",
     "run_filter",
     "simulate",

@@ -114,6 +114,12 @@ ERRORS = {
     r"`init.means` must have shape \(2, 2\)": lambda: gm.fit_em(
         gm.DiracMixture(EYE), 2, MODEL.prior
     ),
+    r"`moments` must give 2 to 8": lambda: gm.fit_moments([0]),
+    r"`num_components` is 1, but 4 moments": lambda: gm.fit_moments([0, 1, 0, 3], 1),
+    r"`variances` must be above 0": lambda: gm.RootMixture([1], [0], [0]),
+    r"`quantile` needs a one-dimensional": lambda: gm.quantile_sample(MODEL.prior, 3),
+    r"`p` must lie in": lambda: MODEL.prior.marginal([0]).quantile(1.5),
+    r"`model.prior` has dimension 2.*ProgressiveFilter": lambda: run(gm.MomentFilter()),
     r"`method` must be one of": lambda: gm.Resample("residual"),
     r"Raise `kappa` or `beta`": lambda: run(gm.UKF(1, 0, -1)),
     r"9 points, more than `max_points`": lambda: run(gm.GSF(1, gm.GaussHermite(max_points=8))),

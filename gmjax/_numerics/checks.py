@@ -63,7 +63,7 @@ def parameter(value: Any, name: str, low: float = -np.inf, high: float = np.inf)
     return jnp.asarray(number.astype(jnp.result_type(float)))
 
 
-def is_share(x: Array) -> Array:
+def is_share(x: Any) -> Any:
     """Whether a number, which may be traced, lies in [0, 1]."""
     return (x >= 0) & (x <= 1)
 

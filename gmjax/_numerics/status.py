@@ -36,6 +36,9 @@ class Fault(enum.IntEnum):
     NOT_CONVERGED = 14
     INVALID_SCHEDULE = 15
     STEP_LIMIT = 16
+    IMPOSSIBLE_MOMENTS = 17
+    MOMENTS_NOT_MET = 18
+    DEGENERATE = 19
 
 
 _NOT_A_DENSITY = (
@@ -78,6 +81,18 @@ _MESSAGES = {
         "the schedule's `max_steps`, or lower its `threshold`."
     ),
     Fault.LIKELIHOOD_NOT_FINITE: "`log_likelihood` returned NaN or +inf at a sample.",
+    Fault.IMPOSSIBLE_MOMENTS: (
+        "no density has these moments. Their Hankel matrix must be positive definite: the variance "
+        "above 0, the kurtosis above skewness² + 1, and so on."
+    ),
+    Fault.MOMENTS_NOT_MET: (
+        "the solver did not converge to a root mixture with these moments. Raise `num_components`, "
+        "or fit fewer moments."
+    ),
+    Fault.DEGENERATE: (
+        "in the end a few samples carried all the weight, so the posterior is not to be trusted. "
+        "Raise `num_samples` or `num_components`, or take smaller steps."
+    ),
     Fault.INVALID_SHARE: "`ess_threshold` or `defensive_share` lies outside [0, 1].",
     Fault.INVALID_RULE: (
         "the unscented rule needs alpha ≠ 0, d + kappa > 0 and alpha² · kappa + beta · d ≥ 0 "

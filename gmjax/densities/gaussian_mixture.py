@@ -12,10 +12,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from .._numerics import checks, factors, random
 from .._numerics import linalg as la
-from .._numerics.angles import wrap
+from .._numerics.angles import centre, wrap
 from .._numerics.weights import normalize, safe_log
 from .base import AbstractMixture, normalized
 from .components import Components, moments
+from .univariate import Line
 
 
 class GaussianMixture(AbstractMixture):
@@ -71,6 +72,33 @@ class GaussianMixture(AbstractMixture):
     def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n d"]:
         """Draw n independent points."""
         return _sample(self, checks.count(n, "n", least=0), random.as_seed(key))
+
+    def cdf(self, x: Float[ArrayLike, "*batch"]) -> Float[Array, "*batch"]:
+        """For a one-dimensional mixture, the mass below each number."""
+        mixture, x = self._on_line(x, "x", "cdf")
+        return _cdf(mixture, x)
+
+    def quantile(self, p: Float[ArrayLike, "*batch"]) -> Float[Array, "*batch"]:
+        """For a one-dimensional mixture, the number below which each mass p in [0, 1] lies."""
+        if not checks.is_traced(p) and not np.all(checks.is_share(np.asarray(p))):
+            raise ValueError("`p` must lie in [0, 1].")
+        mixture, p = self._on_line(p, "p", "quantile")
+        return _quantile(mixture, p)
+
+    def moments(self, order: int, *, central: bool = False) -> Float[Array, " order"]:
+        """For a one-dimensional mixture, E[x], …, E[x^order], or the same of x − mean."""
+        mean, line = to_line(self._on_line(0, "order", "moments")[0])
+        line = line if central else line._replace(means=line.means + mean)
+        return line.moments(checks.count(order, "order"))
+
+    def _on_line(self, x: Any, name: str, method: str) -> tuple["GaussianMixture", Array]:
+        if self.means.shape[-1] != 1:
+            raise ValueError(
+                f"`{method}` needs a one-dimensional mixture; this one has dimension "
+                f"{self.means.shape[-1]}. Take a `marginal` first."
+            )
+        dtype = checks.float_dtype(self.means, x)
+        return cast(self, dtype), jnp.asarray(checks.numeric(x, name), dtype)
 
     def marginal(self, indices: Sequence[int]) -> "GaussianMixture":
         """The density of the listed coordinates, in the order given."""
@@ -145,6 +173,25 @@ def from_components(components: Components) -> GaussianMixture:
         covariances=la.batch_first(la.gram(components.factors)),
         angles=components.angles,
     )
+
+
+def to_line(mixture: GaussianMixture) -> tuple[Float[Array, ""], Line]:
+    """A one-dimensional mixture's mean, and the mixture around it, with any angle unrolled."""
+    mixture = mixture._tidy()
+    mean, deviations = centre(mixture.weights, mixture.means.T, mixture.angles)
+    return mean[0], Line(mixture.weights, deviations[0], la.safe_sqrt(mixture.covariances[:, 0, 0]))
+
+
+@jax.jit
+def _cdf(mixture: GaussianMixture, x: Array) -> Array:
+    mean, line = to_line(mixture)
+    return line.cdf(x.ravel() - mean).reshape(x.shape)
+
+
+@jax.jit
+def _quantile(mixture: GaussianMixture, p: Array) -> Array:
+    mean, line = to_line(mixture)
+    return mean + line.quantile(p.ravel()).reshape(p.shape)
 
 
 def _renumber(angles: tuple[int, ...], kept: tuple[int, ...]) -> tuple[int, ...]:

@@ -1,25 +1,20 @@
 """The progressive Gaussian-mixture filter."""
 
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float
 
 from .._numerics import random
-from .._numerics.random import Seed
-from .._numerics.status import first_fault
 from ..densities.components import Components
 from ..models.state_space import StateSpaceModel
-from ..propagation.rule import AbstractRule, Joint
-from ..reshaping.resize import resize
+from ..propagation.rule import AbstractRule
 from ..sampling.componentwise import check_total
-from ..updates.likelihood import log_likelihoods
-from ..updates.progression import Progression
+from ..updates.progression import LogLikelihoods, Progression
 from ..updates.schedules import AbstractSchedule, EntropySchedule
 from .agsf import AGSF
-from .base import AbstractFilter, Code
+from .base import Code
+from .sampled import AbstractSampledFilter
 
 
-class ProgressiveFilter(AbstractFilter):
+class ProgressiveFilter(AbstractSampledFilter):
     """A Gaussian-mixture filter whose update is `progressive_update`. It serves every model form.
 
     The paper has no prediction. This one is the default AGSF's: components are split where the
@@ -59,10 +54,6 @@ class ProgressiveFilter(AbstractFilter):
             num_components, num_samples, schedule, exact_target, revive, em_steps, refinements
         )
 
-    @property
-    def is_random(self) -> bool:
-        return False
-
     def _check(self, model: StateSpaceModel) -> None:
         dimension = model.prior.means.shape[-1]
         check_total(
@@ -72,47 +63,8 @@ class ProgressiveFilter(AbstractFilter):
             "num_samples",
         )
 
-    def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
-        return resize(prior, self.predictor.num_components, 0.5), first_fault()
-
-    def _settle(self, belief: Components, seed: Seed | None) -> Components:
-        return self.predictor._settle(belief, seed)
-
-    def _predict(
-        self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
-    ) -> tuple[Components, Code]:
-        return self.predictor._predict(model, belief, u, seed)
-
-    def _forecast(
-        self,
-        model: StateSpaceModel,
-        belief: Components,
-        observed: Bool[Array, " m"],
-        u: PyTree,
-        seed: Seed | None,
-    ) -> Joint:
-        return self.predictor._forecast(model, belief, observed, u, seed)
-
-    def _update(
-        self,
-        model: StateSpaceModel,
-        belief: Components,
-        y: Float[Array, " m"],
-        observed: Bool[Array, " m"],
-        u: PyTree,
-        seed: Seed | None,
+    def _absorb(
+        self, belief: Components, merged: Components, log_likelihoods: LogLikelihoods
     ) -> tuple[Components, Float[Array, ""], Code]:
-        start = self._settle(belief, None)
-
-        def update() -> tuple[Components, Float[Array, ""], Code]:
-            progress = self.progression.run(
-                belief,
-                start,
-                lambda points: log_likelihoods(model, points, y, observed, u),
-                random.seed_or_fixed(None),
-            )
-            return progress.mixture, progress.log_evidence, progress.code
-
-        return lax.cond(
-            jnp.any(observed), update, lambda: (start, jnp.zeros((), y.dtype), first_fault())
-        )
+        progress = self.progression.run(belief, merged, log_likelihoods, random.seed_or_fixed(None))
+        return progress.mixture, progress.log_evidence, progress.code

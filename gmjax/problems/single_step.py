@@ -8,6 +8,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from ..densities.gaussian_mixture import GaussianMixture, gaussian
+from ..densities.root_mixture import RootMixture
 
 
 def overlapping_mixture(dtype: DTypeLike = float) -> GaussianMixture:
@@ -42,3 +43,17 @@ def cubic_sensor(dtype: DTypeLike = float) -> tuple[GaussianMixture, Callable]:
     The paper gives no numbers. Here the prior is N(0, I), and x₁³ + x₂³ is measured as 3 ± 0.8.
     """
     return gaussian(jnp.zeros(2, dtype), jnp.eye(2, dtype=dtype)), _cubic_log_likelihood
+
+
+def _cubic_minus_line(x: Float[Array, "1"]) -> Float[Array, ""]:
+    return norm.logpdf(2, x[0] ** 3 / 10 - x[0], 2**0.5)
+
+
+def cubic_measurement(dtype: DTypeLike = float) -> tuple[GaussianMixture, Callable]:
+    """The prior and log-likelihood of section V of Frisch and Hanebeck's paper on moments.
+
+    x³ / 10 − x is measured as 2, with noise of variance 2. The paper does not give its prior; this
+    is the square of the root with amplitudes (1, 1.5, 1), means (−3, 0, 3) and variances (2, 3, 2).
+    """
+    root = RootMixture(*jnp.array([[1, 1.5, 1], [-3, 0, 3], [2, 3, 2]], dtype))
+    return root.square(), _cubic_minus_line

@@ -19,6 +19,7 @@ from ..densities.components import Components
 from ..densities.dirac_mixture import Particles
 from ..fitting.em import best_of_restarts
 from ..fitting.em_step import em_step, least_width, widen
+from ..models.forms import at_each_point
 from ..reshaping.revive import revive
 from ..sampling.componentwise import sample_components
 from .schedules import AbstractSchedule, Stage
@@ -27,6 +28,16 @@ LogLikelihoods = Callable[[Float[Array, "d n"]], tuple[Float[Array, " n"], Int[A
 """From points to their log-likelihoods and the code of any fault."""
 
 _RESTARTS = 30
+
+
+def with_faults(log_likelihood: Callable) -> LogLikelihoods:
+    """A user's function of one state, for many points."""
+
+    def log_likelihoods(points: Array) -> tuple[Array, Array]:
+        values = at_each_point(log_likelihood, points, "`log_likelihood`")
+        return values, first_fault((~jnp.all(values < jnp.inf), Fault.LIKELIHOOD_NOT_FINITE))
+
+    return log_likelihoods
 
 
 class Progress(NamedTuple):
@@ -112,9 +123,15 @@ class Progression(eqx.Module):
 
         def step(progress: Progress) -> Progress:
             turn = random.derive(seed, progress.num_steps + progress.passes_at_one)
-            cloud = self._sample(progress.mixture, turn)
+            proposal = progress.mixture
+            if self.exact_target:
+                # Point sets have short tails, so fits to them would lag behind a moving target and
+                # shrink. Wider ones keep up; the weights undo the widening.
+                spread = jnp.where(progress.passes_at_one > 0, 1, (1 + 1.5 / prior.dimension**0.5) ** 0.5)
+                proposal = proposal.replace(factors=spread.astype(dtype) * proposal.factors)
+            cloud = self._sample(proposal, turn)
             cloud, progress = self._reweigh(
-                progress, cloud, log_likelihoods, anchor if self.exact_target else None
+                progress, cloud, log_likelihoods, (anchor, proposal) if self.exact_target else None
             )
             mixture = self._refit(progress.mixture, cloud, width)
             later = jnp.arange(limit) >= progress.num_steps - 1
@@ -130,7 +147,8 @@ class Progression(eqx.Module):
         )
         return progress._replace(
             code=first_fault(
-                (progress.code != 0, progress.code), (progress.passes_at_one == 0, Fault.STEP_LIMIT)
+                (progress.code != 0, progress.code), (progress.passes_at_one == 0, Fault.STEP_LIMIT),
+(passes > 1 and progress.effective_size < prior.dimension + 1, Fault.DEGENERATE)
             )
         )
 
@@ -152,18 +170,22 @@ class Progression(eqx.Module):
         progress: Progress,
         cloud: Components,
         log_likelihoods: LogLikelihoods,
-        anchor: Progress | None,
+        against: tuple[Progress, Components] | None,
     ) -> tuple[Components, Progress]:
-        """The samples with one more power of the likelihood, and the bookkeeping for it."""
+        """The samples with one more power of the likelihood, and the bookkeeping for it.
+
+        `against` is what the exact target is built on, and the density that the samples came from.
+        """
         values, code = log_likelihoods(cloud.means)
         alive = (values > -jnp.inf) & (cloud.log_weights > -jnp.inf)
         top = jnp.max(jnp.where(alive, values, -jnp.inf))
         top = jnp.where(jnp.any(alive), top, 0)
         values = jnp.where(alive, values - top, 0)
         log_weights, log_evidence = cloud.log_weights, progress.log_evidence
-        if anchor is not None:
+        if against is not None:
+            anchor, proposal = against
             owed = progress.applied - anchor.applied
-            correction = anchor.mixture.log_prob(cloud.means) - progress.mixture.log_prob(
+            correction = anchor.mixture.log_prob(cloud.means) - proposal.log_prob(
                 cloud.means
             )
             log_weights = log_weights + correction + owed * values

@@ -12,10 +12,10 @@ from .._numerics.status import Fault, Status, first_fault, record, spoil, succes
 from ..densities.dirac_mixture import DiracMixture, to_particles
 from ..densities.gaussian_mixture import GaussianMixture, from_components, to_components
 from ..densities.lcd import Mixture, check_mixture, locations
-from ..models.forms import as_pytree, at_each_point
+from ..models.forms import as_pytree
 from ..reshaping.resize import resize
 from ..sampling.componentwise import check_total
-from .progression import Progression
+from .progression import Progression, with_faults
 from .schedules import AbstractSchedule, EntropySchedule
 
 
@@ -96,10 +96,6 @@ def progressive_update(
 def _update(
     prior: Mixture, log_likelihood: Callable, settings: Progression, seed: random.Seed, keep: bool
 ) -> ProgressiveResult:
-    def log_likelihoods(points: Array) -> tuple[Array, Array]:
-        values = at_each_point(log_likelihood, points, "`log_likelihood`")
-        return values, first_fault((~jnp.all(values < jnp.inf), Fault.LIKELIHOOD_NOT_FINITE))
-
     size, start = settings.num_components, None
     components, valid = (
         to_particles(prior) if isinstance(prior, DiracMixture) else to_components(prior)
@@ -108,7 +104,7 @@ def _update(
         settings.exact_target or components.batch_shape == (size,)
     ):
         start = resize(components, size, 0.5)
-    progress = settings.run(components, start, log_likelihoods, seed, keep)
+    progress = settings.run(components, start, with_faults(log_likelihood), seed, keep)
     status = record(success(), first_fault((~valid, Fault.INVALID_PRIOR)), 0)
     status = record(status, progress.code, jnp.maximum(progress.num_steps - 1, 0))
     return ProgressiveResult(

@@ -117,6 +117,18 @@ def test_linear_problems_give_the_kalman_update_even_narrow_far_out_or_singular(
         assert_allclose(result.log_evidence, evidence, atol=tolerance)
 
 
+def test_several_components_keep_up_with_a_far_narrow_likelihood():
+    def log_likelihood(x):
+        return jax.scipy.stats.norm.logpdf(8, x[0], 0.1)
+
+    prior, schedule = gm.gaussian([0.0], [[1.0]]), gm.EntropySchedule(0.95)
+    result = gm.progressive_update(prior, log_likelihood, 4, schedule=schedule, em_steps=10)
+    assert_allclose(result.posterior.mean(), 8 / 1.01, atol=0.005)
+    assert_allclose(result.log_evidence, stats.norm.logpdf(8, 0, 1.01**0.5), atol=0.02)
+    with pytest.raises(gm.FilterError, match="a few samples carried all the weight"):
+        gm.progressive_update(prior, log_likelihood, 1, schedule=gm.FixedSchedule([1]), refinements=1)
+
+
 def test_mixture_and_dirac_priors(rng):
     _, log_likelihood, _ = linear_problem(rng, np.float64)
     (y, h, r), arrays = log_likelihood.args, mixture_arrays(rng, 4, 3, spread=1)

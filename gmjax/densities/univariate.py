@@ -1,0 +1,57 @@
+"""The distribution function, quantiles and moments of Gaussian mixtures on the line."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, Float
+
+from .._numerics import linalg as la
+
+
+class Line(NamedTuple):
+    """A one-dimensional Gaussian mixture. The weights sum to one."""
+
+    weights: Float[Array, " k"]
+    means: Float[Array, " k"]
+    widths: Float[Array, " k"]
+
+    def _scores(self, x: Float[Array, " n"]) -> Float[Array, "k n"]:
+        return (x[None] - self.means[:, None]) / jnp.maximum(self.widths, 1e-15)[:, None]
+
+    def cdf(self, x: Float[Array, " n"], side: Array | int = 1) -> Float[Array, " n"]:
+        """The mass below x or, where `side` is −1, above it."""
+        scores = self._scores(jnp.clip(x, -1e20, 1e20)) * jnp.atleast_1d(side)[None]
+        return la.total(self.weights[:, None] * ndtr(scores))
+
+    def quantile(self, p: Float[Array, " n"]) -> Float[Array, " n"]:
+        """By bisection, with the derivative of the exact root."""
+        # Each half is solved from its own end, where small masses keep their digits.
+        inside, side = (p > 0) & (p < 1), jnp.where(p > 0.5, -1, 1).astype(p.dtype)
+        mass = jnp.where(inside, jnp.where(p > 0.5, 1 - p, p), 0.5)
+        fixed, goal = lax.stop_gradient((self, mass))
+
+        def bisect(bounds: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+            middle = (bounds[0] + bounds[1]) / 2
+            over = side * (fixed.cdf(middle, side) - goal) >= 0
+            return (jnp.where(over, bounds[0], middle), jnp.where(over, middle, bounds[1])), None
+
+        # The mixture's quantile lies among those of its components.
+        own = fixed.means[:, None] + fixed.widths[:, None] * (side * ndtri(goal))[None]
+        low, high = lax.scan(bisect, (own.min(0), own.max(0)), length=jnp.finfo(p.dtype).nmant + 4)[
+            0
+        ]
+        root = (low + high) / 2
+        density = lax.stop_gradient(jax.jvp(fixed.cdf, (root,), (jnp.ones_like(root),))[1])
+        miss = side * (self.cdf(root, side) - mass)
+        root = root - (miss - lax.stop_gradient(miss)) / jnp.maximum(density, 1e-15)
+        return jnp.where(inside, root, ndtri(lax.stop_gradient(p)))
+
+    def moments(self, order: int) -> Float[Array, " order"]:
+        """E[x], …, E[x^order]."""
+        rows = [jnp.ones_like(self.means), self.means]
+        for n in range(1, order):
+            rows.append(self.means * rows[-1] + n * self.widths**2 * rows[-2])
+        return jnp.sum(jnp.stack(rows[1:]) * self.weights[None], 1)

@@ -1,0 +1,52 @@
+"""The moment filter."""
+
+from jaxtyping import Array, ArrayLike, Float
+
+from ..densities.components import Components
+from ..densities.gaussian_mixture import to_components
+from ..models.state_space import StateSpaceModel
+from ..propagation.rule import AbstractRule
+from ..updates.moment import MomentMatching, check_line
+from ..updates.progression import LogLikelihoods
+from .agsf import AGSF
+from .base import Code
+from .sampled import AbstractSampledFilter
+
+
+class MomentFilter(AbstractSampledFilter):
+    """A filter for one-dimensional states whose update is `moment_update`. It is deterministic.
+
+    Args:
+        order: How many moments each update keeps, from 2 to 8.
+        num_components: Of the root mixture, R. The density has R (R + 1) / 2.
+        num_samples: As for `moment_update`.
+        predict_splits: Children of each component in the prediction, which is the default AGSF's.
+        rule: How they go through the dynamics; by default `Unscented()`.
+        spread: As for `moment_update`.
+    """
+
+    predictor: AGSF
+    matching: MomentMatching
+
+    def __init__(
+        self,
+        order: int = 4,
+        num_components: int = 3,
+        num_samples: int = 256,
+        *,
+        predict_splits: int = 5,
+        rule: AbstractRule | None = None,
+        spread: ArrayLike = 2.0,
+    ):
+        self.matching = MomentMatching(order, num_components, num_samples, spread)
+        size = num_components * (num_components + 1) // 2
+        self.predictor = AGSF(size, predict_splits, update_splits=1, rule=rule)
+
+    def _check(self, model: StateSpaceModel) -> None:
+        check_line(model.prior.means.shape[-1], "model.prior", "gm.ProgressiveFilter")
+
+    def _absorb(
+        self, belief: Components, merged: Components, log_likelihoods: LogLikelihoods
+    ) -> tuple[Components, Float[Array, ""], Code]:
+        result = self.matching.run(belief, log_likelihoods)
+        return to_components(result.posterior)[0], result.log_evidence, result.status.code

@@ -1,0 +1,74 @@
+"""What the filters share that update a Gaussian mixture from samples of the likelihood."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._numerics.random import Seed
+from .._numerics.status import first_fault
+from ..densities.components import Components
+from ..models.state_space import StateSpaceModel
+from ..propagation.rule import Joint
+from ..reshaping.resize import resize
+from ..updates.likelihood import log_likelihoods
+from ..updates.progression import LogLikelihoods
+from .agsf import AGSF
+from .base import AbstractFilter, Code
+
+
+class AbstractSampledFilter(AbstractFilter):
+    """Their papers have no prediction, so they borrow the default AGSF's."""
+
+    predictor: eqx.AbstractVar[AGSF]
+
+    @abc.abstractmethod
+    def _absorb(
+        self, belief: Components, merged: Components, log_likelihoods: LogLikelihoods
+    ) -> tuple[Components, Float[Array, ""], Code]:
+        """The update of `belief`. `merged` is the same, cut down to the filter's size."""
+
+    @property
+    def is_random(self) -> bool:
+        return False
+
+    def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
+        return resize(prior, self.predictor.num_components, 0.5), first_fault()
+
+    def _settle(self, belief: Components, seed: Seed | None) -> Components:
+        return self.predictor._settle(belief, seed)
+
+    def _predict(
+        self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
+    ) -> tuple[Components, Code]:
+        return self.predictor._predict(model, belief, u, seed)
+
+    def _forecast(
+        self,
+        model: StateSpaceModel,
+        belief: Components,
+        observed: Bool[Array, " m"],
+        u: PyTree,
+        seed: Seed | None,
+    ) -> Joint:
+        return self.predictor._forecast(model, belief, observed, u, seed)
+
+    def _update(
+        self,
+        model: StateSpaceModel,
+        belief: Components,
+        y: Float[Array, " m"],
+        observed: Bool[Array, " m"],
+        u: PyTree,
+        seed: Seed | None,
+    ) -> tuple[Components, Float[Array, ""], Code]:
+        merged = self._settle(belief, None)
+        return lax.cond(
+            jnp.any(observed),
+            lambda: self._absorb(
+                belief, merged, lambda x: log_likelihoods(model, x, y, observed, u)
+            ),
+            lambda: (merged, jnp.zeros((), y.dtype), first_fault()),
+        )
