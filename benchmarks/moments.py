@@ -163,9 +163,7 @@ def speed(options):
             start = time.perf_counter()
             found[name] = fit()
             seconds[name].append(time.perf_counter() - start)
-    print(
-        f"{'':15}{'ms a fit':>9}{'speed-up':>10}   Fisher information ratio: least, median, most"
-    )
+    print(f"{'':15}{'ms a fit':>9}{'speed-up':>10}   Fisher information ratio: least, median, most")
     for name, times in seconds.items():
         each, ratios = statistics.median(times), found[name] / found["SLSQP"]
         print(

@@ -10,6 +10,7 @@ from .densities.root_mixture import RootMixture
 from .filters.agsf import AGSF
 from .filters.auxiliary import AuxiliaryFilter
 from .filters.base import FilterState
+from .filters.blob import BlobFilter
 from .filters.bootstrap import BootstrapFilter
 from .filters.ekf import EKF
 from .filters.gsf import GSF
@@ -26,6 +27,7 @@ from .propagation.lcd_points import LCDPoints
 from .propagation.linearized import Linearized
 from .propagation.sigma_points import Cubature, GaussHermite, Unscented
 from .reshaping.adaptive_rho import AdaptiveRho, DirectionalRho
+from .reshaping.blob.resample import Blob, BlobResult, blob_resample
 from .reshaping.merge import Merge
 from .reshaping.prune import Prune
 from .reshaping.reduce import reduce_mixture
@@ -47,6 +49,9 @@ __all__ = [
     "AdaptiveRho",
     "Additive",
     "AuxiliaryFilter",
+    "Blob",
+    "BlobFilter",
+    "BlobResult",
     "BootstrapFilter",
     "Cubature",
     "CurvatureRho",
@@ -84,6 +89,7 @@ __all__ = [
     "Status",
     "UKF",
     "Unscented",
+    "blob_resample",
     "componentwise_sample",
     "ess",
     "fit_em",

@@ -18,6 +18,12 @@ def pytest_addoption(parser):
     parser.addoption("--data", type=Path, default=default, help="folder of the robot logs")
 
 
+@pytest.fixture(autouse=True)
+def optimization(request):
+    """Tests on small problems skip the slow passes of the compiler, unless marked `optimized`."""
+    jax.config.update("jax_disable_most_optimizations", "optimized" not in request.keywords)
+
+
 @pytest.fixture
 def data_folder(request):
     folder = request.config.getoption("--data")

@@ -120,6 +120,12 @@ ERRORS = {
     r"`quantile` needs a one-dimensional": lambda: gm.quantile_sample(MODEL.prior, 3),
     r"`p` must lie in": lambda: MODEL.prior.marginal([0]).quantile(1.5),
     r"`model.prior` has dimension 2.*ProgressiveFilter": lambda: run(gm.MomentFilter()),
+    r"`max_covariance` is singular": lambda: gm.blob_resample(MODEL.prior, np.ones((2, 2))),
+    r"`max_covariance` is not positive": lambda: gm.BlobFilter(INDEFINITE, 5),
+    r"`max_covariance` must have shape \(2, 2\)": lambda: gm.blob_resample(MODEL.prior, np.eye(3)),
+    r"`matrices` must be invertible": lambda: gm.GaussianMixture.from_sqrt_information(
+        [1], [MEAN], [0 * EYE]
+    ),
     r"`method` must be one of": lambda: gm.Resample("residual"),
     r"Raise `kappa` or `beta`": lambda: run(gm.UKF(1, 0, -1)),
     r"9 points, more than `max_points`": lambda: run(gm.GSF(1, gm.GaussHermite(max_points=8))),

@@ -10,6 +10,8 @@ from scipy.integrate import solve_ivp
 
 import gmjax as gm
 
+pytestmark = pytest.mark.optimized
+
 
 @pytest.fixture(autouse=True)
 def default_precision():

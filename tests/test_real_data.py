@@ -5,6 +5,8 @@ import robot_logs
 
 import gmjax as gm
 
+pytestmark = pytest.mark.optimized
+
 
 @pytest.mark.parametrize(
     ("name", "start_up", "after", "log_likelihood"),
@@ -31,10 +33,15 @@ def test_the_default_agsf_locates_the_robot_in_float32(data_folder, name, start_
     assert np.all(np.less_equal(log.rmse(means), (start_up, after)))
 
 
-def test_the_progressive_filter_locates_the_robot(data_folder):
+@pytest.mark.parametrize(
+    "filter",
+    [lambda: gm.ProgressiveFilter(2), lambda: gm.BlobFilter(np.diag([0.3, 0.3, 0.5]) ** 2, 32)],
+    ids=["progressive", "blob"],
+)
+def test_other_filters_locate_the_robot(data_folder, filter):
     with jax.enable_x64(False):
         log = robot_logs.load("labyrinth", data_folder)
-        means = gm.run_filter(gm.ProgressiveFilter(2), log.model, log.ranges, log.inputs).means
+        means = gm.run_filter(filter(), log.model, log.ranges, log.inputs).means
     assert log.rmse(means)[1] <= 0.083
 
 

@@ -39,6 +39,8 @@ class Fault(enum.IntEnum):
     IMPOSSIBLE_MOMENTS = 17
     MOMENTS_NOT_MET = 18
     DEGENERATE = 19
+    INVALID_BOUND = 20
+    TOLERANCE_NOT_MET = 21
 
 
 _NOT_A_DENSITY = (
@@ -92,6 +94,11 @@ _MESSAGES = {
     Fault.DEGENERATE: (
         "in the end a few samples carried all the weight, so the posterior is not to be trusted. "
         "Raise `num_samples` or `num_components`, or take smaller steps."
+    ),
+    Fault.INVALID_BOUND: "`max_covariance` is not symmetric and positive definite.",
+    Fault.TOLERANCE_NOT_MET: (
+        "the error bound is above `tolerance`, though the mixture is valid. Raise "
+        "`max_components`, `max_covariance` or `tolerance`."
     ),
     Fault.INVALID_SHARE: "`ess_threshold` or `defensive_share` lies outside [0, 1].",
     Fault.INVALID_RULE: (

@@ -51,6 +51,26 @@ class GaussianMixture(AbstractMixture):
         self.covariances = jnp.asarray(covariances, dtype)
         self.angles = checks.indices(angles, "angles", dimension)
 
+    @staticmethod
+    def from_sqrt_information(
+        weights: Any, means: Any, matrices: Any, *, angles: Sequence[int] = ()
+    ) -> "GaussianMixture":
+        """The mixture whose inverse covariances are Rᵀ R, for invertible R of shape (K, d, d)."""
+        matrices = checks.numeric(matrices, "matrices")
+        checks.shape(matrices, ("K", *matrices.shape[-1:] * 2), "matrices")
+        roots = jnp.linalg.inv(jnp.asarray(matrices))
+        if not checks.is_traced(roots) and not np.isfinite(roots).all():
+            raise ValueError("`matrices` must be invertible, or a covariance would be infinite.")
+        return GaussianMixture(
+            weights, means, la.batch_first(la.gram(la.batch_last(roots))), angles=angles
+        )
+
+    def sqrt_information(self) -> Float[Array, "k d d"]:
+        """For each component, the upper-triangular R for which Rᵀ R is the inverse covariance."""
+        lower = factors.invertible(to_components(self)[0].factors)
+        inverse = la.solve_lower(lower, la.identity_like(lower))
+        return la.batch_first(la.transpose(factors.triangularize(la.transpose(inverse))))
+
     def _moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
         return moments(self.weights, self.means.T, la.batch_last(self.covariances), self.angles)
 

@@ -36,13 +36,15 @@ def _isd(a: GaussianMixture, b: GaussianMixture) -> Float[Array, ""]:
         tuple(sorted({*a.angles, *b.angles})),
     )
     signed = jnp.concatenate([a._tidy().weights, -b._tidy().weights])
-    return jnp.maximum(jnp.sum(signed[:, None] * signed[None] * overlaps(both), (0, 1)), 0)
+    return jnp.maximum(
+        jnp.sum(signed[:, None] * signed[None] * jnp.exp(log_overlaps(both)), (0, 1)), 0
+    )
 
 
-def overlaps(components: Components) -> Float[Array, "k k"]:
-    """∫ Nᵢ(x) Nⱼ(x) dx = N(mᵢ − mⱼ; 0, Pᵢ + Pⱼ) for every pair, without the weights."""
+def log_overlaps(components: Components) -> Float[Array, "k k"]:
+    """The log of ∫ Nᵢ(x) Nⱼ(x) dx = N(mᵢ − mⱼ; 0, Pᵢ + Pⱼ) for every pair, without the weights."""
     means, roots = components.means, components.factors
     sums = la.join([roots[..., None], roots[:, :, None]], 1)
     lower = factors.invertible(factors.triangularize(sums))
     gaps = wrap(means[:, :, None] - means[:, None], components.angles)
-    return jnp.exp(la.log_normal(lower, la.solve_lower(lower, gaps[:, None])[:, 0]))
+    return la.log_normal(lower, la.solve_lower(lower, gaps[:, None])[:, 0])

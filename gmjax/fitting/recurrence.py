@@ -70,8 +70,8 @@ def blurred(
     """The moments after adding independent N(mean, variance). The variance may be negative."""
     order = len(moments)
     normal = [jnp.ones((), moments.dtype), jnp.asarray(mean, moments.dtype)]
-    for n in range(1, order):
-        normal.append(mean * normal[-1] + n * variance * normal[-2])
+    for power in range(1, order):
+        normal.append(mean * normal[-1] + power * variance * normal[-2])
     n, k = np.indices((order + 1, order + 1))
     binomials = jnp.asarray(np.vectorize(math.comb)(n, k), moments.dtype)
     powers = jnp.append(jnp.ones((), moments.dtype), moments)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.stats import norm
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
@@ -57,3 +58,28 @@ def cubic_measurement(dtype: DTypeLike = float) -> tuple[GaussianMixture, Callab
     """
     root = RootMixture(*jnp.array([[1, 1.5, 1], [-3, 0, 3], [2, 3, 2]], dtype))
     return root.square(), _cubic_minus_line
+
+
+def five_blobs(dtype: DTypeLike = float) -> tuple[GaussianMixture, Float[Array, "2 2"]]:
+    """A mixture and a covariance bound like the first example of Psiaki, Schoenberg and Miller.
+
+    They give only the bound's standard deviations, 1.04 and 0.95, and the range of the mixture's:
+    0.18 to 1.70, and 0.47 to 1.39. The rest is chosen here.
+    """
+    widths = np.array([[0.18, 0.47], [0.6, 0.9], [1.7, 0.8], [0.9, 1.39], [1.3, 1.2]])
+    correlations = np.array([[[1, c], [c, 1]] for c in (0.2, -0.4, 0.3, -0.2, 0.1)])
+    mixture = GaussianMixture(
+        jnp.array([0.15, 0.25, 0.25, 0.2, 0.15], dtype),
+        jnp.array([[0, 0], [-2, 1], [2, -1], [-1, -3], [3, 3]], dtype),
+        jnp.asarray(correlations * widths[:, :, None] * widths[:, None], dtype),
+    )
+    return mixture, jnp.diag(jnp.array([1.04, 0.95], dtype) ** 2)
+
+
+def three_blobs(dtype: DTypeLike = float) -> tuple[GaussianMixture, Float[Array, "1 1"]]:
+    """The same for their second example, of which they give the standard deviations only."""
+    variances = jnp.array([0.42, 0.75, 2.06], dtype)[:, None, None] ** 2
+    mixture = GaussianMixture(
+        jnp.array([0.3, 0.3, 0.4], dtype), jnp.array([[-2], [2], [0]], dtype), variances
+    )
+    return mixture, jnp.full((1, 1), 0.2**2, dtype)

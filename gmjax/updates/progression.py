@@ -127,7 +127,9 @@ class Progression(eqx.Module):
             if self.exact_target:
                 # Point sets have short tails, so fits to them would lag behind a moving target and
                 # shrink. Wider ones keep up; the weights undo the widening.
-                spread = jnp.where(progress.passes_at_one > 0, 1, (1 + 1.5 / prior.dimension**0.5) ** 0.5)
+                spread = jnp.where(
+                    progress.passes_at_one > 0, 1, (1 + 1.5 / prior.dimension**0.5) ** 0.5
+                )
                 proposal = proposal.replace(factors=spread.astype(dtype) * proposal.factors)
             cloud = self._sample(proposal, turn)
             cloud, progress = self._reweigh(
@@ -147,8 +149,9 @@ class Progression(eqx.Module):
         )
         return progress._replace(
             code=first_fault(
-                (progress.code != 0, progress.code), (progress.passes_at_one == 0, Fault.STEP_LIMIT),
-(passes > 1 and progress.effective_size < prior.dimension + 1, Fault.DEGENERATE)
+                (progress.code != 0, progress.code),
+                (progress.passes_at_one == 0, Fault.STEP_LIMIT),
+                (passes > 1 and progress.effective_size < prior.dimension + 1, Fault.DEGENERATE),
             )
         )
 
@@ -185,9 +188,7 @@ class Progression(eqx.Module):
         if against is not None:
             anchor, proposal = against
             owed = progress.applied - anchor.applied
-            correction = anchor.mixture.log_prob(cloud.means) - proposal.log_prob(
-                cloud.means
-            )
+            correction = anchor.mixture.log_prob(cloud.means) - proposal.log_prob(cloud.means)
             log_weights = log_weights + correction + owed * values
             log_evidence = anchor.log_evidence + owed * top
         log_weights, log_mass = normalize(jnp.where(alive, log_weights, -jnp.inf))

@@ -111,3 +111,13 @@ def test_a_stack_of_mixtures(rng):
     assert_allclose(stack.covariance(), [m.covariance() for m in mixtures])
     with pytest.raises(ValueError, match="stack of mixtures.*vmap"):
         stack.log_prob(np.zeros(3))
+
+
+def test_square_root_information_form(rng):
+    weights, means, covariances = mixture_arrays(rng, 3, 4)
+    matrices = np.asarray(gm.GaussianMixture(weights, means, covariances).sqrt_information())
+    assert_allclose(matrices, np.linalg.cholesky(np.linalg.inv(covariances)).mT)
+    turned = np.linalg.qr(rng.normal(size=(3, 4, 4)))[0] @ matrices
+    assert_allclose(
+        gm.GaussianMixture.from_sqrt_information(weights, means, turned).covariances, covariances
+    )

@@ -41,8 +41,9 @@ def pendulum(rest, heading_variance=0.2):
         lambda: published(20, rule=gm.Cubature()),
         lambda: gm.AuxiliaryFilter(200),
         lambda: gm.ProgressiveFilter(2),
+        lambda: gm.AGSF(30, 1, 2, 1, 0.8, reducer=gm.Blob(0.05 * np.eye(2))),
     ],
-    ids=["EKF", "UKF", "GSF", "AGSF", "published", "auxiliary", "progressive"],
+    ids=["EKF", "UKF", "GSF", "AGSF", "published", "auxiliary", "progressive", "blob"],
 )
 def test_a_track_across_the_cut_is_as_accurate_as_one_away_from_it(filter):
     key, rests = jax.random.key(0), np.zeros(30)

@@ -29,6 +29,7 @@ FILTERS = {
     "adaptive AGSF": lambda: gm.AGSF(
         2, 2, 2, gm.AdaptiveRho(), gm.DirectionalRho(), reducer=gm.Runnalls()
     ),
+    "blob filter": lambda: gm.BlobFilter(1e3 * np.eye(3), 4),
     "default AGSF": lambda: gm.AGSF(4),
 }
 

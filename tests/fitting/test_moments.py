@@ -24,6 +24,7 @@ def least_possible(target):
     return -optimize.minimize(negative_dual, [0, 0, 0, 1], jac=True).fun
 
 
+@pytest.mark.optimized
 def test_many_targets_in_one_vmap(rng, dtype):
     skewness = rng.uniform(-1.5, 1.5, 200)
     shapes = np.r_[

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 import gmjax as gm
 from gmjax.sampling.standard_sets import standard_set
 
+pytestmark = pytest.mark.optimized
+
 
 @pytest.mark.parametrize(("d", "symmetric"), [(1, False), (2, False), (2, True), (3, True)])
 def test_standard_sets_are_white_and_near_the_optimum(d, symmetric):

@@ -5,6 +5,8 @@ import pytest
 from gmjax._numerics.random import as_seed, derive
 from gmjax.sampling.indices import METHODS, resample_indices
 
+pytestmark = pytest.mark.optimized
+
 
 def draws(weights, n, method, repeats):
     seed = as_seed(jax.random.key(0))

@@ -94,6 +94,7 @@ def test_the_filter_on_a_linear_angle_across_the_cut_with_gaps_and_its_gradient(
     assert_allclose(slope, (kalman(0.0401)[2].sum() - kalman(0.0399)[2].sum()) / 2e-4, rtol=0.02)
 
 
+@pytest.mark.optimized
 def test_the_filter_beats_the_ukf_on_the_growth_model():
     with jax.enable_x64(False):
         model, inputs = gm.problems.growth_model()

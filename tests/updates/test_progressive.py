@@ -16,6 +16,7 @@ import gmjax as gm
 KEYS = jax.random.split(jax.random.key(0), 20)
 
 
+@pytest.mark.optimized
 def test_section_v_in_float32():
     prior, log_likelihood = gm.problems.distance_measurement(np.float32)
     grid = grid_posterior(prior, log_likelihood)
@@ -126,7 +127,9 @@ def test_several_components_keep_up_with_a_far_narrow_likelihood():
     assert_allclose(result.posterior.mean(), 8 / 1.01, atol=0.005)
     assert_allclose(result.log_evidence, stats.norm.logpdf(8, 0, 1.01**0.5), atol=0.02)
     with pytest.raises(gm.FilterError, match="a few samples carried all the weight"):
-        gm.progressive_update(prior, log_likelihood, 1, schedule=gm.FixedSchedule([1]), refinements=1)
+        gm.progressive_update(
+            prior, log_likelihood, 1, schedule=gm.FixedSchedule([1]), refinements=1
+        )
 
 
 def test_mixture_and_dirac_priors(rng):

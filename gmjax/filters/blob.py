@@ -1,0 +1,59 @@
+"""The blob filter."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import ArrayLike
+
+from .._numerics import checks, random
+from .._numerics.status import Fault, first_fault
+from ..densities.components import Components
+from ..propagation.linearized import Linearized
+from ..propagation.rule import AbstractRule
+from ..reshaping.blob.resample import Blob
+from .base import Code
+from .gaussian_sum import AbstractGaussianSum
+
+
+class BlobFilter(AbstractGaussianSum):
+    """A Gaussian sum filter that re-samples into narrow blobs at the start and after each update.
+
+    Args:
+        max_covariance: No blob is wider when a step begins. Choose it so that the model is nearly
+            linear across one blob.
+        max_components: The capacity. If it is too small for the tolerance, the filter carries on
+            with the best that fits.
+        rule: How each blob goes through the model.
+        tolerance: As for `blob_resample`.
+        random: Whether to place the blobs at random, as published, which needs a key.
+    """
+
+    num_components: int = eqx.field(static=True)
+    rule: AbstractRule
+    reducer: Blob
+
+    def __init__(
+        self,
+        max_covariance: Any,
+        max_components: int,
+        rule: AbstractRule = Linearized(),
+        *,
+        tolerance: ArrayLike = 0.01,
+        random: bool = False,
+    ):
+        self.num_components = checks.count(max_components, "max_components")
+        self.rule = checks.instance(rule, AbstractRule, "rule", "a rule, such as gm.Linearized()")
+        self.reducer = Blob(max_covariance, tolerance, random=random)
+
+    @property
+    def _reducer(self) -> Blob:
+        return self.reducer
+
+    @property
+    def is_random(self) -> bool:
+        return self.reducer.is_random
+
+    def _start(self, prior: Components, seed: random.Seed | None) -> tuple[Components, Code]:
+        seed = random.seed_or_fixed(None) if seed is None else seed
+        blobs = self.reducer(prior, self.num_components, seed)
+        return blobs, first_fault((~self.reducer.is_valid(), Fault.INVALID_BOUND))

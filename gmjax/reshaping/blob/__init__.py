@@ -1,0 +1,1 @@
+"""Re-sampling a mixture into components of bounded covariance."""
