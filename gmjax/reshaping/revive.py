@@ -20,6 +20,7 @@ def revive(mixture: Components) -> Components:
     """
     (size,) = mixture.batch_shape
     slots = jnp.arange(size)
+    spread = jnp.sqrt(jnp.diagonal(mixture.moments()[1]) + 1e-30)
     costs = jnp.where(slots[:, None] < slots[None], pair_costs(lax.stop_gradient(mixture)), jnp.inf)
     kept, freed = jnp.divmod(jnp.argmin(costs), size)
     pair = mixture.take(jnp.stack([kept, freed]))
@@ -31,7 +32,6 @@ def revive(mixture: Components) -> Components:
     chosen = jnp.argmax(jnp.where(others, mixture.log_weights, -jnp.inf))
     parent = mixture.take(chosen[None])
     # Its longest axis, with each coordinate in units of the whole mixture's spread.
-    spread = jnp.sqrt(jnp.diagonal(mixture.moments()[1]) + 1e-30)
     scaled = parent.factors / spread[:, None, None]
     narrowing = Narrowing(
         jnp.full((1, 1), 0.4, mixture.dtype), leading_axes(la.gram(la.transpose(scaled)), 1)
