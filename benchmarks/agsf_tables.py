@@ -64,7 +64,7 @@ def print_rows(title, problem, paper, ours, update_rho, options):
         scores = score(filter, model, inputs, len(inputs), runs, options.seed)
         mse, lpe = ("" if np.isnan(x) else f"{x:.3g}" for x in figures)
         print(
-            f"{label:16}{runs:5}{scores.failed:7}{mean_and_error(scores.mse):>22}{mse:>9}"
+            f"{label:16}{runs:5}{scores.num_failed:7}{mean_and_error(scores.mse):>22}{mse:>9}"
             f"{mean_and_error(scores.lpe):>22}{np.nanmedian(scores.lpe):10.3g}{lpe:>10}",
             flush=True,
         )

@@ -2,15 +2,13 @@
 
 import argparse
 import functools
-import resource
-import sys
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import robot_logs
-from timing import describe_machine, race
+from timing import describe_machine, peak_memory, race
 
 import gmjax as gm
 
@@ -98,14 +96,15 @@ def figures(options):
         print("{:22}{:12.3f}{:9.3f}".format(name, *figure_errors(prior)))
 
 
-def large(options):
-    def problem(count):
-        rng = np.random.default_rng(0)
-        factors = rng.normal(size=(count, 5, 10)) / np.sqrt(10)
-        return gm.GaussianMixture(
-            rng.dirichlet(np.ones(count)), 3 * rng.normal(size=(count, 5)), factors @ factors.mT
-        )
+def crowd(count):
+    rng = np.random.default_rng(0)
+    factors = rng.normal(size=(count, 5, 10)) / np.sqrt(10)
+    return gm.GaussianMixture(
+        rng.dirichlet(np.ones(count)), 3 * rng.normal(size=(count, 5)), factors @ factors.mT
+    )
 
+
+def large(options):
     def resample(index, key, *mixtures):
         mixture = mixtures[index]
         # Every component is tried for pairing, in both cases.
@@ -114,20 +113,25 @@ def large(options):
         )
 
     print("\n5 dimensions: 200 components to 100, and 2,000 to 1,000")
+    program = (
+        "import blob\n"
+        "gm.blob_resample(blob.crowd(2000), jax.numpy.eye(5), 1000, key={}).error_bound.item()"
+    )
+    peaks = {
+        "random": peak_memory(program.format("jax.random.key(0)")),
+        "lattice": peak_memory(program.format(None)),
+    }
     for name, key in (("random", jax.random.key(0)), ("lattice", None)):
         contenders = {
             size: functools.partial(resample, index)
             for index, size in enumerate(("small", "large"))
         }
-        small, big = race(contenders, key, problem(200), problem(2000), repeats=5).values()
+        small, big = race(contenders, key, crowd(200), crowd(2000), repeats=5).values()
         print(
             f"{name:8}{small.seconds:7.3f} s and {big.seconds:.3f} s, a ratio of "
-            f"{big.seconds / small.seconds:.1f}; compiled in {big.compile_seconds:.1f} s"
+            f"{big.seconds / small.seconds:.1f}; compiled in {big.compile_seconds:.1f} s; "
+            f"{peaks[name]:.2f} GB"
         )
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e6
-    )
-    print(f"peak memory of this process so far: {peak:.2f} GB")
 
 
 def robot(options):

@@ -1,16 +1,13 @@
 """LCD sampling: accuracy (the paper's Figure 3), speed against a C++ library, and memory."""
 
 import argparse
-import resource
 import statistics
-import subprocess
-import sys
 import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import describe_machine
+from timing import describe_machine, peak_memory
 
 import gmjax as gm
 
@@ -105,14 +102,11 @@ def speed(options):
 
 def memory(options):
     program = (
-        "import gmjax as gm; mixture = gm.problems.overlapping_mixture(); "
+        "mixture = gm.problems.overlapping_mixture(); "
         "gm.lcd_distance(mixture, gm.lcd_sample(mixture, 4000)).block_until_ready()"
     )
     start = time.perf_counter()
-    subprocess.run([sys.executable, "-c", program], check=True)
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e6
-    )
+    peak = peak_memory(program)
     print(
         f"\n4,000 points in float32, in a new process: {time.perf_counter() - start:.0f} s, "
         f"{peak:.2f} GB"

@@ -39,7 +39,7 @@ def main():
     for name, filter in filters.items():
         scores = score(filter, model, None, options.steps, runs, options.seed)
         print(
-            f"{name:20}{scores.failed:7}{mean_and_error(scores.mse):>15}"
+            f"{name:20}{scores.num_failed:7}{mean_and_error(scores.mse):>15}"
             f"{np.nanmedian(scores.mse):8.2f}{mean_and_error(scores.lpe):>15}"
             f"{timings[name].compile_seconds:13.1f}{timings[name].seconds:9.3f}",
             flush=True,

@@ -78,7 +78,7 @@ def growth(options):
     for name, filter in filters.items():
         scores = score(filter, model, inputs, 100, options.runs, 0)
         print(
-            f"{name:24}{scores.failed:7}{mean_and_error(scores.mse):>16}{mean_and_error(scores.lpe):>16}",
+            f"{name:24}{scores.num_failed:7}{mean_and_error(scores.mse):>16}{mean_and_error(scores.lpe):>16}",
             flush=True,
         )
 

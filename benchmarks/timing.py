@@ -2,8 +2,11 @@
 
 import platform
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -38,3 +41,12 @@ def race(contenders: dict[str, Callable], *args: Any, repeats: int) -> dict[str,
         name: Timing(compile_seconds[name], statistics.median(seconds[name]), outputs[name])
         for name in contenders
     }
+
+
+def peak_memory(program: str) -> float:
+    """The most memory, in GB, that a new process holds while it runs `program`."""
+    start = "import jax, resource, gmjax as gm\n"
+    end = "\nprint(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+    folder = Path(__file__).parent
+    printed = subprocess.check_output([sys.executable, "-c", start + program + end], cwd=folder)
+    return int(printed.split()[-1]) * (1 if sys.platform == "darwin" else 1024) / 1e9

@@ -1,6 +1,7 @@
 """Bayesian filtering with Gaussian mixtures, in JAX."""
 
 from . import problems
+from ._numerics.archive import StorageError
 from ._numerics.status import Fault, FilterError, Status
 from .densities.dirac_mixture import DiracMixture
 from .densities.gaussian_mixture import GaussianMixture, gaussian
@@ -39,7 +40,12 @@ from .sampling.componentwise import componentwise_sample
 from .sampling.lcd_sample import lcd_sample
 from .sampling.quantiles import quantile_sample
 from .sampling.standard_sets import standard_normal_points
+from .studies.checkpoint import load_study
 from .studies.metrics import ess, lpe, mse, nees, nis
+from .studies.monte_carlo import monte_carlo
+from .studies.results import StudyResult
+from .studies.storage import load, save
+from .studies.tuning import TuneResult, tune
 from .updates.moment import MomentResult, moment_update
 from .updates.progressive import ProgressiveResult, progressive_update
 from .updates.schedules import EntropySchedule, FixedSchedule, RatioSchedule
@@ -87,6 +93,9 @@ __all__ = [
     "Runnalls",
     "StateSpaceModel",
     "Status",
+    "StorageError",
+    "StudyResult",
+    "TuneResult",
     "UKF",
     "Unscented",
     "blob_resample",
@@ -98,8 +107,11 @@ __all__ = [
     "isd",
     "lcd_distance",
     "lcd_sample",
+    "load",
+    "load_study",
     "lpe",
     "moment_update",
+    "monte_carlo",
     "mse",
     "nees",
     "nis",
@@ -108,6 +120,8 @@ __all__ = [
     "quantile_sample",
     "reduce_mixture",
     "run_filter",
+    "save",
     "simulate",
     "standard_normal_points",
+    "tune",
 ]

@@ -47,13 +47,14 @@ def test_the_default_beats_the_papers_best_agsf_in_experiment_a():
         for noise, targets in zip((2.5, 0.025, 2.5e-5), best.reshape(3, 2), strict=True):
             model, inputs = gm.problems.maneuvering_target(acceleration, noise)
             scores = score(gm.AGSF(8), model, inputs, 500, runs=12, seed=1)
-            assert np.all(np.median(scores, 1) < targets)
+            assert np.all(np.median([scores.mse, scores.lpe], 1) < targets)
 
 
 @pytest.mark.parametrize("noise_mean", [1e-4, 0])
 def test_experiment_b_as_published(noise_mean):
     filter = gm.AGSF(10, 5, 5, 0.9, gm.AdaptiveRho(), split=gm.RandomSplit(), reducer=gm.Resample())
     model, inputs = gm.problems.switching_volatility(noise_mean)
-    mse, lpe = np.mean(score(filter, model, inputs, 200, runs=40, seed=1), 1)
+    scores = score(filter, model, inputs, 200, runs=40, seed=1)
+    mse, lpe = scores.mse.mean(), scores.lpe.mean()
     assert_allclose(mse, TABLE_II["L-AGSF", 10][0], rtol=0.1)
     assert_allclose(lpe, TABLE_II["L-AGSF", 10][1], atol=0.1)

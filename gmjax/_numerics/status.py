@@ -41,6 +41,7 @@ class Fault(enum.IntEnum):
     DEGENERATE = 19
     INVALID_BOUND = 20
     TOLERANCE_NOT_MET = 21
+    TRUTH_NOT_FINITE = 22
 
 
 _NOT_A_DENSITY = (
@@ -100,6 +101,7 @@ _MESSAGES = {
         "the error bound is above `tolerance`, though the mixture is valid. Raise "
         "`max_components`, `max_covariance` or `tolerance`."
     ),
+    Fault.TRUTH_NOT_FINITE: "the simulated state is NaN or infinite.",
     Fault.INVALID_SHARE: "`ess_threshold` or `defensive_share` lies outside [0, 1].",
     Fault.INVALID_RULE: (
         "the unscented rule needs alpha ≠ 0, d + kappa > 0 and alpha² · kappa + beta · d ≥ 0 "

@@ -1,5 +1,6 @@
 """The augmented Gaussian sum filter."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -40,7 +41,7 @@ class AGSF(AbstractGaussianSum):
         predict_rho: The paper's ρ₁: the share of its parent's variance that a child keeps. 1
             means no split and 0 makes particles. A number, or a policy that chooses it for
             each component; `CurvatureRho()`, the default, `AdaptiveRho()` or
-            `DirectionalRho()`.
+            `DirectionalRho()`; or a function `rho(u, mean, covariance)` of one component.
         update_rho: The paper's ρ₂: the same for the update.
         rule: How each child goes through the model. By default `Linearized()`, the paper's L-AGSF;
             but with neither rho given and a deterministic split, `Unscented()`, because children
@@ -63,8 +64,8 @@ class AGSF(AbstractGaussianSum):
         num_components: int,
         predict_splits: int = 3,
         update_splits: int = 3,
-        predict_rho: ArrayLike | AbstractRho | None = None,
-        update_rho: ArrayLike | AbstractRho | None = None,
+        predict_rho: ArrayLike | AbstractRho | Callable | None = None,
+        update_rho: ArrayLike | AbstractRho | Callable | None = None,
         rule: AbstractRule | None = None,
         split: AbstractSplit = MatchedSplit(),
         reducer: AbstractReducer = Merge(),
@@ -133,6 +134,8 @@ class AGSF(AbstractGaussianSum):
         narrowing = self._narrowing(parents, fn, observed is not None)
         if narrowing is None:
             return parents, code
+        outside = jnp.any((narrowing.rho < 0) | (narrowing.rho > 1 + 1e-3))
+        code = first_fault((code != 0, code), (outside, Fault.INVALID_RHO))
         if observed is not None:
             # With nothing to observe, a split could only add error.
             narrowing = narrowing._replace(rho=jnp.where(jnp.any(observed), narrowing.rho, 1))

@@ -3,10 +3,11 @@
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._numerics import checks
 from .._numerics.random import Seed
@@ -70,6 +71,8 @@ def run_filter(
     state: FilterState | None = None,
     save: Literal["moments", "densities", "innovations", "last"] = "moments",
     throw: bool = True,
+    *,
+    gradient_memory: ArrayLike = 1.0,
 ) -> FilterResult:
     """Filter a sequence. Step t predicts, then updates with `observations[t]`.
 
@@ -83,6 +86,8 @@ def run_filter(
         save: "moments" keeps means, covariances and log-likelihoods for every step, "densities"
             and "innovations" keep those as well, and "last" keeps no history.
         throw: Whether to raise a `FilterError` on failure, or only report it in `status`.
+        gradient_memory: Each step scales the derivative of the state that it inherits by this
+            number in [0, 1]. Below 1 gradients are biased, but cannot explode. No value changes.
     """
     seed = check_call(filter, model, state, key)
     if save not in _SAVE_MODES:
@@ -101,9 +106,20 @@ def run_filter(
             f"`observations` holds an infinite value at step {np.argwhere(np.isinf(ys))[0, 0]}. "
             "Use NaN for an entry that was not observed."
         )
+    memory = checks.parameter(gradient_memory, "gradient_memory", 0, 1)
     inputs = as_inputs(inputs, "inputs", dtype, len(ys))
-    result = _run(filter, model, jnp.asarray(ys, dtype), inputs, seed, cast(state, dtype), save)
+    result = _run(
+        filter, model, jnp.asarray(ys, dtype), inputs, seed, cast(state, dtype), save, memory
+    )
     return throw_if_failed(result, result.status) if throw else result
+
+
+@jax.custom_jvp
+def _fade(x: Array, share: Float[Array, ""]) -> Array:
+    return x
+
+
+_fade.defjvps(lambda tangent, _, x, share: share.astype(x.dtype) * tangent, None)
 
 
 @eqx.filter_jit
@@ -115,6 +131,7 @@ def _run(
     seed: Seed | None,
     state: FilterState | None,
     save: str,
+    memory: Float[Array, ""],
 ) -> FilterResult:
     dtype = observations.dtype
     state = init_step(filter, model, dtype, seed) if state is None else state
@@ -122,6 +139,7 @@ def _run(
 
     def step(carry: tuple[FilterState, Array, Array], now: tuple[Array, PyTree]) -> tuple:
         (state, total, lost), (y, u) = carry, now
+        state = jax.tree.map(lambda x: _fade(x, memory) if eqx.is_inexact_array(x) else x, state)
         predicted = predict_step(filter, model, state, u, seed)
         state, log_likelihood = update_step(filter, model, predicted, y, u, seed)
         # Kahan's sum: in float32 a plain one drifts over long runs.
@@ -137,6 +155,8 @@ def _run(
             surprise = spoil(innovation(filter, model, predicted, y, u, seed), ~state.status.ok)
         return carry, (mean, covariance, density, *surprise, log_likelihood)
 
+    # Reverse mode then keeps only each step's state, and works the rest out again.
+    step = jax.checkpoint(step, prevent_cse=False)
     zero = jnp.zeros((), dtype)
     carry = settle_step(filter, state, seed), zero, zero
     history: tuple

@@ -34,6 +34,7 @@ class StepFunction:
         state_angles: The coordinates of the state that wrap.
         angles: The outputs that wrap.
         valid: Whether the noise is a density.
+        u: The input.
     """
 
     fn: Callable[[Float[Array, " n"]], Float[Array, " m"]]
@@ -42,6 +43,7 @@ class StepFunction:
     state_angles: tuple[int, ...]
     angles: tuple[int, ...]
     valid: Bool[Array, ""]
+    u: PyTree
 
     def __call__(self, points: Float[Array, "n *b"]) -> Float[Array, "m *b"]:
         fn = self.fn
@@ -181,5 +183,5 @@ def _bind(
         )
     checks.indices(form.angles, f"{name}.angles", shape[0])
     return StepFunction(
-        fn, noise.components, additive, model.dynamics.angles, form.angles, noise.valid
+        fn, noise.components, additive, model.dynamics.angles, form.angles, noise.valid, u
     )

@@ -1,9 +1,11 @@
 """Choosing rho: how much of its parent's variance a child keeps, and along which axes."""
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -11,6 +13,7 @@ from .._numerics import checks
 from .._numerics import linalg as la
 from .._numerics.eigen import leading_axes
 from ..densities.components import Components
+from ..models.forms import as_pytree
 from ..models.step_function import StepFunction
 from .curvature import curvature
 from .split import Narrowing
@@ -77,11 +80,28 @@ class CurvatureRho(AbstractRho):
         return Narrowing(1 - (1 - least) * need, axes)
 
 
+class FunctionRho(AbstractRho):
+    """A user's `fn(u, mean, covariance)`, which gives the rho of one component."""
+
+    fn: Callable
+
+    def narrowing(self, task: SplitTask) -> Narrowing:
+        def of(mean: Array, covariance: Array) -> Array:
+            rho = jnp.asarray(self.fn(task.fn.u, mean, covariance))
+            if rho.size != 1:
+                raise ValueError(f"A rho's function must return one number; got shape {rho.shape}.")
+            return rho.reshape(())
+
+        return task.evenly(jax.vmap(of, -1)(task.parents.means, la.gram(task.parents.factors)))
+
+
 Rho = Float[Array, ""] | AbstractRho
 
 
-def as_rho(rho: ArrayLike | AbstractRho | None, name: str) -> Rho:
+def as_rho(rho: ArrayLike | AbstractRho | Callable | None, name: str) -> Rho:
     # Not a default argument: making its arrays would start JAX's backend on import.
     if rho is None:
         return CurvatureRho()
+    if callable(rho):
+        return FunctionRho(as_pytree(rho, name))
     return rho if isinstance(rho, AbstractRho) else checks.parameter(rho, name, 0, 1)

@@ -98,7 +98,5 @@ def test_the_filter_on_a_linear_angle_across_the_cut_with_gaps_and_its_gradient(
 def test_the_filter_beats_the_ukf_on_the_growth_model():
     with jax.enable_x64(False):
         model, inputs = gm.problems.growth_model()
-        ours, ukf = (
-            np.mean(score(f, model, inputs, 100, 8, 1), 1) for f in (gm.MomentFilter(), gm.UKF())
-        )
-    assert np.all(ours < 0.8 * ukf)
+        ours, ukf = (score(f, model, inputs, 100, 8, 1) for f in (gm.MomentFilter(), gm.UKF()))
+    assert ours.mse.mean() < 0.8 * ukf.mse.mean() and ours.lpe.mean() < 0.8 * ukf.lpe.mean()

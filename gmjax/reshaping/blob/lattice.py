@@ -63,18 +63,15 @@ def _row_fit(count: Array, excess: Array, length: int) -> Fits:
 
 
 class _Plan(NamedTuple):
-    """Each row's length and fit, its fit with one more blob, and which sub-mixtures have any."""
+    """The lattices so far, and for each row what lengthening it would gain and cost in blobs."""
 
-    counts: Int[Array, "d m"]
+    counts: Int[Array, "m d"]
     now: Fits
     longer: Fits
-    present: Array
-
-    def fits(self) -> Fits:
-        return Fits(jnp.prod(self.now.cross, 0), jnp.prod(self.now.own, 0))
-
-    def sizes(self) -> Int[Array, " m"]:
-        return jnp.prod(self.counts, 0) * self.present
+    fits: Fits
+    sizes: Int[Array, " m"]
+    gains: Float[Array, "m d"]
+    costs: Int[Array, "m d"]
 
 
 def _plan(
@@ -87,47 +84,51 @@ def _plan(
 ) -> _Plan:
     length = min(capacity, _LONGEST_ROW)
 
-    def gains(plan: _Plan) -> Float[Array, "d m"]:
-        """What each possible step lowers the bound by, for each blob that it adds."""
-        fits, sizes = plan.fits(), plan.sizes()
-        longer = Fits(
-            *(
-                whole[None] * new / old
-                for whole, new, old in zip(fits, plan.longer, plan.now, strict=True)
-            )
-        )
-        costs = jnp.where(plan.present[None], sizes[None] // plan.counts, 1)
+    def appraise(m: Array, counts: Array, now: Fits, longer: Fits, present: Array) -> _Plan:
+        """One sub-mixture's part of the plan."""
+        fits, size = Fits(jnp.prod(now.cross), jnp.prod(now.own)), jnp.prod(counts) * present
+        better = Fits(fits.cross * longer.cross / now.cross, fits.own * longer.own / now.own)
+        costs = jnp.where(present, size // counts, 1)
         # A first blob may raise the error, but it keeps the sub-mixture's mass.
-        falls = jnp.where(
-            plan.present[None],
-            fits.error()[None] - longer.error(),
-            jnp.maximum(fits.error(), 1)[None],
-        )
-        may = (costs <= capacity - jnp.sum(sizes)) & (weights > 0)[None]
-        may &= ~plan.present[None] | ((excess > 0) & (plan.counts < length))
-        return jnp.where(may, importance[None] * falls / costs.astype(falls.dtype), -jnp.inf)
+        falls = jnp.where(present, fits.error() - better.error(), jnp.maximum(fits.error(), 1))
+        may = (weights[m] > 0) & (~present | ((excess[m] > 0) & (counts < length)))
+        gains = jnp.where(may, importance[m] * falls / costs.astype(falls.dtype), -jnp.inf)
+        return _Plan(counts, now, longer, fits, size, gains, costs)
 
-    def unfinished(plan: _Plan) -> Array:
-        too_far = error_bound(weights, importance, plan.fits(), plan.present) > tolerance
-        return (too_far | ~jnp.any(plan.present)) & jnp.any(gains(plan) > -jnp.inf)
+    def choose(plan: _Plan) -> tuple[_Plan, Array, Array]:
+        """The plan, the sub-mixture with the best step that fits, and whether to take it."""
+        gains = jnp.max(
+            jnp.where(plan.costs <= capacity - jnp.sum(plan.sizes), plan.gains, -jnp.inf), 1
+        )
+        present, best = plan.sizes > 0, jnp.argmax(gains)
+        too_far = error_bound(weights, importance, plan.fits, present) > tolerance
+        return plan, best, (too_far | ~jnp.any(present)) & (gains[best] > -jnp.inf)
 
-    def step(plan: _Plan) -> _Plan:
-        row = jnp.unravel_index(jnp.argmax(gains(plan)), excess.shape)
-        grows = plan.present[row[1]]
-        count = plan.counts[row] + grows
-        now = jax.tree.map(
-            lambda a, b: a.at[row].set(jnp.where(grows, b[row], a[row])), plan.now, plan.longer
+    def step(carry: tuple[_Plan, Array, Array]) -> tuple[_Plan, Array, Array]:
+        plan, m, _ = carry
+        own = jax.tree.map(lambda x: x[m], plan)
+        axis = jnp.argmax(
+            jnp.where(own.costs <= capacity - jnp.sum(plan.sizes), own.gains, -jnp.inf)
         )
-        longer = jax.tree.map(
-            lambda a, b: a.at[row].set(b), plan.longer, _row_fit(count + 1, excess[row], length + 1)
+        grows = (jnp.arange(len(own.counts)) == axis) & (own.sizes > 0)
+        counts = own.counts + grows
+        further = _row_fit(counts[axis] + 1, excess[m, axis], length + 1)
+        now, longer = jax.tree.map(
+            lambda new, old: jnp.where(grows, new, old),
+            (own.longer, further),
+            (own.now, own.longer),
         )
-        return _Plan(plan.counts.at[row].set(count), now, longer, plan.present.at[row[1]].set(True))
+        own = appraise(m, counts, now, longer, jnp.ones((), bool))
+        return choose(jax.tree.map(lambda x, new: x.at[m].set(new), plan, own))
 
     ones = jnp.ones(excess.shape, int)
     first, second = (
         jax.vmap(jax.vmap(lambda n, e: _row_fit(n, e, 2)))(n * ones, excess) for n in (1, 2)
     )
-    return lax.while_loop(unfinished, step, _Plan(ones, first, second, keep_all & (weights > 0)))
+    start = jax.vmap(appraise)(
+        jnp.arange(len(weights)), ones, first, second, keep_all & (weights > 0)
+    )
+    return lax.while_loop(lambda carry: carry[2], step, choose(start))[0]
 
 
 def place_on_lattice(
@@ -145,13 +146,13 @@ def place_on_lattice(
     # By the triangle inequality, a merged pair's norm is at most 1 + mismatch times the pair's.
     importance = importances(safe_log(weights), log_norms)
     spent, importance = jnp.sum(importance * mismatches), importance * (1 + mismatches)
-    plan = _plan(weights, importance, excess, capacity, tolerance - spent, keep_all)
+    plan = _plan(weights, importance, excess.T, capacity, tolerance - spent, keep_all)
 
-    ends = jnp.cumsum(plan.sizes())
+    ends = jnp.cumsum(plan.sizes)
     used = jnp.arange(capacity) < ends[-1]
     slots = jnp.where(used, jnp.arange(capacity), 0)
     owners = jnp.searchsorted(ends, slots, side="right")
-    counts = plan.counts[:, owners]
+    counts = plan.counts[owners].T
     places = (slots - ends[owners])[None] // (jnp.cumprod(counts, 0) // counts) % counts
 
     def pick(count: Array, excess: Array, place: Array) -> tuple[Array, Array]:
@@ -166,4 +167,4 @@ def place_on_lattice(
     blobs = Components(
         normalize(log_weights)[0], means, triangularize(narrowed.factor[..., owners]), merged.angles
     )
-    return blobs, spent + error_bound(weights, importance, plan.fits(), plan.present)
+    return blobs, spent + error_bound(weights, importance, plan.fits, plan.sizes > 0)

@@ -1,0 +1,232 @@
+"""Monte-Carlo studies: simulate many runs, filter them, and keep each run's metrics."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from tqdm.auto import tqdm
+
+from .._numerics import checks
+from .._numerics.archive import StorageError
+from .._numerics.random import as_seed
+from .._numerics.status import Fault, first_fault, record
+from ..filters.base import (
+    AbstractFilter,
+    FilterState,
+    check_call,
+    init_step,
+    predict_step,
+    update_step,
+)
+from ..models.forms import Likelihood
+from ..models.inputs import as_inputs
+from ..models.simulate import simulate
+from ..models.state_space import StateSpaceModel
+from ..models.step_function import prepare
+from . import metrics
+from .checkpoint import Checkpoint, describe
+from .results import from_table
+
+
+class _Study(eqx.Module):
+    filters: tuple[AbstractFilter, ...]
+    model: StateSpaceModel
+    truth: StateSpaceModel
+    inputs: PyTree
+    key: Array
+    num_steps: int = eqx.field(static=True)
+    key_kind: str = eqx.field(static=True)
+
+    def run(self, index: Int[Array, ""]) -> Float[Array, "filters 5"]:
+        key = jax.random.fold_in(jax.random.wrap_key_data(self.key, impl=self.key_kind), index)
+        states, observations = simulate(self.truth, self.num_steps, key=key, inputs=self.inputs)
+        dtype = self.model.prior.means.dtype
+        data = states.astype(dtype), observations.astype(dtype), self.inputs
+        return jnp.stack(
+            [self._score(f, data, as_seed(key) if f.is_random else None) for f in self.filters]
+        )
+
+    def _score(self, filter: AbstractFilter, data: tuple, seed: Array | None) -> Float[Array, "5"]:
+        dtype = data[0].dtype
+        model = prepare(self.model, dtype)
+
+        # Each density is scored and dropped, so that no history of particles is kept.
+        def step(state: FilterState, now: tuple) -> tuple[FilterState, Array]:
+            x, y, u = now
+            lost = first_fault((~jnp.all(jnp.isfinite(x)), Fault.TRUTH_NOT_FINITE))
+            state = eqx.tree_at(lambda s: s.status, state, record(state.status, lost, state.step))
+            state = update_step(
+                filter, model, predict_step(filter, model, state, u, seed), y, u, seed
+            )[0]
+            density = state.density
+            return state, jnp.stack(
+                [metric(density, x) for metric in (metrics.mse, metrics.lpe, metrics.nees)]
+            )
+
+        state, scores = lax.scan(step, init_step(filter, self.model, dtype, seed), data)
+        status = jnp.stack([state.status.code, state.status.step]).astype(dtype)
+        return jnp.concatenate([jnp.mean(scores, 0), status])
+
+
+@eqx.filter_jit
+def _batch(study: _Study, indices: Any, mesh: Mesh, vectorize: bool) -> Array:
+    arrays, fixed = eqx.partition(study, eqx.is_array)
+
+    def on_one_device(arrays: _Study, indices: Array) -> Array:
+        run = eqx.combine(arrays, fixed).run
+        return jax.vmap(run)(indices) if vectorize else lax.map(run, indices)
+
+    split = PartitionSpec(mesh.axis_names)
+    table = jax.shard_map(
+        on_one_device,
+        mesh=mesh,
+        in_specs=(PartitionSpec(), split),
+        out_specs=split,
+        check_vma=False,
+    )(arrays, indices)
+    return lax.with_sharding_constraint(table, NamedSharding(mesh, PartitionSpec()))
+
+
+def monte_carlo(
+    filter: AbstractFilter | Mapping[str, AbstractFilter],
+    model: StateSpaceModel,
+    num_runs: int = 100,
+    num_steps: int = 100,
+    *,
+    key: PRNGKeyArray,
+    inputs: Any = None,
+    truth: StateSpaceModel | None = None,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    vectorize: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    progress: bool = True,
+) -> Any:
+    """Simulate and filter many runs. A run that fails is counted, and does not stop the others.
+
+    Run i uses `jax.random.fold_in(key, i)`, for `simulate` and for the filter, and nothing else.
+
+    Args:
+        filter: A filter, for a `StudyResult`; or a dict of them, for a dict of results on the same
+            runs. Either prints as a table.
+        model: What the filter assumes.
+        num_runs: How many runs.
+        num_steps: How many steps in each.
+        key: The source of all randomness.
+        inputs: As for `run_filter`; the same for every run.
+        truth: What is simulated, if that differs from `model`. Their states must be alike.
+        batch_size: How many runs are computed at a time, over all devices. By default 16 for each
+            CPU device and 256 for each accelerator.
+        mesh: The devices that share the runs. By default, all of every process.
+        vectorize: Whether a device computes its runs side by side, or one after another. By default
+            only accelerators do the first, which can change the rounding with the batch size.
+        checkpoint: A folder in which finished batches are kept, and from which the study resumes.
+        progress: Whether to show a progress bar.
+    """
+    names = list(filter) if isinstance(filter, Mapping) else None
+    filters = tuple(filter.values()) if isinstance(filter, Mapping) else (filter,)
+    if names is not None and not (names and all(isinstance(name, str) for name in names)):
+        raise ValueError(
+            "`filter` must be a filter, or a dict from names to filters that is not empty."
+        )
+    study = _make_study(filters, model, model if truth is None else truth, inputs, key, num_steps)
+    num_runs = checks.count(num_runs, "num_runs")
+    devices = (
+        np.array(jax.devices())
+        if mesh is None
+        else checks.instance(mesh, Mesh, "mesh", "a Mesh").devices
+    )
+    mesh, on_cpu = Mesh(devices.ravel(), ("runs",)), devices.flat[0].platform == "cpu"
+    size = (
+        (16 if on_cpu else 256) * mesh.size
+        if batch_size is None
+        else checks.count(batch_size, "batch_size")
+    )
+    size = -(-min(size, num_runs) // mesh.size) * mesh.size
+
+    table = np.zeros((num_runs, len(filters), 5), model.prior.means.dtype)
+    store, done = None, 0
+    if checkpoint is not None:
+        store = _open_checkpoint(Path(checkpoint), names, study)
+        table, done = _restore(store, table)
+    # NumPy arrays belong to no device, so every process can pass its own copy.
+    study = jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, study)
+    is_leader = jax.process_index() == 0
+    with tqdm(
+        desc="runs", total=num_runs, initial=done, disable=not (progress and is_leader)
+    ) as bar:
+        for first in range(done, num_runs, size):
+            # A short last batch repeats its last run, so that nothing is compiled anew.
+            indices = np.minimum(np.arange(first, first + size, dtype=np.int32), num_runs - 1)
+            rows = _batch(study, indices, mesh, not on_cpu if vectorize is None else vectorize)
+            table[first : first + size] = np.asarray(rows)[: num_runs - first]
+            if store is not None and is_leader:
+                store.add(first, table[first : first + size])
+            bar.update(min(size, num_runs - first))
+    return from_table(names, table)
+
+
+def _make_study(
+    filters: tuple,
+    model: StateSpaceModel,
+    truth: StateSpaceModel,
+    inputs: Any,
+    key: PRNGKeyArray,
+    num_steps: int,
+) -> _Study:
+    for filter in filters:
+        check_call(filter, model, None, key)
+    as_seed(key)
+    checks.instance(truth, StateSpaceModel, "truth", "a StateSpaceModel")
+    if isinstance(truth.observation, Likelihood):
+        raise TypeError(
+            "A Likelihood cannot be simulated. Pass a `truth` whose observation can be."
+        )
+    dimension = model.prior.means.shape[-1]
+    checks.shape(truth.prior.means, ("K", dimension), "truth.prior.means", " to match `model`")
+    num_steps = checks.count(num_steps, "num_steps")
+    inputs = as_inputs(inputs, "inputs", model.prior.means.dtype, num_steps)
+    return _Study(
+        filters,
+        model,
+        truth,
+        inputs,
+        jax.random.key_data(key),
+        num_steps,
+        str(jax.random.key_impl(key)),
+    )
+
+
+def _open_checkpoint(folder: Path, names: list[str] | None, study: _Study) -> Checkpoint:
+    # Chaotic models would magnify rounding, so only a few steps are compared.
+    rows = np.linspace(0, study.num_steps - 1, 5).astype(int)
+    inputs = jax.tree.map(lambda x: x[rows], study.inputs)
+    models = [m for m in (study.truth, study.model) if not isinstance(m.observation, Likelihood)]
+    probes = [simulate(m, len(rows), key=jax.random.key(0), inputs=inputs) for m in models]
+    settings = {"names": repr(names), **dict(describe(vars(study), "study"))}
+    return Checkpoint(folder, names, settings, np.hstack(jax.tree.leaves(probes)))
+
+
+def _restore(store: Checkpoint, table: np.ndarray) -> tuple[np.ndarray, int]:
+    """The table with the finished runs filled in, and their number. Only process 0 reads."""
+    done, failure = 0, None
+    try:
+        if jax.process_index() == 0 and (stored := store.restore()) is not None:
+            done = min(len(stored), len(table))
+            table[:done] = stored[:done]
+    except (OSError, StorageError) as error:
+        done, failure = -1, error
+    if jax.process_count() > 1:
+        table, done = multihost_utils.broadcast_one_to_all((table, np.int32(done)))
+    if done < 0:
+        raise failure or StorageError(f"Process 0 could not use {store.folder}; see its error.")
+    return np.array(table), int(done)

@@ -1,0 +1,141 @@
+"""Tuning filters and models by gradient descent."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, PRNGKeyArray
+from tqdm.auto import tqdm
+
+from .._numerics import checks
+from .._numerics import linalg as la
+from .._numerics.random import as_seed
+from .constraints import MAPS, kind_at
+
+
+class TuneResult(NamedTuple):
+    """What `tune` returns.
+
+    Attributes:
+        value: The last candidate whose loss and gradient were finite.
+        losses: The loss at each step; NaN where it or its gradient was not finite.
+    """
+
+    value: Any
+    losses: Float[np.ndarray, " steps"]
+
+
+def tune(
+    loss: Callable[[Any, PRNGKeyArray], Float[Array, ""]],
+    initial: Any,
+    *,
+    key: PRNGKeyArray,
+    num_steps: int = 100,
+    where: Callable[[Any], Any] | None = None,
+    constraints: Any = None,
+    learning_rate: float = 0.05,
+    optimizer: optax.GradientTransformation | None = None,
+    progress: bool = True,
+) -> TuneResult:
+    """Lower `loss(candidate, key)` by gradient steps, each with a new key.
+
+    The library's own parameters keep their constraints by construction: a rho stays in [0, 1],
+    exponents and weights on the simplex, and a covariance positive definite, or of the rank that it
+    starts with. After a step that is not finite, tuning goes back halfway to the last good one.
+
+    Args:
+        loss: Returns one number. Run filters in it with `throw=False`, so that a failure is NaN.
+        initial: Any pytree, such as a filter, a model, or a tuple of both.
+        key: The source of the steps' keys.
+        num_steps: How many steps.
+        where: Picks the leaves or subtrees to tune, as for `equinox.tree_at`. By default, every
+            real array.
+        constraints: For your own parameters: a pytree prefix of `initial`, with "free",
+            "positive", "share", "simplex" or "covariance" at each leaf, or None to leave it be.
+        learning_rate: Of the default optimiser, Adam with a cosine decay, on gradients whose
+            spikes are clipped.
+        optimizer: Any optax optimiser, in its place.
+        progress: Whether to show a progress bar.
+    """
+    num_steps, _ = checks.count(num_steps, "num_steps"), as_seed(key)
+    initial = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, initial)
+    with_paths, structure = jax.tree.flatten_with_path(initial)
+    leaves = [leaf for _, leaf in with_paths]
+    picked = [True] * len(leaves)
+    if where is not None:
+        numbered = jax.tree.unflatten(structure, range(len(leaves)))
+        picked = np.isin(np.arange(len(leaves)), jax.tree.leaves(where(numbered))).tolist()
+    # A plain number is tuned if it was picked or stands alone; inside a module it may be a setting.
+    numbers = (float,) if where is not None or not isinstance(initial, eqx.Module) else ()
+    slots = [
+        i
+        for i, x in enumerate(leaves)
+        if picked[i] and (eqx.is_inexact_array(x) or isinstance(x, numbers))
+    ]
+    if not slots:
+        raise ValueError(
+            "There is nothing to tune: `initial`, or what `where` picks, has no real array."
+        )
+    given = _kinds(constraints, initial)
+    kinds = [given[i] or kind_at(initial, with_paths[i][0]) for i in slots]
+    starts = [jnp.asarray(leaves[i], checks.float_dtype(leaves[i])) for i in slots]
+
+    def candidate(free: list[Array]) -> Any:
+        tuned = {i: MAPS[k](s, f) for i, k, s, f in zip(slots, kinds, starts, free, strict=True)}
+        return jax.tree.unflatten(structure, [tuned.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    if optimizer is None:
+        rates = optax.cosine_decay_schedule(learning_rate, num_steps, 0.05)
+        optimizer = optax.chain(_tame_spikes(), optax.adam(rates, b2=0.99))
+
+    @jax.jit
+    def step(free: list, good: list, state: Any, index: Array) -> tuple:
+        value, slopes = jax.value_and_grad(
+            lambda f: loss(candidate(f), jax.random.fold_in(key, index))
+        )(free)
+        updates, new_state = optimizer.update(slopes, state, free)
+        finite = la.all_finite(value, *slopes, *jax.tree.leaves(updates))
+        onward = optax.apply_updates(free, updates), free, new_state, value
+        back = [(a + b) / 2 for a, b in zip(free, good, strict=True)], good, state, jnp.nan
+        return jax.tree.map(lambda a, b: jnp.where(finite, a, b), onward, back)
+
+    free = good = [jnp.zeros_like(start) for start in starts]
+    state, losses = optimizer.init(free), np.empty(num_steps)
+    for index in (bar := tqdm(range(num_steps), "tuning", disable=not progress)):
+        free, good, state, losses[index] = step(free, good, state, index)
+        bar.set_postfix(loss=f"{losses[index]:.6g}", refresh=False)
+    if np.isnan(losses).all():
+        raise ValueError("`loss` or its gradient was not finite at `initial`, in any step.")
+    return TuneResult(candidate(good), losses)
+
+
+def _tame_spikes() -> optax.GradientTransformation:
+    """Gradients in units of their typical recent size, and no larger than 2.
+
+    A filter's gradient can be a million times its usual size, which would stall Adam for good.
+    """
+
+    def update(slopes: Any, typical: Array, params: Any = None) -> tuple[Any, Array]:
+        size = optax.tree.norm(slopes).astype(typical.dtype) + 1e-20
+        typical = jnp.where(typical == 0, size, typical**0.8 * size**0.2)
+        unit = jnp.maximum(typical, size / 2)
+        return jax.tree.map(lambda x: x / unit.astype(x.dtype), slopes), typical
+
+    return optax.GradientTransformation(lambda _: jnp.zeros((), jnp.float32), update)
+
+
+def _kinds(constraints: Any, initial: Any) -> list[str | None]:
+    """The constraint that the user gave for each leaf, if any."""
+    kinds: list[str | None] = []
+
+    def spread(kind: str | None, subtree: Any) -> None:
+        if kind is not None and kind not in MAPS:
+            raise ValueError(f"`constraints` holds {kind!r}; it must be one of {tuple(MAPS)}.")
+        kinds.extend([kind] * len(jax.tree.leaves(subtree)))
+
+    jax.tree.map(spread, constraints, initial, is_leaf=lambda node: node is None)
+    return kinds

@@ -1,0 +1,221 @@
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from cases import curved_case, linear_case, published
+from numpy.testing import assert_allclose, assert_array_equal
+
+import gmjax as gm
+
+KEY = jax.random.key(3)
+MODEL, _, INPUTS = curved_case()
+
+
+def study(filter=None, model=MODEL, num_runs=7, **options):
+    options = {"key": KEY, "inputs": INPUTS, "progress": False, **options}
+    return gm.monte_carlo(gm.EKF() if filter is None else filter, model, num_runs, 8, **options)
+
+
+def test_run_i_is_the_run_of_its_own_key_for_every_filter():
+    truth, filters = curved_case(1)[0], {"EKF": gm.EKF(), "particles": gm.BootstrapFilter(50)}
+    results = study(filters, truth=truth, batch_size=3)
+    key = jax.random.fold_in(KEY, 6)
+    states, ys = gm.simulate(truth, 8, key=key, inputs=INPUTS)
+    for name, filter in filters.items():
+        result, found = (
+            gm.run_filter(filter, MODEL, ys, INPUTS, key, save="densities"),
+            results[name],
+        )
+        expected = [metric(result, states) for metric in (gm.mse, gm.lpe, gm.nees)]
+        assert_allclose([found.mse[6], found.lpe[6], found.nees[6]], expected)
+    mse = results["EKF"].mse
+    assert f"{mse.mean():.3g} ± {mse.std(ddof=1) / 7**0.5:.2g}" in str(results)
+
+
+def test_a_consistent_filter_has_a_nees_of_d_whatever_the_batches():
+    model, _, inputs, _ = linear_case(steps=8, gaps=False)
+    many = study(model=model, num_runs=1000, inputs=inputs, batch_size=300, vectorize=True)
+    assert abs(many.nees.mean() - 3) < 4 * many.nees.std() / 1000**0.5
+    assert_allclose(study(model=model, inputs=inputs).nees, many.nees[:7])
+
+
+def test_failed_runs_are_counted_and_left_out():
+    dynamics = gm.Additive(lambda x, u: jax.numpy.where(x[0] > 1.5, np.nan, x), 0.2 * np.eye(2))
+    result = study(
+        num_runs=40,
+        truth=gm.StateSpaceModel(gm.gaussian([0, 0], np.eye(2)), dynamics, MODEL.observation),
+    )
+    assert 0 < result.num_failed < 40 and "simulated state" in result.status.message
+    assert_array_equal(np.isnan(result.mse), ~result.status.ok)
+    assert str(result).splitlines()[1].split()[:2] == [
+        "40",
+        str(result.num_failed),
+    ] and "nan" not in str(result)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_a_checkpoint_is_extended_and_never_overwritten(tmp_path):
+    study(num_runs=4, batch_size=2, checkpoint=tmp_path)
+    first = contents(tmp_path)
+    assert_array_equal(study(checkpoint=tmp_path).mse, study().mse)
+    assert_array_equal(gm.load_study(tmp_path).mse, study().mse)
+    assert first.items() < contents(tmp_path).items()
+    other = gm.StateSpaceModel(
+        MODEL.prior, gm.Additive(lambda x, u: x, MODEL.dynamics.noise), MODEL.observation
+    )
+    refused = {
+        "key": {"key": jax.random.key(4)},
+        "filters": {"filter": gm.UKF()},
+        "a function": {"model": other},
+    }
+    before = contents(tmp_path)
+    for difference, options in refused.items():
+        with pytest.raises(gm.StorageError, match=f"different study.*{difference}"):
+            study(checkpoint=tmp_path, **options)
+    assert contents(tmp_path) == before
+    path = tmp_path / sorted(before)[1]
+    for damaged in (
+        before[path.name][:-30],
+        before[path.name].replace(b"StudyBatch".decode().encode("utf-32-le"), b"x" * 40),
+    ):
+        path.write_bytes(damaged)
+        with pytest.raises(gm.StorageError, match=f"{path.name} is damaged"):
+            study(checkpoint=tmp_path)
+        assert path.read_bytes() == damaged
+    path.unlink()
+    with pytest.raises(gm.StorageError, match="a file is missing"):
+        study(checkpoint=tmp_path)
+
+
+PROGRAM = """
+import os, signal, sys, jax, numpy as np
+mode, folder, *rest = sys.argv[1:]
+jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_num_cpu_devices", {"killed": 4, "cluster": 2}[mode])
+if mode == "cluster":
+    jax.distributed.initialize(rest[0], 2, int(rest[1]), cluster_detection_method="deactivate")
+import gmjax as gm
+if mode == "killed":
+    replace = os.replace
+    def die_in_the_second_write(source, target):
+        if "runs-0000000004" in str(target):
+            os.kill(os.getpid(), signal.SIGKILL)
+        replace(source, target)
+    os.replace = die_in_the_second_write
+assert jax.device_count() == 4
+model, inputs = gm.problems.growth_model(5)
+result = gm.monte_carlo(gm.UKF(), model, 11, 5, key=jax.random.key(0), inputs=inputs,
+                        batch_size=3, checkpoint=folder, progress=False)
+np.save(f"{folder}-{jax.process_index()}", result.mse)
+"""
+
+
+def growth_study(**options):
+    with jax.enable_x64(False):
+        model, inputs = gm.problems.growth_model(5)
+        return gm.monte_carlo(
+            gm.UKF(), model, 11, 5, key=jax.random.key(0), inputs=inputs, progress=False, **options
+        )
+
+
+def test_a_study_killed_on_four_devices_resumes_on_two_processes(tmp_path):
+    command = [sys.executable, "-c", PROGRAM]
+    folder = tmp_path / "study"
+    assert subprocess.run([*command, "killed", folder], timeout=200).returncode == -signal.SIGKILL
+    assert len(gm.load_study(folder).mse) == 4
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    direct = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    processes = [
+        subprocess.Popen([*command, "cluster", folder, address, rank], env=direct) for rank in "01"
+    ]
+    try:
+        assert [process.wait(200) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    expected = growth_study().mse
+    for found in (gm.load_study(folder).mse, *(np.load(f"{folder}-{rank}.npy") for rank in "01")):
+        assert_allclose(found, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("filter", [lambda: published(3), lambda: gm.BootstrapFilter(9)])
+def test_a_saved_state_resumes_bit_for_bit(tmp_path, filter):
+    model, ys, inputs = curved_case()
+    filter = filter()
+    state = filter.predict(model, filter.init(model, key=KEY), 0.1, key=KEY)
+    gm.save(tmp_path / "state", state)
+    after = [filter.predict(model, s, 0.2, key=KEY) for s in (state, gm.load(tmp_path / "state"))]
+    assert jax.tree.all(jax.tree.map(np.array_equal, *after))
+
+
+def test_saved_mixtures_and_unreadable_files(tmp_path):
+    path = tmp_path / "mixture.npz"
+    for mixture in (
+        gm.RootMixture([1, 2], [0, 1], [1, 1]),
+        gm.DiracMixture(np.eye(2), angles=[1]),
+        MODEL.prior,
+    ):
+        gm.save(path, mixture)
+        assert jax.tree.all(jax.tree.map(np.array_equal, gm.load(path), mixture))
+    with jax.enable_x64(False), pytest.raises(gm.StorageError, match="jax_enable_x64"):
+        gm.load(path)
+    np.savez(path, header='{"format": "gmjax", "version": 99}')
+    with pytest.raises(gm.StorageError, match="version 99.*Upgrade"):
+        gm.load(path)
+    np.savez(path, header=np.array([{}], object))
+    with pytest.raises(gm.StorageError, match="not a gmjax file"):
+        gm.load(path)
+
+
+def test_files_of_format_version_1_still_open(tmp_path):
+    """These files were written by the first release. Never write them anew."""
+    stored = Path(__file__).parent / "format_1"
+    mixture = gm.load(stored / "mixture.npz")
+    assert mixture.angles == (1,)
+    assert_allclose(mixture.mean(), [2.5, 0.25])
+    model, inputs = gm.problems.growth_model(5, np.float32)
+    state = gm.load(stored / "state.npz")
+    assert state.step == 1
+    assert_allclose(state.density.mean(), 8 * np.cos(1.2), rtol=1e-5)
+    assert gm.EKF().predict(model, state, inputs[1]).step == 2
+    finished = gm.load_study(stored / "study").mse
+    resumed = growth_study(checkpoint=shutil.copytree(stored / "study", tmp_path / "study")).mse
+    assert len(finished) == 4 and len(resumed) == 11
+    assert_array_equal(resumed[:4], finished)
+
+
+@pytest.mark.parametrize(
+    "filter",
+    [
+        gm.EKF,
+        gm.UKF,
+        lambda: gm.GSF(3, gm.GaussHermite()),
+        lambda: gm.AGSF(3),
+        lambda: published(3),
+        lambda: gm.AGSF(2, 2, 2, gm.AdaptiveRho(), gm.DirectionalRho(), reducer=gm.Runnalls()),
+        lambda: gm.BootstrapFilter(9),
+        lambda: gm.AuxiliaryFilter(9),
+        lambda: gm.ProgressiveFilter(2),
+        gm.MomentFilter,
+        lambda: gm.BlobFilter(1.0, 9),
+        lambda: gm.BlobFilter(1.0, 9, random=True),
+    ],
+)
+def test_every_filter_lowers_for_cuda_and_tpu_in_float32(filter):
+    with jax.enable_x64(False):
+        model, inputs = gm.problems.growth_model(5)
+        run = jax.jit(lambda ys: gm.run_filter(filter(), model, ys, inputs, KEY, throw=False).means)
+        exported = jax.export.export(run, platforms=["cuda", "tpu"])(np.zeros(5, np.float32))
+    assert exported.platforms == ("cuda", "tpu") and "xf64>" not in exported.mlir_module()
