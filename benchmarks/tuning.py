@@ -166,7 +166,9 @@ def network(options):
 GRADIENT = """
 model, inputs = gm.problems.maneuvering_target(0.05, num_steps=10_000)
 ys = gm.simulate(model, 10_000, key=jax.random.key(0), inputs=inputs)[1]
-slopes = jax.grad(lambda m: gm.run_filter(gm.AGSF(32), m, ys, inputs).log_likelihood)(model)
+def total(model):
+    return gm.run_filter(gm.AGSF(32), model, ys, inputs, gradient_memory=0.1).log_likelihood
+slopes = jax.grad(total)(model)
 assert jax.numpy.isfinite(slopes.observation.noise).all()
 """
 STUDY = """

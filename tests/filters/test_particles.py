@@ -49,7 +49,10 @@ def test_many_particles_give_the_kalman_filter(kind, resampling, additive, dtype
         result = gm.run_filter(kind(100_000, resampling, threshold), model, ys, inputs, KEY)
         assert result.means.dtype == result.log_likelihood.dtype == dtype
         assert np.all(np.abs(result.means - means) < 0.07 * np.sqrt(covariances.diagonal(0, 1, 2)))
-        assert_allclose(result.covariances, covariances, atol=0.06, rtol=0.05)
+        scales = np.sqrt(covariances.diagonal(0, 1, 2))
+        assert np.all(
+            np.abs(result.covariances - covariances) < 0.1 * scales[:, None] * scales[..., None]
+        )
         assert_allclose(result.log_likelihoods, scores, atol=0.05)
 
 
