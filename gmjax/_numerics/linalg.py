@@ -101,6 +101,12 @@ def with_diagonal(a: Float[Array, "n n *b"], values: Float[Array, "n *b"]) -> Ar
     return jnp.where(identity_like(a) > 0, values[:, None], a)
 
 
+def without_zero_pivots(lower: Float[Array, "n n *b"]) -> Float[Array, "n n *b"]:
+    """A triangular factor with 1 for each zero pivot, so that a solve passes over absent rows."""
+    pivots = diagonal(lower)
+    return with_diagonal(lower, jnp.where(pivots == 0, 1, pivots))
+
+
 def join(blocks: list[Array], axis: int) -> Array:
     """Concatenate along a matrix axis, broadcasting the others. Empty blocks have no say."""
     blocks = [block for block in blocks if block.shape[axis]]

@@ -66,8 +66,7 @@ def invert_noise(
 
     def newton(current: _Guess) -> Array:
         """The least noise that explains y along the current line."""
-        lower = triangularize(current.gain, len(y))
-        lower = la.with_diagonal(lower, jnp.where(la.diagonal(lower) == 0, 1, la.diagonal(lower)))
+        lower = la.without_zero_pivots(triangularize(current.gain, len(y)))
         both = la.solve_lower(
             lower, la.join([current.gain, current.linearized_residual()[:, None]], 1)
         )

@@ -42,9 +42,8 @@ def score_residual(
     lower: Float[Array, "m m *b"], residual: Float[Array, "m *b"], observed: Bool[Array, " m"]
 ) -> tuple[Float[Array, "m *b"], Float[Array, "*b"]]:
     """L⁻¹ r, and log N(r; 0, L Lᵀ) over the observed entries, which is −inf if L is singular."""
-    pivots = la.diagonal(lower)
-    singular = jnp.any((pivots == 0) & la.lift(observed, residual.ndim), 0)
-    lower = la.with_diagonal(lower, jnp.where(pivots == 0, 1, pivots))
+    singular = jnp.any((la.diagonal(lower) == 0) & la.lift(observed, residual.ndim), 0)
+    lower = la.without_zero_pivots(lower)
     whitened = la.solve_lower(lower, residual[:, None])[:, 0]
     # A missing entry now counts as a standard normal one at its mean; take its density out again.
     missing = 0.5 * math.log(2 * math.pi) * jnp.sum(~observed, dtype=residual.dtype)
