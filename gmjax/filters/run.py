@@ -87,7 +87,7 @@ def run_filter(
             and "innovations" keep those as well, and "last" keeps no history.
         throw: Whether to raise a `FilterError` on failure, or only report it in `status`.
         gradient_memory: Each step scales the derivative of the state that it inherits by this
-            number in [0, 1]. Below 1 gradients are biased, but cannot explode. No value changes.
+            number in [0, 1]. Below 1 gradients are biased, but grow less. No value changes.
     """
     seed = check_call(filter, model, state, key)
     if save not in _SAVE_MODES:
