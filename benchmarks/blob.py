@@ -1,14 +1,13 @@
 """Blob re-sampling: the paper's examples, its Figures 4 and 5, a large case, and a real log."""
 
-import argparse
 import functools
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import robot_logs
-from timing import describe_machine, peak_memory, race
+from command import run_parts
+from timing import peak_memory, race
 
 import gmjax as gm
 
@@ -146,16 +145,5 @@ def robot(options):
         )
 
 
-def main():
-    parts = {part.__name__: part for part in (large, examples, figures, robot)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--data", type=Path, default=robot_logs.DEFAULT_FOLDER)
-    options = parser.parse_args()
-    print(describe_machine())
-    for name in options.parts:
-        parts[name](options)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, large, examples, figures, robot, data=robot_logs.DEFAULT_FOLDER)

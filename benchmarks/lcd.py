@@ -1,13 +1,13 @@
 """LCD sampling: accuracy (the paper's Figure 3), speed against a C++ library, and memory."""
 
-import argparse
 import statistics
 import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import describe_machine, peak_memory
+from command import run_parts
+from timing import peak_memory
 
 import gmjax as gm
 
@@ -113,17 +113,5 @@ def memory(options):
     )
 
 
-def main():
-    parts = {"memory": memory, "accuracy": accuracy, "speed": speed}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--runs", type=int, default=100)
-    parser.add_argument("--repeats", type=int, default=3)
-    options = parser.parse_args()
-    print(describe_machine())
-    for name in options.parts:
-        parts[name](options)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, memory, accuracy, speed, runs=100, repeats=3)

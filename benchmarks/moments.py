@@ -1,6 +1,5 @@
 """The method of moments: accuracy, convergence of sampling, the growth model, and speed."""
 
-import argparse
 import statistics
 import time
 
@@ -8,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from accuracy import mean_and_error, score
+from command import run_parts
 from scipy import optimize
-from timing import describe_machine
 
 import gmjax as gm
 
@@ -188,17 +187,5 @@ def convergence(options):
         )
 
 
-def main():
-    parts = {part.__name__: part for part in (orders, sampling, growth, convergence, speed)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--runs", type=int, default=100)
-    parser.add_argument("--repeats", type=int, default=1, help="SLSQP takes minutes for each")
-    options = parser.parse_args()
-    print(describe_machine())
-    for name in options.parts:
-        parts[name](options)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, orders, sampling, growth, convergence, speed, runs=100, repeats=1)

@@ -1,18 +1,16 @@
 """Progressive filtering: accuracy against grids, speed against NumPy, and a real log."""
 
-import argparse
 import functools
 import statistics
 import time
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpy_progressive
 import robot_logs
+from command import run_parts
 from grids import grid_posterior
-from timing import describe_machine
 
 import gmjax as gm
 
@@ -151,17 +149,5 @@ def robot(options):
         )
 
 
-def main():
-    parts = {"accuracy": accuracy, "sweep": sweep, "speed": speed, "robot": robot}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--repeats", type=int, default=21)
-    parser.add_argument("--data", type=Path, default=robot_logs.DEFAULT_FOLDER)
-    options = parser.parse_args()
-    print(f"{describe_machine()}; float32")
-    for name in options.parts:
-        parts[name](options)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, accuracy, sweep, speed, robot, repeats=21, data=robot_logs.DEFAULT_FOLDER)

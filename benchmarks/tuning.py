@@ -1,15 +1,13 @@
 """Four things tuned by gradient, each judged on data that tuning did not see; and memory."""
 
-import argparse
-from pathlib import Path
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import robot_logs
+from command import run_parts
 from grids import grid_posterior
-from timing import describe_machine, peak_memory
+from timing import peak_memory
 
 import gmjax as gm
 
@@ -188,16 +186,5 @@ def memory(options):
         print(f"{name}: peak memory {peak:.3f} GB", flush=True)
 
 
-def main():
-    parts = {part.__name__: part for part in (memory, rho, exponents, scale, network)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--data", type=Path, default=robot_logs.DEFAULT_FOLDER)
-    options = parser.parse_args()
-    print(describe_machine(), flush=True)
-    for name in options.parts:
-        parts[name](options)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, memory, rho, exponents, scale, network, data=robot_logs.DEFAULT_FOLDER)
