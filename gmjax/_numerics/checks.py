@@ -20,14 +20,22 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def as_numpy(value: Any) -> np.ndarray:
+    """`np.asarray`, but None and the missing values of pandas' own types become NaN."""
+    array = np.asarray(value)
+    if array.dtype != object or array.ndim == 0:
+        return array
+    if hasattr(value, "isna"):
+        array = np.where(np.asarray(value.isna()), np.nan, array)
+    return array.astype(float)
+
+
 def numeric(value: Any, name: str) -> Any:
     """`value` as a real array. Known values stay known, even under `jit`."""
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating):
         return value
     try:
-        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
-        if array.dtype == object and array.ndim > 0:
-            array = array.astype(float)
+        array = jnp.asarray(value) if is_traced(value) else as_numpy(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"`{name}` must be a rectangular array of numbers: {error}") from error
     if jnp.issubdtype(array.dtype, jnp.floating):

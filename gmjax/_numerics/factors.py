@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from . import linalg as la
+from .fusion import quotient, shared
 
 
 def _negligible(square: Array, row_square: Array) -> Bool[Array, "..."]:
@@ -23,22 +24,31 @@ def _gram_schmidt(
     count: int,
     pool: Callable[[Array], Array] = lambda x: x,
     unpool: Callable[[Array], Array] = lambda x: x,
+    twice: bool = False,
 ) -> tuple[Array, Array]:
     """The first `count` columns of the triangular factor, and what is left of the other rows.
 
     Modified Gram-Schmidt, whose triangular factor is as accurate as Householder's.
     """
-    columns: list[Array] = []
+    columns, squares, leading = [], [], []
+    explained = jnp.zeros((len(rows),) + (1,) * (rows.ndim - 2), rows.dtype)
     for i in range(count):
         products = pool(la.total(rows * rows[:1], 1))
-        row_square = products[0] + sum(column[i] ** 2 for column in columns)
-        zero = _negligible(products[0], row_square)
-        # Dividing twice by the norm, not once by its square, keeps gradients from overflowing.
-        norm = jnp.sqrt(jnp.where(zero, 1, products[0]))[None]
-        column = jnp.where(zero, 0, products / norm)
-        rows = rows[1:] - unpool(column[1:] / norm)[:, None] * rows[:1]
-        columns.append(jnp.pad(column, [(i, 0)] + [(0, 0)] * (column.ndim - 1)))
-    return jnp.stack(columns, 1), rows
+        zero = _negligible(products[:1], products[:1] + explained[:1])
+        ratios = quotient(jnp.where(zero, 0, products), jnp.where(zero, 1, products[:1]))
+        leading.append((rows[0], jnp.where(zero, jnp.inf, products[:1])[0]))
+        rows = rows[1:] - unpool(ratios[1:])[:, None] * rows[:1]
+        explained = explained[1:] + ratios[1:] * products[1:]
+        columns.append(jnp.pad(ratios, [(i, 0)] + [(0, 0)] * (ratios.ndim - 1)))
+        squares.append(products[0])
+    if twice:
+        # Rounding leaves a trace of the earlier rows, which under a vague prior and a sharp sensor
+        # is larger than the true remainder. In exact arithmetic this pass would do nothing.
+        basis, norms = lax.stop_gradient([jnp.stack(x) for x in zip(*leading, strict=True)])
+        traces = la.matmul(lax.stop_gradient(rows), la.transpose(basis)) / norms[None]
+        rows = shared(rows - la.matmul(traces, basis))
+    # All the roots are taken together at the end, which saves a kernel for each column.
+    return jnp.stack(columns, 1) * la.safe_sqrt(jnp.stack(squares))[None], rows
 
 
 def _lq(a: Float[Array, "*b n k"], with_q: bool) -> tuple[Array, Array | None]:
@@ -94,7 +104,7 @@ def condition(
         lower = triangularize(joint, optional=m)
         return lower[:m, :m], lower[m:, :m], lower[m:, m:]
     # Starting afresh judges each pivot of L₂₂ against the posterior's scale, not the prior's.
-    columns, remainder = _gram_schmidt(joint, m)
+    columns, remainder = _gram_schmidt(joint, m, twice=joint.dtype == jnp.float32)
     return columns[:m], columns[m:], triangularize(remainder)
 
 
@@ -135,10 +145,12 @@ def square_root(covariance: Float[Array, "n n *b"]) -> Float[Array, "n n *b"]:
     variances = jnp.where(variances <= 0, jnp.inf, variances)
     eps = float(jnp.finfo(covariance.dtype).eps)
     position = la.lift(jnp.arange(n), variances.ndim)
+    # All shares start at 1. If rounding chose among them, one key could draw different noise.
+    preference = 1 - 1e-5 * position.astype(covariance.dtype)
 
     def eliminate(left: Array, _: None) -> tuple[Array, Array]:
         shares = la.diagonal(lax.stop_gradient(left)) / variances
-        pivot = position == jnp.argmax(shares, 0, keepdims=True)
+        pivot = position == jnp.argmax(shares * preference, 0, keepdims=True)
         column = la.total(jnp.where(pivot[None], left, 0), 1)
         zero = jnp.max(shares, 0) <= 2 * n * eps
         norm = jnp.sqrt(jnp.where(zero, 1, la.total(jnp.where(pivot, column, 0))))
@@ -170,9 +182,10 @@ def clamped_cholesky(a: Float[Array, "n n *b"]) -> Float[Array, "n n *b"]:
 
 
 def reproduces(factor: Float[Array, "n k *b"], covariance: Float[Array, "n n *b"]) -> Array:
-    """Whether A Aᵀ is P. It is not if P is asymmetric, indefinite or not finite."""
+    """Whether each A Aᵀ is its P. It is not if P is asymmetric, indefinite or not finite."""
     scale = jnp.sqrt(la.diagonal(covariance))
-    return jnp.all(jnp.abs(la.gram(factor) - covariance) <= 1e-4 * scale[:, None] * scale[None])
+    errors = jnp.abs(la.gram(factor) - covariance)
+    return jnp.all(errors <= 1e-4 * scale[:, None] * scale[None], (0, 1))
 
 
 def invertible(lower: Float[Array, "n n *b"]) -> Float[Array, "n n *b"]:

@@ -14,6 +14,8 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
+from .fusion import stored
+
 Seed = UInt32[Array, "2"]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -68,7 +70,8 @@ def uniform(seed: Seed, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 
 def normal(seed: Seed, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Standard normal numbers. Use a seed for one draw only."""
-    return math.sqrt(2) * lax.erf_inv(2 * uniform(seed, shape, dtype) - 1)
+    draws = math.sqrt(2) * lax.erf_inv(2 * uniform(seed, shape, dtype) - 1)
+    return stored(draws) if draws.size >= 1024 else draws
 
 
 def choose(weights: Float[Array, " k"], draws: Float[Array, " n"]) -> Int[Array, " n"]:
@@ -76,6 +79,17 @@ def choose(weights: Float[Array, " k"], draws: Float[Array, " n"]) -> Int[Array,
     # Floating-point partial sums are added in a tree, so they can rise across a zero weight and
     # end below the last draw. Sums of whole tickets are exact: a slot with none is never drawn.
     tickets = jnp.floor(lax.stop_gradient(weights) * 2**30 + 0.5).astype(jnp.int32)
-    ends = jnp.cumsum(tickets, dtype=jnp.int32)
+    ends = jnp.cumsum(stored(tickets), dtype=jnp.int32)
     drawn = jnp.minimum((draws * ends[-1].astype(draws.dtype)).astype(jnp.int32), ends[-1] - 1)
-    return jnp.minimum(jnp.searchsorted(ends, drawn, side="right"), len(weights) - 1)
+    return jnp.minimum(_count_at_most(ends, drawn), len(weights) - 1)
+
+
+def _count_at_most(ends: Int[Array, " k"], drawn: Int[Array, " n"]) -> Int[Array, " n"]:
+    """For each draw, how many of the sorted `ends` are no greater."""
+    width = math.isqrt(len(ends) - 1) + 1
+    if width * len(drawn) > 2**14:
+        return jnp.searchsorted(ends, drawn, side="right")
+    # For few draws, two passes that compare everything beat a loop of bisections.
+    rows = jnp.pad(ends, (0, width**2 - len(ends)), mode="edge").reshape(width, width)
+    row = jnp.sum(rows[:-1, -1:] <= drawn[None], 0, dtype=jnp.int32)
+    return row * width + jnp.sum(rows[row] <= drawn[:, None], 1, dtype=jnp.int32)

@@ -149,10 +149,11 @@ def success() -> Status:
     return Status(jnp.zeros((), jnp.int32), jnp.full((), -1, jnp.int32))
 
 
-def first_fault(*faults: tuple[Any, Any]) -> Int[Array, ""]:
-    """The code of the first (condition, code) pair whose condition holds, or 0."""
+def first_fault(*faults: tuple[Any, Fault] | Array | int) -> Int[Array, ""]:
+    """The first code that is not 0. A pair (condition, code) counts if its condition holds."""
     result = jnp.zeros((), jnp.int32)
-    for condition, code in reversed(faults):
+    for fault in reversed(faults):
+        condition, code = fault if isinstance(fault, tuple) else (fault != 0, fault)
         result = jnp.where(condition, jnp.asarray(code, jnp.int32), result)
     return result
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -168,21 +168,40 @@ def cast(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree)
 
 
-def to_components(
-    mixture: GaussianMixture, triangular: bool = True
-) -> tuple[Components, Bool[Array, ""]]:
+class Factored(NamedTuple):
     """The working form of a mixture, and whether the mixture is a valid density."""
-    mixture = mixture._tidy()
-    covariances = la.batch_last(mixture.covariances)
-    roots = factors.square_root(covariances)
-    valid = (
-        factors.reproduces(roots, covariances)
-        & jnp.all(mixture.weights >= 0)
-        & la.all_finite(mixture.means)
-    )
-    roots = factors.triangularize(roots) if triangular else roots
-    means = wrap(mixture.means.T, mixture.angles)
-    return Components(safe_log(mixture.weights), means, roots, mixture.angles), valid
+
+    components: Components
+    valid: Bool[Array, ""]
+
+    def triangular(self) -> "Factored":
+        lower = factors.triangularize(self.components.factors)
+        return Factored(self.components.replace(factors=lower), self.valid)
+
+
+def factor_together(mixtures: Sequence[GaussianMixture]) -> list[Factored]:
+    """Working forms whose factors are not yet triangular. One batch compiles faster than many."""
+    mixtures = [mixture._tidy() for mixture in mixtures]
+    size = max(mixture.means.shape[1] for mixture in mixtures)
+    blocks = [la.batch_last(mixture.covariances) for mixture in mixtures]
+    padded = jnp.concatenate([jnp.pad(b, [(0, size - len(b))] * 2 + [(0, 0)]) for b in blocks], -1)
+    roots = factors.square_root(padded)
+    exact = factors.reproduces(roots, padded)
+    results, start = [], 0
+    for mixture in mixtures:
+        count, d = mixture.means.shape
+        own, start = slice(start, start + count), start + count
+        valid = jnp.all(exact[own] & (mixture.weights >= 0)) & la.all_finite(mixture.means)
+        means = wrap(mixture.means.T, mixture.angles)
+        components = Components(
+            safe_log(mixture.weights), means, roots[:d, :d, own], mixture.angles
+        )
+        results.append(Factored(components, valid))
+    return results
+
+
+def to_components(mixture: GaussianMixture) -> Factored:
+    return factor_together([mixture])[0].triangular()
 
 
 def from_components(components: Components) -> GaussianMixture:

@@ -8,7 +8,7 @@ from .._numerics import checks, factors
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
 from .components import Components
-from .gaussian_mixture import GaussianMixture, cast, to_components
+from .gaussian_mixture import GaussianMixture, cast, factor_together
 
 
 def isd(a: GaussianMixture, b: GaussianMixture) -> Float[Array, ""]:
@@ -28,7 +28,7 @@ def isd(a: GaussianMixture, b: GaussianMixture) -> Float[Array, ""]:
 
 @jax.jit
 def _isd(a: GaussianMixture, b: GaussianMixture) -> Float[Array, ""]:
-    first, second = (to_components(mixture, triangular=False)[0] for mixture in (a, b))
+    first, second = (mixture.components for mixture in factor_together([a, b]))
     both = Components(
         jnp.concatenate([first.log_weights, second.log_weights]),
         jnp.concatenate([first.means, second.means], -1),

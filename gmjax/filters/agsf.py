@@ -91,6 +91,10 @@ class AGSF(AbstractGaussianSum):
         return self.reducer
 
     @property
+    def _num_children(self) -> int:
+        return self.predict_splits * self.update_splits
+
+    @property
     def is_random(self) -> bool:
         return self.split.is_random or self.reducer.is_random
 
@@ -135,7 +139,7 @@ class AGSF(AbstractGaussianSum):
         if narrowing is None:
             return parents, code
         outside = jnp.any((narrowing.rho < 0) | (narrowing.rho > 1 + 1e-3))
-        code = first_fault((code != 0, code), (outside, Fault.INVALID_RHO))
+        code = first_fault(code, (outside, Fault.INVALID_RHO))
         if observed is not None:
             # With nothing to observe, a split could only add error.
             narrowing = narrowing._replace(rho=jnp.where(jnp.any(observed), narrowing.rho, 1))

@@ -94,4 +94,4 @@ class AuxiliaryFilter(AbstractParticleFilter):
         cloud = self._resample(belief.ancestors, chances, seed)
         cloud, moved = self._move(dynamics_at(model, belief.u, belief.dtype), cloud, seed)
         posterior, log_likelihood, weighed = super()._update(model, cloud, y, observed, u, seed)
-        return posterior, log_likelihood, jnp.where(moved != 0, moved, weighed)
+        return posterior, log_likelihood, first_fault(moved, weighed)

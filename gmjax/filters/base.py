@@ -5,16 +5,16 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._numerics import checks, random
 from .._numerics.angles import wrap
+from .._numerics.limits import check_memory
 from .._numerics.random import Seed
 from .._numerics.status import Fault, Status, first_fault, record, spoil, success, throw_if_failed
 from ..densities.components import Components
 from ..densities.dirac_mixture import DiracMixture, Particles
-from ..densities.gaussian_mixture import GaussianMixture, from_components
+from ..densities.gaussian_mixture import Factored, GaussianMixture, from_components
 from ..models.inputs import as_inputs
 from ..models.state_space import StateSpaceModel
 from ..models.step_function import prior_of, reads_a_gap
@@ -72,6 +72,10 @@ class AbstractFilter(eqx.Module):
         """Raise an error if the filter cannot serve the model."""
 
     @abc.abstractmethod
+    def _sizes(self, model: StateSpaceModel) -> dict[str, int]:
+        """At least how many numbers its largest arrays hold, by name. The first is the density."""
+
+    @abc.abstractmethod
     def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]: ...
 
     @abc.abstractmethod
@@ -106,11 +110,17 @@ class AbstractFilter(eqx.Module):
         """The state with the observation that `_update` expects of it."""
 
     def init(
-        self, model: StateSpaceModel, *, key: PRNGKeyArray | None = None, throw: bool = True
+        self,
+        model: StateSpaceModel,
+        *,
+        key: PRNGKeyArray | None = None,
+        throw: bool = True,
+        max_bytes: float | None = None,
     ) -> FilterState:
-        """The state for the model's prior, in the prior's dtype."""
+        """The state for the model's prior, in its dtype. `max_bytes` is as for `run_filter`."""
         seed = check_call(self, model, None, key, draws=self._holds_particles)
-        state = _init(self, model, model.prior.means.dtype, seed)
+        check_memory(self._sizes(model), model.prior.means.dtype.itemsize, max_bytes)
+        state = _init(self, model, seed)
         return throw_if_failed(state, state.status) if throw else state
 
     def predict(
@@ -187,12 +197,9 @@ def substream(seed: Seed | None, stream: int | Array) -> Seed | None:
     return None if seed is None else random.derive(seed, stream)
 
 
-def init_step(
-    filter: AbstractFilter, model: StateSpaceModel, dtype: DTypeLike, seed: Seed | None
-) -> FilterState:
-    prior, valid = prior_of(model, dtype)
-    belief, code = filter._start(prior, substream(seed, 0))
-    status = record(success(), first_fault((~valid, Fault.INVALID_PRIOR), (True, code)), 0)
+def init_step(filter: AbstractFilter, prior: Factored, seed: Seed | None) -> FilterState:
+    belief, code = filter._start(prior.components, substream(seed, 0))
+    status = record(success(), first_fault((~prior.valid, Fault.INVALID_PRIOR), code), 0)
     return FilterState(belief, status, jnp.zeros((), jnp.int32), jnp.ones((), jnp.int32))
 
 
@@ -225,7 +232,7 @@ def update_step(
     )
     code = first_fault(
         (jnp.any(jnp.isinf(y)), Fault.INFINITE_OBSERVATION),
-        (code != 0, code),
+        code,
         (reads_a_gap(model, u, observed, before.means[:, 0]), Fault.OBSERVATION_NOT_FINITE),
     )
     status = record(state.status, code, jnp.maximum(state.step - 1, 0))
@@ -248,6 +255,10 @@ def innovation(
     return wrap(jnp.where(observed, y, 0) - mean, joint.angles), covariance
 
 
-_init = eqx.filter_jit(init_step)
+@eqx.filter_jit
+def _init(filter: AbstractFilter, model: StateSpaceModel, seed: Seed | None) -> FilterState:
+    return init_step(filter, prior_of(model, model.prior.means.dtype), seed)
+
+
 _predict = eqx.filter_jit(predict_step)
 _update = eqx.filter_jit(update_step)

@@ -6,7 +6,6 @@ import equinox as eqx
 from jaxtyping import ArrayLike
 
 from .._numerics import checks, random
-from .._numerics.status import Fault, first_fault
 from ..densities.components import Components
 from ..propagation.linearized import Linearized
 from ..propagation.rule import AbstractRule
@@ -56,4 +55,4 @@ class BlobFilter(AbstractGaussianSum):
     def _start(self, prior: Components, seed: random.Seed | None) -> tuple[Components, Code]:
         seed = random.seed_or_fixed(None) if seed is None else seed
         blobs = self.reducer(prior, self.num_components, seed)
-        return blobs, first_fault((~self.reducer.is_valid(), Fault.INVALID_BOUND))
+        return blobs, self.reducer.fault()

@@ -16,6 +16,7 @@ from .._numerics.random import Seed
 from .._numerics.status import Fault, first_fault
 from .._numerics.weights import normalize
 from ..densities.components import Components, flatten
+from ..densities.gaussian_mixture import GaussianMixture
 from ..models.forms import Likelihood
 from ..models.state_space import StateSpaceModel
 from ..models.step_function import StepFunction, dynamics_at, observation_at
@@ -56,15 +57,34 @@ class AbstractGaussianSum(AbstractFilter):
                 "as gm.Additive or gm.NonAdditive."
             )
 
+    @property
+    def _num_children(self) -> int:
+        """How many components each one becomes in a step, mixture noise aside."""
+        return 1
+
+    def _sizes(self, model: StateSpaceModel) -> dict[str, int]:
+        d, size = model.prior.means.shape[-1], self.num_components
+        count = size * self._num_children
+        for form in (model.dynamics, model.observation):
+            noise = getattr(form, "noise", None)
+            count *= len(noise.weights) if isinstance(noise, GaussianMixture) else 1
+        points = self.rule.num_points_for(d)
+        return {
+            f"{size:,} components": size * d * (d + 1),
+            f"The {count:,} components of a step, with {points:,} points each,": count * points * d,
+            f"Reducing {count:,} components": self._reducer.workspace(count, d),
+        }
+
     def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
         (count,), size = prior.batch_shape, self.num_components
+        code = first_fault(self._reducer.fault())
         if count > size:
-            return Merge()(prior, size, None), first_fault()
+            return Merge()(prior, size, None), code
         # Spare slots hold copies, which part as soon as they are split or meet mixture noise.
         slots = np.arange(size) % count
         copies = prior.take(jnp.asarray(slots))
         shares = jnp.asarray(np.log(np.bincount(slots)[slots]), prior.dtype)
-        return copies.replace(log_weights=copies.log_weights - shares), first_fault()
+        return copies.replace(log_weights=copies.log_weights - shares), code
 
     def _settle(self, belief: Components, seed: Seed | None) -> Components:
         self._check_size(belief)
@@ -90,7 +110,7 @@ class AbstractGaussianSum(AbstractFilter):
         children, code = self._split(belief, fn, None, seed)
         predicted = propagate(self.rule, fn, children).marginal()
         return predicted.flatten(), first_fault(
-            (code != 0, code),
+            code,
             (~self._suits_rule(fn, belief), Fault.INVALID_RULE),
             (~fn.valid, Fault.INVALID_DYNAMICS_NOISE),
             (~predicted.is_finite(), Fault.DYNAMICS_NOT_FINITE),
@@ -135,7 +155,7 @@ class AbstractGaussianSum(AbstractFilter):
             posterior,
             log_likelihood,
             first_fault(
-                (code != 0, code),
+                code,
                 (~self._suits_rule(fn, belief), Fault.INVALID_RULE),
                 (~fn.valid, Fault.INVALID_OBSERVATION_NOISE),
                 (~la.all_finite(joint.output.mean), Fault.OBSERVATION_NOT_FINITE),

@@ -45,6 +45,9 @@ class MomentFilter(AbstractSampledFilter):
     def _check(self, model: StateSpaceModel) -> None:
         check_line(model.prior.means.shape[-1], "model.prior", "gm.ProgressiveFilter")
 
+    def _num_samples(self, dimension: int) -> int:
+        return self.matching.num_samples
+
     def _absorb(
         self, belief: Components, merged: Components, log_likelihoods: LogLikelihoods
     ) -> tuple[Components, Float[Array, ""], Code]:

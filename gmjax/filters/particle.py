@@ -44,6 +44,10 @@ class AbstractParticleFilter(AbstractFilter):
     def _check(self, model: StateSpaceModel) -> None:
         pass
 
+    def _sizes(self, model: StateSpaceModel) -> dict[str, int]:
+        numbers = self.num_particles * (model.prior.means.shape[-1] + 1)
+        return {f"{self.num_particles:,} particles": numbers}
+
     def _has_valid_shares(self) -> Bool[Array, ""]:
         return checks.is_share(self.ess_threshold)
 
@@ -111,5 +115,5 @@ class AbstractParticleFilter(AbstractFilter):
         scores, code = log_likelihoods(model, belief.means, y, observed, u)
         # The weights from before count, so this is right whether or not the step resampled.
         log_weights, log_likelihood = normalize(belief.log_weights + scores)
-        code = first_fault((code != 0, code), (log_likelihood == -jnp.inf, Fault.ZERO_LIKELIHOOD))
+        code = first_fault(code, (log_likelihood == -jnp.inf, Fault.ZERO_LIKELIHOOD))
         return particles(log_weights, belief.means, belief.angles), log_likelihood, code

@@ -63,6 +63,9 @@ class ProgressiveFilter(AbstractSampledFilter):
             "num_samples",
         )
 
+    def _num_samples(self, dimension: int) -> int:
+        return self.progression.total(dimension)
+
     def _absorb(
         self, belief: Components, merged: Components, log_likelihoods: LogLikelihoods
     ) -> tuple[Components, Float[Array, ""], Code]:

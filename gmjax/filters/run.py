@@ -10,6 +10,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._numerics import checks
+from .._numerics.fusion import stored
+from .._numerics.lanes import batched_last
+from .._numerics.limits import check_memory
 from .._numerics.random import Seed
 from .._numerics.status import Status, spoil, throw_if_failed
 from ..densities.dirac_mixture import DiracMixture
@@ -18,6 +21,7 @@ from ..models.forms import Likelihood
 from ..models.inputs import as_inputs
 from ..models.state_space import StateSpaceModel
 from ..models.step_function import prepare
+from ..reshaping.grouping import GROUPS
 from .base import (
     AbstractFilter,
     FilterState,
@@ -72,7 +76,9 @@ def run_filter(
     save: Literal["moments", "densities", "innovations", "last"] = "moments",
     throw: bool = True,
     *,
+    gradient: Literal["exact", "linearized"] = "exact",
     gradient_memory: ArrayLike = 1.0,
+    max_bytes: float | None = None,
 ) -> FilterResult:
     """Filter a sequence. Step t predicts, then updates with `observations[t]`.
 
@@ -86,12 +92,19 @@ def run_filter(
         save: "moments" keeps means, covariances and log-likelihoods for every step, "densities"
             and "innovations" keep those as well, and "last" keeps no history.
         throw: Whether to raise a `FilterError` on failure, or only report it in `status`.
+        gradient: With "linearized", the derivative of the state passes through each component's
+            fitted line, and the line stays where it is. That is exact for linear models, and
+            stays bounded on long nonlinear runs where the "exact" one explodes. No value changes.
         gradient_memory: Each step scales the derivative of the state that it inherits by this
             number in [0, 1]. Below 1 gradients are biased, but grow less. No value changes.
+        max_bytes: A run with a larger array than this is refused before it starts. By default
+            the limit is the device's memory.
     """
     seed = check_call(filter, model, state, key)
     if save not in _SAVE_MODES:
         raise ValueError(f"`save` must be one of {_SAVE_MODES}; got {save!r}.")
+    if gradient not in ("exact", "linearized"):
+        raise ValueError(f'`gradient` must be "exact" or "linearized"; got {gradient!r}.')
     if save == "innovations" and isinstance(model.observation, Likelihood):
         raise ValueError('`save` cannot be "innovations": a Likelihood predicts no observation.')
     start = model.prior if state is None else state._belief
@@ -106,11 +119,14 @@ def run_filter(
             f"`observations` holds an infinite value at step {np.argwhere(np.isinf(ys))[0, 0]}. "
             "Use NaN for an entry that was not observed."
         )
+    sizes, d = filter._sizes(model), model.prior.means.shape[-1]
+    each = {"last": 0, "densities": next(iter(sizes.values()))}.get(save, d * d)
+    sizes[f'The history of {len(ys):,} steps with save="{save}"'] = len(ys) * each
+    check_memory(sizes, dtype.itemsize, max_bytes)
     memory = checks.parameter(gradient_memory, "gradient_memory", 0, 1)
     inputs = as_inputs(inputs, "inputs", dtype, len(ys))
-    result = _run(
-        filter, model, jnp.asarray(ys, dtype), inputs, seed, cast(state, dtype), save, memory
-    )
+    ys, held = jnp.asarray(ys, dtype), gradient == "linearized"
+    result = _run(filter, model, ys, inputs, seed, cast(state, dtype), save, held, memory)
     return throw_if_failed(result, result.status) if throw else result
 
 
@@ -131,11 +147,12 @@ def _run(
     seed: Seed | None,
     state: FilterState | None,
     save: str,
+    held: bool,
     memory: Float[Array, ""],
 ) -> FilterResult:
     dtype = observations.dtype
-    state = init_step(filter, model, dtype, seed) if state is None else state
-    model = prepare(model, dtype)
+    model, prior = prepare(model, dtype, held)
+    state = init_step(filter, prior, seed) if state is None else state
 
     def step(carry: tuple[FilterState, Array, Array], now: tuple[Array, PyTree]) -> tuple:
         (state, total, lost), (y, u) = carry, now
@@ -155,10 +172,19 @@ def _run(
             surprise = spoil(innovation(filter, model, predicted, y, u, seed), ~state.status.ok)
         return carry, (mean, covariance, density, *surprise, log_likelihood)
 
-    # Reverse mode then keeps only each step's state, and works the rest out again.
-    step = jax.checkpoint(step, prevent_cse=False)
     zero = jnp.zeros((), dtype)
     carry = settle_step(filter, state, seed), zero, zero
+
+    def body(carry: tuple[FilterState, Array, Array], now: tuple[Array, PyTree]) -> tuple:
+        if carry[0]._belief.batch_shape == (1,):
+            return batched_last(step, carry, now)
+        # A loop over components does not vectorise if it slices the sequence itself.
+        return step(carry, stored(now))
+
+    # Reverse mode keeps only each step's state and groups, and works the rest out again.
+    policy = jax.checkpoint_policies.save_only_these_names(GROUPS)
     history: tuple
-    (state, total, _), history = lax.scan(step, carry, (observations, inputs))
+    (state, total, _), history = lax.scan(
+        jax.checkpoint(body, prevent_cse=False, policy=policy), carry, (observations, inputs)
+    )
     return FilterResult(*history, log_likelihood=total, final_state=state)  # type: ignore[misc]

@@ -30,6 +30,14 @@ class AbstractSampledFilter(AbstractFilter):
     ) -> tuple[Components, Float[Array, ""], Code]:
         """The update of `belief`. `merged` is the same, cut down to the filter's size."""
 
+    @abc.abstractmethod
+    def _num_samples(self, dimension: int) -> int: ...
+
+    def _sizes(self, model: StateSpaceModel) -> dict[str, int]:
+        d = model.prior.means.shape[-1]
+        n, size = self._num_samples(d), self.predictor.num_components
+        return self.predictor._sizes(model) | {f"{n:,} samples": n * max(d, size)}
+
     @property
     def is_random(self) -> bool:
         return False
@@ -64,6 +72,7 @@ class AbstractSampledFilter(AbstractFilter):
         u: PyTree,
         seed: Seed | None,
     ) -> tuple[Components, Float[Array, ""], Code]:
+        # Outside the branches, so that it is compiled once for a filter that needs it in both.
         merged = self._settle(belief, None)
         return lax.cond(
             jnp.any(observed),

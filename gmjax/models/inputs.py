@@ -9,6 +9,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, PyTree
 
+from .._numerics.checks import as_numpy
+
 
 def _is_list_of_numbers(node: Any) -> bool:
     leaves = jax.tree.leaves(node, is_leaf=lambda x: not isinstance(x, list))
@@ -21,7 +23,7 @@ def as_inputs(inputs: Any, name: str, dtype: DTypeLike, num_steps: int | None = 
     def convert(path: Any, leaf: Any) -> Array:
         label = name + jax.tree_util.keystr(path)
         try:
-            array = jnp.asarray(leaf if isinstance(leaf, jax.Array) else np.asarray(leaf))
+            array = jnp.asarray(leaf if isinstance(leaf, jax.Array) else as_numpy(leaf))
         except (TypeError, ValueError) as error:
             raise TypeError(f"`{label}` must be an array of numbers; got {leaf!r:.80}.") from error
         if num_steps is not None and array.shape[:1] != (num_steps,):

@@ -13,7 +13,7 @@ from .._numerics.random import Seed, as_seed, derive
 from .forms import Likelihood
 from .inputs import as_inputs
 from .state_space import StateSpaceModel
-from .step_function import StepFunction, dynamics_at, observation_at, prepare, prior_of
+from .step_function import StepFunction, dynamics_at, observation_at, prepare
 
 
 def simulate(
@@ -44,8 +44,7 @@ def _output(step: StepFunction, state: Float[Array, " d"], seed: Seed) -> Array:
 @eqx.filter_jit
 def _simulate(model: StateSpaceModel, num_steps: int, seed: Seed, inputs: PyTree) -> tuple:
     dtype = model.prior.means.dtype
-    prior, valid = prior_of(model, dtype)
-    model = prepare(model, dtype)
+    model, (prior, valid) = prepare(model, dtype)
 
     def step(state: Array, now: tuple[Array, PyTree]) -> tuple[Array, tuple[Array, Array]]:
         time, u = now

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,16 +13,20 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._numerics import checks
 from .._numerics import linalg as la
+from .._numerics.fusion import stored
+from .._numerics.trigonometry import with_polynomials
 from ..densities.components import Components
-from ..densities.gaussian_mixture import GaussianMixture, cast, gaussian, to_components
+from ..densities.gaussian_mixture import (
+    Factored,
+    GaussianMixture,
+    cast,
+    factor_together,
+    gaussian,
+    to_components,
+)
 from .forms import AbstractNoisyFunction, Additive, as_covariance
 from .inputs import fill_gaps
 from .state_space import StateSpaceModel
-
-
-class FactoredNoise(NamedTuple):
-    components: Components
-    valid: Bool[Array, ""]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +39,7 @@ class StepFunction:
         angles: The outputs that wrap.
         valid: Whether the noise is a density.
         u: The input.
+        held: Whether derivatives treat the place where `fn` is linearised as fixed.
     """
 
     fn: Callable[[Float[Array, " n"]], Float[Array, " m"]]
@@ -44,36 +49,56 @@ class StepFunction:
     angles: tuple[int, ...]
     valid: Bool[Array, ""]
     u: PyTree
+    held: bool
 
     def __call__(self, points: Float[Array, "n *b"]) -> Float[Array, "m *b"]:
         fn = self.fn
+        if points.ndim > 1:
+            fn = with_polynomials(fn, jax.ShapeDtypeStruct(points.shape[:1], points.dtype))
         for _ in points.shape[1:]:
             fn = jax.vmap(fn, 1, 1)
-        return fn(points)
+        # On many points, a model that is fused with its neighbours is several times slower.
+        return stored(fn(stored(points))) if points.size >= 2**14 else fn(points)
 
     def apply(self, states: Float[Array, "d *b"], noise: Float[Array, "q *b"]) -> Array:
         """The outputs for given values of the noise, angles not yet wrapped."""
         return self(states) + noise if self.additive else self(la.join([states, noise], 0))
 
 
-def prior_of(model: StateSpaceModel, dtype: DTypeLike) -> tuple[Components, Bool[Array, ""]]:
-    """The prior in working form, with the state's angles, and whether it is a density."""
-    prior = checks.unchecked(
-        GaussianMixture, **{**vars(model.prior), "angles": model.dynamics.angles}
-    )
-    return to_components(cast(prior, dtype))
+def _prior(model: StateSpaceModel, dtype: DTypeLike) -> GaussianMixture:
+    fields = {**vars(model.prior), "angles": model.dynamics.angles}
+    return cast(checks.unchecked(GaussianMixture, **fields), dtype)
 
 
-def prepare(model: StateSpaceModel, dtype: DTypeLike) -> StateSpaceModel:
-    """The same model with its constant noises factored, so that no step does that again."""
+def prior_of(model: StateSpaceModel, dtype: DTypeLike) -> Factored:
+    """The prior in working form, with the state's angles."""
+    return to_components(_prior(model, dtype))
 
-    def factor(form: Any) -> Any:
-        if not isinstance(form, AbstractNoisyFunction) or callable(form.noise):
-            return form
-        return eqx.tree_at(lambda f: f.noise, form, _noise(form, None, dtype, "model"))
 
-    forms = factor(model.dynamics), factor(model.observation)
-    return eqx.tree_at(lambda m: (m.dynamics, m.observation), model, forms)
+class _HeldModel(StateSpaceModel):
+    """A model whose step functions are `held`."""
+
+
+def prepare(
+    model: StateSpaceModel, dtype: DTypeLike, held: bool = False
+) -> tuple[StateSpaceModel, Factored]:
+    """The model with its constant noises factored, so that no step does that; and `prior_of`."""
+    forms: dict[str, Any] = {"dynamics": model.dynamics, "observation": model.observation}
+    constant = [
+        name
+        for name, form in forms.items()
+        if isinstance(form, AbstractNoisyFunction) and not callable(form.noise)
+    ]
+    noises = [_as_mixture(forms[name].noise, name, dtype) for name in constant]
+    prior, *factored = factor_together([_prior(model, dtype), *noises])
+    for name, noise in zip(constant, factored, strict=True):
+        forms[name] = eqx.tree_at(lambda f: f.noise, forms[name], _for_form(forms[name], noise))
+    kind = _HeldModel if held else StateSpaceModel
+    return checks.unchecked(kind, prior=model.prior, **forms), prior.triangular()
+
+
+def _for_form(form: AbstractNoisyFunction, noise: Factored) -> Factored:
+    return noise if isinstance(form, Additive) else noise.triangular()
 
 
 def dynamics_at(model: StateSpaceModel, u: PyTree, dtype: DTypeLike) -> StepFunction:
@@ -137,8 +162,8 @@ def _noise(
     dtype: DTypeLike,
     name: str,
     observed: Bool[Array, " m"] | None = None,
-) -> FactoredNoise:
-    if isinstance(form.noise, FactoredNoise):
+) -> Factored:
+    if isinstance(form.noise, Factored):
         return form.noise
     with jax.default_matmul_precision("highest"):
         mixture = _as_mixture(form.noise(u) if callable(form.noise) else form.noise, name, dtype)
@@ -147,11 +172,11 @@ def _noise(
         # The rows of missing entries may come from filled inputs, and need not make sense.
         kept = jnp.where(observed[:, None] & observed[None], mixture.covariances, 0)
         mixture = eqx.tree_at(lambda m: m.covariances, mixture, kept)
-    return FactoredNoise(*to_components(mixture, triangular=not additive))
+    return _for_form(form, factor_together([mixture])[0])
 
 
 def _bind(
-    model: StateSpaceModel, name: str, u: PyTree, noise: FactoredNoise, size: int | None, why: str
+    model: StateSpaceModel, name: str, u: PyTree, noise: Factored, size: int | None, why: str
 ) -> StepFunction:
     form, dimension = getattr(model, name), model.prior.means.shape[-1]
     additive, noise_size = isinstance(form, Additive), noise.components.dimension
@@ -182,6 +207,7 @@ def _bind(
             f"but its `noise` has dimension {noise_size}."
         )
     checks.indices(form.angles, f"{name}.angles", shape[0])
+    held = isinstance(model, _HeldModel)
     return StepFunction(
-        fn, noise.components, additive, model.dynamics.angles, form.angles, noise.valid, u
+        fn, noise.components, additive, model.dynamics.angles, form.angles, noise.valid, u, held
     )

@@ -4,6 +4,7 @@ import abc
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -29,6 +30,10 @@ class AbstractRule(eqx.Module):
     def fit(
         self, fn: StepFunction, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
     ) -> Fit: ...
+
+    def num_points_for(self, dimension: int) -> int:
+        """At least how many points `fit` evaluates the function at, for each component."""
+        return 1
 
     def is_valid(self, dimension: int) -> Bool[Array, ""] | bool:
         """Whether the rule's parameters make sense in this many dimensions."""
@@ -69,6 +74,26 @@ class Joint(eqx.Module):
         )
 
 
+@jax.custom_jvp
+def _along_line(fit: Fit, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]) -> Fit:
+    """`fit`, with a derivative in which the Gaussian moves along the fitted line."""
+    return fit
+
+
+@_along_line.defjvp
+def _along_line_jvp(primals: tuple, tangents: tuple) -> tuple[Fit, Fit]:
+    (fit, _, factors), (own, shift, stretch) = primals, tangents
+    # The slope is A L for the line's matrix A. With L = T Q, for a triangular T, A = slope Qᵀ T⁻¹.
+    lower = la.without_zero_pivots(triangularize(factors, len(factors)))
+    inverse = la.solve_lower(lower, la.identity_like(lower))
+    matrix = la.matmul(fit.slope, la.matmul(la.transpose(la.matmul(inverse, factors)), inverse))
+    # Plain sums, because reverse mode must transpose these.
+    return fit, own._replace(
+        mean=own.mean + jnp.sum(matrix * shift[None], 1),
+        slope=own.slope + jnp.sum(matrix[:, :, None] * stretch[None], 1),
+    )
+
+
 def propagate(rule: AbstractRule, fn: StepFunction, state: Components) -> Joint:
     """Fit the output for each component. Mixture noise adds a batch axis for its terms."""
     noise, rank = fn.noise, state.factors.shape[1]
@@ -78,11 +103,17 @@ def propagate(rule: AbstractRule, fn: StepFunction, state: Components) -> Joint:
         state = state.replace(log_weights=log_weights)
     noise_means = la.lift(noise.means, state.means.ndim)
     noise_factors = la.lift(noise.factors, state.factors.ndim)
+    means, factors = state.means, state.factors
+    # Points have no line, so their derivative stays exact.
+    held = fn.held and rank > 0
+    if held:
+        means, factors = jax.lax.stop_gradient((means, factors))
     if fn.additive:
-        mean, slope, residual = rule.fit(fn, state.means, state.factors)
+        mean, slope, residual = rule.fit(fn, means, factors)
         mean = mean + noise_means
     else:
-        means = la.join([state.means, noise_means], 0)
-        mean, slope, residual = rule.fit(fn, means, la.block_diagonal(state.factors, noise_factors))
+        means, factors = la.join([means, noise_means], 0), la.block_diagonal(factors, noise_factors)
+        mean, slope, residual = rule.fit(fn, means, factors)
         slope, noise_factors = slope[:, :rank], slope[:, rank:]
-    return Joint(state, Fit(mean, slope, la.join([residual, noise_factors], 1)), fn.angles)
+    fit = Fit(mean, slope, la.join([residual, noise_factors], 1))
+    return Joint(state, _along_line(fit, state.means, state.factors) if held else fit, fn.angles)

@@ -5,6 +5,7 @@ import abc
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._numerics import checks
@@ -45,6 +46,9 @@ def _fit_pairs(
     middle, deviations = _deviations(fn, means, radius * la.join([factors, -factors], 1))
     ahead, behind = deviations[:, :n], deviations[:, n:]
     bends = (ahead + behind) / 2
+    # Under a vague prior, mere rounding at the far points could pass for more noise than R.
+    is_rounding = jnp.abs(bends) < 4 * float(jnp.finfo(bends.dtype).eps) * jnp.abs(ahead)
+    bends = bends - lax.stop_gradient(jnp.where(is_rounding, bends, 0))
     bend = la.total(bends, 1)
     stretch = la.safe_sqrt(jnp.asarray(1 + n * excess / radius**2, means.dtype)) - 1
     residual = (bends + stretch / n * bend[:, None]) / radius
@@ -130,11 +134,15 @@ class GaussHermite(AbstractPointRule):
         self.order = checks.count(order, "order", least=2)
         self.max_points = checks.count(max_points, "max_points")
 
-    def nodes(self, dimension: int) -> Points:
+    def num_points_for(self, dimension: int) -> int:
         if self.order**dimension > self.max_points:
             raise ValueError(
                 f"GaussHermite of order {self.order} in {dimension} dimensions takes "
                 f"{self.order**dimension:,} points, more than `max_points` = {self.max_points:,}. "
                 "Raise `max_points`, or use gm.Cubature()."
             )
+        return self.order**dimension
+
+    def nodes(self, dimension: int) -> Points:
+        self.num_points_for(dimension)
         return gauss_hermite(self.order, dimension)

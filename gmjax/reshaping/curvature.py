@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
 from .._numerics.factors import triangularize
+from .._numerics.fusion import shared
 from ..densities.components import Components
 from ..models.step_function import StepFunction
 from .merge import collapse
@@ -29,7 +30,7 @@ def curvature(fn: StepFunction, parents: Components, is_update: bool) -> Float[A
     if not fn.additive:
         means, factors = la.join([means, noise.means], 0), la.block_diagonal(factors, noise.factors)
     steps = jnp.pad(_STEP * factors, [(0, 0), (1, 0), (0, 0)])
-    grid = fn(means[:, None, None] + steps[:, : d + 1, None] - steps[:, None])
+    grid = shared(fn(means[:, None, None] + steps[:, : d + 1, None] - steps[:, None]))
     middle, ahead, behind = grid[:, :1, :1], grid[:, 1:, :1], grid[:, :1, 1:]
     bends = wrap((ahead - middle) + (behind - grid[:, 1:, 1:]), fn.angles)
     # What rounding could have made is no curvature: a linear model must not be split.

@@ -17,6 +17,14 @@ class AbstractReducer(eqx.Module):
     def __call__(self, components: Components, size: int, seed: Seed | None) -> Components:
         """`size` components from a flat, normalised mixture that has at least as many."""
 
+    def workspace(self, count: int, dimension: int) -> int:
+        """At least how many numbers its largest array holds, for so many components."""
+        return count * dimension**2
+
+    def fault(self) -> Int[Array, ""] | int:
+        """The code of what is wrong with traced settings, or 0."""
+        return 0
+
 
 class AbstractSelector(AbstractReducer):
     """A reducer that reads only the weights, so that only survivors need a posterior."""
@@ -26,6 +34,9 @@ class AbstractSelector(AbstractReducer):
         self, log_weights: Float[Array, " k"], size: int, seed: Seed | None
     ) -> tuple[Int[Array, " size"], Float[Array, " size"]]:
         """The survivors' slots and their new log weights."""
+
+    def workspace(self, count: int, dimension: int) -> int:
+        return count
 
     def __call__(self, components: Components, size: int, seed: Seed | None) -> Components:
         slots, log_weights = self.select(components.log_weights, size, seed)

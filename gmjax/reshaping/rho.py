@@ -29,7 +29,8 @@ class SplitTask(NamedTuple):
     is_update: bool
 
     def curvature(self) -> Float[Array, "d d k"]:
-        return curvature(self.fn, self.parents, self.is_update)
+        bending = curvature(self.fn, self.parents, self.is_update)
+        return jax.lax.stop_gradient(bending) if self.fn.held else bending
 
     def evenly(self, rho: Float[Array, "*#k"]) -> Narrowing:
         """One rho for all the axes that the split can span: those that bend most."""

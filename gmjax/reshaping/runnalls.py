@@ -11,7 +11,8 @@ from .._numerics.factors import triangularize
 from .._numerics.random import Seed
 from .._numerics.weights import log_sum
 from ..densities.components import Components
-from .merge import least_widths, merge_groups
+from .grouping import least_widths
+from .merge import merge_groups
 from .reducer import AbstractReducer
 
 
@@ -22,6 +23,9 @@ class Runnalls(AbstractReducer):
     the divergence that the merge causes, until few enough are left. The mixture's mean and
     covariance are kept. For n components, memory grows as n² and time as n³.
     """
+
+    def workspace(self, count: int, dimension: int) -> int:
+        return count**2 * dimension
 
     def __call__(self, components: Components, size: int, seed: Seed | None) -> Components:
         if components.batch_shape == (size,):

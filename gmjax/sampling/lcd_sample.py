@@ -124,7 +124,8 @@ def _is_valid(target: Terms) -> Array:
     valid = jnp.all(target.weights >= 0) & la.all_finite(target.means)
     if target.covariances is None:
         return valid
-    return valid & factors.reproduces(factors.square_root(target.covariances), target.covariances)
+    roots = factors.square_root(target.covariances)
+    return valid & jnp.all(factors.reproduces(roots, target.covariances))
 
 
 def _start(target: Terms, n: int, seed: random.Seed | None) -> Float[Array, "d n"]:

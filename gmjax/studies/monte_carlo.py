@@ -17,6 +17,7 @@ from tqdm.auto import tqdm
 
 from .._numerics import checks
 from .._numerics.archive import StorageError
+from .._numerics.limits import check_memory
 from .._numerics.random import as_seed
 from .._numerics.status import Fault, first_fault, record
 from ..filters.base import (
@@ -57,7 +58,7 @@ class _Study(eqx.Module):
 
     def _score(self, filter: AbstractFilter, data: tuple, seed: Array | None) -> Float[Array, "5"]:
         dtype = data[0].dtype
-        model = prepare(self.model, dtype)
+        model, prior = prepare(self.model, dtype)
 
         # Each density is scored and dropped, so that no history of particles is kept.
         def step(state: FilterState, now: tuple) -> tuple[FilterState, Array]:
@@ -72,7 +73,7 @@ class _Study(eqx.Module):
                 [metric(density, x) for metric in (metrics.mse, metrics.lpe, metrics.nees)]
             )
 
-        state, scores = lax.scan(step, init_step(filter, self.model, dtype, seed), data)
+        state, scores = lax.scan(step, init_step(filter, prior, seed), data)
         status = jnp.stack([state.status.code, state.status.step]).astype(dtype)
         return jnp.concatenate([jnp.mean(scores, 0), status])
 
@@ -110,6 +111,7 @@ def monte_carlo(
     vectorize: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
     progress: bool = True,
+    max_bytes: float | None = None,
 ) -> Any:
     """Simulate and filter many runs. A run that fails is counted, and does not stop the others.
 
@@ -131,6 +133,7 @@ def monte_carlo(
             only accelerators do the first, which can change the rounding with the batch size.
         checkpoint: A folder in which finished batches are kept, and from which the study resumes.
         progress: Whether to show a progress bar.
+        max_bytes: As for `run_filter`, for one run.
     """
     names = list(filter) if isinstance(filter, Mapping) else None
     filters = tuple(filter.values()) if isinstance(filter, Mapping) else (filter,)
@@ -139,6 +142,8 @@ def monte_carlo(
             "`filter` must be a filter, or a dict from names to filters that is not empty."
         )
     study = _make_study(filters, model, model if truth is None else truth, inputs, key, num_steps)
+    for each in filters:
+        check_memory(each._sizes(model), model.prior.means.dtype.itemsize, max_bytes)
     num_runs = checks.count(num_runs, "num_runs")
     devices = (
         np.array(jax.devices())

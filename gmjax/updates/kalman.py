@@ -1,6 +1,8 @@
 """The Kalman update of every component, in square-root form."""
 
+import functools
 import math
+import operator
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -42,7 +44,8 @@ def score_residual(
     lower: Float[Array, "m m *b"], residual: Float[Array, "m *b"], observed: Bool[Array, " m"]
 ) -> tuple[Float[Array, "m *b"], Float[Array, "*b"]]:
     """L⁻¹ r, and log N(r; 0, L Lᵀ) over the observed entries, which is −inf if L is singular."""
-    singular = jnp.any((la.diagonal(lower) == 0) & la.lift(observed, residual.ndim), 0)
+    lost = (la.diagonal(lower) == 0) & la.lift(observed, residual.ndim)
+    singular = jnp.any(lost, 0) if len(lost) > la.SMALL else functools.reduce(operator.or_, lost)
     lower = la.without_zero_pivots(lower)
     whitened = la.solve_lower(lower, residual[:, None])[:, 0]
     # A missing entry now counts as a standard normal one at its mean; take its density out again.

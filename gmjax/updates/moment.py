@@ -17,11 +17,11 @@ from ..densities.gaussian_mixture import GaussianMixture, to_components
 from ..densities.root_mixture import RootMixture
 from ..densities.univariate import Line
 from ..fitting import recurrence
-from ..fitting.em_step import least_width, widen
+from ..fitting.em_step import widen
 from ..fitting.moments import check_sizes, fit_recurrence
 from ..models.forms import as_pytree
 from ..reshaping.resize import resize
-from .progression import LogLikelihoods, Progression, with_faults
+from .progression import LogLikelihoods, Progression, narrowest, with_faults
 from .schedules import EntropySchedule
 
 
@@ -67,11 +67,11 @@ class MomentMatching(eqx.Module):
 
     def run(self, prior: Components, log_likelihoods: LogLikelihoods) -> MomentResult:
         # Everything happens around the prior's mean, with any angle unrolled there.
-        angles, dtype = prior.angles, prior.dtype
+        angles = prior.angles
         origin = lax.stop_gradient(centre(jnp.exp(prior.log_weights), prior.means, angles)[0])[
             :, None
         ]
-        width = least_width(lax.stop_gradient(prior), 100 * float(jnp.finfo(dtype).eps))
+        width = narrowest(prior)
         prior = widen(
             Components(prior.log_weights, wrap(prior.means - origin, angles), prior.factors), width
         )
@@ -90,7 +90,7 @@ class MomentMatching(eqx.Module):
             search = Progression(4, None, EntropySchedule(0.95), True, True, 10, 0)
             found = search.run(prior, resize(prior, 4, 0.5), at_offsets, random.seed_or_fixed(None))
             *samples, code = self._weigh(prior, found.mixture, at_offsets)
-            return samples[0], samples[1], samples[2], jnp.where(found.code != 0, found.code, code)
+            return samples[0], samples[1], samples[2], first_fault(found.code, code)
 
         x, log_weights, log_evidence, code = lax.cond(
             eqxi.unvmap_any(is_poor),
@@ -105,7 +105,7 @@ class MomentMatching(eqx.Module):
         shape = shape.at[1::2].min(3.0)
         fit = fit_recurrence(origin[0, 0] + mean[0], scale, shape, self.num_components, 100)
         size = effective_size(weights)
-        code = first_fault((code != 0, code), (size < 3, Fault.DEGENERATE), (True, fit.status.code))
+        code = first_fault(code, (size < 3, Fault.DEGENERATE), fit.status.code)
         status = record(success(), code, -1)
         means = wrap(fit.mixture.means.T, angles).T
         posterior = checks.unchecked(
@@ -123,7 +123,7 @@ class MomentMatching(eqx.Module):
         x = line.quantile((jnp.arange(n, dtype=dtype) + 0.5) / n)[None]
         values, code = log_likelihoods(x)
         log_weights, log_sum = normalize(values + prior.log_prob(x) - proposal.log_prob(x))
-        code = first_fault((code != 0, code), (log_sum == -jnp.inf, Fault.ZERO_LIKELIHOOD))
+        code = first_fault(code, (log_sum == -jnp.inf, Fault.ZERO_LIKELIHOOD))
         return x[0], log_weights, log_sum - jnp.log(jnp.asarray(n, dtype)), code
 
 
@@ -165,6 +165,6 @@ def _update(
 ) -> MomentResult:
     components, valid = to_components(prior)
     result = settings.run(components, with_faults(log_likelihood))
-    code = first_fault((~valid, Fault.INVALID_PRIOR), (True, result.status.code))
+    code = first_fault((~valid, Fault.INVALID_PRIOR), result.status.code)
     result = eqx.tree_at(lambda r: r.status, result, record(success(), code, -1))
     return spoil(result, code != 0)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics import checks, random
 from .._numerics import linalg as la
+from .._numerics.angles import wrap
 from .._numerics.status import Fault, first_fault
 from .._numerics.weights import effective_size, normalize
 from ..densities.components import Components
@@ -22,12 +23,15 @@ from ..fitting.em_step import em_step, least_width, widen
 from ..models.forms import at_each_point
 from ..reshaping.revive import revive
 from ..sampling.componentwise import sample_components
-from .schedules import AbstractSchedule, Stage
+from .schedules import AbstractSchedule, FixedSchedule, Stage
+from .stride import Stride
 
 LogLikelihoods = Callable[[Float[Array, "d n"]], tuple[Float[Array, " n"], Int[Array, ""]]]
 """From points to their log-likelihoods and the code of any fault."""
 
 _RESTARTS = 30
+_RESCUES = 5
+"""How many more refinements are tried while a few samples carry all the weight."""
 
 
 def with_faults(log_likelihood: Callable) -> LogLikelihoods:
@@ -38,6 +42,11 @@ def with_faults(log_likelihood: Callable) -> LogLikelihoods:
         return values, first_fault((~jnp.all(values < jnp.inf), Fault.LIKELIHOOD_NOT_FINITE))
 
     return log_likelihoods
+
+
+def narrowest(mixture: Components) -> Float[Array, "d 1"]:
+    """The least width that a component fitted to this mixture's samples may have."""
+    return least_width(lax.stop_gradient(mixture), 100 * float(jnp.finfo(mixture.dtype).eps))
 
 
 class Progress(NamedTuple):
@@ -89,7 +98,7 @@ class Progression(eqx.Module):
         """
         dtype, limit = prior.dtype, self.schedule.max_steps
         passes = 1 + (self.refinements if self.exact_target else 0)
-        width = least_width(lax.stop_gradient(prior), 100 * float(jnp.finfo(dtype).eps))
+        width = narrowest(prior)
         zero, none = jnp.zeros((), dtype), jnp.zeros((), jnp.int32)
         code = first_fault((~self.schedule.is_valid(), Fault.INVALID_SCHEDULE))
         progress = Progress(
@@ -117,12 +126,20 @@ class Progression(eqx.Module):
                 history=jax.tree.map(lambda x: jnp.stack([x] * limit), progress.mixture)
             )
 
-        def unfinished(progress: Progress) -> Bool[Array, ""]:
-            may_go_on = (progress.num_steps < limit) | (progress.passes_at_one > 0)
-            return (progress.passes_at_one < passes) & may_go_on & (progress.code == 0)
+        def is_degenerate(progress: Progress) -> Bool[Array, ""]:
+            return (progress.effective_size < prior.dimension + 1) & (passes > 1)
 
-        def step(progress: Progress) -> Progress:
+        def unfinished(carry: tuple[Progress, Stride | None]) -> Bool[Array, ""]:
+            progress = carry[0]
+            may_go_on = (progress.num_steps < limit) | (progress.passes_at_one > 0)
+            wanted = passes + _RESCUES * is_degenerate(progress)
+            return (progress.passes_at_one < wanted) & may_go_on & (progress.code == 0)
+
+        def step(carry: tuple[Progress, Stride | None]) -> tuple[Progress, Stride | None]:
+            before, stride = progress, _ = carry
             turn = random.derive(seed, progress.num_steps + progress.passes_at_one)
+            if stride is not None:
+                progress = self._leap(progress, stride)
             proposal = progress.mixture
             if self.exact_target:
                 # Point sets have short tails, so fits to them would lag behind a moving target and
@@ -135,24 +152,38 @@ class Progression(eqx.Module):
             cloud, progress = self._reweigh(
                 progress, cloud, log_likelihoods, (anchor, proposal) if self.exact_target else None
             )
-            mixture = self._refit(progress.mixture, cloud, width)
+            mixture = self._refit(progress.mixture, cloud, narrowest(progress.mixture))
             later = jnp.arange(limit) >= progress.num_steps - 1
             history = progress.history and jax.tree.map(
                 lambda old, new: jnp.where(la.lift(later, old.ndim), new[None], old),
                 progress.history,
                 mixture,
             )
-            return progress._replace(mixture=mixture, history=history)
+            progress = progress._replace(mixture=mixture, history=history)
+            return progress, stride and stride.after(mixture, progress.applied - before.applied)
 
+        may_leap = self.exact_target and not isinstance(self.schedule, FixedSchedule)
+        carry = progress, Stride.start(widen(progress.mixture, width)) if may_leap else None
         progress = eqxi.while_loop(
-            unfinished, step, progress, max_steps=limit + passes, kind="checkpointed"
-        )
+            unfinished, step, carry, max_steps=limit + passes + _RESCUES, kind="checkpointed"
+        )[0]
         return progress._replace(
             code=first_fault(
-                (progress.code != 0, progress.code),
+                progress.code,
                 (progress.passes_at_one == 0, Fault.STEP_LIMIT),
-                (passes > 1 and progress.effective_size < prior.dimension + 1, Fault.DEGENERATE),
+                (is_degenerate(progress), Fault.DEGENERATE),
             )
+        )
+
+    def _leap(self, progress: Progress, stride: Stride) -> Progress:
+        """Go on along the last step's way, before any sample is drawn."""
+        keeps_up = progress.effective_size > self.total(progress.mixture.dimension) / 10
+        exponent, shift = stride.extended(jnp.where(keeps_up, 1.5, 0.5), 1 - progress.applied)
+        mixture = progress.mixture
+        return progress._replace(
+            mixture=mixture.replace(means=wrap(mixture.means + shift, mixture.angles)),
+            applied=progress.applied + exponent,
+            exponents=progress.exponents.at[progress.num_steps].add(exponent, mode="drop"),
         )
 
     def _sample(self, mixture: Components, seed: random.Seed | None) -> Components:
@@ -207,8 +238,8 @@ class Progression(eqx.Module):
             passes_at_one=progress.passes_at_one + (is_last | done),
             effective_size=effective_size(jnp.exp(log_weights)),
             code=first_fault(
-                (progress.code != 0, progress.code),
-                (code != 0, code),
+                progress.code,
+                code,
                 (~jnp.any(alive), Fault.ZERO_LIKELIHOOD),
             ),
         )

@@ -171,3 +171,13 @@ def test_a_traced_bound_is_checked_under_vmap():
         jnp.array([1.0, -1.0])
     )
     assert results.status.code.tolist() == [0, gm.Fault.INVALID_BOUND]
+
+
+def test_an_agsf_reports_the_invalid_bound_of_its_reducer():
+    model = gm.StateSpaceModel(gm.gaussian([0.0], [[1.0]]), *[gm.Additive(lambda x, u: x, 1.0)] * 2)
+
+    @jax.jit
+    def code(bound):
+        return gm.AGSF(4, reducer=gm.Blob(bound)).init(model, throw=False).status.code
+
+    assert code(1.0) == 0 and code(-1.0) == gm.Fault.INVALID_BOUND

@@ -102,3 +102,22 @@ def test_prune(rng, threshold, weights):
     pruned = gm.reduce_mixture(mixture, 3, gm.Prune(threshold))
     assert_allclose(pruned.weights, weights / np.sum(weights))
     assert_allclose(pruned.means, means[[1, 3, 0]])
+
+
+@pytest.mark.parametrize("d", [3, 9])
+def test_merging_in_rounds_keeps_the_moments_and_fits_as_well_as_one_by_one(rng, d):
+    mixture = gm.GaussianMixture(*mixture_arrays(rng, 400, d, spread=3))
+    many, fewer = (gm.reduce_mixture(mixture, size) for size in (100, 64))
+    assert_allclose(many.mean(), mixture.mean(), atol=1e-10)
+    assert_allclose(many.covariance(), mixture.covariance(), atol=1e-10)
+    assert np.all(many.weights > 0) and gm.isd(many, mixture) < gm.isd(fewer, mixture)
+
+
+def test_merging_in_rounds_keeps_distinct_components_even_in_one_tight_cluster(rng):
+    weights, means, covariances = mixture_arrays(rng, 90, 3, spread=100)
+    means[40:] = means[0] + 0.02 * means[40:]
+    picks = np.r_[:90, rng.integers(90, size=310)]
+    copies = gm.GaussianMixture(weights[picks], means[picks], covariances[picks])
+    reduced = gm.reduce_mixture(copies, 100)
+    assert np.sum(reduced.weights > 0) == 90
+    assert_allclose(reduced.log_prob(means), copies.log_prob(means), atol=1e-8)

@@ -1,3 +1,5 @@
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -139,3 +141,35 @@ def test_gradient_memory_fades_the_past_and_changes_no_value():
 
     both = jax.jit(jax.value_and_grad(last_mean))
     assert_allclose([both(2.0, 1.0), both(2.0, 0.5)], [[6, 3], [6, 1 + 0.5 + 0.25]])
+
+
+def test_the_linearized_gradient_is_exact_on_a_linear_model():
+    model, ys, inputs, _ = linear_case(additive=False)
+
+    def slopes(gradient):
+        def total(model, inputs):
+            result = gm.run_filter(gm.UKF(), model, ys, inputs, gradient=gradient)
+            return result.log_likelihood + result.means.sum() + result.covariances.sum()
+
+        return jax.tree.leaves(jax.jit(jax.value_and_grad(total, (0, 1)))(model, inputs))
+
+    for found, expected in zip(slopes("linearized"), slopes("exact"), strict=True):
+        assert_allclose(found, expected, atol=1e-8, equal_nan=False)
+
+
+def test_the_linearized_gradient_follows_the_trend_where_the_exact_one_explodes():
+    model, inputs = gm.problems.maneuvering_target(0.5, 0.025, 200)
+    ys = gm.simulate(model, 200, key=jax.random.key(0), inputs=inputs)[1]
+
+    @functools.partial(jax.jit, static_argnums=1)
+    def slope(exponent, gradient):
+        def total(exponent):
+            noise = jnp.exp(exponent) * model.observation.noise
+            wider = eqx.tree_at(lambda m: m.observation.noise, model, noise)
+            return gm.run_filter(gm.AGSF(8), wider, ys, inputs, gradient=gradient).log_likelihood
+
+        return jax.jvp(total, (exponent,), (1.0,))
+
+    trend = (slope(1.5, "linearized")[0] - slope(0.5, "linearized")[0]) / 1.0
+    assert_allclose(slope(1.0, "linearized")[1], trend, rtol=0.2)
+    assert not abs(slope(1.0, "exact")[1]) < 1e6

@@ -219,3 +219,14 @@ def test_gradients_agree_with_finite_differences(schedule, size):
     differences = [(summary(h)[0] - summary(-h)[0]) / 2e-6 for h in 1e-6 * np.eye(4)]
     assert np.abs(differences).min() > 1e-4
     assert_allclose(summary(np.zeros(4))[1], differences, rtol=1e-4)
+
+
+def test_an_outlier_is_followed_in_leaps():
+    covariance, y = np.array([[1.0, 0.6], [0.6, 2.0]]), np.array([1000.0, -300.0])
+    prior = gm.gaussian([0.0, 0.0], covariance)
+    result = gm.progressive_update(prior, lambda x: -jnp.sum((x - y) ** 2) / 2, 1, 120)
+    gain = covariance @ np.linalg.inv(covariance + np.eye(2))
+    assert_allclose(result.posterior.mean(), gain @ y, atol=0.01)
+    assert_allclose(result.posterior.covariance(), gain, atol=0.02)
+    assert_allclose(np.sum(result.exponents), 1)
+    assert np.count_nonzero(result.exponents) < 50

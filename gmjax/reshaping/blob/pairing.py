@@ -79,7 +79,9 @@ def pair_up(
         other = lax.while_loop(lambda search: jnp.any(search[0]), try_heaviest, (near, own))[1]
         return partners.at[own].set(other), free & (slots != own) & (slots != other)
 
-    partners = lax.fori_loop(0, jnp.sum(eligible), find_partner, (slots, eligible))[0]
+    partners = slots
+    if count > 1:
+        partners = lax.fori_loop(0, jnp.sum(eligible), find_partner, (slots, eligible))[0]
     is_pair = partners != slots
     taken = jnp.zeros(count, bool).at[partners].max(is_pair)
     other = jnp.where(is_pair, mixture.log_weights[partners], -jnp.inf)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from ..._numerics import checks, factors, random
 from ..._numerics.status import Fault, Status, first_fault, record, success, throw_if_failed
@@ -65,9 +65,10 @@ class Blob(AbstractReducer):
         self.num_draws = checks.count(num_draws, "num_draws")
         self.is_random = bool(random)
 
-    def is_valid(self) -> Bool[Array, ""]:
+    def fault(self) -> Int[Array, ""]:
         lower = factors.cholesky(self.max_covariance)
-        return factors.reproduces(lower, self.max_covariance) & jnp.all(jnp.diagonal(lower) > 0)
+        valid = factors.reproduces(lower, self.max_covariance) & jnp.all(jnp.diagonal(lower) > 0)
+        return first_fault((~valid, Fault.INVALID_BOUND))
 
     def __call__(self, components: Components, size: int, seed: random.Seed | None) -> Components:
         return self.place(components, size, seed)[0]
@@ -163,7 +164,7 @@ def _resample(
 ) -> tuple[BlobResult, Status]:
     components, valid = to_components(mixture)
     blobs, bound = blob.place(components, capacity, seed)
-    code = first_fault((~valid, Fault.INVALID_MIXTURE), (~blob.is_valid(), Fault.INVALID_BOUND))
+    code = first_fault((~valid, Fault.INVALID_MIXTURE), blob.fault())
     invalid = record(success(), code, -1)
     status = record(invalid, first_fault((~(bound <= blob.tolerance), Fault.TOLERANCE_NOT_MET)), -1)
     count = jnp.sum(blobs.log_weights > -jnp.inf)

@@ -1,0 +1,112 @@
+"""A `vmap` whose axis comes last.
+
+`jax.vmap` puts its axis first. A filter with one component then has innermost loops as short as
+its state, which do not vectorise. Appending the axis instead makes the runs of a batch play the
+part that components play in a mixture.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array
+
+from .fusion import shared, stored
+from .jaxprs import as_traced, replay
+
+_ELEMENTWISE = {
+    *("abs", "add", "add_any", "div", "floor", "max", "min", "mul", "neg", "sign", "sub"),
+    *("atan2", "cos", "exp", "integer_pow", "log", "pow", "rsqrt", "sin", "sqrt", "square"),
+    *("and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "select_n"),
+}
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+
+
+class _Lanes(NamedTuple):
+    """An array with the batch as an extra last axis."""
+
+    array: Array
+
+
+def _to_lanes(x: Array) -> _Lanes:
+    x = jnp.moveaxis(x, 0, -1)
+    return _Lanes(shared(x) if jnp.issubdtype(x.dtype, jnp.floating) else x)
+
+
+def _widen(x: Any, shape: tuple[int, ...], size: int) -> Array:
+    array = x.array if isinstance(x, _Lanes) else jnp.asarray(x)[..., None]
+    return jnp.broadcast_to(array, (*shape, size))
+
+
+def _apply(size: int, equation: Any, operands: list) -> list:
+    name, options = equation.primitive.name, equation.params
+    if not any(isinstance(x, _Lanes) for x in operands):
+        return as_traced(equation, operands)
+    if not equation.outvars:
+        return []
+    if name in _CALLS:
+        return replay(options[_CALLS[name]], operands, functools.partial(_apply, size))
+    shape, first = equation.outvars[0].aval.shape, getattr(operands[0], "array", 0)
+    if name in _ELEMENTWISE:
+        results = as_traced(equation, [_widen(x, shape, size) for x in operands])
+    elif name in ("concatenate", "stack"):
+        pairs = zip(operands, equation.invars, strict=True)
+        results = as_traced(equation, [_widen(x, atom.aval.shape, size) for x, atom in pairs])
+    elif name == "reduce" and len(operands) == 2 and not isinstance(operands[1], _Lanes):
+        results = as_traced(equation, [first, operands[1]])
+    elif name == "broadcast_in_dim":
+        axes = (*options["broadcast_dimensions"], len(shape))
+        results = [lax.broadcast_in_dim(first, (*shape, size), axes)]
+    elif name == "transpose":
+        results = [lax.transpose(first, (*options["permutation"], len(shape)))]
+    elif name == "reshape" and options["dimensions"] is None:
+        results = [lax.reshape(first, (*shape, size))]
+    else:
+        # JAX's own rule is right for anything, though it may move the axis there and back.
+        in_axes = [-1 if isinstance(x, _Lanes) else None for x in operands]
+        arrays = [x.array if isinstance(x, _Lanes) else x for x in operands]
+        results = jax.vmap(lambda *x: as_traced(equation, x), in_axes, -1)(*arrays)
+    return list(map(_Lanes, results))
+
+
+def batched_last(fn: Callable, *arguments: Any) -> Any:
+    """`fn(*arguments)`, for pytrees of arrays. Under `vmap` it runs with the batch axis last."""
+    traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*arguments)
+    if traced.effects:
+        return fn(*arguments)
+    # What `fn` closed over becomes an argument, so that derivatives and batches reach it.
+    count = len(traced.consts)
+
+    def run(apply: Callable, *flat: Any) -> list:
+        return replay(traced, flat[count:], apply, flat[:count])
+
+    plain = functools.partial(run, as_traced)
+    batchable = jax.custom_batching.custom_vmap(lambda *flat: plain(*flat))
+
+    @batchable.def_vmap
+    def _(size: int, is_batched: list[bool], *flat: Any) -> tuple[list, list[bool]]:
+        fixed = {i: x for i, x in enumerate(flat) if not is_batched[i]}
+        fixed |= stored({i: x for i, x in fixed.items() if i >= count})
+        inputs = [fixed[i] if i in fixed else _to_lanes(x) for i, x in enumerate(flat)]
+        results = run(functools.partial(_apply, size), *inputs)
+        batched = [isinstance(x, _Lanes) for x in results]
+        pairs = zip(results, batched, strict=True)
+        return [jnp.moveaxis(x.array, -1, 0) if b else x for x, b in pairs], batched
+
+    # The replay drops the derivative rules of what it inlines, so derivatives take the plain way.
+    def differentiate(primals: tuple, tangents: tuple) -> tuple:
+        moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+
+        def of(moved: dict[int, Array]) -> list:
+            return plain(*(moved.get(i, x) for i, x in enumerate(primals)))
+
+        return jax.jvp(of, ({i: primals[i] for i in moving},), (moving,))
+
+    call = jax.custom_jvp(lambda *flat: batchable(*flat))
+    call.defjvp(differentiate, symbolic_zeros=True)
+    results = call(*traced.consts, *jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
