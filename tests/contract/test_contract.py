@@ -1,0 +1,202 @@
+"""One contract for every filter. Cases have the same shapes, so that they share compilations."""
+
+import math
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import reference
+from numpy.testing import assert_allclose, assert_array_equal
+from situations import CONTESTANTS, exact_answer, situation
+
+import gmjax as gm
+
+KEY = jax.random.key(0)
+
+
+@pytest.fixture(
+    params=[pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in CONTESTANTS],
+    scope="module",
+)
+def contestant(request):
+    return CONTESTANTS[request.param]
+
+
+def run(contestant, case, key=KEY, **options):
+    filter = contestant.build(case)
+    return gm.run_filter(filter, case.model, case.observations, case.inputs, key, **options)
+
+
+def assert_sound(result):
+    """Everything is finite, and every covariance symmetric and positive semi-definite."""
+    assert all(np.isfinite(x).all() for x in (result.means, result.log_likelihoods))
+    covariances = np.asarray(result.covariances, float)
+    scales = np.sqrt(np.diagonal(covariances, 0, 1, 2)) + 1e-30
+    correlations = covariances / scales[:, None] / scales[:, :, None]
+    assert_allclose(correlations, correlations.mT, atol=1e-6)
+    assert np.linalg.eigvalsh(correlations).min() > -1e-5
+
+
+def assert_near(result, answer, error, floor=0.0):
+    """Compare in the answer's own standard deviations, or in `floor` where they are smaller."""
+    assert_sound(result)
+    means, covariances, scores = answer
+    error += 1e-3 if result.means.dtype == np.float32 else 1e-7
+    scales = np.sqrt(np.maximum(np.diagonal(covariances, 0, 1, 2), floor**2))
+    assert_allclose((result.means - means) / scales, 0, atol=error)
+    gaps = (result.covariances - covariances) / scales[:, None] / scales[:, :, None]
+    assert_allclose(gaps, 0, atol=error)
+    assert_allclose(result.log_likelihoods, scores, atol=1.5 * error)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"q": 0}, {"p": 0}, {"p": 0, "q": 0}, {"units": (1e3, 1e-3)}],
+    ids=["plain", "no process noise", "known start", "nothing unknown", "units differ by 1e6"],
+)
+def test_it_follows_the_kalman_filter(contestant, dtype, options):
+    case = situation(contestant.dimension, dtype, **options)
+    result = run(contestant, case)
+    assert result.means.dtype == result.covariances.dtype == result.log_likelihood.dtype == dtype
+    assert_near(result, exact_answer(case), contestant.error, 0.01 * (options.get("p") == 0))
+
+
+def test_metre_sized_noise_at_the_earths_radius(contestant):
+    case = situation(contestant.dimension, np.float64, origin=6.4e6)
+    assert_near(run(contestant, case), exact_answer(case), contestant.error)
+
+
+def test_a_perfect_sensor_is_served_or_refused(contestant, dtype):
+    case = situation(contestant.dimension, dtype, r=0)
+    case.observations[:, contestant.dimension :] = np.nan
+    if contestant.is_sampled:
+        with pytest.raises(gm.FilterError, match="step 0.*needs some noise"):
+            run(contestant, case)
+    else:
+        assert_near(run(contestant, case), exact_answer(case), contestant.error, floor=0.01)
+
+
+def test_a_vague_prior_meets_a_sharp_sensor(contestant, dtype):
+    case = situation(contestant.dimension, dtype, p=1e10, r=1e-6)
+    result = run(contestant, case)
+    assert_sound(result)
+    if contestant.can_jump:
+        # The means of a split prior lie 1e5 apart, which float32 holds to ten posterior widths.
+        is_split = contestant.error > 0 and not contestant.is_sampled
+        skipped = int(is_split and dtype == np.float32)
+        later = jax.tree.map(lambda x: x[skipped:] if np.ndim(x) else x, result)
+        assert_near(later, [x[skipped:] for x in exact_answer(case)], contestant.error)
+
+
+@pytest.mark.parametrize("gaps", [0, -1, slice(None), (slice(None), 1)], ids=str)
+def test_gaps(contestant, dtype, gaps):
+    case = situation(contestant.dimension, dtype)
+    case.observations[gaps] = case.inputs["H"][gaps] = np.nan
+    result = run(contestant, case)
+    assert_near(result, exact_answer(case), contestant.error)
+    assert not result.log_likelihoods[np.isnan(case.observations).all(1)].any()
+
+
+def test_an_outlier_of_1000_deviations_is_survived_and_forgotten(contestant, dtype):
+    case = situation(contestant.dimension, dtype)
+    case.observations[1, 0] += 1000 * math.sqrt(0.8 + 1)
+    result, (means, _, scores) = run(contestant, case), exact_answer(case)
+    assert_sound(result)
+    # So far out, a mixture has the tails of its own components, and particles have none.
+    slack = 1e-3 if contestant.error == 0 else 0.25 if contestant.is_gaussian else 2
+    assert_allclose(result.log_likelihoods[1], scores[1], rtol=slack)
+    errors = np.linalg.norm(result.means - means, axis=1) / np.linalg.norm(means[1])
+    assert errors[1] < slack and errors[-1] < 0.02
+
+
+def test_zero_steps_then_one_at_a_time_then_online_equal_the_whole_run(contestant):
+    case = situation(contestant.dimension, np.float64)
+    case.observations[3] = case.observations[5, 0] = np.nan
+    whole, filter, model = run(contestant, case), contestant.build(case), case.model
+
+    def part(rows, state):
+        data = jax.tree.map(lambda x: x[rows], (case.observations, case.inputs))
+        return gm.run_filter(filter, model, *data, KEY, state)
+
+    nothing = part(slice(0), filter.init(model, key=KEY))
+    assert nothing.means.shape == (0, contestant.dimension) and nothing.log_likelihood == 0
+    state = nothing.final_state
+    for t in range(4):
+        one = part(slice(t, t + 1), state)
+        assert_allclose(one.covariances[0], whole.covariances[t], atol=1e-7)
+        state = one.final_state
+    for t in range(4, len(case.observations)):
+        u = {name: x[t] for name, x in case.inputs.items()}
+        state = filter.predict(model, state, u, key=KEY)
+        state, score = filter.update(model, state, case.observations[t].tolist(), u, key=KEY)
+        assert_allclose(score, whole.log_likelihoods[t], atol=1e-7)
+    assert_allclose(state.density.mean(), whole.means[-1], atol=1e-7)
+
+
+def test_any_spelling_of_the_data_gives_one_result_and_compiles_nothing(contestant, compilations):
+    case = situation(contestant.dimension, np.float64)
+    whole = np.round(case.observations).astype(int)
+    case = case._replace(observations=whole.astype(float))
+    expected, old_key = run(contestant, case).means, jax.random.PRNGKey(0)
+    assert_array_equal(run(contestant, case, old_key).means, expected)
+    other = situation(contestant.dimension, np.float64, p=3, r=0.5, seed=1)
+    compilations.clear()
+    assert not np.allclose(run(contestant, other, jax.random.key(1)).means, expected)
+    assert not compilations
+    inputs = {"F": case.inputs["F"].tolist(), "origin": pd.DataFrame(case.inputs["origin"])}
+    case = case._replace(inputs=case.inputs | inputs)
+    for ys in (whole, whole.tolist(), pd.DataFrame(whole), pd.DataFrame(whole, dtype="Int64")):
+        assert_array_equal(run(contestant, case._replace(observations=ys)).means, expected)
+
+
+def test_pandas_own_missing_values_are_gaps(contestant):
+    case = situation(contestant.dimension, np.float64)
+    case.observations[2, 1] = np.nan
+    table = pd.DataFrame(case.observations).convert_dtypes()
+    assert table.iloc[2, 1] is pd.NA
+    found = run(contestant, case._replace(observations=table))
+    assert_array_equal(found.means, run(contestant, case).means)
+
+
+def test_what_passes_the_limit_is_refused_before_anything_compiles(contestant, compilations):
+    case = situation(contestant.dimension, np.float64)
+    filter = contestant.build(case)
+    compilations.clear()
+    message = r"at least \S+ GB, but the limit is `max_bytes`, 1e-08 GB.*larger `max_bytes`"
+    with pytest.raises(ValueError, match=message):
+        gm.run_filter(filter, case.model, case.observations, case.inputs, KEY, max_bytes=10)
+    assert not compilations
+    with pytest.raises(ValueError, match=message):
+        filter.init(case.model, key=KEY, max_bytes=10)
+    with pytest.raises(ValueError, match=message):
+        gm.monte_carlo(filter, case.model, 2, 10, key=KEY, inputs=case.inputs, max_bytes=10)
+
+
+@pytest.fixture(scope="module")
+def long_runs():
+    """For each dimension, 100,000 steps and the Kalman filter's answer in float64."""
+    runs = {}
+    for d in (1, 2):
+        case = situation(d, np.float32, 100_000)
+        model, inputs = case.model, case.inputs | {"b": case.inputs["origin"]}
+        given = model.prior.means[0], model.prior.covariances[0]
+        given += model.dynamics.noise, model.observation.noise, case.observations
+        runs[d] = case, reference.kalman_filter(*(np.asarray(x, float) for x in given), inputs)
+    return runs
+
+
+@pytest.mark.optimized
+def test_a_long_run_in_float32_stays_definite_and_does_not_drift(contestant, long_runs, request):
+    case, (means, covariances, scores) = long_runs[contestant.dimension]
+    steps = 100_000 if request.config.getoption("--long") else contestant.long_steps
+    ys, inputs = jax.tree.map(lambda x: x[:steps], (case.observations, case.inputs))
+    result = run(contestant, case._replace(observations=ys, inputs=inputs))
+    assert (
+        np.linalg.eigvalsh(result.covariances).min() > 0.01 * np.linalg.eigvalsh(covariances).min()
+    )
+    assert_allclose(result.log_likelihood, math.fsum(result.log_likelihoods.tolist()), rtol=2e-7)
+    last = slice(steps // 2, steps)
+    assert abs(np.mean(result.log_likelihoods[last] - scores[last])) < 1e-6 + contestant.error / 50
+    gaps = (result.means[last] - means[last]) / np.sqrt(np.diagonal(covariances[last], 0, 1, 2))
+    assert np.sqrt(np.mean(gaps**2)) < 1e-5 + contestant.error / 2
