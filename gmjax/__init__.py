@@ -1,6 +1,6 @@
 """Bayesian filtering with Gaussian mixtures, in JAX."""
 
-from . import problems
+from . import plot, problems
 from ._numerics.archive import StorageError
 from ._numerics.status import Fault, FilterError, Status
 from .densities.dirac_mixture import DiracMixture
@@ -115,6 +115,7 @@ __all__ = [
     "mse",
     "nees",
     "nis",
+    "plot",
     "problems",
     "progressive_update",
     "quantile_sample",

@@ -39,8 +39,8 @@ def nis(result: FilterResult, *, average: bool = True) -> Float[Array, "*t"]:
     A consistent filter averages the number of observed entries. A step with none gives 0, and is
     left out of the average.
     """
-    covariances = _saved(result, "innovation_covariances", "innovations")
-    values = _mahalanobis(_saved(result, "innovations", "innovations").T, covariances)
+    covariances = saved(result, "innovation_covariances", "innovations")
+    values = _mahalanobis(saved(result, "innovations", "innovations").T, covariances)
     return jnp.sum(values) / jnp.sum(jnp.any(covariances != 0, (1, 2))) if average else values
 
 
@@ -63,19 +63,20 @@ def ess(estimates: Estimates) -> Float[Array, "*t"]:
     return effective_size(_densities(estimates).weights)
 
 
-def _saved(result: FilterResult, field: str, mode: str) -> Any:
-    checks.instance(result, FilterResult, "estimates", "the result of run_filter")
+def saved(result: FilterResult, field: str, mode: str, name: str = "estimates") -> Any:
+    """A part of one run's history, which `save=mode` keeps."""
+    checks.instance(result, FilterResult, name, "the result of run_filter")
     if result.log_likelihood.ndim:
-        raise ValueError("This result is a batch of runs. Use jax.vmap over the metric.")
+        raise ValueError("This result is a batch of runs. Use jax.vmap, or pick one run.")
     if getattr(result, field) is None:
-        raise ValueError(f'This metric needs the result\'s `{field}`: run with save="{mode}".')
+        raise ValueError(f'This needs the result\'s `{field}`: run with save="{mode}".')
     return getattr(result, field)
 
 
 def _densities(estimates: Estimates) -> GaussianMixture | DiracMixture:
     if isinstance(estimates, AbstractMixture):
         return estimates
-    return _saved(estimates, "densities", "densities")
+    return saved(estimates, "densities", "densities")
 
 
 def _states(states: Any, means: Array) -> Array:
@@ -90,8 +91,8 @@ def _errors(estimates: Estimates, states: Any) -> tuple[Float[Array, "d *t"], Ar
         means, covariances, angles = estimates.mean(), estimates.covariance(), estimates.angles
     else:
         means, covariances = (
-            _saved(estimates, "means", "moments"),
-            _saved(estimates, "covariances", "moments"),
+            saved(estimates, "means", "moments"),
+            saved(estimates, "covariances", "moments"),
         )
         angles = estimates.final_state._belief.angles
     return wrap(jnp.moveaxis(_states(states, means) - means, -1, 0), angles), covariances

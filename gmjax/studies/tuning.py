@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .._numerics import checks
 from .._numerics import linalg as la
@@ -40,6 +40,7 @@ def tune(
     learning_rate: float = 0.05,
     optimizer: optax.GradientTransformation | None = None,
     progress: bool = True,
+    smoothing: float = 0.0,
 ) -> TuneResult:
     """Lower `loss(candidate, key)` by gradient steps, each with a new key.
 
@@ -60,7 +61,11 @@ def tune(
             spikes are clipped.
         optimizer: Any optax optimiser, in its place.
         progress: Whether to show a progress bar.
+        smoothing: If above 0, each gradient is a central difference along a random direction, about
+            this far in the unconstrained parameters. It sees the jumps that derivatives miss, but
+            is noisy unless the parameters are few.
     """
+    smoothing = float(checks.parameter(smoothing, "smoothing", low=0))
     num_steps, _ = checks.count(num_steps, "num_steps"), as_seed(key)
     initial = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, initial)
     with_paths, structure = jax.tree.flatten_with_path(initial)
@@ -94,9 +99,15 @@ def tune(
 
     @jax.jit
     def step(free: list, good: list, state: Any, index: Array) -> tuple:
-        value, slopes = jax.value_and_grad(
-            lambda f: loss(candidate(f), jax.random.fold_in(key, index))
-        )(free)
+        turn = jax.random.fold_in(key, index)
+
+        def objective(free: list) -> Array:
+            return loss(candidate(free), turn)
+
+        if smoothing:
+            value, slopes = _difference(objective, free, smoothing, jax.random.fold_in(turn, 2**31))
+        else:
+            value, slopes = jax.value_and_grad(objective)(free)
         updates, new_state = optimizer.update(slopes, state, free)
         finite = la.all_finite(value, *slopes, *jax.tree.leaves(updates))
         onward = optax.apply_updates(free, updates), free, new_state, value
@@ -111,6 +122,20 @@ def tune(
     if np.isnan(losses).all():
         raise ValueError("`loss` or its gradient was not finite at `initial`, in any step.")
     return TuneResult(candidate(good), losses)
+
+
+def _difference(objective: Callable, free: list, width: float, key: PRNGKeyArray) -> tuple:
+    """Unbiased estimates of the objective blurred by a Gaussian, and of that blur's gradient."""
+    direction = optax.tree.random_like(key, free)
+
+    def at(step: Array) -> Array:
+        return objective(
+            [x + step.astype(x.dtype) * d for x, d in zip(free, direction, strict=True)]
+        )
+
+    ahead, behind = jax.lax.map(at, jnp.array([width, -width]))
+    slope = (ahead - behind) / (2 * width)
+    return (ahead + behind) / 2, [slope.astype(d.dtype) * d for d in direction]
 
 
 def _tame_spikes() -> optax.GradientTransformation:

@@ -173,3 +173,12 @@ def test_the_linearized_gradient_follows_the_trend_where_the_exact_one_explodes(
     trend = (slope(1.5, "linearized")[0] - slope(0.5, "linearized")[0]) / 1.0
     assert_allclose(slope(1.0, "linearized")[1], trend, rtol=0.2)
     assert not abs(slope(1.0, "exact")[1]) < 1e6
+
+
+def test_smoothing_goes_down_a_staircase_whose_gradient_is_zero():
+    def loss(x, key):
+        return jnp.sum(jnp.round(4 * (x - jnp.array([1.0, -2.0]))) ** 2)
+
+    options = {"key": jax.random.key(0), "num_steps": 200, "learning_rate": 0.1, "progress": False}
+    assert_allclose(gm.tune(loss, jnp.zeros(2), **options).value, 0)
+    assert_allclose(gm.tune(loss, jnp.zeros(2), smoothing=0.3, **options).value, [1, -2], atol=0.1)
