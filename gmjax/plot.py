@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from ._numerics import checks
 from .densities.dirac_mixture import DiracMixture
+from .densities.either import check_mixture, locations
 from .densities.gaussian_mixture import GaussianMixture
 from .filters.run import FilterResult
 from .studies import metrics
@@ -48,9 +49,9 @@ def density(
         resolution: Grid points along each coordinate.
         **style: For `plot`, `contour`, `hist` or `scatter`. `color` and `label` work for all.
     """
-    checks.instance(mixture, GaussianMixture | DiracMixture, "mixture", "a mixture")
+    check_mixture(mixture, "mixture")
     mixture = mixture._tidy()
-    rows = mixture.points if isinstance(mixture, DiracMixture) else mixture.means
+    rows = locations(mixture)
     chosen = _indices(indices, rows.shape[1], (1, 2))
     checks.count(resolution, "resolution", least=2)
     if limits is not None:

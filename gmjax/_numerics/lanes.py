@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array
 
 from .fusion import shared, stored
@@ -24,12 +25,28 @@ _ELEMENTWISE = {
     *("and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "select_n"),
 }
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+_ALSO_PLAIN = {"stack", "stop_gradient", "unstack"}
 
 
 class _Lanes(NamedTuple):
     """An array with the batch as an extra last axis."""
 
     array: Array
+
+
+def _is_plain(jaxpr: Any) -> bool:
+    """Whether it holds only JAX's own arithmetic and loops.
+
+    Callbacks, `custom_vjp` and other libraries' primitives rely on being transformed as written.
+    """
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        is_lax = hasattr(lax, f"{name}_p") or hasattr(lax.linalg, f"{name}_p")
+        if not (is_lax or name in _ELEMENTWISE or name in _CALLS or name in _ALSO_PLAIN):
+            return False
+        if not all(map(_is_plain, jaxprs_in_params(equation.params))):
+            return False
+    return True
 
 
 def _to_lanes(x: Array) -> _Lanes:
@@ -76,7 +93,7 @@ def _apply(size: int, equation: Any, operands: list) -> list:
 def batched_last(fn: Callable, *arguments: Any) -> Any:
     """`fn(*arguments)`, for pytrees of arrays. Under `vmap` it runs with the batch axis last."""
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*arguments)
-    if traced.effects:
+    if traced.effects or not _is_plain(traced.jaxpr):
         return fn(*arguments)
     # What `fn` closed over becomes an argument, so that derivatives and batches reach it.
     count = len(traced.consts)

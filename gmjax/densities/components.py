@@ -80,9 +80,9 @@ class Components(eqx.Module):
 
     def moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
         """The mean and covariance of a flat mixture."""
-        covariances = la.gram(self.factors)
         if self.batch_shape == (1,):
-            return self.means[:, 0], covariances[..., 0]
+            return self.means[:, 0], la.gram(self.factors)[..., 0]
+        covariances = la.gram(self.factors) if self.factors.size else None
         return moments(jnp.exp(self.log_weights), self.means, covariances, self.angles)
 
     def draw(self, n: int, seed: random.Seed) -> Float[Array, "d n"]:
@@ -112,10 +112,13 @@ def flatten(x: Array, batch: tuple[int, ...]) -> Array:
 def moments(
     weights: Float[Array, " k"],
     means: Float[Array, "d k"],
-    covariances: Float[Array, "d d k"] | float,
+    covariances: Float[Array, "d d k"] | None,
     angles: tuple[int, ...],
 ) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
-    """The mean and covariance of a mixture, from those of its components."""
+    """The mean and covariance of a mixture, from those of its components; None for points."""
     mean, deviations = centre(weights, means, angles)
+    if covariances is None:
+        scatter = jnp.matmul(weights[None] * deviations, deviations.T, precision="highest")
+        return mean, (scatter + scatter.T) / 2
     spread = covariances + deviations[:, None] * deviations[None]
     return mean, jnp.sum(weights[None, None] * spread, -1)

@@ -41,7 +41,7 @@ class DiracMixture(AbstractMixture):
         self.angles = checks.indices(angles, "angles", points.shape[1])
 
     def _moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
-        return moments(self.weights, self.points.T, 0.0, self.angles)
+        return moments(self.weights, self.points.T, None, self.angles)
 
 
 class Particles(Components):

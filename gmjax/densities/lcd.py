@@ -25,11 +25,9 @@ from .._numerics import linalg as la
 from .._numerics.angles import wrap
 from .._numerics.special import exp2m1
 from .._numerics.status import Fault, first_fault, record, success, throw_if_failed
-from .base import AbstractMixture
 from .dirac_mixture import DiracMixture
-from .gaussian_mixture import GaussianMixture, cast
-
-Mixture = GaussianMixture | DiracMixture
+from .either import Mixture, check_mixture, locations
+from .gaussian_mixture import cast
 
 _BLOCK = 2**20
 """About how many pair terms are held in memory at once."""
@@ -63,14 +61,6 @@ class Frame(NamedTuple):
 def frame_of(mixture: Mixture) -> Frame:
     variance = jnp.mean(jnp.diagonal(mixture.covariance()))
     return Frame(mixture.mean(), jnp.sqrt(jnp.where(variance == 0, 1, variance)))
-
-
-def locations(mixture: Mixture) -> Float[Array, "*stack k d"]:
-    return mixture.points if isinstance(mixture, DiracMixture) else mixture.means
-
-
-def check_mixture(mixture: Any, name: str) -> None:
-    checks.instance(mixture, AbstractMixture, name, "a GaussianMixture or a DiracMixture")
 
 
 def check_b_max(b_max: ArrayLike | None) -> Array | None:

@@ -55,4 +55,4 @@ class BlobFilter(AbstractGaussianSum):
     def _start(self, prior: Components, seed: random.Seed | None) -> tuple[Components, Code]:
         seed = random.seed_or_fixed(None) if seed is None else seed
         blobs = self.reducer(prior, self.num_components, seed)
-        return blobs, self.reducer.fault()
+        return blobs, self.reducer._fault()

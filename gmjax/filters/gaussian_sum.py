@@ -68,16 +68,16 @@ class AbstractGaussianSum(AbstractFilter):
         for form in (model.dynamics, model.observation):
             noise = getattr(form, "noise", None)
             count *= len(noise.weights) if isinstance(noise, GaussianMixture) else 1
-        points = self.rule.num_points_for(d)
+        points = self.rule._num_points(d)
         return {
             f"{size:,} components": size * d * (d + 1),
             f"The {count:,} components of a step, with {points:,} points each,": count * points * d,
-            f"Reducing {count:,} components": self._reducer.workspace(count, d),
+            f"Reducing {count:,} components": self._reducer._workspace(count, d),
         }
 
     def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
         (count,), size = prior.batch_shape, self.num_components
-        code = first_fault(self._reducer.fault())
+        code = first_fault(self._reducer._fault())
         if count > size:
             return Merge()(prior, size, None), code
         # Spare slots hold copies, which part as soon as they are split or meet mixture noise.

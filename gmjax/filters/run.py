@@ -21,7 +21,7 @@ from ..models.forms import Likelihood
 from ..models.inputs import as_inputs
 from ..models.state_space import StateSpaceModel
 from ..models.step_function import prepare
-from ..reshaping.grouping import GROUPS
+from ..reshaping.grouping import is_grouping
 from .base import (
     AbstractFilter,
     FilterState,
@@ -182,9 +182,8 @@ def _run(
         return step(carry, stored(now))
 
     # Reverse mode keeps only each step's state and groups, and works the rest out again.
-    policy = jax.checkpoint_policies.save_only_these_names(GROUPS)
     history: tuple
     (state, total, _), history = lax.scan(
-        jax.checkpoint(body, prevent_cse=False, policy=policy), carry, (observations, inputs)
+        jax.checkpoint(body, prevent_cse=False, policy=is_grouping), carry, (observations, inputs)
     )
     return FilterResult(*history, log_likelihood=total, final_state=state)  # type: ignore[misc]

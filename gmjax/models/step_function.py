@@ -53,10 +53,10 @@ class StepFunction:
 
     def __call__(self, points: Float[Array, "n *b"]) -> Float[Array, "m *b"]:
         fn = self.fn
-        if points.ndim > 1:
-            fn = with_polynomials(fn, jax.ShapeDtypeStruct(points.shape[:1], points.dtype))
         for _ in points.shape[1:]:
             fn = jax.vmap(fn, 1, 1)
+        if points.ndim > 1:
+            fn = with_polynomials(fn, jax.ShapeDtypeStruct(points.shape, points.dtype))
         # On many points, a model that is fused with its neighbours is several times slower.
         return stored(fn(stored(points))) if points.size >= 2**14 else fn(points)
 

@@ -31,7 +31,7 @@ class AbstractRule(eqx.Module):
         self, fn: StepFunction, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
     ) -> Fit: ...
 
-    def num_points_for(self, dimension: int) -> int:
+    def _num_points(self, dimension: int) -> int:
         """At least how many points `fit` evaluates the function at, for each component."""
         return 1
 

@@ -134,7 +134,7 @@ class GaussHermite(AbstractPointRule):
         self.order = checks.count(order, "order", least=2)
         self.max_points = checks.count(max_points, "max_points")
 
-    def num_points_for(self, dimension: int) -> int:
+    def _num_points(self, dimension: int) -> int:
         if self.order**dimension > self.max_points:
             raise ValueError(
                 f"GaussHermite of order {self.order} in {dimension} dimensions takes "
@@ -144,5 +144,5 @@ class GaussHermite(AbstractPointRule):
         return self.order**dimension
 
     def nodes(self, dimension: int) -> Points:
-        self.num_points_for(dimension)
+        self._num_points(dimension)
         return gauss_hermite(self.order, dimension)

@@ -6,7 +6,7 @@ mirrored children are broken by number and not by rounding, which `jit` and `vma
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,8 +19,7 @@ from .._numerics.angles import centre, wrap
 from .._numerics.factors import take
 from ..densities.components import Components
 
-GROUPS = "gmjax groups"
-"""The name under which reverse mode can keep the groups, which are small and slow to find."""
+_GROUPS = "gmjax groups"
 
 _WEIGHT_POWER = 0.5
 """Below 1, so that light components far out become leaders: they are tomorrow's modes."""
@@ -97,7 +96,13 @@ def choose_groups(components: Components, size: int) -> tuple[Array, Array]:
         found = _one_by_one(field, size)
     else:
         found = _in_rounds(field, _one_by_one(field, _ONE_BY_ONE // 2), size)
-    return checkpoint_name(found.groups, GROUPS), checkpoint_name(found.leaders, GROUPS)
+    return checkpoint_name(found.groups, _GROUPS), checkpoint_name(found.leaders, _GROUPS)
+
+
+def is_grouping(primitive: Any, /, *_: Any, **options: Any) -> bool:
+    """A `jax.checkpoint` policy that keeps the groups, which are small and slow to find."""
+    # JAX's own policy by names fails on Equinox's primitives, which have an option called `prim`.
+    return primitive.name == "name" and options["name"] == _GROUPS
 
 
 def _one_by_one(field: _Field, size: int) -> _Groups:

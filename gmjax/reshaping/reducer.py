@@ -17,11 +17,11 @@ class AbstractReducer(eqx.Module):
     def __call__(self, components: Components, size: int, seed: Seed | None) -> Components:
         """`size` components from a flat, normalised mixture that has at least as many."""
 
-    def workspace(self, count: int, dimension: int) -> int:
+    def _workspace(self, count: int, dimension: int) -> int:
         """At least how many numbers its largest array holds, for so many components."""
         return count * dimension**2
 
-    def fault(self) -> Int[Array, ""] | int:
+    def _fault(self) -> Int[Array, ""] | int:
         """The code of what is wrong with traced settings, or 0."""
         return 0
 
@@ -35,7 +35,7 @@ class AbstractSelector(AbstractReducer):
     ) -> tuple[Int[Array, " size"], Float[Array, " size"]]:
         """The survivors' slots and their new log weights."""
 
-    def workspace(self, count: int, dimension: int) -> int:
+    def _workspace(self, count: int, dimension: int) -> int:
         return count
 
     def __call__(self, components: Components, size: int, seed: Seed | None) -> Components:

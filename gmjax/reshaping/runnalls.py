@@ -24,7 +24,7 @@ class Runnalls(AbstractReducer):
     covariance are kept. For n components, memory grows as n² and time as n³.
     """
 
-    def workspace(self, count: int, dimension: int) -> int:
+    def _workspace(self, count: int, dimension: int) -> int:
         return count**2 * dimension
 
     def __call__(self, components: Components, size: int, seed: Seed | None) -> Components:

@@ -12,8 +12,9 @@ from .._numerics import linalg as la
 from .._numerics.angles import wrap
 from .._numerics.status import Fault, Status, first_fault, throw_if_failed
 from ..densities.dirac_mixture import DiracMixture
+from ..densities.either import Mixture, check_mixture, locations
 from ..densities.gaussian_mixture import cast
-from ..densities.lcd import Mixture, Terms, check_b_max, check_mixture, frame_of, locations
+from ..densities.lcd import Terms, check_b_max, frame_of
 from . import lcd_solver as solver
 from .matched_points import normal_sequence
 

@@ -34,7 +34,7 @@ class Problem(NamedTuple):
 def with_moments(points: Points, problem: Problem) -> Points:
     """The affine image of the points that has the target's mean and covariance."""
     weights, means, covariances = problem.target
-    mean, covariance = moments(weights, means, 0.0 if covariances is None else covariances, ())
+    mean, covariance = moments(weights, means, covariances, ())
     shares = (problem.used / jnp.sum(problem.used)).astype(points.dtype)[None]
     deviations = points - jnp.sum(shares * points, 1, keepdims=True)
     spread = factors.cholesky((shares * deviations) @ deviations.T)

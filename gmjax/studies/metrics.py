@@ -17,6 +17,7 @@ from .._numerics.weights import effective_size, safe_log
 from ..densities.base import AbstractMixture
 from ..densities.components import Components
 from ..densities.dirac_mixture import DiracMixture
+from ..densities.either import locations
 from ..densities.gaussian_mixture import GaussianMixture
 from ..filters.run import FilterResult
 
@@ -52,8 +53,7 @@ def lpe(estimates: Estimates, states: Any, *, average: bool = True) -> Float[Arr
     its effective sample size n: h = (4 / ((d + 2) n))^(1 / (d + 4)).
     """
     densities = _densities(estimates)
-    rows = densities.points if isinstance(densities, DiracMixture) else densities.means
-    states = _states(states, rows[..., 0, :])
+    states = _states(states, locations(densities)[..., 0, :])
     score = _log_density if states.ndim == 1 else jax.vmap(_log_density)
     return _over_time(-score(densities, states), average)
 

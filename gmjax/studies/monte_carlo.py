@@ -17,6 +17,7 @@ from tqdm import tqdm
 
 from .._numerics import checks
 from .._numerics.archive import StorageError
+from .._numerics.fusion import stored
 from .._numerics.limits import check_memory
 from .._numerics.random import as_seed
 from .._numerics.status import Fault, first_fault, record
@@ -62,7 +63,7 @@ class _Study(eqx.Module):
 
         # Each density is scored and dropped, so that no history of particles is kept.
         def step(state: FilterState, now: tuple) -> tuple[FilterState, Array]:
-            x, y, u = now
+            x, y, u = stored(now)
             lost = first_fault((~jnp.all(jnp.isfinite(x)), Fault.TRUTH_NOT_FINITE))
             state = eqx.tree_at(lambda s: s.status, state, record(state.status, lost, state.step))
             state = update_step(
@@ -225,9 +226,9 @@ def _restore(store: Checkpoint, table: np.ndarray) -> tuple[np.ndarray, int]:
     """The table with the finished runs filled in, and their number. Only process 0 reads."""
     done, failure = 0, None
     try:
-        if jax.process_index() == 0 and (stored := store.restore()) is not None:
-            done = min(len(stored), len(table))
-            table[:done] = stored[:done]
+        if jax.process_index() == 0 and (found := store.restore()) is not None:
+            done = min(len(found), len(table))
+            table[:done] = found[:done]
     except (OSError, StorageError) as error:
         done, failure = -1, error
     if jax.process_count() > 1:

@@ -31,7 +31,7 @@ LogLikelihoods = Callable[[Float[Array, "d n"]], tuple[Float[Array, " n"], Int[A
 
 _RESTARTS = 30
 _RESCUES = 5
-"""How many more refinements are tried while a few samples carry all the weight."""
+"""How many more refinements are tried while under a third of the samples are effective."""
 
 
 def with_faults(log_likelihood: Callable) -> LogLikelihoods:
@@ -118,7 +118,8 @@ class Progression(eqx.Module):
             progress = progress._replace(mixture=best[0])
             if isinstance(prior, Particles):
                 # If its own points took the whole likelihood, refining could only lose detail.
-                progress = anchor = progress._replace(passes_at_one=progress.passes_at_one * passes)
+                done = progress.passes_at_one * (passes + _RESCUES)
+                progress = anchor = progress._replace(passes_at_one=done)
         else:
             progress = progress._replace(mixture=widen(start, width))
         if keep_history:
@@ -126,13 +127,13 @@ class Progression(eqx.Module):
                 history=jax.tree.map(lambda x: jnp.stack([x] * limit), progress.mixture)
             )
 
-        def is_degenerate(progress: Progress) -> Bool[Array, ""]:
-            return (progress.effective_size < prior.dimension + 1) & (passes > 1)
+        def is_below(progress: Progress, size: float) -> Bool[Array, ""]:
+            return (progress.effective_size < max(size, prior.dimension + 1)) & (passes > 1)
 
         def unfinished(carry: tuple[Progress, Stride | None]) -> Bool[Array, ""]:
             progress = carry[0]
             may_go_on = (progress.num_steps < limit) | (progress.passes_at_one > 0)
-            wanted = passes + _RESCUES * is_degenerate(progress)
+            wanted = passes + _RESCUES * is_below(progress, self.total(prior.dimension) / 3)
             return (progress.passes_at_one < wanted) & may_go_on & (progress.code == 0)
 
         def step(carry: tuple[Progress, Stride | None]) -> tuple[Progress, Stride | None]:
@@ -171,7 +172,7 @@ class Progression(eqx.Module):
             code=first_fault(
                 progress.code,
                 (progress.passes_at_one == 0, Fault.STEP_LIMIT),
-                (is_degenerate(progress), Fault.DEGENERATE),
+                (is_below(progress, 0), Fault.DEGENERATE),
             )
         )
 

@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from .._numerics import random
 from .._numerics.status import Fault, Status, first_fault, record, spoil, success, throw_if_failed
 from ..densities.dirac_mixture import DiracMixture, to_particles
+from ..densities.either import Mixture, check_mixture, locations
 from ..densities.gaussian_mixture import GaussianMixture, from_components, to_components
-from ..densities.lcd import Mixture, check_mixture, locations
 from ..models.forms import as_pytree
 from ..reshaping.resize import resize
 from ..sampling.componentwise import check_total

@@ -1,5 +1,6 @@
 """Batching along the last axis gives what `jax.vmap` gives."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,3 +69,33 @@ def test_a_function_with_effects_keeps_them():
     jax.block_until_ready(jax.vmap(lambda x: batched_last(noisy, x))(jnp.arange(3.0)))
     jax.effects_barrier()
     assert sorted(seen) == [0, 1, 2]
+
+
+def test_plain_functions_take_the_fast_way_and_foreign_primitives_do_not():
+    model, ys, inputs = curved_case(dtype=np.float32)
+
+    @jax.custom_vjp
+    def damp(x):
+        return 0.9 * x
+
+    damp.defvjp(lambda x: (damp(x), None), lambda _, slope: (0.9 * slope,))
+
+    def one(scale, inner, ys):
+        dynamics = gm.Additive(lambda x, u: scale * inner(x), model.dynamics.noise)
+        own = gm.StateSpaceModel(model.prior, dynamics, model.observation)
+        return gm.run_filter(gm.UKF(), own, ys, inputs).log_likelihood
+
+    def total(scale, inner):
+        return jax.vmap(lambda y: one(scale, inner, y))(np.stack([ys, -ys])).sum()
+
+    def checked(x):
+        return eqx.error_if(0.9 * x, x[0] > 1e6, "too far")
+
+    def plain(x):
+        return 0.9 * x
+
+    for inner in (plain, damp, checked):
+        program = str(jax.make_jaxpr(one, static_argnums=1)(1.0, inner, ys))
+        assert ("custom_vmap" in program) == (inner is plain)
+    assert_allclose(total(1.0, checked), total(1.0, plain), rtol=1e-5)
+    assert_allclose(jax.grad(total)(1.0, damp), jax.grad(total)(1.0, plain), rtol=1e-4)

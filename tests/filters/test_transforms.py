@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix as optx
 import pytest
 from cases import curved_case, curved_look, curved_move, linear_case, mixture_arrays, published
 from jax.flatten_util import ravel_pytree
@@ -132,3 +133,23 @@ def test_a_network_in_the_model_gets_gradients():
 
     slopes = ravel_pytree(gradient(Learned(eqx.nn.MLP(2, 2, 4, 1, jnp.tanh, key=KEY))))[0]
     assert slopes.size == 22 and np.all(np.isfinite(slopes) & (slopes != 0))
+
+
+def test_a_solver_inside_the_dynamics_is_batched_and_differentiated():
+    """z + z³ = 2x is solved by optimistix, and in closed form."""
+    plain, ys, inputs = curved_case(steps=3)
+
+    def solved(b):
+        return optx.root_find(lambda z, b: z + z**3 - b, optx.Newton(1e-12, 1e-12), b, b).value
+
+    def closed(b):
+        return 2 / np.sqrt(3) * jnp.sinh(jnp.arcsinh(1.5 * np.sqrt(3) * b) / 3)
+
+    def total(scale, root):
+        dynamics = gm.Additive(lambda x, u: root(scale * x), plain.dynamics.noise)
+        model = gm.StateSpaceModel(plain.prior, dynamics, plain.observation)
+        run = jax.vmap(lambda y: gm.run_filter(gm.EKF(), model, y, inputs).log_likelihood)
+        return run(np.stack([ys, -ys])).sum()
+
+    both = jax.jit(jax.value_and_grad(total), static_argnums=1)
+    assert_allclose(both(2.0, solved), both(2.0, closed), rtol=1e-8)

@@ -95,6 +95,7 @@ def test_the_filter_on_a_linear_angle_across_the_cut_with_gaps_and_its_gradient(
 
 
 @pytest.mark.optimized
+@pytest.mark.study
 def test_the_filter_beats_the_ukf_on_the_growth_model():
     with jax.enable_x64(False):
         model, inputs = gm.problems.growth_model()

@@ -48,6 +48,7 @@ def test_the_cubic_sensor_and_its_intermediate_densities():
     assert_allclose(mixture.means, result.posterior.means)
 
 
+@pytest.mark.study
 def test_figure_5_as_one_vmap():
     prior, log_likelihood = gm.problems.distance_measurement()
     grid = grid_posterior(prior, log_likelihood, size=80)
@@ -126,10 +127,13 @@ def test_several_components_keep_up_with_a_far_narrow_likelihood():
     result = gm.progressive_update(prior, log_likelihood, 4, schedule=schedule, em_steps=10)
     assert_allclose(result.posterior.mean(), 8 / 1.01, atol=0.005)
     assert_allclose(result.log_evidence, stats.norm.logpdf(8, 0, 1.01**0.5), atol=0.02)
+    # In one step a single sample takes all the weight. More refinements rescue that, if it is near.
+    sudden = {"num_components": 1, "schedule": gm.FixedSchedule([1]), "refinements": 1}
+    rescued = gm.progressive_update(prior, log_likelihood, **sudden)
+    assert_allclose(rescued.posterior.mean(), 8 / 1.01, atol=0.01)
+    assert_allclose(rescued.posterior.covariance(), 0.01 / 1.01, rtol=0.2)
     with pytest.raises(gm.FilterError, match="a few samples carried all the weight"):
-        gm.progressive_update(
-            prior, log_likelihood, 1, schedule=gm.FixedSchedule([1]), refinements=1
-        )
+        gm.progressive_update(gm.gaussian([-80.0], [[1.0]]), log_likelihood, **sudden)
 
 
 def test_mixture_and_dirac_priors(rng):

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..._numerics import checks, factors, random
 from ..._numerics.status import Fault, Status, first_fault, record, success, throw_if_failed
@@ -65,10 +65,12 @@ class Blob(AbstractReducer):
         self.num_draws = checks.count(num_draws, "num_draws")
         self.is_random = bool(random)
 
-    def fault(self) -> Int[Array, ""]:
+    def is_valid(self) -> Bool[Array, ""]:
         lower = factors.cholesky(self.max_covariance)
-        valid = factors.reproduces(lower, self.max_covariance) & jnp.all(jnp.diagonal(lower) > 0)
-        return first_fault((~valid, Fault.INVALID_BOUND))
+        return factors.reproduces(lower, self.max_covariance) & jnp.all(jnp.diagonal(lower) > 0)
+
+    def _fault(self) -> Int[Array, ""]:
+        return first_fault((~self.is_valid(), Fault.INVALID_BOUND))
 
     def __call__(self, components: Components, size: int, seed: random.Seed | None) -> Components:
         return self.place(components, size, seed)[0]
@@ -164,7 +166,7 @@ def _resample(
 ) -> tuple[BlobResult, Status]:
     components, valid = to_components(mixture)
     blobs, bound = blob.place(components, capacity, seed)
-    code = first_fault((~valid, Fault.INVALID_MIXTURE), blob.fault())
+    code = first_fault((~valid, Fault.INVALID_MIXTURE), blob._fault())
     invalid = record(success(), code, -1)
     status = record(invalid, first_fault((~(bound <= blob.tolerance), Fault.TOLERANCE_NOT_MET)), -1)
     count = jnp.sum(blobs.log_weights > -jnp.inf)
