@@ -1,50 +1,218 @@
-"""Time the published linear AGSF against a textbook version, on the tracking problem."""
+"""Speed, memory and compile time on the tracking problem, in float32, beside other libraries."""
 
-import argparse
 import functools
+import statistics
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import peers
+from accuracy import score
+from command import run_parts
 from textbook import linear_agsf
-from timing import describe_machine, race
+from timing import compile_seconds, race, working_memory
 
 import gmjax as gm
+from gmjax.sampling.standard_sets import standard_set
+
+KEY = jax.random.key(0)
 
 
-def with_gmjax(filter):
-    def run(model, observations, inputs, key):
+def problem(steps, variance=0.025, sequences=None, dtype=jnp.float32):
+    """The model, the true states, and the (observations, inputs, key) of every contender."""
+    model, inputs = gm.problems.maneuvering_target(0.05, variance, steps, dtype)
+    simulate = functools.partial(gm.simulate, model, steps, inputs=inputs)
+    if sequences is None:
+        states, observations = simulate(key=KEY)
+    else:
+        states, observations = jax.vmap(lambda k: simulate(key=k))(jax.random.split(KEY, sequences))
+    return model, states, (observations, inputs, jax.random.key(1))
+
+
+def with_history(filter, model):
+    def run(observations, inputs, key):
         result = gm.run_filter(filter, model, observations, inputs, key)
-        return result.means, result.covariances, result.log_likelihoods
+        return result.means, result.covariances, result.log_likelihood
 
     return run
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=500)
-    parser.add_argument("--repeats", type=int, default=7)
-    options = parser.parse_args()
+def without_history(filter, model):
+    def run(observations, inputs, key):
+        result = gm.run_filter(filter, model, observations, inputs, key, save="last")
+        return result.final_state.density.mean(), result.log_likelihood
 
-    model, inputs = gm.problems.maneuvering_target(0.05, 2.5e-5, options.steps, jnp.float32)
-    truth_key, filter_key = jax.random.split(jax.random.key(0))
-    states, observations = gm.simulate(model, options.steps, key=truth_key, inputs=inputs)
-    published = gm.AGSF(100, 5, 5, 0.9, 0.9, split=gm.RandomSplit(), reducer=gm.Resample())
+    return run
+
+
+def report(title, timings, describe):
+    """Print a race whose first contender is gmjax. `describe` sums up one's output."""
+    print(title)
+    for name, timing in timings.items():
+        times = f"compile {timing.compile_seconds:4.1f} s, run {1e3 * timing.seconds:8.2f} ms"
+        print(f"  {name:10}{times}; {describe(timing.output)}")
+    ours, *others = (timing.seconds for timing in timings.values())
+    print(f"  gmjax is {min(others) / ours:.2f} times as fast as the fastest other", flush=True)
+
+
+def the_published_agsf():
+    return gm.AGSF(100, 5, 5, 0.9, 0.9, split=gm.RandomSplit(), reducer=gm.Resample())
+
+
+def published(options):
+    model, states, data = problem(options.steps, 2.5e-5)
     contenders = {
-        "textbook L-AGSF, M = 100": functools.partial(linear_agsf, size=100, splits=5, rho=0.9),
-        "gmjax L-AGSF, M = 100": with_gmjax(published),
-        "gmjax default AGSF(32)": with_gmjax(gm.AGSF(32)),
-        "gmjax EKF": with_gmjax(gm.EKF()),
+        "gmjax": with_history(the_published_agsf(), model),
+        "textbook": functools.partial(linear_agsf, model, size=100, splits=5, rho=0.9),
     }
-    timings = race(contenders, model, observations, inputs, filter_key, repeats=options.repeats)
 
-    print(f"{describe_machine()}; float32, T = {options.steps}, median of {options.repeats}")
-    print(f"{'':26}{'compile (s)':>12}{'run (s)':>10}{'MSE':>10}{'log-likelihood':>16}")
-    for name, (compile_seconds, seconds, (means, _, scores)) in timings.items():
-        mse = jnp.mean(jnp.sum((means - states) ** 2, 1))
-        print(f"{name:26}{compile_seconds:12.1f}{seconds:10.4f}{mse:10.2e}{scores.sum():16.1f}")
-    textbook, ours = (timing.seconds for timing in list(timings.values())[:2])
-    print(f"gmjax's published L-AGSF is {textbook / ours:.1f} times as fast as the textbook's")
+    def describe(output):
+        mse = jnp.mean(jnp.sum((output[0] - states) ** 2, 1))
+        return f"MSE {mse:.2e}, log-likelihood {output[2].sum():.1f}"
+
+    timings = race(contenders, *data, repeats=options.repeats)
+    report("published L-AGSF, M = 100, N = L = 5", timings, describe)
+
+
+def gap(ours, output):
+    """The median gap between another library's means and ours, in our standard deviations."""
+    gaps = (output[0] - ours[0]) / jnp.sqrt(jnp.diagonal(ours[1], axis1=-2, axis2=-1))
+    return np.nanmedian(np.abs(gaps).max(-1))
+
+
+def gaussian_filters(filter, model, inputs):
+    is_unscented = isinstance(filter, gm.UKF)
+    first = filter.predict(model, filter.init(model), inputs[0]).density
+    return {
+        "gmjax": with_history(filter, model),
+        "dynamax": peers.dynamax_filter(model, first, is_unscented),
+        "cuthbert": peers.cuthbert_filter(model, is_unscented),
+    }
+
+
+def check_agreement(filter, steps):
+    """In float64, since the first steps of this problem magnify float32's rounding."""
+    with jax.enable_x64(True):
+        model, _, data = problem(steps, dtype=jnp.float64)
+        contenders = gaussian_filters(filter, model, data[1])
+        ours, *others = (jax.jit(run)(*data) for run in contenders.values())
+        worst = max(gap(ours, output) for output in others)
+        assert worst < 1e-4 and all(abs(output[2] - ours[2]) < 1e-3 for output in others)
+    print(f"{type(filter).__name__}: all agree to {worst:.0e} deviations in float64")
+
+
+def kalman(options):
+    for filter in (gm.EKF(), gm.UKF(**peers.UNSCENTED)):
+        check_agreement(filter, options.steps)
+        for sequences in (256, None):
+            model, _, data = problem(options.steps, sequences=sequences)
+            contenders = gaussian_filters(filter, model, data[1])
+            if sequences:
+                contenders = {n: jax.vmap(f, (0, None, None)) for n, f in contenders.items()}
+            timings = race(contenders, *data, repeats=options.repeats * (1 if sequences else 15))
+
+            def describe(output, ours=timings["gmjax"].output):
+                return f"gap {gap(ours, output):.0e}, {np.sum(~np.isfinite(output[2]))} failed"
+
+            report(f"{type(filter).__name__}, {sequences or 1} at once", timings, describe)
+
+
+def bootstrap(options):
+    model, states, data = problem(options.steps)
+    contenders = {
+        "gmjax": without_history(gm.BootstrapFilter(10_000), model),
+        "smcx": peers.smcx_bootstrap(model, 10_000),
+        "cuthbert": peers.cuthbert_bootstrap(model, 10_000),
+    }
+
+    def describe(output):
+        error = jnp.linalg.norm(output[0] - states[-1])
+        return f"last error {error:.3f}, log-likelihood {output[1]:.1f}"
+
+    timings = race(contenders, *data, repeats=options.repeats)
+    report("bootstrap, 10,000", timings, describe)
+    assert np.ptp([timing.output[1] for timing in timings.values()]) < 0.02 * options.steps
+
+
+def cheapest(options):
+    """The smallest AGSF and bootstrap filter whose median LPE is below 0, and their times."""
+    model, _, data = problem(options.steps)
+    ladders = {
+        "AGSF": (gm.AGSF, (1, 2, 4, 8, 16)),
+        "bootstrap": (gm.BootstrapFilter, (100, 200, 300, 500, 700, 1000, 2000, 5000, 10_000)),
+    }
+    contenders = {}
+    for name, (make, sizes) in ladders.items():
+        for size in sizes:
+            median = np.median(score(make(size), model, data[1], options.steps, 31, 0).lpe)
+            print(f"{name}({size}): median LPE {median:.3g} over 31 runs", flush=True)
+            if median < 0:
+                contenders[name] = with_history(make(size), model)
+                break
+    timings = race(contenders, *data, repeats=options.repeats)
+    report("each at that size", timings, lambda output: f"log-likelihood {output[2]:.1f}")
+
+
+def scaling(options):
+    model, _, data = problem(options.steps)
+    contenders = {size: with_history(gm.AGSF(size), model) for size in (100, 1000)}
+    small, large = race(contenders, *data, repeats=3).values()
+    print(f"AGSF(100) takes {small.seconds:.2f} s, and AGSF(1000) {large.seconds:.2f} s: ", end="")
+    print(f"{large.seconds / small.seconds:.1f} times as long")
+    print(f"  working memory {small.memory / 1e6:.2f} and {large.memory / 1e6:.2f} MB: ", end="")
+    print(f"{large.memory / small.memory:.1f} times as much")
+    for steps in (options.steps, 10 * options.steps):
+        model, _, data = problem(steps)
+        memory = working_memory(without_history(gm.AGSF(100), model), *data)
+        print(f'AGSF(100), {steps} steps, save="last": working memory {memory / 1e6:.3f} MB')
+
+
+def every_filter():
+    blob = np.diag([0.02, 0.002, 0.02, 0.002])
+    return {
+        "EKF()": gm.EKF(),
+        "UKF()": gm.UKF(),
+        "GSF(32)": gm.GSF(32),
+        "AGSF(8)": gm.AGSF(8),
+        "AGSF(32)": gm.AGSF(32),
+        "published L-AGSF, M = 100": the_published_agsf(),
+        "BootstrapFilter(10_000)": gm.BootstrapFilter(10_000),
+        "AuxiliaryFilter(10_000)": gm.AuxiliaryFilter(10_000),
+        "ProgressiveFilter(4)": gm.ProgressiveFilter(4),
+        "BlobFilter(P, 64)": gm.BlobFilter(blob, 64),
+    }
+
+
+def choosing(options):
+    """Accuracy beside cost, on a mild and on a sharply turning target."""
+    model, _, data = problem(options.steps)
+    contenders = {name: with_history(f, model) for name, f in every_filter().items()}
+    timings = race(contenders, *data, repeats=3)
+    print(f"median MSE and LPE (failed runs) over {options.runs} runs, at a = 0.05 and a = 0.5")
+    for name, filter in every_filter().items():
+        row = f"{name:28}{1e3 * timings[name].seconds:8.1f} ms"
+        for acceleration in (0.05, 0.5):
+            turning = gm.problems.maneuvering_target(
+                acceleration, 0.025, options.steps, jnp.float32
+            )
+            found = score(filter, *turning, options.steps, options.runs, 0)
+            row += f"{np.nanmedian(found.mse):10.3g}{np.nanmedian(found.lpe):10.3g}"
+            row += f" ({found.num_failed})"
+        print(row, flush=True)
+
+
+def compiling(options):
+    model, _, data = problem(options.steps)
+    seconds = {name: [] for name in every_filter()}
+    for _ in range(3):
+        for name, filter in every_filter().items():
+            jax.clear_caches()
+            standard_set.cache_clear()
+            seconds[name].append(compile_seconds(with_history(filter, model), *data))
+    for name, times in seconds.items():
+        print(f"{name:28}compiles in {statistics.median(times):4.1f} s")
 
 
 if __name__ == "__main__":
-    main()
+    parts = published, kalman, bootstrap, cheapest, scaling, compiling, choosing
+    run_parts(__doc__, *parts, steps=500, repeats=7, runs=31)

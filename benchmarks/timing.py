@@ -15,6 +15,7 @@ import jax
 class Timing(NamedTuple):
     compile_seconds: float
     seconds: float
+    memory: int
     output: Any
 
 
@@ -23,23 +24,40 @@ def describe_machine() -> str:
     return f"JAX {jax.__version__}, Python {platform.python_version()}, {device}"
 
 
-def race(contenders: dict[str, Callable], *args: Any, repeats: int) -> dict[str, Timing]:
+def _compile(function: Callable, *args: Any) -> tuple[Any, float]:
+    start = time.perf_counter()
+    compiled = jax.jit(function).lower(*args).compile()
+    return compiled, time.perf_counter() - start
+
+
+def compile_seconds(function: Callable, *args: Any) -> float:
+    """How long tracing and compiling take."""
+    return _compile(function, *args)[1]
+
+
+def working_memory(function: Callable, *args: Any) -> int:
+    """The bytes that XLA sets aside for a call, beyond its arguments and results."""
+    return _compile(function, *args)[0].memory_analysis().temp_size_in_bytes
+
+
+def race(contenders: dict[Any, Callable], *args: Any, repeats: int) -> dict[Any, Timing]:
     """Trace and compile each function for `args`, then run them in turn, `repeats` times each."""
-    compiled, compile_seconds, outputs = {}, {}, {}
-    for name, function in contenders.items():
-        start = time.perf_counter()
-        compiled[name] = jax.jit(function).lower(*args).compile()
-        compile_seconds[name] = time.perf_counter() - start
-        outputs[name] = jax.block_until_ready(compiled[name](*args))
-    seconds: dict[str, list[float]] = {name: [] for name in contenders}
+    built = {name: _compile(function, *args) for name, function in contenders.items()}
+    outputs = {name: jax.block_until_ready(built[name][0](*args)) for name in built}
+    seconds: dict[Any, list[float]] = {name: [] for name in built}
     for _ in range(repeats):
-        for name, function in compiled.items():
+        for name, (compiled, _) in built.items():
             start = time.perf_counter()
-            jax.block_until_ready(function(*args))
+            jax.block_until_ready(compiled(*args))
             seconds[name].append(time.perf_counter() - start)
     return {
-        name: Timing(compile_seconds[name], statistics.median(seconds[name]), outputs[name])
-        for name in contenders
+        name: Timing(
+            compiling,
+            statistics.median(seconds[name]),
+            compiled.memory_analysis().temp_size_in_bytes,
+            outputs[name],
+        )
+        for name, (compiled, compiling) in built.items()
     }
 
 

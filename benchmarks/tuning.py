@@ -1,10 +1,13 @@
 """Four things tuned by gradient, each judged on data that tuning did not see; and memory."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import robot_logs
+from accuracy import mean_and_error
 from command import run_parts
 from grids import grid_posterior
 from timing import peak_memory
@@ -67,31 +70,33 @@ def exponents(options):
     prior, log_likelihood = gm.problems.distance_measurement()
     grid = grid_posterior(prior, log_likelihood, size=64)
 
-    def loss(schedule, key, count=4):
+    @functools.partial(jax.jit, static_argnums=2)
+    def errors(schedule, key, count):
         def one(key):
             settings = {"exact_target": False, "revive": False, "throw": False}
-            return grid.l2_error(
-                gm.progressive_update(
-                    prior, log_likelihood, 5, 400, schedule, key, **settings
-                ).posterior
-            )
+            result = gm.progressive_update(prior, log_likelihood, 5, 400, schedule, key, **settings)
+            return grid.l2_error(result.posterior)
 
-        return mean_over(one, key, count)
+        return jax.lax.map(one, jax.random.split(key, count))
+
+    def tuned(**settings):
+        def loss(schedule, key):
+            return errors(schedule, key, 2).mean()
+
+        return gm.tune(loss, thirds, key=TRAIN, num_steps=300, progress=False, **settings).value
 
     thirds = gm.FixedSchedule(np.full(3, 1 / 3))
-    tuned = gm.tune(loss, thirds, key=TRAIN, num_steps=100, learning_rate=0.2, progress=False).value
-    judge = jax.jit(loss, static_argnums=2)
-    sweep = [
-        gm.FixedSchedule(np.array([a, b, 20 - a - b]) / 20)
-        for a in range(1, 21)
-        for b in range(21 - a)
-    ]
-    best = min(sweep, key=lambda schedule: float(judge(schedule, TRAIN, 4)))
-    for name, schedule in {"thirds": thirds, "tuned": tuned, "the sweep's best": best}.items():
-        print(
-            f"exponents: L2 error {judge(schedule, TEST, 40):.4f}, {name}, "
-            f"{np.round(schedule.exponents, 3)}"
-        )
+    triples = [(a, b, 20 - a - b) for a in range(1, 21) for b in range(21 - a)]
+    sweep = [gm.FixedSchedule(np.array(triple) / 20) for triple in triples]
+    candidates = {
+        "thirds": thirds,
+        "tuned by derivatives": tuned(),
+        "tuned with smoothing": tuned(learning_rate=0.1, smoothing=0.2),
+        "the sweep's best over 4 keys": min(sweep, key=lambda s: errors(s, TRAIN, 4).mean()),
+    }
+    for name, schedule in candidates.items():
+        error = mean_and_error(1000 * errors(schedule, TEST, 200))
+        print(f"exponents: 1000 × L2 error {error}, {name}, {np.round(schedule.exponents, 2)}")
 
 
 def scale(options):
@@ -162,12 +167,15 @@ def network(options):
 
 
 GRADIENT = """
-model, inputs = gm.problems.maneuvering_target(0.05, num_steps=10_000)
+import sys
+model, inputs = gm.problems.maneuvering_target(num_steps=10_000)
 ys = gm.simulate(model, 10_000, key=jax.random.key(0), inputs=inputs)[1]
 def total(model):
-    return gm.run_filter(gm.AGSF(32), model, ys, inputs, gradient_memory=0.1).log_likelihood
-slopes = jax.grad(total)(model)
-assert jax.numpy.isfinite(slopes.observation.noise).all()
+    return gm.run_filter(gm.AGSF(32), model, ys, inputs, gradient="linearized").log_likelihood
+compiled = jax.jit(jax.grad(total)).lower(model).compile()
+size = compiled.memory_analysis().temp_size_in_bytes / 1e9
+print(f"the gradient's own arrays: {size:.3f} GB", file=sys.stderr)
+assert jax.numpy.isfinite(compiled(model).observation.noise).all()
 """
 STUDY = """
 model, inputs = gm.problems.maneuvering_target()
