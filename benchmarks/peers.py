@@ -70,10 +70,16 @@ def cuthbert_filter(model, is_unscented):
         if not is_unscented:
             return lambda x: (fn(x), noise), state.mean
         # It sums the noise over the covariance weights, which add up to more than one.
-        share = noise / jnp.sqrt(jnp.sum(quadrature.wc))
-        slope, offset, spread = linearize.functional(
-            fn, share, state.mean, state.chol_cov, quadrature, mode="sqrt"
+        share, covariance = (
+            noise @ noise.T / jnp.sum(quadrature.wc),
+            state.chol_cov @ state.chol_cov.T,
         )
+        slope, offset, residual = linearize.functional(
+            fn, share, state.mean, covariance, quadrature
+        )
+        # Its "sqrt" mode goes wrong where the target flies straight and the residual is singular.
+        values, vectors = jnp.linalg.eigh(residual)
+        spread = vectors * jnp.sqrt(jnp.maximum(values, 0))
         return lambda x: (slope @ x + offset, spread), state.mean
 
     def dynamics(state, now):

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -5,9 +6,12 @@ import jax
 import numpy as np
 import pytest
 
-# The suite's time is nearly all compilation, which XLA's older code generator does twice as fast.
-if jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# The suite's time is nearly all tracing and compiling. These settings save over half of it: XLA's
+# older code generator where it exists, no source locations, and rare garbage collection.
+older = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1" + older)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
+gc.set_threshold(200_000, 50, 100)
 # With x64 on, a float32 test also shows that nothing is widened on the way.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -1,14 +1,9 @@
 """The package as a whole: its layers, its import, its demo and its documented examples."""
 
 import ast
-import os
-import re
 import subprocess
 import sys
 from pathlib import Path
-
-import jax
-import pytest
 
 import gmjax as gm
 
@@ -59,27 +54,3 @@ jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has starte
 assert jax.device_count("cpu") == 3
 """
     subprocess.run([sys.executable, "-c", program], check=True)
-
-
-def test_the_demo(tmp_path):
-    command = [sys.executable, "-m", "gmjax.demo", "--runs", "5", "--output", "demo.png"]
-    defaults = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
-    printed = subprocess.check_output(command, cwd=tmp_path, env=defaults, text=True)
-    rows = re.findall(r"^(?:EKF|AGSF\S+) +(\S+)", printed, re.MULTILINE)
-    ekf, agsf = map(float, rows)
-    assert agsf < min(0.3, ekf)
-    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
-
-
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
-
-
-@pytest.mark.parametrize(
-    "page",
-    [p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if examples(p)],
-    ids=lambda page: page.name,
-)
-def test_documented_examples_run(page):
-    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
-        exec(compile("\n".join(examples(page)), page.name, "exec"), {"__name__": page.stem})

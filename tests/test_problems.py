@@ -41,6 +41,7 @@ def test_lorenz96_follows_its_differential_equation():
     assert_allclose(model.dynamics.fn(start, None), exact, atol=0.02)
 
 
+@pytest.mark.study
 def test_the_default_beats_the_papers_best_agsf_in_experiment_a():
     for acceleration, table in ((0.5, TABLE_I), (0.05, TABLE_III)):
         best = np.min([row for (family, _), row in table.items() if "AGSF" in family], 0)
@@ -51,6 +52,7 @@ def test_the_default_beats_the_papers_best_agsf_in_experiment_a():
 
 
 @pytest.mark.parametrize("noise_mean", [1e-4, 0])
+@pytest.mark.study
 def test_experiment_b_as_published(noise_mean):
     filter = gm.AGSF(10, 5, 5, 0.9, gm.AdaptiveRho(), split=gm.RandomSplit(), reducer=gm.Resample())
     model, inputs = gm.problems.switching_volatility(noise_mean)

@@ -38,6 +38,7 @@ def test_the_default_agsf_locates_the_robot_in_float32(data_folder, name, start_
     [lambda: gm.ProgressiveFilter(2), lambda: gm.BlobFilter(np.diag([0.3, 0.3, 0.5]) ** 2, 32)],
     ids=["progressive", "blob"],
 )
+@pytest.mark.study
 def test_other_filters_locate_the_robot(data_folder, filter):
     with jax.enable_x64(False):
         log = robot_logs.load("labyrinth", data_folder)

@@ -19,6 +19,8 @@ def log_sum(log_weights: Array, axis: int | None = None) -> Array:
 
 def normalize(log_weights: Array) -> tuple[Array, Float[Array, ""]]:
     """Log weights that sum to one over all axes, and the log of their former sum."""
+    if log_weights.size == 1:
+        return jnp.zeros_like(log_weights), log_weights.reshape(())
     # Subtracting the largest first keeps the sum at one when an outlier makes the logs huge.
     top = lax.stop_gradient(jnp.max(log_weights))
     top = jnp.where(jnp.isfinite(top), top, 0)

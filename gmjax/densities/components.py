@@ -76,6 +76,9 @@ class Components(eqx.Module):
         return jax.tree.map(lambda x, new: x.at[..., indices].set(new), self, others)
 
     def is_finite(self) -> Bool[Array, ""]:
+        if self.batch_shape == (1,) and self.factors.size:
+            # A single Gaussian's time goes on calling kernels, so it gets one and not two.
+            return jnp.all(jnp.isfinite(self.means)[:, None] & jnp.isfinite(self.factors))
         return la.all_finite(self.means, self.factors)
 
     def moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:

@@ -187,6 +187,7 @@ def long_runs():
 
 
 @pytest.mark.optimized
+@pytest.mark.study
 def test_a_long_run_in_float32_stays_definite_and_does_not_drift(contestant, long_runs, request):
     case, (means, covariances, scores) = long_runs[contestant.dimension]
     steps = 100_000 if request.config.getoption("--long") else contestant.long_steps

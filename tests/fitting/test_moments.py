@@ -25,6 +25,7 @@ def least_possible(target):
 
 
 @pytest.mark.optimized
+@pytest.mark.study
 def test_many_targets_in_one_vmap(rng, dtype):
     skewness = rng.uniform(-1.5, 1.5, 200)
     shapes = np.r_[

@@ -105,6 +105,7 @@ def test_rho_as_a_function_of_the_input_and_the_component():
     ],
     ids=["bootstrap", "auxiliary", "published"],
 )
+@pytest.mark.study
 def test_gradients_through_resampling_average_to_the_kalman_score(filter):
     prior, ys = gm.gaussian([0.0], [[1.0]]), np.array([1.0, 1.8, np.nan, 2.5, 1.2, 2.0])
 
