@@ -62,9 +62,14 @@ def race(contenders: dict[Any, Callable], *args: Any, repeats: int) -> dict[Any,
 
 
 def peak_memory(program: str) -> float:
-    """The most memory, in GB, that a new process holds while it runs `program`."""
+    """The most memory, in GB, that a new process holds while it runs `program`.
+
+    A child inherits its parent's peak, so it is started from a small process in between.
+    """
     start = "import jax, resource, gmjax as gm\n"
     end = "\nprint(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
     folder = Path(__file__).parent
-    printed = subprocess.check_output([sys.executable, "-c", start + program + end], cwd=folder)
+    relay = [sys.executable, "-c", "import subprocess, sys; subprocess.check_call(sys.argv[1:])"]
+    command = [*relay, sys.executable, "-c", start + program + end]
+    printed = subprocess.check_output(command, cwd=folder)
     return int(printed.split()[-1]) * (1 if sys.platform == "darwin" else 1024) / 1e9

@@ -96,7 +96,8 @@ def exponents(options):
     }
     for name, schedule in candidates.items():
         error = mean_and_error(1000 * errors(schedule, TEST, 200))
-        print(f"exponents: 1000 × L2 error {error}, {name}, {np.round(schedule.exponents, 2)}")
+        shares = ", ".join(f"{share:.2f}" for share in schedule.exponents)
+        print(f"exponents: 1000 × L2 error {error}, {name}, ({shares})")
 
 
 def scale(options):

@@ -7,7 +7,6 @@ vectorise, and are within three units in the last place. The coefficients are mi
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -83,7 +82,7 @@ _POLYNOMIALS: dict[str, Callable[..., Array]] = {
 }
 
 
-def with_polynomials(fn: Callable[[Array], Array], like: Any) -> Callable[[Array], Array]:
+def with_polynomials(fn: Callable[[Array], Array], like: Array) -> Callable[[Array], Array]:
     """`fn`, for arguments like this one, with its trigonometry in float32 done by polynomials.
 
     Only angles that depend on the argument are touched, and none inside a nested `jit` or loop.

@@ -10,7 +10,7 @@ from .forms import AbstractNoisyFunction, Additive, Likelihood
 class StateSpaceModel(eqx.Module):
     """x₀ ~ prior; then, for each step, xₜ ~ dynamics(xₜ₋₁, uₜ) and yₜ ~ observation(xₜ, uₜ).
 
-    Args:
+    Attributes:
         prior: A `GaussianMixture` on the state before the first step.
         dynamics: `Additive` or `NonAdditive`.
         observation: `Additive`, `NonAdditive` or `Likelihood`.

@@ -56,7 +56,7 @@ class StepFunction:
         for _ in points.shape[1:]:
             fn = jax.vmap(fn, 1, 1)
         if points.ndim > 1:
-            fn = with_polynomials(fn, jax.ShapeDtypeStruct(points.shape, points.dtype))
+            fn = with_polynomials(fn, points)
         # On many points, a model that is fused with its neighbours is several times slower.
         return stored(fn(stored(points))) if points.size >= 2**14 else fn(points)
 

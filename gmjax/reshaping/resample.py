@@ -17,7 +17,7 @@ from .reducer import AbstractSelector
 class Resample(AbstractSelector):
     """The published reducer: draw components by weight, and weigh them equally. Needs a key.
 
-    Args:
+    Attributes:
         method: "multinomial" (as published), "stratified" or "systematic".
     """
 

@@ -137,7 +137,8 @@ class Progression(eqx.Module):
             return (progress.passes_at_one < wanted) & may_go_on & (progress.code == 0)
 
         def step(carry: tuple[Progress, Stride | None]) -> tuple[Progress, Stride | None]:
-            before, stride = progress, _ = carry
+            progress, stride = carry
+            applied = progress.applied
             turn = random.derive(seed, progress.num_steps + progress.passes_at_one)
             if stride is not None:
                 progress = self._leap(progress, stride)
@@ -161,7 +162,7 @@ class Progression(eqx.Module):
                 mixture,
             )
             progress = progress._replace(mixture=mixture, history=history)
-            return progress, stride and stride.after(mixture, progress.applied - before.applied)
+            return progress, stride and stride.after(mixture, progress.applied - applied)
 
         may_leap = self.exact_target and not isinstance(self.schedule, FixedSchedule)
         carry = progress, Stride.start(widen(progress.mixture, width)) if may_leap else None

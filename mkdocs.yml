@@ -1,0 +1,46 @@
+site_name: gmjax
+site_description: Bayesian filtering with Gaussian mixtures, in JAX
+strict: true
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+theme:
+  name: readthedocs
+  highlightjs: false
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            filters: ["!^_"]
+markdown_extensions:
+  - pymdownx.superfences
+nav:
+  - Home: index.md
+  - Using it:
+      - choosing.md
+      - conventions.md
+      - models.md
+      - running.md
+      - plotting.md
+      - tuning.md
+      - studies.md
+  - Methods:
+      - agsf.md
+      - particles.md
+      - lcd.md
+      - progressive.md
+      - moments.md
+      - blob.md
+  - benchmarks.md
+  - architecture.md
+  - reference.md

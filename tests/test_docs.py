@@ -1,0 +1,82 @@
+"""What users read and copy: the demo, the manual and the notebooks. Run with `-m docs`."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+import gmjax as gm
+
+ROOT = Path(__file__).parents[1]
+pytestmark = pytest.mark.docs
+
+
+def test_the_demo(tmp_path):
+    command = [sys.executable, "-m", "gmjax.demo", "--runs", "5", "--output", "demo.png"]
+    defaults = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    printed = subprocess.check_output(command, cwd=tmp_path, env=defaults, text=True)
+    rows = re.findall(r"^(?:EKF|AGSF\S+) +(\S+)", printed, re.MULTILINE)
+    ekf, agsf = map(float, rows)
+    assert agsf < min(0.3, ekf)
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if examples(p)],
+    ids=lambda page: page.name,
+)
+def test_documented_examples_run(page):
+    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
+        exec(compile("\n".join(examples(page)), page.name, "exec"), {"__name__": page.stem})
+
+
+def test_the_reference_lists_every_public_name():
+    public = {
+        f"{module.__name__}.{name}"
+        for module in (gm, gm.problems, gm.plot)
+        for name in module.__all__
+    }
+    listed = re.findall(
+        r"^::: (\S+)", (ROOT / "docs/reference.md").read_text("utf-8"), re.MULTILINE
+    )
+    assert {name for name in listed if "Abstract" not in name} == public - {
+        "gmjax.plot",
+        "gmjax.problems",
+    }
+
+
+def test_the_site_builds_in_strict_mode(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    subprocess.run(command, cwd=ROOT, check=True)
+    assert "augmented Gaussian sum" in (tmp_path / "reference/index.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(path, id=path.stem, marks=pytest.mark.xdist_group(path.stem))
+        for path in sorted(ROOT.glob("notebooks/*.ipynb"))
+    ],
+)
+def test_a_notebook_runs_at_reduced_size(path, tmp_path, monkeypatch):
+    import nbclient
+    import nbformat
+
+    def pictures(notebook):
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    notebook = nbformat.read(path, as_version=4)
+    stored = pictures(notebook)
+    monkeypatch.setenv("GMJAX_QUICK", "1")
+    nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    assert pictures(notebook) == stored > 0
