@@ -1,5 +1,6 @@
 import gc
 import os
+import time
 from pathlib import Path
 
 import jax
@@ -35,6 +36,17 @@ def pytest_collection_modifyitems(items):
 def optimization(request):
     """Tests on small problems skip the slow passes of the compiler, unless marked `optimized`."""
     jax.config.update("jax_disable_most_optimizations", "optimized" not in request.keywords)
+
+
+@pytest.fixture(autouse=True)
+def room_for_kernels():
+    """Linux allows a process 65,530 memory maps, and each compiled kernel holds a few."""
+    start, maps = time.perf_counter(), Path("/proc/self/maps")
+    yield
+    may_have_compiled = time.perf_counter() - start > 0.5
+    if may_have_compiled and maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
