@@ -17,6 +17,7 @@ from .filters.ekf import EKF
 from .filters.gsf import GSF
 from .filters.moment import MomentFilter
 from .filters.progressive import ProgressiveFilter
+from .filters.recursive import RecursiveAGSF
 from .filters.run import FilterResult, run_filter
 from .filters.ukf import UKF
 from .fitting.em import EMResult, fit_em
@@ -40,6 +41,7 @@ from .sampling.componentwise import componentwise_sample
 from .sampling.lcd_sample import lcd_sample
 from .sampling.quantiles import quantile_sample
 from .sampling.standard_sets import standard_normal_points
+from .splitting.transform import TransformResult, transform
 from .studies.checkpoint import load_study
 from .studies.metrics import ess, lpe, mse, nees, nis
 from .studies.monte_carlo import monte_carlo
@@ -88,6 +90,7 @@ __all__ = [
     "Prune",
     "RandomSplit",
     "RatioSchedule",
+    "RecursiveAGSF",
     "Resample",
     "RootMixture",
     "Runnalls",
@@ -95,6 +98,7 @@ __all__ = [
     "Status",
     "StorageError",
     "StudyResult",
+    "TransformResult",
     "TuneResult",
     "UKF",
     "Unscented",
@@ -124,5 +128,6 @@ __all__ = [
     "save",
     "simulate",
     "standard_normal_points",
+    "transform",
     "tune",
 ]

@@ -16,6 +16,7 @@ LAYERS = [
     "fitting",
     "reshaping",
     "propagation",
+    "splitting",
     "updates",
     "filters",
     "studies",

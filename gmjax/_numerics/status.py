@@ -42,6 +42,7 @@ class Fault(enum.IntEnum):
     INVALID_BOUND = 20
     TOLERANCE_NOT_MET = 21
     TRUTH_NOT_FINITE = 22
+    FUNCTION_NOT_FINITE = 23
 
 
 _NOT_A_DENSITY = (
@@ -102,6 +103,9 @@ _MESSAGES = {
         "`max_components`, `max_covariance` or `tolerance`."
     ),
     Fault.TRUTH_NOT_FINITE: "the simulated state is NaN or infinite.",
+    Fault.FUNCTION_NOT_FINITE: (
+        "`fn` returned NaN or infinity. It must be defined wherever the density reaches."
+    ),
     Fault.INVALID_SHARE: "`ess_threshold` or `defensive_share` lies outside [0, 1].",
     Fault.INVALID_RULE: (
         "the unscented rule needs alpha ≠ 0, d + kappa > 0 and alpha² · kappa + beta · d ≥ 0 "

@@ -1,5 +1,7 @@
 """Weights in log space, where zero weights must give finite gradients."""
 
+import math
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -8,6 +10,12 @@ from jaxtyping import Array, Float
 def safe_log(weights: Array) -> Array:
     zero = weights == 0
     return jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1, weights)))
+
+
+def rough_log(x: Array) -> Array:
+    """Within 0.03 of the logarithm, from a float32's bits, at a fraction of the cost; 0 gives −88."""
+    bits = lax.bitcast_convert_type(jnp.abs(x).astype(jnp.float32), jnp.int32)
+    return (bits - (127 << 23)).astype(jnp.float32) * (math.log(2) / 2**23) + 0.03
 
 
 def log_sum(log_weights: Array, axis: int | None = None) -> Array:

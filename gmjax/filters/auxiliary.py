@@ -15,7 +15,7 @@ from ..densities.dirac_mixture import Particles
 from ..models.state_space import StateSpaceModel
 from ..models.step_function import dynamics_at
 from ..updates.likelihood import log_likelihoods
-from .base import Code
+from .base import Outcome
 from .particle import AbstractParticleFilter
 
 
@@ -60,16 +60,17 @@ class AuxiliaryFilter(AbstractParticleFilter):
 
     def _predict(
         self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
-    ) -> tuple[Components, Code]:
+    ) -> Outcome:
         assert seed is not None
         fn = dynamics_at(model, u, belief.dtype)
         guesses = wrap(fn.apply(belief.means, fn.noise.moments()[0][:, None]), fn.angles)
         # If an update follows in the same compiled step, these are never computed.
         moved = self._move(fn, belief, seed)[0]
-        return _Prediction(**vars(moved), ancestors=belief, guesses=guesses, u=u), first_fault(
+        code = first_fault(
             (~fn.valid, Fault.INVALID_DYNAMICS_NOISE),
             (~jnp.all(jnp.isfinite(guesses)), Fault.DYNAMICS_NOT_FINITE),
         )
+        return Outcome(_Prediction(**vars(moved), ancestors=belief, guesses=guesses, u=u), code)
 
     def _update(
         self,
@@ -79,7 +80,7 @@ class AuxiliaryFilter(AbstractParticleFilter):
         observed: Bool[Array, " m"],
         u: PyTree,
         seed: Seed | None,
-    ) -> tuple[Components, Float[Array, ""], Code]:
+    ) -> Outcome:
         if not isinstance(belief, _Prediction):
             return super()._update(model, belief, y, observed, u, seed)
         assert seed is not None
@@ -93,5 +94,5 @@ class AuxiliaryFilter(AbstractParticleFilter):
         chances = lax.stop_gradient(jnp.where(jnp.isfinite(evidence), chances, before))
         cloud = self._resample(belief.ancestors, chances, seed)
         cloud, moved = self._move(dynamics_at(model, belief.u, belief.dtype), cloud, seed)
-        posterior, log_likelihood, weighed = super()._update(model, cloud, y, observed, u, seed)
-        return posterior, log_likelihood, first_fault(moved, weighed)
+        weighed = super()._update(model, cloud, y, observed, u, seed)
+        return weighed._replace(code=first_fault(moved, weighed.code))

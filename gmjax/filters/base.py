@@ -1,7 +1,8 @@
 """The interface of every filter: `init`, `predict` and `update`."""
 
 import abc
-from typing import Any, ClassVar
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,6 +24,15 @@ from ..propagation.rule import Joint
 Code = Int[Array, ""]
 
 
+class Outcome(NamedTuple):
+    """What a half-step gives. Only an update has a log-likelihood."""
+
+    belief: Components
+    code: Code
+    log_likelihood: Float[Array, ""] | None = None
+    error_estimate: Float[Array, ""] | None = None
+
+
 class FilterState(eqx.Module):
     """All that a filter carries from one call to the next.
 
@@ -31,12 +41,15 @@ class FilterState(eqx.Module):
             `GaussianMixture`. It is NaN once the status has failed.
         status: The first fault since `init`, if any.
         step: The number of predictions since `init`.
+        error_estimate: The nonlinearity left unresolved by the last prediction and the updates
+            since; None for filters without an estimate.
     """
 
     _belief: Components
     status: Status
     step: Int[Array, ""]
     _calls: Int[Array, ""]
+    error_estimate: Float[Array, ""] | None = None
 
     @property
     def density(self) -> GaussianMixture | DiracMixture:
@@ -66,6 +79,7 @@ class AbstractFilter(eqx.Module):
         """Whether the filter needs a key."""
 
     _holds_particles: ClassVar[bool] = False
+    _estimates_error: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _check(self, model: StateSpaceModel) -> None:
@@ -85,7 +99,7 @@ class AbstractFilter(eqx.Module):
     @abc.abstractmethod
     def _predict(
         self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
-    ) -> tuple[Components, Code]: ...
+    ) -> Outcome: ...
 
     @abc.abstractmethod
     def _update(
@@ -96,7 +110,7 @@ class AbstractFilter(eqx.Module):
         observed: Bool[Array, " m"],
         u: PyTree,
         seed: Seed | None,
-    ) -> tuple[Components, Float[Array, ""], Code]: ...
+    ) -> Outcome: ...
 
     @abc.abstractmethod
     def _forecast(
@@ -200,22 +214,33 @@ def substream(seed: Seed | None, stream: int | Array) -> Seed | None:
 def init_step(filter: AbstractFilter, prior: Factored, seed: Seed | None) -> FilterState:
     belief, code = filter._start(prior.components, substream(seed, 0))
     status = record(success(), first_fault((~prior.valid, Fault.INVALID_PRIOR), code), 0)
-    return FilterState(belief, status, jnp.zeros((), jnp.int32), jnp.ones((), jnp.int32))
+    state = FilterState(belief, status, jnp.zeros((), jnp.int32), jnp.ones((), jnp.int32))
+    return dataclasses.replace(state, error_estimate=_estimate_so_far(filter, state))
+
+
+def _estimate_so_far(filter: AbstractFilter, state: FilterState) -> Float[Array, ""] | None:
+    """A state may come from a filter that differs in whether it has an estimate."""
+    if not filter._estimates_error:
+        return None
+    known = state.error_estimate
+    return jnp.zeros((), state._belief.dtype) if known is None else known
 
 
 def settle_step(filter: AbstractFilter, state: FilterState, seed: Seed | None) -> FilterState:
     """Undo the growth of a prediction that no update followed."""
     belief = filter._settle(state._belief, substream(seed, -state._calls))
-    return FilterState(belief, state.status, state.step, state._calls)
+    return FilterState(
+        belief, state.status, state.step, state._calls, _estimate_so_far(filter, state)
+    )
 
 
 def predict_step(
     filter: AbstractFilter, model: StateSpaceModel, state: FilterState, u: PyTree, seed: Seed | None
 ) -> FilterState:
     belief = settle_step(filter, state, seed)._belief
-    belief, code = filter._predict(model, belief, u, substream(seed, state._calls))
+    belief, code, _, error = filter._predict(model, belief, u, substream(seed, state._calls))
     status = record(state.status, code, state.step)
-    return FilterState(belief, status, state.step + 1, state._calls + 1)
+    return FilterState(belief, status, state.step + 1, state._calls + 1, spoil(error, ~status.ok))
 
 
 def update_step(
@@ -227,7 +252,7 @@ def update_step(
     seed: Seed | None,
 ) -> tuple[FilterState, Float[Array, ""]]:
     observed, before = ~jnp.isnan(y), state._belief
-    belief, log_likelihood, code = filter._update(
+    belief, code, log_likelihood, error = filter._update(
         model, before, y, observed, u, substream(seed, state._calls)
     )
     code = first_fault(
@@ -236,8 +261,11 @@ def update_step(
         (reads_a_gap(model, u, observed, before.means[:, 0]), Fault.OBSERVATION_NOT_FINITE),
     )
     status = record(state.status, code, jnp.maximum(state.step - 1, 0))
+    assert log_likelihood is not None
     log_likelihood = spoil(jnp.where(jnp.any(observed), log_likelihood, 0), ~status.ok)
-    return FilterState(belief, status, state.step, state._calls + 1), log_likelihood
+    if error is not None:
+        error = spoil(error + _estimate_so_far(filter, state), ~status.ok)
+    return FilterState(belief, status, state.step, state._calls + 1, error), log_likelihood
 
 
 def innovation(

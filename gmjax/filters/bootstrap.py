@@ -6,7 +6,7 @@ from .._numerics.random import Seed
 from ..densities.components import Components
 from ..models.state_space import StateSpaceModel
 from ..models.step_function import dynamics_at
-from .base import Code
+from .base import Outcome
 from .particle import AbstractParticleFilter
 
 
@@ -29,7 +29,7 @@ class BootstrapFilter(AbstractParticleFilter):
 
     def _predict(
         self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
-    ) -> tuple[Components, Code]:
+    ) -> Outcome:
         assert seed is not None
         cloud = self._resample(belief, belief.log_weights, seed)
-        return self._move(dynamics_at(model, u, belief.dtype), cloud, seed)
+        return Outcome(*self._move(dynamics_at(model, u, belief.dtype), cloud, seed))

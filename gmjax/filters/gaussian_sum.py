@@ -24,7 +24,7 @@ from ..propagation.rule import AbstractRule, Joint, propagate
 from ..reshaping.merge import Merge
 from ..reshaping.reducer import AbstractReducer, AbstractSelector
 from ..updates import kalman
-from .base import AbstractFilter, Code, substream
+from .base import AbstractFilter, Code, Outcome, substream
 
 
 class AbstractGaussianSum(AbstractFilter):
@@ -48,6 +48,18 @@ class AbstractGaussianSum(AbstractFilter):
     ) -> tuple[Components, Code | int]:
         """The components that go through `fn`. `observed` is None in the prediction."""
         return parents, 0
+
+    def _fit(
+        self,
+        parents: Components,
+        fn: StepFunction,
+        observed: Bool[Array, " m"] | None,
+        y: Float[Array, " m"] | None,
+        seed: Seed | None,
+    ) -> tuple[Joint, Code | int, Float[Array, ""] | None]:
+        """The split components with their lines through `fn`, a fault and an error estimate."""
+        children, code = self._split(parents, fn, observed, seed)
+        return propagate(self.rule, fn, children), code, None
 
     def _check(self, model: StateSpaceModel) -> None:
         if isinstance(model.observation, Likelihood):
@@ -105,16 +117,17 @@ class AbstractGaussianSum(AbstractFilter):
 
     def _predict(
         self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
-    ) -> tuple[Components, Code]:
+    ) -> Outcome:
         fn = dynamics_at(model, u, belief.dtype)
-        children, code = self._split(belief, fn, None, seed)
-        predicted = propagate(self.rule, fn, children).marginal()
-        return predicted.flatten(), first_fault(
+        joint, code, error = self._fit(belief, fn, None, None, seed)
+        predicted = joint.marginal()
+        code = first_fault(
             code,
             (~self._suits_rule(fn, belief), Fault.INVALID_RULE),
             (~fn.valid, Fault.INVALID_DYNAMICS_NOISE),
             (~predicted.is_finite(), Fault.DYNAMICS_NOT_FINITE),
         )
+        return Outcome(predicted.flatten(), code, None, error)
 
     def _forecast(
         self,
@@ -125,7 +138,7 @@ class AbstractGaussianSum(AbstractFilter):
         seed: Seed | None,
     ) -> Joint:
         fn = observation_at(model, u, belief.dtype, observed)
-        return propagate(self.rule, fn, self._split(belief, fn, observed, seed)[0])
+        return self._fit(belief, fn, observed, None, seed)[0]
 
     def _update(
         self,
@@ -135,11 +148,10 @@ class AbstractGaussianSum(AbstractFilter):
         observed: Bool[Array, " m"],
         u: PyTree,
         seed: Seed | None,
-    ) -> tuple[Components, Float[Array, ""], Code]:
+    ) -> Outcome:
         self._check_size(belief)
         fn = observation_at(model, u, belief.dtype, observed)
-        children, code = self._split(belief, fn, observed, seed)
-        joint = propagate(self.rule, fn, children)
+        joint, code, error = self._fit(belief, fn, observed, y, seed)
         reducer, size, seed = self._reducer, self.num_components, substream(seed, 1)
         if isinstance(reducer, AbstractSelector):
             weighed = flatten(kalman.weigh(joint, y, observed), joint.state.batch_shape)
@@ -151,18 +163,13 @@ class AbstractGaussianSum(AbstractFilter):
             posterior = kalman.correct(joint, y, observed).flatten()
             log_weights, log_likelihood = normalize(posterior.log_weights)
             posterior = reducer(posterior.replace(log_weights=log_weights), size, seed)
-        return (
-            posterior,
-            log_likelihood,
-            first_fault(
-                code,
-                (~self._suits_rule(fn, belief), Fault.INVALID_RULE),
-                (~fn.valid, Fault.INVALID_OBSERVATION_NOISE),
-                (~la.all_finite(joint.output.mean), Fault.OBSERVATION_NOT_FINITE),
-                (log_likelihood == -jnp.inf, Fault.ZERO_LIKELIHOOD),
-                (
-                    ~(la.all_finite(log_likelihood) & posterior.is_finite()),
-                    Fault.OBSERVATION_NOT_FINITE,
-                ),
-            ),
+        is_finite = la.all_finite(log_likelihood) & posterior.is_finite()
+        code = first_fault(
+            code,
+            (~self._suits_rule(fn, belief), Fault.INVALID_RULE),
+            (~fn.valid, Fault.INVALID_OBSERVATION_NOISE),
+            (~la.all_finite(joint.output.mean), Fault.OBSERVATION_NOT_FINITE),
+            (log_likelihood == -jnp.inf, Fault.ZERO_LIKELIHOOD),
+            (~is_finite, Fault.OBSERVATION_NOT_FINITE),
         )
+        return Outcome(posterior, code, log_likelihood, error)

@@ -23,7 +23,7 @@ from ..propagation.rule import Joint, propagate
 from ..reshaping.resample import Resample
 from ..sampling.indices import check_method
 from ..updates.likelihood import log_likelihoods
-from .base import AbstractFilter, Code
+from .base import AbstractFilter, Code, Outcome
 
 
 class AbstractParticleFilter(AbstractFilter):
@@ -111,9 +111,9 @@ class AbstractParticleFilter(AbstractFilter):
         observed: Bool[Array, " m"],
         u: PyTree,
         seed: Seed | None,
-    ) -> tuple[Components, Float[Array, ""], Code]:
+    ) -> Outcome:
         scores, code = log_likelihoods(model, belief.means, y, observed, u)
         # The weights from before count, so this is right whether or not the step resampled.
         log_weights, log_likelihood = normalize(belief.log_weights + scores)
         code = first_fault(code, (log_likelihood == -jnp.inf, Fault.ZERO_LIKELIHOOD))
-        return particles(log_weights, belief.means, belief.angles), log_likelihood, code
+        return Outcome(particles(log_weights, belief.means, belief.angles), code, log_likelihood)

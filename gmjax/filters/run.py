@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._numerics import checks
+from .._numerics.choices import is_remembered
 from .._numerics.fusion import stored
 from .._numerics.lanes import batched_last
 from .._numerics.limits import check_memory
@@ -21,7 +22,6 @@ from ..models.forms import Likelihood
 from ..models.inputs import as_inputs
 from ..models.state_space import StateSpaceModel
 from ..models.step_function import prepare
-from ..reshaping.grouping import is_grouping
 from .base import (
     AbstractFilter,
     FilterState,
@@ -49,6 +49,8 @@ class FilterResult(eqx.Module):
         log_likelihoods: log p(yₜ | earlier observations), of shape (T,); 0 for a missing step.
         log_likelihood: Their sum.
         final_state: Pass it as `state` to carry on.
+        error_estimates: The nonlinearity that each step left unresolved, of shape (T,); None for
+            filters without an estimate. See `RecursiveAGSF`.
         status: The first fault, if any. From that step on, the results are NaN.
     """
 
@@ -60,6 +62,7 @@ class FilterResult(eqx.Module):
     log_likelihoods: Float[Array, " t"] | None
     log_likelihood: Float[Array, ""]
     final_state: FilterState
+    error_estimates: Float[Array, " t"] | None = None
 
     @property
     def status(self) -> Status:
@@ -164,13 +167,13 @@ def _run(
         new_total = total + term
         carry = state, new_total, lax.stop_gradient((new_total - total) - term)
         if save == "last":
-            return carry, (None,) * 6
+            return carry, (None,) * 7
         mean, covariance = spoil(state._belief.moments(), ~state.status.ok)
         density = state.density if save == "densities" else None
         surprise: tuple = None, None
         if save == "innovations":
             surprise = spoil(innovation(filter, model, predicted, y, u, seed), ~state.status.ok)
-        return carry, (mean, covariance, density, *surprise, log_likelihood)
+        return carry, (mean, covariance, density, *surprise, log_likelihood, state.error_estimate)
 
     zero = jnp.zeros((), dtype)
     carry = settle_step(filter, state, seed), zero, zero
@@ -181,9 +184,8 @@ def _run(
         # A loop over components does not vectorise if it slices the sequence itself.
         return step(carry, stored(now))
 
-    # Reverse mode keeps only each step's state and groups, and works the rest out again.
-    history: tuple
-    (state, total, _), history = lax.scan(
-        jax.checkpoint(body, prevent_cse=False, policy=is_grouping), carry, (observations, inputs)
+    # Reverse mode keeps only each step's state and choices, and works the rest out again.
+    (state, total, _), (*history, errors) = lax.scan(
+        jax.checkpoint(body, prevent_cse=False, policy=is_remembered), carry, (observations, inputs)
     )
-    return FilterResult(*history, log_likelihood=total, final_state=state)  # type: ignore[misc]
+    return FilterResult(*history, log_likelihood=total, final_state=state, error_estimates=errors)  # type: ignore[misc]

@@ -16,7 +16,7 @@ from ..reshaping.resize import resize
 from ..updates.likelihood import log_likelihoods
 from ..updates.progression import LogLikelihoods
 from .agsf import AGSF
-from .base import AbstractFilter, Code
+from .base import AbstractFilter, Code, Outcome
 
 
 class AbstractSampledFilter(AbstractFilter):
@@ -50,7 +50,7 @@ class AbstractSampledFilter(AbstractFilter):
 
     def _predict(
         self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
-    ) -> tuple[Components, Code]:
+    ) -> Outcome:
         return self.predictor._predict(model, belief, u, seed)
 
     def _forecast(
@@ -71,13 +71,14 @@ class AbstractSampledFilter(AbstractFilter):
         observed: Bool[Array, " m"],
         u: PyTree,
         seed: Seed | None,
-    ) -> tuple[Components, Float[Array, ""], Code]:
+    ) -> Outcome:
         # Outside the branches, so that it is compiled once for a filter that needs it in both.
         merged = self._settle(belief, None)
-        return lax.cond(
+        posterior, log_likelihood, code = lax.cond(
             jnp.any(observed),
             lambda: self._absorb(
                 belief, merged, lambda x: log_likelihoods(model, x, y, observed, u)
             ),
             lambda: (merged, jnp.zeros((), y.dtype), first_fault()),
         )
+        return Outcome(posterior, code, log_likelihood)

@@ -7,12 +7,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._numerics import checks
 from .._numerics import linalg as la
+from .._numerics.angles import wrap
 from .._numerics.fusion import stored
 from .._numerics.trigonometry import with_polynomials
 from ..densities.components import Components
@@ -27,6 +29,9 @@ from ..densities.gaussian_mixture import (
 from .forms import AbstractNoisyFunction, Additive, as_covariance
 from .inputs import fill_gaps
 from .state_space import StateSpaceModel
+
+_MAX_TURN = 3.0
+"""How far a point may lie from its mean in an angle: just short of π, where it would alias."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +64,19 @@ class StepFunction:
             fn = with_polynomials(fn, points)
         # On many points, a model that is fused with its neighbours is several times slower.
         return stored(fn(stored(points))) if points.size >= 2**14 else fn(points)
+
+    def deviations(
+        self, means: Float[Array, "n *b"], offsets: Float[Array, "n p *#b"]
+    ) -> tuple[Float[Array, "m *b"], Float[Array, "m p *b"]]:
+        """The output at the mean, and how the outputs at the offsets differ from it."""
+        shrink: Array | float = 1.0
+        if self.state_angles:
+            # Points of a very wide angle are drawn in, and their deviations scaled back up.
+            turn = jnp.max(jnp.abs(offsets[np.array(self.state_angles)]), (0, 1), keepdims=True)
+            shrink = _MAX_TURN / jnp.maximum(turn, _MAX_TURN)
+        offsets = la.join([jnp.zeros_like(offsets[:, :1]), offsets * shrink], 1)
+        outputs = self(means[:, None] + offsets)
+        return outputs[:, 0], wrap(outputs[:, 1:] - outputs[:, :1], self.angles) / shrink
 
     def apply(self, states: Float[Array, "d *b"], noise: Float[Array, "q *b"]) -> Array:
         """The outputs for given values of the noise, angles not yet wrapped."""

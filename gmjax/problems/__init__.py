@@ -2,7 +2,9 @@
 
 from .growth import growth_model
 from .localization import range_localization
-from .lorenz import lorenz96
+from .lorenz import lorenz63, lorenz96
+from .one_sensor import bearings_only, range_only
+from .orbit import satellite
 from .single_step import (
     cubic_measurement,
     cubic_sensor,
@@ -11,19 +13,25 @@ from .single_step import (
     overlapping_mixture,
     three_blobs,
 )
+from .terrain import terrain_navigation
 from .tracking import maneuvering_target
 from .volatility import switching_volatility
 
 __all__ = [
+    "bearings_only",
     "cubic_measurement",
     "cubic_sensor",
+    "distance_measurement",
     "five_blobs",
     "growth_model",
-    "distance_measurement",
+    "lorenz63",
     "lorenz96",
     "maneuvering_target",
     "overlapping_mixture",
     "range_localization",
+    "range_only",
+    "satellite",
     "switching_volatility",
+    "terrain_navigation",
     "three_blobs",
 ]

@@ -1,4 +1,6 @@
-"""The chaotic Lorenz-96 system, half observed through a square."""
+"""The chaotic systems of Lorenz, seen through nonlinear sensors."""
+
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
@@ -15,11 +17,17 @@ def _rate(x: Float[Array, " d"]) -> Float[Array, " d"]:
     return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + 8
 
 
+def _runge_kutta(
+    rate: Callable[[Array], Array], x: Float[Array, " d"], step: float
+) -> Float[Array, " d"]:
+    first = rate(x)
+    second = rate(x + step / 2 * first)
+    third = rate(x + step / 2 * second)
+    return x + step / 6 * (first + 2 * second + 2 * third + rate(x + step * third))
+
+
 def _advance(x: Float[Array, " d"], _: None = None) -> Float[Array, " d"]:
-    first = _rate(x)
-    second = _rate(x + 0.025 * first)
-    third = _rate(x + 0.025 * second)
-    return x + 0.05 / 6 * (first + 2 * second + 2 * third + _rate(x + 0.05 * third))
+    return _runge_kutta(_rate, x, 0.05)
 
 
 def _squares(x: Float[Array, " d"], _: None) -> Float[Array, " m"]:
@@ -41,4 +49,32 @@ def lorenz96(dimension: int = 20, dtype: DTypeLike = float) -> StateSpaceModel:
         gaussian(start, identity),
         Additive(_advance, 0.01 * identity),
         Additive(_squares, 0.25 * identity[::2, ::2]),
+    )
+
+
+def _convection(state: Float[Array, "3"]) -> Float[Array, "3"]:
+    x, y, z = state
+    return jnp.stack([10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z])
+
+
+def _convect(x: Float[Array, "3"], _: None) -> Float[Array, "3"]:
+    return lax.scan(lambda x, _: (_runge_kutta(_convection, x, 0.025), None), x, length=20)[0]
+
+
+def _range_to_wing(x: Float[Array, "3"], _: None) -> Float[Array, ""]:
+    return jnp.sqrt((x[0] - 72**0.5) ** 2 + (x[1] - 72**0.5) ** 2 + (x[2] - 27) ** 2)
+
+
+def lorenz63(dtype: DTypeLike = float) -> StateSpaceModel:
+    """The model, which takes no inputs. Each step stretches the density along a curved ridge.
+
+    The parameters are (10, 28, 8/3), and a step is 0.5 in 20 Runge-Kutta steps, plus noise of
+    variance 0.01. The range to one wing's centre, (√72, √72, 27), is observed with variance 1.
+    The prior is at (1.5, −1.5, 25), with variance 2.
+    """
+    identity = jnp.eye(3, dtype=dtype)
+    return StateSpaceModel(
+        gaussian(jnp.array([1.5, -1.5, 25], dtype), 2 * identity),
+        Additive(_convect, 0.01 * identity),
+        Additive(_range_to_wing, identity[:1, :1]),
     )

@@ -96,11 +96,19 @@ def _along_line_jvp(primals: tuple, tangents: tuple) -> tuple[Fit, Fit]:
 
 def propagate(rule: AbstractRule, fn: StepFunction, state: Components) -> Joint:
     """Fit the output for each component. Mixture noise adds a batch axis for its terms."""
-    noise, rank = fn.noise, state.factors.shape[1]
+    noise = fn.noise
     if noise.batch_shape != (1,):
         state = state.with_new_axis()
         log_weights = state.log_weights + la.lift(noise.log_weights, state.log_weights.ndim)
         state = state.replace(log_weights=log_weights)
+    return propagate_pairs(rule, fn, state, noise)
+
+
+def propagate_pairs(
+    rule: AbstractRule, fn: StepFunction, state: Components, noise: Components
+) -> Joint:
+    """The same, where the terms of `noise` lie along the state's first batch axis already."""
+    rank = state.factors.shape[1]
     noise_means = la.lift(noise.means, state.means.ndim)
     noise_factors = la.lift(noise.factors, state.factors.ndim)
     means, factors = state.means, state.factors

@@ -4,33 +4,14 @@ import abc
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._numerics import checks
 from .._numerics import linalg as la
-from .._numerics.angles import wrap
 from ..models.step_function import StepFunction
 from ..sampling.matched_points import Points, gauss_hermite
 from .rule import AbstractRule, Fit
-
-_MAX_TURN = 3.0
-"""How far a point may lie from its mean in an angle: just short of π, where it would alias."""
-
-
-def _deviations(
-    fn: StepFunction, means: Float[Array, "n *b"], offsets: Float[Array, "n p *#b"]
-) -> tuple[Float[Array, "m *b"], Float[Array, "m p *b"]]:
-    """The output at the mean, and how the outputs at the offsets differ from it."""
-    shrink: Array | float = 1.0
-    if fn.state_angles:
-        # Points of a very wide angle are drawn in, and their deviations scaled back up.
-        turn = jnp.max(jnp.abs(offsets[np.array(fn.state_angles)]), (0, 1), keepdims=True)
-        shrink = _MAX_TURN / jnp.maximum(turn, _MAX_TURN)
-    offsets = la.join([jnp.zeros_like(offsets[:, :1]), offsets * shrink], 1)
-    outputs = fn(means[:, None] + offsets)
-    return outputs[:, 0], wrap(outputs[:, 1:] - outputs[:, :1], fn.angles) / shrink
 
 
 def _fit_pairs(
@@ -43,7 +24,7 @@ def _fit_pairs(
     negative centre weight needs no downdate.
     """
     n = means.shape[0]
-    middle, deviations = _deviations(fn, means, radius * la.join([factors, -factors], 1))
+    middle, deviations = fn.deviations(means, radius * la.join([factors, -factors], 1))
     ahead, behind = deviations[:, :n], deviations[:, n:]
     bends = (ahead + behind) / 2
     # Under a vague prior, mere rounding at the far points could pass for more noise than R.
@@ -110,7 +91,7 @@ class AbstractPointRule(AbstractRule):
     ) -> Fit:
         weights, points = (jnp.asarray(x, means.dtype) for x in self.nodes(len(means)))
         weights, points = la.lift(weights[None], factors.ndim), la.lift(points, factors.ndim)
-        middle, deviations = _deviations(fn, means, la.matmul(factors, points))
+        middle, deviations = fn.deviations(means, la.matmul(factors, points))
         bias = la.total(weights * deviations, 1)
         deviations = deviations - bias[:, None]
         slope = la.matmul(weights * deviations, la.transpose(points))

@@ -15,6 +15,9 @@ from .merge import collapse
 _STEP = 0.3
 """The stencil's step, in standard deviations."""
 
+_FAR = 3**0.5
+"""Where each axis is probed for what the stencil cannot see: where three children would go."""
+
 
 def curvature(fn: StepFunction, parents: Components, is_update: bool) -> Float[Array, "d d k"]:
     """G = Σᵢ Hᵢ Hᵢᵀ, where Hᵢ is the Hessian of output i, with inputs and outputs whitened.
@@ -24,6 +27,9 @@ def curvature(fn: StepFunction, parents: Components, is_update: bool) -> Float[A
     of the prediction, or in an update that of the noise. Second differences stand in for the
     Hessians, so kinks count and no derivative is needed. Noise that is not additive adds its
     own columns to Hᵢ, so a noise level that depends on the state counts as well.
+
+    An odd function, or a kink away from the mean, has no Hessian there. So whatever the parabola
+    misses at two far points of each axis is added to that axis's entry of G.
     """
     d, noise = parents.dimension, collapse(fn.noise)
     means, factors = parents.means, parents.factors
@@ -37,6 +43,7 @@ def curvature(fn: StepFunction, parents: Components, is_update: bool) -> Float[A
     rounding = 8 * float(jnp.finfo(grid.dtype).eps) * (jnp.abs(middle) + jnp.abs(ahead - behind))
     bends = (bends - jnp.clip(bends, -rounding, rounding)) / _STEP**2
     slopes = wrap(middle - behind, fn.angles)[:, 0] / _STEP
+    far = _misses(fn, means, factors[:, :d], middle[:, 0], ahead[:, :, 0], behind[:, 0, :d])
     spread = la.join(
         [
             (0.01 if is_update else 1) * slopes[:, :d],
@@ -44,12 +51,35 @@ def curvature(fn: StepFunction, parents: Components, is_update: bool) -> Float[A
         ],
         1,
     )
-    bends = bends.reshape(len(bends), -1, *parents.batch_shape)
+    bends = la.join([bends, far], 2).reshape(len(bends), -1, *parents.batch_shape)
     lower = triangularize(spread, len(spread))
     floor = 1e-3 * lax.stop_gradient(jnp.max(jnp.abs(bends), 1))
     pivots = jnp.maximum(la.diagonal(lower), floor)
     whitened = la.solve_lower(la.with_diagonal(lower, jnp.where(pivots == 0, 1, pivots)), bends)
     whitened = whitened.reshape(len(bends), d, -1, *parents.batch_shape)
+    whitened, along = whitened[:, :, :-2], la.total(la.total(whitened[:, :, -2:] ** 2, 2))
     if d > la.SMALL:
-        return jnp.einsum("iabk,icbk->ack", whitened, whitened, precision="highest")
-    return la.total(la.total(whitened[:, :, None] * whitened[:, None], 3))
+        bending = jnp.einsum("iabk,icbk->ack", whitened, whitened, precision="highest")
+    else:
+        bending = la.total(la.total(whitened[:, :, None] * whitened[:, None], 3))
+    return bending + la.identity_like(bending) * along[None]
+
+
+def _misses(
+    fn: StepFunction,
+    means: Float[Array, "n k"],
+    axes: Float[Array, "n d k"],
+    middle: Float[Array, "m 1 k"],
+    ahead: Float[Array, "m d k"],
+    behind: Float[Array, "m d k"],
+) -> Float[Array, "m d 2 k"]:
+    """How far the outputs at the far points lie from the parabola through the near ones."""
+    ahead, behind = wrap(ahead - middle, fn.angles), wrap(behind - middle, fn.angles)
+    found = fn.deviations(means, _FAR * la.join([axes, -axes], 1))[1]
+    odd, even = (ahead - behind) * (_FAR / _STEP / 2), (ahead + behind) * ((_FAR / _STEP) ** 2 / 2)
+    misses = jnp.stack(jnp.split(found - la.join([even + odd, even - odd], 1), 2, 1), 2)
+    # The parabola magnifies the rounding of the near points.
+    rounding = (200 * float(jnp.finfo(found.dtype).eps) * (jnp.abs(middle) + jnp.abs(odd)))[
+        :, :, None
+    ]
+    return jnp.where(jnp.isfinite(misses), misses - jnp.clip(misses, -rounding, rounding), 0) / 2

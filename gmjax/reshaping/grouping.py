@@ -6,20 +6,19 @@ mirrored children are broken by number and not by rounding, which `jit` and `vma
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics import linalg as la
 from .._numerics.angles import centre, wrap
+from .._numerics.choices import remembered
 from .._numerics.factors import take
+from .._numerics.weights import rough_log
 from ..densities.components import Components
-
-_GROUPS = "gmjax groups"
 
 _WEIGHT_POWER = 0.5
 """Below 1, so that light components far out become leaders: they are tomorrow's modes."""
@@ -76,7 +75,7 @@ class _Field:
         squares = _square_norms(whitener, wrap(means - mean, self.components.angles))
         squares += _square_norms(whitener, self.shapes - shape)
         is_copy = squares < 16 * float(jnp.finfo(means.dtype).eps)
-        return jnp.where(is_copy, 0, self.level(jnp.log(squares)))
+        return jnp.where(is_copy, 0, self.level(rough_log(squares)))
 
     def claims(self, distances: Int[Array, " k"]) -> Int[Array, " k"]:
         """How much each component needs to lead, above its slot's number."""
@@ -96,13 +95,7 @@ def choose_groups(components: Components, size: int) -> tuple[Array, Array]:
         found = _one_by_one(field, size)
     else:
         found = _in_rounds(field, _one_by_one(field, _ONE_BY_ONE // 2), size)
-    return checkpoint_name(found.groups, _GROUPS), checkpoint_name(found.leaders, _GROUPS)
-
-
-def is_grouping(primitive: Any, /, *_: Any, **options: Any) -> bool:
-    """A `jax.checkpoint` policy that keeps the groups, which are small and slow to find."""
-    # JAX's own policy by names fails on Equinox's primitives, which have an option called `prim`.
-    return primitive.name == "name" and options["name"] == _GROUPS
+    return remembered((found.groups, found.leaders))
 
 
 def _one_by_one(field: _Field, size: int) -> _Groups:

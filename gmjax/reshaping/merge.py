@@ -35,6 +35,18 @@ class Merge(AbstractReducer):
         return merge_groups(components, *choose_groups(lax.stop_gradient(components), size))
 
 
+class MergeIfFull(Merge):
+    """`Merge`, unless the slots in use already fit. Spare slots are left unused."""
+
+    def __call__(self, components: Components, size: int, seed: Seed | None) -> Components:
+        (count,), slots = components.batch_shape, jnp.arange(size)
+        first = components.take(jnp.minimum(slots, count - 1))
+        if count <= size:
+            return first.replace(log_weights=jnp.where(slots < count, first.log_weights, -jnp.inf))
+        fits = jnp.all(components.log_weights[size:] == -jnp.inf)
+        return lax.cond(fits, lambda: first, lambda: Merge()(components, size, None))
+
+
 def collapse(components: Components) -> Components:
     """The one Gaussian with the mean and covariance of a flat mixture."""
     if components.batch_shape == (1,):

@@ -15,6 +15,7 @@ from ..densities.root_mixture import RootMixture
 from ..filters.agsf import AGSF
 from ..filters.gsf import GSF
 from ..filters.particle import AbstractParticleFilter
+from ..filters.recursive import RecursiveAGSF
 from ..models.forms import AbstractNoisyFunction
 from ..propagation.sigma_points import Unscented
 from ..reshaping.blob.resample import Blob
@@ -63,7 +64,7 @@ _KNOWN = (
     _Known(EntropySchedule | RatioSchedule | Prune, ("threshold",), "share"),
     _Known(CurvatureRho | Unscented, ("threshold", "alpha", "beta", "kappa"), "positive"),
     _Known(
-        RootMixture | Blob,
+        RootMixture | Blob | RecursiveAGSF,
         ("amplitudes", "variances", "tolerance", "closeness", "max_mismatch"),
         "positive",
     ),

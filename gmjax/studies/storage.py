@@ -39,6 +39,8 @@ def save(path: str | os.PathLike, value: Stored) -> None:
         kind, arrays = kinds[0], {name: getattr(source, name) for name in _BELIEF_FIELDS}
         arrays |= {"fault": value.status.code, "fault_step": value.status.step}
         arrays |= {"step": value.step, "calls": value._calls}
+        if value.error_estimate is not None:
+            arrays["error_estimate"] = value.error_estimate
     else:
         kind = next(name for name, (cls, _) in _MIXTURES.items() if isinstance(value, cls))
         arrays = {name: getattr(value, name) for name in _MIXTURES[kind][1]}
@@ -62,7 +64,9 @@ def load(path: str | os.PathLike) -> Stored:
                 **{name: arrays[name] for name in _BELIEF_FIELDS}, angles=angles
             )
             status = Status(arrays["fault"], arrays["fault_step"])
-            return FilterState(belief, status, arrays["step"], arrays["calls"])
+            return FilterState(
+                belief, status, arrays["step"], arrays["calls"], arrays.get("error_estimate")
+            )
         cls, names = _MIXTURES[kind]
         extra = {} if cls is RootMixture else {"angles": angles}
         return checks.unchecked(cls, **{name: arrays[name] for name in names}, **extra)

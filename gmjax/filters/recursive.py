@@ -1,0 +1,99 @@
+"""The recursive augmented Gaussian sum filter."""
+
+import math
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._numerics import checks
+from .._numerics.random import Seed
+from .._numerics.status import Fault, first_fault
+from ..densities.components import Components
+from ..models.state_space import StateSpaceModel
+from ..models.step_function import StepFunction
+from ..propagation.rule import AbstractRule, Joint
+from ..propagation.sigma_points import Cubature
+from ..reshaping.merge import MergeIfFull
+from ..splitting.assess import Sighting
+from ..splitting.refine import refine, workspace
+from ..splitting.rounds import Budget
+from .base import Code
+from .gaussian_sum import AbstractGaussianSum
+
+
+class RecursiveAGSF(AbstractGaussianSum):
+    """A deterministic mixture filter whose accuracy grows with its number of components.
+
+    Before each half-step it applies the AGSF's augmentation again and again, to the components
+    and along the axes where the model bends most, until the error is small or its budget is
+    spent. In an update the effort goes where the observation points. The pieces are then merged
+    down to `num_components`. Where the model is linear, nothing is split and the filter is exact.
+
+    `result.error_estimates` is the weighted mean of log(1 + e) over the pieces, summed over both
+    half-steps. e is the variance that a piece's line overlooks, over the predicted variance or,
+    in an update, the noise's. Well above the tolerance, the step needed more components.
+
+    Args:
+        num_components: How many are kept between steps. The budget for splitting grows with it.
+        tolerance: A half-step stops splitting at this estimate; by default 0.1 / num_components.
+        rule: How each piece goes through the model. The splitting itself needs no derivative.
+    """
+
+    num_components: int = eqx.field(static=True)
+    tolerance: Float[Array, ""]
+    rule: AbstractRule
+    _estimates_error: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        num_components: int = 32,
+        tolerance: ArrayLike | None = None,
+        *,
+        rule: AbstractRule = Cubature(),
+    ):
+        self.num_components = checks.count(num_components, "num_components")
+        tolerance = 0.1 / self.num_components if tolerance is None else tolerance
+        self.tolerance = checks.parameter(tolerance, "tolerance", low=0)
+        self.rule = checks.instance(rule, AbstractRule, "rule", "a rule, such as gm.Cubature()")
+
+    @property
+    def _reducer(self) -> MergeIfFull:
+        return MergeIfFull()
+
+    def _budget(self, is_update: bool) -> Budget:
+        size = max(self.num_components, 8)
+        # Few pieces do best if they are narrow, and many can afford a smooth density. An update
+        # needs the smoother one, since no process noise follows to blur its ripples.
+        extra = 0.05 * max(math.log(size / 32), 0)
+        if is_update:
+            return Budget(16 * size, 8 * size, 8, 0.38 + extra, negligible=-8 - 20 * extra)
+        return Budget(8 * size, 2 * size, 10, 0.29 + extra)
+
+    @property
+    def _num_children(self) -> int:
+        return 16
+
+    def _sizes(self, model: StateSpaceModel) -> dict[str, int]:
+        numbers = workspace(
+            self._budget(False).capacity, model.prior.means.shape[-1], self._budget(True)
+        )
+        return super()._sizes(model) | {f"Splitting {self.num_components:,} components": numbers}
+
+    def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
+        return self._reducer(prior, self.num_components, None), first_fault()
+
+    def _fit(
+        self,
+        parents: Components,
+        fn: StepFunction,
+        observed: Bool[Array, " m"] | None,
+        y: Float[Array, " m"] | None,
+        seed: Seed | None,
+    ) -> tuple[Joint, Code, Float[Array, ""]]:
+        sighting = None if y is None or observed is None else Sighting(y, observed)
+        budget = self._budget(sighting is not None)
+        joint, error, defined = refine(self.rule, fn, parents, budget, self.tolerance, sighting)
+        fault = Fault.DYNAMICS_NOT_FINITE if observed is None else Fault.OBSERVATION_NOT_FINITE
+        return joint, first_fault((fn.valid & ~defined, fault)), error
