@@ -85,3 +85,30 @@ def _over_terrain(model, observations):
 def over_terrain(model, observations, inputs=None, key=None) -> Reference:
     """For `problems.terrain_navigation`, on a grid whose spacing is the process noise's."""
     return Reference(*map(np.asarray, _over_terrain(model, observations)))
+
+
+# The sensor, the prior's variance, the noise's, and the observation.
+SENSORS = {
+    "x³": (lambda x, u: x**3, 1, 0.1, 3.0),
+    "sin x": (lambda x, u: jnp.sin(x), 4, 0.01, 0.5),
+    "relu(x − 1)": (lambda x, u: jnp.maximum(x - 1, 0), 4, 0.01, 1.0),
+}
+
+
+def _stay(x, u):
+    return x
+
+
+def sensor_model(fn, p, r, dtype=float) -> gm.StateSpaceModel:
+    """A state from N(0, p) that does not move, seen through `fn` with noise of variance r."""
+    p, q, r = (jnp.full((1, 1), x, dtype) for x in (p, 0, r))
+    return gm.StateSpaceModel(gm.gaussian(q[0], p), gm.Additive(_stay, q), gm.Additive(fn, r))
+
+
+def one_update(fn, p, r, y, u=None) -> tuple[float, float, float]:
+    """The mean, standard deviation and log evidence after one observation of `sensor_model`."""
+    x = np.linspace(-7, 7, 400_001) * p**0.5
+    exponent = -(x**2) / (2 * p) - (y - np.asarray(fn(x, u))) ** 2 / (2 * r)
+    mass = np.nan_to_num(np.exp(exponent)) * (x[1] - x[0]) / (2 * np.pi * (p * r) ** 0.5)
+    mean = mass @ x / mass.sum()
+    return mean, np.sqrt(mass @ (x - mean) ** 2 / mass.sum()), np.log(mass.sum())

@@ -30,6 +30,7 @@ def main():
         "GSF(32)": gm.GSF(32),
         "AGSF(8)": gm.AGSF(8),
         "AGSF(32)": gm.AGSF(32),
+        "Recursive": gm.RecursiveAGSF(32),
     }
     contenders = {
         name: lambda *args, filter=filter: gm.run_filter(filter, *args)

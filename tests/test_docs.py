@@ -15,14 +15,28 @@ ROOT = Path(__file__).parents[1]
 pytestmark = pytest.mark.docs
 
 
-def test_the_demo(tmp_path):
-    command = [sys.executable, "-m", "gmjax.demo", "--runs", "5", "--output", "demo.png"]
+def demo(tmp_path, *arguments):
+    command = [sys.executable, "-m", "gmjax.demo", *arguments, "--output", "demo.png"]
     defaults = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     printed = subprocess.check_output(command, cwd=tmp_path, env=defaults, text=True)
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+    return printed
+
+
+def test_the_terrain_demo(tmp_path):
+    printed = demo(tmp_path, "--runs", "7")
+    rows = re.findall(r"^(?:UKF|\w+\(\d+\)) +(\d+) +\S+ +(\S+)", printed, re.MULTILINE)
+    ukf, agsf, recursive, particles = ((int(lost), float(score)) for lost, score in rows)
+    assert recursive[0] == 0 < ukf[0] and recursive[1] > ukf[1] and recursive[1] > agsf[1] - 1
+    assert abs(recursive[1] - particles[1]) < 2
+
+
+def test_the_tracking_demo(tmp_path):
+    flags = "--runs", "5", "--steps", "500", "--components", "32", "--seed", "0"
+    printed = demo(tmp_path, "tracking", *flags)
     rows = re.findall(r"^(?:EKF|AGSF\S+) +(\S+)", printed, re.MULTILINE)
     ekf, agsf = map(float, rows)
     assert agsf < min(0.3, ekf)
-    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 
 def examples(page):

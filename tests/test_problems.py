@@ -7,6 +7,7 @@ from accuracy import score
 from agsf_paper import TABLE_I, TABLE_II, TABLE_III
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
+from scipy.ndimage import map_coordinates
 
 import gmjax as gm
 
@@ -60,3 +61,33 @@ def test_experiment_b_as_published(noise_mean):
     mse, lpe = scores.mse.mean(), scores.lpe.mean()
     assert_allclose(mse, TABLE_II["L-AGSF", 10][0], rtol=0.1)
     assert_allclose(lpe, TABLE_II["L-AGSF", 10][1], atol=0.1)
+
+
+@pytest.mark.parametrize("name", ["lorenz63", "satellite"])
+def test_a_step_follows_its_differential_equation(name):
+    def convection(_, x):
+        return [10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]]
+
+    def gravity(_, x):
+        return [*x[2:], *(-398_600.4418 * x[:2] / np.hypot(*x[:2]) ** 3)]
+
+    rate, duration = (convection, 0.5) if name == "lorenz63" else (gravity, 21_600)
+    model = getattr(gm.problems, name)()
+    start = model.prior.sample(1, key=jax.random.key(0))[0]
+    exact = solve_ivp(rate, (0, duration), np.asarray(start, float), rtol=1e-10, atol=1e-10)
+    assert_allclose(model.dynamics.fn(start, None), exact.y[:, -1], rtol=2e-3)
+
+
+def test_the_ground_is_bilinear_and_level_beyond_the_map(rng):
+    heights = rng.normal(size=(5, 7))
+    points = rng.uniform(-1, 8, size=(40, 2))
+    ground = gm.problems.terrain_navigation(heights).observation.fn
+    expected = map_coordinates(heights, points.T, order=1, mode="nearest")
+    assert_allclose(jax.vmap(ground, (0, None))(points, None), expected, atol=1e-5)
+
+
+def test_the_sensors_take_their_turns():
+    sensors = gm.problems.range_only()[1]
+    places = [len(np.unique(part, axis=0)) for part in np.split(np.asarray(sensors), 3)]
+    assert places == [1, 2, 3]
+    assert_allclose(gm.problems.bearings_only()[1][-1], [2.75, 1.825], rtol=1e-5)

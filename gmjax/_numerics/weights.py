@@ -13,7 +13,7 @@ def safe_log(weights: Array) -> Array:
 
 
 def rough_log(x: Array) -> Array:
-    """Within 0.03 of the logarithm, from a float32's bits, at a fraction of the cost; 0 gives −88."""
+    """Within 0.03 of the logarithm, from a float32's bits, at a fraction of the cost."""
     bits = lax.bitcast_convert_type(jnp.abs(x).astype(jnp.float32), jnp.int32)
     return (bits - (127 << 23)).astype(jnp.float32) * (math.log(2) / 2**23) + 0.03
 

@@ -263,8 +263,9 @@ def update_step(
     status = record(state.status, code, jnp.maximum(state.step - 1, 0))
     assert log_likelihood is not None
     log_likelihood = spoil(jnp.where(jnp.any(observed), log_likelihood, 0), ~status.ok)
-    if error is not None:
-        error = spoil(error + _estimate_so_far(filter, state), ~status.ok)
+    if error is not None and state.error_estimate is not None:
+        error = error + state.error_estimate
+    error = spoil(error, ~status.ok)
     return FilterState(belief, status, state.step, state._calls + 1, error), log_likelihood
 
 

@@ -4,7 +4,6 @@ import math
 from typing import ClassVar
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._numerics import checks
@@ -62,23 +61,27 @@ class RecursiveAGSF(AbstractGaussianSum):
     def _reducer(self) -> MergeIfFull:
         return MergeIfFull()
 
-    def _budget(self, is_update: bool) -> Budget:
+    def _budget(self, dimension: int, num_sensors: int | None) -> Budget:
+        """For an update or, with no sensors, a prediction."""
         size = max(self.num_components, 8)
-        # Few pieces do best if they are narrow, and many can afford a smooth density. An update
-        # needs the smoother one, since no process noise follows to blur its ripples.
-        extra = 0.05 * max(math.log(size / 32), 0)
-        if is_update:
-            return Budget(16 * size, 8 * size, 8, 0.38 + extra, negligible=-8 - 20 * extra)
-        return Budget(8 * size, 2 * size, 10, 0.29 + extra)
+        # Only very many pieces can afford a smoother density.
+        extra = 0.05 * max(math.log(size / 128), 0)
+        smooth = 0.45 + extra
+        if num_sensors is None:
+            return Budget(8 * size, 2 * size, 10, (smooth, 0.27 + extra))
+        # A sensor that leaves some direction open averages over ripples; any other would see them.
+        overlaps = smooth, (0.35 + extra if num_sensors < dimension else smooth)
+        # In a plane children are cheap, and one round can afford a whole grid of them.
+        batch, rounds = (16 * size, 6) if dimension <= 2 else (8 * size, 8)
+        return Budget(16 * size, batch, rounds, overlaps, -3 - 1.5 * math.log(size))
 
     @property
     def _num_children(self) -> int:
         return 16
 
     def _sizes(self, model: StateSpaceModel) -> dict[str, int]:
-        numbers = workspace(
-            self._budget(False).capacity, model.prior.means.shape[-1], self._budget(True)
-        )
+        d = model.prior.means.shape[-1]
+        numbers = workspace(self._budget(d, None).capacity, d, self._budget(d, 1))
         return super()._sizes(model) | {f"Splitting {self.num_components:,} components": numbers}
 
     def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
@@ -93,7 +96,8 @@ class RecursiveAGSF(AbstractGaussianSum):
         seed: Seed | None,
     ) -> tuple[Joint, Code, Float[Array, ""]]:
         sighting = None if y is None or observed is None else Sighting(y, observed)
-        budget = self._budget(sighting is not None)
+        dimension = parents.dimension + (0 if fn.additive else fn.noise.dimension)
+        budget = self._budget(dimension, None if y is None else len(y))
         joint, error, defined = refine(self.rule, fn, parents, budget, self.tolerance, sighting)
         fault = Fault.DYNAMICS_NOT_FINITE if observed is None else Fault.OBSERVATION_NOT_FINITE
         return joint, first_fault((fn.valid & ~defined, fault)), error

@@ -34,12 +34,13 @@ def _model(
     sensor: Callable,
     sensor_std: float,
     dtype: DTypeLike,
+    angles: tuple[int, ...] = (),
 ) -> StateSpaceModel:
     white_acceleration = np.kron([[1 / 3, 1 / 2], [1 / 2, 1]], np.eye(2))
     return StateSpaceModel(
         gaussian(jnp.array(mean, dtype), jnp.diag(jnp.array(stds, dtype) ** 2)),
         Additive(_coast, jnp.asarray(intensity * white_acceleration, dtype)),
-        Additive(sensor, jnp.full((1, 1), sensor_std**2, dtype), [0] * (sensor is _bearing)),
+        Additive(sensor, jnp.full((1, 1), sensor_std**2, dtype), angles),
     )
 
 
@@ -68,5 +69,7 @@ def bearings_only(
     The observer leaves the origin by (0.10, −0.12) for 15 steps, and then by (0.05, 0.145).
     """
     moves = np.where(np.arange(num_steps)[:, None] < 15, [0.10, -0.12], [0.05, 0.145])
-    model = _model((5, 1, -0.08, -0.09), (2, 2, 0.06, 0.06), 1e-6, _bearing, np.radians(1.5), dtype)
+    model = _model(
+        (5, 1, -0.08, -0.09), (2, 2, 0.06, 0.06), 1e-6, _bearing, np.radians(1.5), dtype, (0,)
+    )
     return model, jnp.asarray(np.cumsum(moves, 0), dtype)

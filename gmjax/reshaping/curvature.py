@@ -82,4 +82,4 @@ def _misses(
     rounding = (200 * float(jnp.finfo(found.dtype).eps) * (jnp.abs(middle) + jnp.abs(odd)))[
         :, :, None
     ]
-    return jnp.where(jnp.isfinite(misses), misses - jnp.clip(misses, -rounding, rounding), 0) / 2
+    return jnp.where(jnp.isfinite(misses), misses - jnp.clip(misses, -rounding, rounding), 0) / 4

@@ -72,7 +72,7 @@ def _expand(
         8 * float(jnp.finfo(dtype).eps) * (jnp.abs(middle) + 4 * la.total(jnp.abs(slopes), 1))
     )
     bends = bends - jnp.clip(bends, -rounding[:, None], rounding[:, None])
-    return stored((middle + bias[:, 0], slopes, bends, jnp.all(jnp.isfinite(middle), 0)))
+    return middle + bias[:, 0], slopes, bends, jnp.all(jnp.isfinite(middle), 0)
 
 
 def _bending(whitened: Float[Array, "m bends k"], n: int) -> Float[Array, "n n k"]:

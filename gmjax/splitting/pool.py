@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Float32, Int
 
 from .._numerics.factors import take
-from .._numerics.fusion import quotient, stored
+from .._numerics.fusion import quotient
 from .._numerics.weights import rough_log
 from .assess import Assessment
 
@@ -74,7 +74,7 @@ class Pool(NamedTuple):
 
     def read(self, slots: Int[Array, " k"], n: int) -> tuple[Descendants, Float[Array, "n k"]]:
         """Some entries, and the axes along which they bend."""
-        fields = jnp.split(stored(self.table[slots].T), [3, 3 + n, 3 + 2 * n])
+        fields = jnp.split(self.table[slots].T, [3, 3 + n, 3 + 2 * n])
         (_, roots, log_shares), axes, offsets, shrinks = fields
         return Descendants(
             roots.astype(jnp.int32), log_shares, offsets, shrinks.reshape(n, n, -1)

@@ -10,7 +10,6 @@ from jaxtyping import Array, Bool, Float
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
 from .._numerics.choices import remembered
-from .._numerics.fusion import stored
 from .._numerics.jaxprs import is_affine
 from .._numerics.weights import normalize
 from ..densities.components import Components
@@ -39,13 +38,10 @@ def workspace(num_roots: int, n: int, budget: Budget) -> int:
 
 def _place(roots: Components, leaves: Descendants) -> Components:
     parents = roots.take(leaves.roots)
-    lower = stored(parents.factors)
-    return stored(
-        parents.replace(
-            log_weights=parents.log_weights + leaves.log_shares,
-            means=wrap(parents.means + la.matvec(lower, leaves.offsets), roots.angles),
-            factors=la.matmul(lower, leaves.shrinks),
-        )
+    return parents.replace(
+        log_weights=parents.log_weights + leaves.log_shares,
+        means=wrap(parents.means + la.matvec(parents.factors, leaves.offsets), roots.angles),
+        factors=la.matmul(parents.factors, leaves.shrinks),
     )
 
 

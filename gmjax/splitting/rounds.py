@@ -3,18 +3,19 @@
 It only chooses descendants, as places relative to their roots. No derivative passes through it.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._numerics import linalg as la
 from .._numerics.factors import take
-from .._numerics.fusion import stored
 from .._numerics.weights import rough_log
 from .assess import Assessment
 from .pool import Descendants, Pool
@@ -22,6 +23,9 @@ from .rows import LONGEST, rows
 
 _WEIGHT_POWER = 0.7
 """Below 1, because a light leaf far out can spoil the spread, or be tomorrow's mode."""
+
+_ROUGH = 0.2
+"""The log(1 + e) above which a line does not nearly fit."""
 
 _FEWEST = 5
 """The shortest row that is worth its slots."""
@@ -34,14 +38,15 @@ class Budget(NamedTuple):
         capacity: The most leaves that it returns.
         batch: The children of one round.
         rounds: The most rounds.
-        overlap: Of neighbouring children; see `rows`.
+        overlaps: Of neighbouring children (see `rows`), where a line nearly fits their parent and
+            where it does not. Narrow children resolve more, but their density ripples.
         negligible: The log weight below which a leaf claims none of the capacity.
     """
 
     capacity: int
     batch: int
     rounds: int
-    overlap: float
+    overlaps: tuple[float, float]
     negligible: float = -math.inf
 
 
@@ -60,10 +65,13 @@ def _plan(pool: Pool, budget: Budget, tolerance: Float[Array, ""]) -> _Plan:
     scores = (8 * scores).astype(jnp.int32).astype(jnp.float32) / 8
     # Without the barrier, XLA may not recognise a top-k, and sort the whole pool.
     scores, parents = lax.optimization_barrier(lax.top_k(scores, budget.batch // _FEWEST))
-    # More children along one axis are of no use once the others hold most of the error.
-    elsewhere = jnp.fmax(1 - pool.axis_shares(parents), 1e-9).astype(jnp.float32)
-    most = jnp.minimum(8 * lax.rsqrt(jnp.sqrt(elsewhere)), min(LONGEST, budget.batch))
     room = budget.capacity - jnp.sum(log_weights > budget.negligible, dtype=jnp.int32)
+    # More children along one axis are of no use once the others hold most of the error, unless
+    # there is room to split those as finely: one long row is far thriftier than rows of rows.
+    shares = jnp.nan_to_num(pool.axis_shares(parents)).astype(jnp.float32)
+    useful = 8 * lax.rsqrt(jnp.sqrt(jnp.maximum(1 - shares, 1e-9)))
+    affordable = jnp.exp(shares * rough_log(room.astype(jnp.float32) * take(weights, parents)))
+    most = jnp.minimum(jnp.maximum(useful, affordable), min(LONGEST, budget.batch))
     lowest = jnp.maximum(rough_log(tolerance) - 6, -60)
 
     def counts_at(level: Array) -> Array:
@@ -89,8 +97,10 @@ def _children(pool: Pool, plan: _Plan, n: int, budget: Budget) -> Descendants:
     parents, counts, ends = take(jnp.stack(plan), owners)
     places = jnp.arange(budget.batch, dtype=jnp.int32) - ends + counts
     used = (places >= 0) & (places < counts)
-    table = jnp.asarray(rows(budget.overlap).reshape(3, -1), pool.table.dtype)
-    shifts, log_shares, widths = take(table, jnp.where(used, counts * LONGEST + places, 0))
+    table = np.stack([rows(overlap) for overlap in budget.overlaps], 1)
+    kinds = (take(pool.errors, parents) > _ROUGH).astype(jnp.int32)
+    entries = jnp.where(used, (kinds * (LONGEST + 1) + counts) * LONGEST + places, 0)
+    shifts, log_shares, widths = take(jnp.asarray(table.reshape(3, -1), pool.table.dtype), entries)
     parent, axes = pool.read(parents, n)
     reach = la.matvec(parent.shrinks, axes)
     return Descendants(
@@ -127,7 +137,7 @@ def split_in_rounds(
             jnp.eye(n, dtype=dtype)[:, :, None],
         )
         are_roots, children = start <= last_root, _children(pool, plan, n, budget)
-        new = stored(jax.tree.map(lambda a, b: jnp.where(are_roots, a, b), roots, children))
+        new = jax.tree.map(functools.partial(jnp.where, are_roots), roots, children)
         pool = pool.without(jnp.where((plan.counts > 0) & ~are_roots, plan.parents, size))
         pool = pool.append(start, new, take(log_weights, new.roots) + new.log_shares, assess(new))
         return pool, start + batch, _plan(pool, budget, tolerance)

@@ -83,7 +83,7 @@ def transform(
 
 def _budget(size: int) -> Budget:
     # No update follows that would blur the ripples, so the children overlap more than a filter's.
-    return Budget(8 * max(size, 8), 2 * max(size, 32), 12, 0.5)
+    return Budget(8 * max(size, 8), 2 * max(size, 32), 12, (0.5, 0.5))
 
 
 @eqx.filter_jit

@@ -40,6 +40,7 @@ CONTESTANTS = {
     "UKF": Contestant(lambda _: gm.UKF(), 0),
     "GSF": Contestant(lambda _: gm.GSF(5), 0.4),
     "AGSF": Contestant(lambda _: gm.AGSF(3), 0),
+    "recursive": Contestant(lambda _: gm.RecursiveAGSF(8), 0),
     "published": Contestant(lambda _: published(100, 2, 0.9), 0.5, 20_000, is_gaussian=False),
     "bootstrap": Contestant(lambda _: gm.BootstrapFilter(2000), 0.3, 20_000, **PARTICLES),
     "auxiliary": Contestant(lambda _: gm.AuxiliaryFilter(2000), 0.3, 20_000, **PARTICLES),

@@ -1,0 +1,199 @@
+"""How close each filter comes to the exact posterior, and in what time. All in float64."""
+
+import time
+from pathlib import Path
+
+import exact
+import jax
+import numpy as np
+from accuracy import mean_and_error, score
+from command import run_parts
+from hard_problems import PROBLEMS, WITH_REFERENCE, model_and_inputs, reference, simulated
+from timing import race, working_memory
+
+import gmjax as gm
+
+PARTICLES = (1000, 2000, 5000, 10_000, 20_000, 50_000, 100_000, 200_000, 500_000)
+
+
+def runner(filter, model, inputs, **options):
+    return lambda ys, key: gm.run_filter(filter, model, ys, inputs, key, throw=False, **options)
+
+
+def errors(name, run):
+    """For each run, the excess error, and the mean error of the steps' log-likelihoods."""
+    rows = []
+    for i in range(PROBLEMS[name].runs):
+        result, truth = run(simulated(name, i)[1], jax.random.key(i)), reference(name, i)
+        excess = truth.excess_error(result.means, PROBLEMS[name].scored)
+        rows.append((excess, np.abs(result.log_likelihoods - truth.log_likelihoods).mean()))
+    return np.nan_to_num(rows, nan=np.inf, posinf=np.inf).T
+
+
+def rivals(name):
+    """Each family's filters by size, but for the bootstrap filter."""
+    families = {
+        "RecursiveAGSF": {size: gm.RecursiveAGSF(size) for size in (8, 32, 128)},
+        "AGSF": {size: gm.AGSF(size) for size in (32, 256)},
+        "EKF": {1: gm.EKF()},
+        "UKF": {1: gm.UKF()},
+        "GSF": {32: gm.GSF(32)},
+        "AuxiliaryFilter": {10_000: gm.AuxiliaryFilter(10_000)},
+        "ProgressiveFilter": {8: gm.ProgressiveFilter(8)},
+        "BlobFilter": {64: gm.BlobFilter(np.diag(PROBLEMS[name].blob), 64)},
+    }
+    return families | ({"MomentFilter": {3: gm.MomentFilter()}} if name == "growth" else {})
+
+
+def measure(name):
+    """The seconds and the median excess error of each (family, size)."""
+    model, inputs = model_and_inputs(name)
+    data, compiled, compiling, found = (simulated(name, 0)[1], jax.random.key(0)), {}, {}, {}
+
+    def add(label, filter):
+        start = time.perf_counter()
+        compiled[label] = jax.jit(runner(filter, model, inputs)).lower(*data).compile()
+        compiling[label] = time.perf_counter() - start
+        found[label] = errors(name, compiled[label])
+        return np.median(found[label][0])
+
+    for family, filters in rivals(name).items():
+        for size, filter in filters.items():
+            add((family, size), filter)
+    ours, match = ("RecursiveAGSF", 32), None
+    for size in PARTICLES:
+        error = add(("BootstrapFilter", size), gm.BootstrapFilter(size))
+        if match is None and error <= np.median(found[ours][0]):
+            match = "BootstrapFilter", size
+        if match and size >= 50_000:
+            break
+    # The time depends on the data, so the filters take turns on several runs.
+    seconds = {label: [] for label in compiled}
+    for i in range(5):
+        for label, run in compiled.items():
+            start = time.perf_counter()
+            jax.block_until_ready(run(simulated(name, i)[1], data[1]))
+            seconds[label].append(time.perf_counter() - start)
+    print(f"\n{name}: median and worst excess error; log-likelihood error; run; compile")
+    for label, (excess, likelihood) in found.items():
+        print(
+            f"  {label[0]:18}{label[1]:8}{np.median(excess):10.2g}{excess.max():9.2g}"
+            f"{np.median(likelihood):9.2g}{1e3 * np.median(seconds[label]):9.1f} ms"
+            f"{compiling[label]:6.1f} s"
+        )
+    if match:
+        ratio = np.median(seconds[match]) / np.median(seconds[ours])
+        print(f"  {match[1]:,} particles match 32 components, in {ratio:.2g} times the time")
+    jax.clear_caches()
+    return {label: (np.median(seconds[label]), np.median(found[label][0])) for label in found}
+
+
+def frontier(options):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(10, 7.5), layout="constrained")
+    for ax, name in zip(figure.subplots(2, 2).flat, WITH_REFERENCE, strict=True):
+        points = measure(name)
+        families = [*rivals("growth"), "BootstrapFilter"]
+        for family, marker, colour in zip(families, "osv^Dx*P+.", range(10), strict=True):
+            rows = [(1e3 * t, e) for (kind, _), (t, e) in points.items() if kind == family]
+            width = 2.5 if family == "RecursiveAGSF" else 1
+            style = {"marker": marker, "color": f"C{colour}", "linewidth": width, "label": family}
+            ax.loglog(*np.reshape(rows, (-1, 2)).T, **style)
+        ax.set(title=name, xlabel="time of one run (ms)", ylabel="median excess error")
+        ax.grid(alpha=0.3)
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    figure.savefig(options.picture, dpi=100)
+
+
+def estimates(options):
+    """Each step's error estimate beside its true errors, over problems and tolerances."""
+    rows = []
+    for name in WITH_REFERENCE:
+        model, inputs = model_and_inputs(name)
+        scored = PROBLEMS[name].scored
+        for tolerance in (None, 0.03, 0.3, 3):
+            for i in range(8):
+                filter, truth = gm.RecursiveAGSF(32, tolerance), reference(name, i)
+                result = gm.run_filter(filter, model, simulated(name, i)[1], inputs, throw=False)
+                misses = np.abs(result.log_likelihoods - truth.log_likelihoods)
+                excess = truth.excess_error(result.means, scored)
+                rows.append((np.mean(result.error_estimates), excess, misses.mean()))
+    estimate, excess, misses = np.nan_to_num(rows, nan=1e9).T
+    print("a run's mean estimate: runs; median and 90% of the excess error; of the likelihood's")
+    for low, high in zip(
+        (0, 0.01, 0.03, 0.1, 0.3, 1), (0.01, 0.03, 0.1, 0.3, 1, np.inf), strict=True
+    ):
+        if (inside := (estimate >= low) & (estimate < high)).any():
+            levels = np.percentile([excess[inside], misses[inside]], [50, 90], axis=1).T.ravel()
+            print(f"  {low} to {high}: {inside.sum():4}", *(f"{x:9.2g}" for x in levels))
+    ranks = np.argsort(np.argsort([estimate, excess, misses]))
+    print("  rank correlations with the two:", np.corrcoef(ranks)[0, 1:].round(2))
+
+
+def updates(options):
+    print("one update: mean, standard deviation and log evidence")
+    for name, (fn, p, r, y) in exact.SENSORS.items():
+        model = exact.sensor_model(fn, p, r)
+        print(f"  {name:12}grid", *(f"{x:7.3f}" for x in exact.one_update(fn, p, r, y)), end="")
+        for filter in (gm.RecursiveAGSF(), gm.AGSF(32)):
+            result = gm.run_filter(filter, model, [y])
+            found = result.means[0, 0], result.covariances[0, 0, 0] ** 0.5, result.log_likelihood
+            print(f"  {type(filter).__name__}", *(f"{x:7.3f}" for x in found), end="")
+        print(flush=True)
+
+
+def keeping_track(options):
+    """A run is lost if it fails, or if its last state has a NEES above 50."""
+    filters = {
+        "UKF()": gm.UKF(),
+        "AGSF(32)": gm.AGSF(32),
+        "RecursiveAGSF(32)": gm.RecursiveAGSF(32),
+        "BootstrapFilter(100_000)": gm.BootstrapFilter(100_000),
+    }
+    for name in ("bearings", "orbit"):
+        print(f"{name}: lost runs; median log-likelihood, NEES and LPE")
+        for label, filter in filters.items():
+            run, rows = runner(filter, *model_and_inputs(name), save="densities"), []
+            for i in range(PROBLEMS[name].runs):
+                states, observations = simulated(name, i)
+                result = run(observations, jax.random.key(i))
+                nees = gm.nees(result, states, average=False)
+                rows.append((nees[-1], -result.log_likelihood, nees.mean(), gm.lpe(result, states)))
+            last, *rest = np.nan_to_num(rows, nan=np.inf, posinf=np.inf).T
+            medians = (f"{x:10.4g}" for x in np.median(rest, 1) * [-1, 1, 1])
+            print(f"  {label:26}{np.sum(last > 50):3} of {len(last)}", *medians, flush=True)
+
+
+def paper(options):
+    print("Tsampourakis and Elvira's experiments: mean MSE, median MSE and mean LPE")
+    cases = {f"A, variance {v}": gm.problems.maneuvering_target(0.5, v) for v in (0.025, 2.5)}
+    for name, (model, inputs) in (cases | {"B": gm.problems.switching_volatility()}).items():
+        found = score(gm.RecursiveAGSF(), model, inputs, len(inputs), options.runs, 0)
+        print(
+            f"  {name:20}{mean_and_error(found.mse):>16}{np.nanmedian(found.mse):8.3g}"
+            f"{mean_and_error(found.lpe):>16}; {found.num_failed} of {options.runs} failed",
+            flush=True,
+        )
+
+
+def costs(options):
+    model, inputs = model_and_inputs("elevation")
+    data = simulated("elevation", 0)[1], jax.random.key(0)
+    for size in (32, 128, 512):
+        memory = working_memory(runner(gm.RecursiveAGSF(size), model, inputs, save="last"), *data)
+        print(f"{size} components on elevation: working memory {memory / 1e6:.2f} MB")
+    run = runner(gm.RecursiveAGSF(), model, inputs)
+    batch = np.stack([simulated("elevation", i)[1] for i in range(16)])
+    contenders = {
+        "in turn": lambda ys: jax.lax.map(lambda y: run(y, None).means, ys),
+        "under vmap": jax.vmap(lambda y: run(y, None).means),
+    }
+    for name, timing in race(contenders, batch, repeats=3).items():
+        print(f"16 runs {name}: {timing.seconds:.2f} s")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    parts = frontier, estimates, updates, keeping_track, paper, costs
+    run_parts(__doc__, *parts, runs=40, picture=Path("frontier.png"))

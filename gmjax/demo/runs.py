@@ -1,0 +1,52 @@
+"""Simulated runs, and a filter timed on each."""
+
+import time
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..filters.base import AbstractFilter
+from ..filters.run import run_filter
+from ..models.simulate import simulate
+from ..models.state_space import StateSpaceModel
+
+
+class Runs(NamedTuple):
+    means: Float[np.ndarray, "runs t d"]
+    squared_errors: Float[np.ndarray, "runs t"]
+    log_likelihoods: Float[np.ndarray, " runs"]
+    first_seconds: float
+    seconds: float
+
+    def times(self) -> str:
+        return f"{self.first_seconds:10.1f} s{1e3 * self.seconds:13.1f} ms"
+
+
+TIME_HEADINGS = f"{'first run':>12}{'each later run':>16}"
+
+
+class Scenario:
+    def __init__(
+        self, model: StateSpaceModel, inputs: Array | None, runs: int, steps: int, seed: int
+    ):
+        self.model, self.inputs = model, inputs
+        self.keys = jax.random.split(jax.random.key(seed), runs)
+        drawn = [simulate(model, steps, key=key, inputs=inputs) for key in self.keys]
+        self.states, self.observations = (np.array(x) for x in zip(*drawn, strict=True))
+
+    def filter(self, filter: AbstractFilter) -> Runs:
+        results, seconds = [], []
+        for observations, key in zip(self.observations, self.keys, strict=True):
+            start = time.perf_counter()
+            results.append(run_filter(filter, self.model, observations, self.inputs, key))
+            seconds.append(time.perf_counter() - start)
+        means = np.array([result.means for result in results])
+        return Runs(
+            means,
+            np.sum((means - self.states) ** 2, -1),
+            np.array([result.log_likelihood for result in results]),
+            seconds[0],
+            float(np.median(seconds[1:])),
+        )

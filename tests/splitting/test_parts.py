@@ -1,0 +1,67 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from gmjax._numerics.jaxprs import is_affine
+from gmjax.splitting.pool import Pool
+from gmjax.splitting.rows import LONGEST, rows
+from gmjax.splitting.stencil import stencil
+
+
+@pytest.mark.parametrize("overlap", [0.27, 0.5])
+def test_every_row_has_the_moments_of_its_parent(overlap):
+    for count in range(3, LONGEST + 1):
+        means, log_weights, widths = rows(overlap)[:, count, :count]
+        moments = np.array([means**0, means, means**2 + widths**2]) @ np.exp(log_weights)
+        assert_allclose(moments, [1, 0, 1], atol=1e-12)
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 8, 9, 20])
+def test_the_stencil_finds_a_ridge(n, rng):
+    slope, normal = rng.normal(size=(2, n))
+    points, weights, columns = stencil(n)
+    terms = weights @ (slope @ points + (normal @ points) ** 2)
+    assert_allclose(terms[: n + 1], [normal @ normal, *slope], atol=1e-9)
+    bends = terms[n + 1 : n + 1 + n * columns].reshape(n, columns)
+    axis = np.linalg.svd(bends)[0][:, 0]
+    assert_allclose(abs(axis @ normal), np.linalg.norm(normal))
+    if columns == n:
+        assert_allclose(np.sum(terms[n + 1 :] ** 2), 2 * (normal @ normal) ** 2)
+    assert (
+        np.sum((weights @ (normal @ points) ** 3)[n + 1 :] ** 2) > 0.01 * (normal @ normal) ** 3 / n
+    )
+
+
+def test_thinning_keeps_the_heavy_leaves_and_the_weight_of_the_light(rng):
+    weights = rng.exponential(size=300) ** 3
+    weights /= weights.sum()
+    table = np.zeros((300, 6))
+    table[:, 1], table[:, 2] = np.arange(300), np.log(weights)
+    zeros = jnp.zeros(300, jnp.float32)
+    pool = Pool(jnp.asarray(table), jnp.log(weights).astype(jnp.float32), zeros, zeros)
+    leaves, error, _ = jax.jit(lambda pool: pool.leaves(100, 1))(pool)
+    kept = np.bincount(leaves.roots, np.exp(leaves.log_shares), 300)
+    heavy = np.argsort(weights)[-30:]
+    assert_allclose(kept[heavy], weights[heavy])
+    assert_allclose(np.cumsum(kept), np.cumsum(weights), atol=0.003)
+    assert 0 < error < 0.1
+
+
+@pytest.mark.parametrize(
+    ("fn", "expected"),
+    [
+        (lambda x: jnp.sin(2.0) * x[::-1] / 3 + jnp.ones((2, 2)) @ x - 1, True),
+        (lambda x: jnp.where(jnp.array([True, False]), x.at[0].add(x[1]), 0), True),
+        (lambda x: x * x[0], False),
+        (lambda x: 1 / x, False),
+        (lambda x: jnp.where(x > 0, x, 0), False),
+        (lambda x: x.astype(int).astype(float), False),
+        (lambda x: jnp.floor(x), False),
+        (lambda x: jax.jit(lambda z: z @ z)(x), False),
+        (lambda x: x.at[0].multiply(x[1]), False),
+    ],
+)
+def test_only_what_is_plainly_affine_is_called_so(fn, expected):
+    assert is_affine(fn, jnp.zeros(2)) is expected
