@@ -1,6 +1,7 @@
-"""Speed, memory and compile time on the tracking problem, in float32, beside other libraries."""
+"""Speed, memory and compile time on the tracking problem, beside other libraries."""
 
 import functools
+import itertools
 import statistics
 
 import jax
@@ -101,20 +102,28 @@ def check_agreement(filter, steps):
     print(f"{type(filter).__name__}: all agree to {worst:.0e} deviations in float64")
 
 
+def race_gaussian_filters(filter, dtype, sequences, options):
+    model, _, data = problem(options.steps, sequences=sequences, dtype=dtype)
+    contenders = gaussian_filters(filter, model, data[1])
+    if sequences:
+        contenders = {n: jax.vmap(f, (0, None, None)) for n, f in contenders.items()}
+    timings = race(contenders, *data, repeats=options.repeats * (1 if sequences else 15))
+
+    def describe(output):
+        failed = np.sum(~np.isfinite(output[2]))
+        return f"gap {gap(timings['gmjax'].output, output):.0e}, {failed} failed"
+
+    report(
+        f"{type(filter).__name__}, {dtype.__name__}, {sequences or 1} at once", timings, describe
+    )
+
+
 def kalman(options):
     for filter in (gm.EKF(), gm.UKF(**peers.UNSCENTED)):
         check_agreement(filter, options.steps)
-        for sequences in (256, None):
-            model, _, data = problem(options.steps, sequences=sequences)
-            contenders = gaussian_filters(filter, model, data[1])
-            if sequences:
-                contenders = {n: jax.vmap(f, (0, None, None)) for n, f in contenders.items()}
-            timings = race(contenders, *data, repeats=options.repeats * (1 if sequences else 15))
-
-            def describe(output, ours=timings["gmjax"].output):
-                return f"gap {gap(ours, output):.0e}, {np.sum(~np.isfinite(output[2]))} failed"
-
-            report(f"{type(filter).__name__}, {sequences or 1} at once", timings, describe)
+        for dtype, sequences in itertools.product((np.float32, np.float64), (256, None)):
+            with jax.enable_x64(dtype == np.float64):
+                race_gaussian_filters(filter, dtype, sequences, options)
 
 
 def bootstrap(options):
@@ -175,30 +184,13 @@ def every_filter():
         "GSF(32)": gm.GSF(32),
         "AGSF(8)": gm.AGSF(8),
         "AGSF(32)": gm.AGSF(32),
+        "RecursiveAGSF(32)": gm.RecursiveAGSF(32),
         "published L-AGSF, M = 100": the_published_agsf(),
         "BootstrapFilter(10_000)": gm.BootstrapFilter(10_000),
         "AuxiliaryFilter(10_000)": gm.AuxiliaryFilter(10_000),
         "ProgressiveFilter(4)": gm.ProgressiveFilter(4),
         "BlobFilter(P, 64)": gm.BlobFilter(blob, 64),
     }
-
-
-def choosing(options):
-    """Accuracy beside cost, on a mild and on a sharply turning target."""
-    model, _, data = problem(options.steps)
-    contenders = {name: with_history(f, model) for name, f in every_filter().items()}
-    timings = race(contenders, *data, repeats=3)
-    print(f"median MSE and LPE (failed runs) over {options.runs} runs, at a = 0.05 and a = 0.5")
-    for name, filter in every_filter().items():
-        row = f"{name:28}{1e3 * timings[name].seconds:8.1f} ms"
-        for acceleration in (0.05, 0.5):
-            turning = gm.problems.maneuvering_target(
-                acceleration, 0.025, options.steps, jnp.float32
-            )
-            found = score(filter, *turning, options.steps, options.runs, 0)
-            row += f"{np.nanmedian(found.mse):10.3g}{np.nanmedian(found.lpe):10.3g}"
-            row += f" ({found.num_failed})"
-        print(row, flush=True)
 
 
 def compiling(options):
@@ -214,5 +206,5 @@ def compiling(options):
 
 
 if __name__ == "__main__":
-    parts = published, kalman, bootstrap, cheapest, scaling, compiling, choosing
-    run_parts(__doc__, *parts, steps=500, repeats=7, runs=31)
+    parts = published, kalman, bootstrap, cheapest, scaling, compiling
+    run_parts(__doc__, *parts, steps=500, repeats=7)
