@@ -1,7 +1,7 @@
 """Reading a traced function, and replaying it with some operations done another way."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +15,26 @@ _LINEAR = {
 }
 
 
+class Program(NamedTuple):
+    """A traced function without its constants, which may be tracers that must not be kept."""
+
+    constvars: Sequence[Any]
+    invars: Sequence[Any]
+    eqns: Sequence[JaxprEqn]
+    outvars: Sequence[Any]
+
+    @staticmethod
+    def of(traced: Any) -> "Program":
+        return Program(*(getattr(traced.jaxpr, name) for name in Program._fields))
+
+
 def replay(
-    traced: Any,
+    jaxpr: Program,
+    constants: Sequence[Any],
     arguments: Sequence[Any],
     apply: Callable[[JaxprEqn, list], Sequence[Any]],
-    constants: Sequence[Any] | None = None,
 ) -> list:
-    """The outputs of what `jax.make_jaxpr` returned, where `apply` gives each equation's."""
-    jaxpr = traced.jaxpr
-    constants = traced.consts if constants is None else constants
+    """The program's outputs, where `apply` gives each equation's."""
     values = dict(zip(jaxpr.constvars, constants, strict=True))
     values.update(zip(jaxpr.invars, arguments, strict=True))
 

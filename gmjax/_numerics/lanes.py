@@ -17,7 +17,7 @@ from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array
 
 from .fusion import shared, stored
-from .jaxprs import as_traced, replay
+from .jaxprs import Program, as_traced, replay
 
 _ELEMENTWISE = {
     *("abs", "add", "add_any", "div", "floor", "max", "min", "mul", "neg", "sign", "sub"),
@@ -66,7 +66,8 @@ def _apply(size: int, equation: Any, operands: list) -> list:
     if not equation.outvars:
         return []
     if name in _CALLS:
-        return replay(options[_CALLS[name]], operands, functools.partial(_apply, size))
+        inner = options[_CALLS[name]]
+        return replay(Program.of(inner), inner.consts, operands, functools.partial(_apply, size))
     shape, first = equation.outvars[0].aval.shape, getattr(operands[0], "array", 0)
     if name in _ELEMENTWISE:
         results = as_traced(equation, [_widen(x, shape, size) for x in operands])
@@ -96,10 +97,10 @@ def batched_last(fn: Callable, *arguments: Any) -> Any:
     if traced.effects or not _is_plain(traced.jaxpr):
         return fn(*arguments)
     # What `fn` closed over becomes an argument, so that derivatives and batches reach it.
-    count = len(traced.consts)
+    program, count = Program.of(traced), len(traced.consts)
 
     def run(apply: Callable, *flat: Any) -> list:
-        return replay(traced, flat[count:], apply, flat[:count])
+        return replay(program, flat[:count], flat[count:], apply)
 
     plain = functools.partial(run, as_traced)
     batchable = jax.custom_batching.custom_vmap(lambda *flat: plain(*flat))

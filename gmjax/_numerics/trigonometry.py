@@ -2,7 +2,8 @@
 
 XLA's CPU backend calls the C library for these, one number at a time, and once more for each row
 of a `jnp.stack` that uses them. In a tracking model that is most of a filter's time. These
-vectorise, and are within three units in the last place. The coefficients are minimax fits.
+vectorise, and are within three units in the last place; sine and cosine up to 2.5e7 radians, where
+neighbouring float32 numbers are 2 radians apart. The coefficients are minimax fits.
 """
 
 import math
@@ -14,7 +15,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float32
 
-from .jaxprs import as_traced, replay
+from .jaxprs import Program, as_traced, replay
 
 _SINE = (-0.166666536, 0.00833209031, -0.000195052395)
 _COSINE = (-0.499999997, 0.0416666183, -0.00138866022, 2.4375144e-05)
@@ -22,9 +23,15 @@ _ARCTANGENT = (
     *(-0.33333167, 0.199941372, -0.142142089, 0.106789394),
     *(-0.0758057612, 0.0435535151, -0.0165811688, 0.00297458655),
 )
-_HALF_PI = (201 / 2**7, 127 / 2**18, -343 / 2**29, -8.705516307827565e-10)
-"""Parts so short that their multiples are exact for angles up to 50,000. Beyond, the error grows
-to a few times the angle's own rounding error."""
+_HALF_PI = (
+    3217 / 2**11,
+    -37 / 2**23,
+    -1502 / 2**35,
+    361 / 2**47,
+    -989 / 2**59,
+    5.170182981794105e-19,
+)
+"""Parts of 12 bits, whose products with a count of 12 bits are exact."""
 
 
 def _series(square: Array, coefficients: tuple[float, ...]) -> Array:
@@ -37,9 +44,13 @@ def _series(square: Array, coefficients: tuple[float, ...]) -> Array:
 
 @jax.custom_jvp
 def sine_and_cosine(x: Float32[Array, "*b"]) -> tuple[Float32[Array, "*b"], Float32[Array, "*b"]]:
-    quarters = lax.floor(x * (2 / math.pi) + 0.5)
-    for part in _HALF_PI:
-        x = x - part * quarters
+    # The quarter turns are counted in two parts, and the products are taken off largest first.
+    p0, p1, p2, p3, p4, p5 = _HALF_PI
+    many = 4096 * lax.floor(x * (2 / math.pi / 4096) + 0.5)
+    x = x - many * p0
+    quarters = lax.floor(x * (2 / math.pi) + (many * (2 / math.pi * p0 - 1) + 0.5))
+    x = x - quarters * p0 - many * p1 - (quarters * p1 + many * p2) - (quarters * p2 + many * p3)
+    x = x - (quarters * p3 + many * p4) - (quarters * (p4 + p5) + many * p5)
     x = jnp.clip(x, -1, 1)
     sine, cosine = x + x * _series(x * x, _SINE), 1 + _series(x * x, _COSINE)
     quadrant = lax.bitcast_convert_type(quarters + 1.5 * 2**23, jnp.int32)
@@ -103,4 +114,4 @@ def with_polynomials(fn: Callable[[Array], Array], like: Array) -> Callable[[Arr
             return [_POLYNOMIALS[equation.primitive.name](*operands)]
         return as_traced(equation, operands)
 
-    return (lambda x: replay(traced, [x], apply)[0]) if replaced else fn
+    return (lambda x: replay(Program.of(traced), traced.consts, [x], apply)[0]) if replaced else fn

@@ -17,13 +17,13 @@ def units_in_last_place(found, true):
 def test_sine_and_cosine(rng):
     near = np.concatenate([rng.uniform(-30, 30, 10**5), 10 ** rng.uniform(-20, 0, 1000), [0]])
     near = np.concatenate([near, np.arange(-20, 20) * np.pi / 2]).astype(np.float32)
-    far = (10 ** rng.uniform(1, 38, 10**5)).astype(np.float32)
-    compute = jax.jit(sine_and_cosine)
-    for i, true in enumerate((np.sin, np.cos)):
-        assert units_in_last_place(compute(near)[i], true(near.astype(float))) < 3
-        errors = np.abs(np.asarray(compute(far)[i]) - true(far.astype(float)))
-        assert np.all(errors < np.where(far < 5e4, 2e-7, 4 * np.spacing(far)))
-    assert np.abs(np.array(compute(far))).max() <= 1
+    far = (rng.choice([-1, 1], 10**5) * 10 ** rng.uniform(1, 7.39, 10**5)).astype(np.float32)
+    turns = np.append(np.arange(10**6), rng.integers(10**6, 15_900_000, 10**6))
+    zeros, compute = (turns * np.pi / 2).astype(np.float32), jax.jit(sine_and_cosine)
+    for x in (near, far, zeros):
+        for found, true in zip(compute(x), (np.sin, np.cos), strict=True):
+            assert units_in_last_place(found, true(x.astype(float))) < 3
+    assert np.abs(np.array(compute(np.geomspace(1e7, 1e38, 1000, dtype=np.float32)))).max() <= 1
     assert np.isnan(compute(np.float32([np.nan, np.inf, -np.inf]))).all()
 
 
