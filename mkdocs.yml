@@ -31,10 +31,12 @@ nav:
       - conventions.md
       - models.md
       - running.md
+      - recipes.md
       - plotting.md
       - tuning.md
       - studies.md
   - Methods:
+      - recursive.md
       - agsf.md
       - particles.md
       - lcd.md

@@ -2,6 +2,7 @@
 
 from . import plot, problems
 from ._numerics.archive import StorageError
+from ._numerics.precision import PrecisionWarning
 from ._numerics.status import Fault, FilterError, Status
 from .densities.dirac_mixture import DiracMixture
 from .densities.gaussian_mixture import GaussianMixture, gaussian
@@ -85,6 +86,7 @@ __all__ = [
     "MomentFit",
     "MomentResult",
     "NonAdditive",
+    "PrecisionWarning",
     "ProgressiveFilter",
     "ProgressiveResult",
     "Prune",

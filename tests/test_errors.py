@@ -45,7 +45,7 @@ ERRORS = {
     ),
     r"`noise` is not symmetric": lambda: gm.Additive(curved_move, SKEW),
     r"`noise` is not positive semi-definite": lambda: gm.NonAdditive(curved_move, -1e-9),
-    r"`noise` must be a square.*jnp.diag": lambda: gm.Additive(curved_move, np.ones(2)),
+    r"`noise` must be a square.*variances": lambda: gm.Additive(curved_move, np.ones((2, 3))),
     r"`fn` must be a function": lambda: gm.Additive(EYE, EYE),
     r"`angles` must list coordinates as integers": lambda: gm.Additive(
         curved_move, EYE, [False, True]
@@ -63,9 +63,11 @@ ERRORS = {
     r"`observation` must return a vector": lambda: run(
         observation=gm.Additive(lambda x, u: EYE, EYE)
     ),
-    r"its `noise` has dimension 1": lambda: run(observation=gm.Additive(curved_look, 1.0)),
+    r"its `noise` has dimension 1": lambda: run(
+        observation=gm.Additive(curved_look, gm.gaussian(0, 1))
+    ),
     r"`dynamics.noise` must be a square": lambda: run(
-        dynamics=gm.Additive(curved_move, lambda u: u + MEAN)
+        dynamics=gm.Additive(curved_move, lambda u: u + MEAN[None])
     ),
     r"`observations` have 1 entries": lambda: run(ys=YS[:, 0]),
     r"`observations` must have shape": lambda: run(ys=YS[None]),

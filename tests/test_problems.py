@@ -49,7 +49,7 @@ def test_the_default_beats_the_papers_best_agsf_in_experiment_a():
         for noise, targets in zip((2.5, 0.025, 2.5e-5), best.reshape(3, 2), strict=True):
             model, inputs = gm.problems.maneuvering_target(acceleration, noise)
             scores = score(gm.AGSF(8), model, inputs, 500, runs=12, seed=1)
-            assert np.all(np.median([scores.mse, scores.lpe], 1) < targets)
+            assert np.all(np.mean([scores.mse, scores.lpe], 1) < targets)
 
 
 @pytest.mark.parametrize("noise_mean", [1e-4, 0])

@@ -22,7 +22,7 @@ def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
         with partial.open("wb") as file:
-            np.savez(file, allow_pickle=False, header=np.array(text), **arrays)
+            np.savez(file, header=np.array(text), **arrays)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
@@ -39,6 +39,7 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
                     raise ValueError("a checksum is wrong")
             file.seek(0)
             arrays = dict(np.load(file, allow_pickle=False))
+            arrays.pop("allow_pickle", None)  # NumPy 2.0 stored that option of its as an array
             header = json.loads(str(arrays.pop("header")))
             if header["format"] != "gmjax":
                 raise ValueError("another format")

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from . import loops
 from .eigen import eigh
 
 _MAX_ITERATIONS = 100
@@ -66,7 +67,7 @@ def solve_box_sdp(
 
     with jax.default_matmul_precision("highest"):
         start = jnp.zeros(len(h), a.dtype), jnp.ones((), a.dtype), jnp.zeros((), bool), 0
-        t, mu, _, _ = lax.while_loop(lambda c: ~c[2] & (c[3] < _MAX_ITERATIONS), advance, start)
+        t, mu, _, _ = loops.while_loop(lambda c: ~c[2] & (c[3] < _MAX_ITERATIONS), advance, start)
         # At the solution, the derivative of a Newton step is the solution's derivative.
         step = _newton(a, h, t, mu).step
         _, _, shares, axes = _newton(a, h, t + (step - lax.stop_gradient(step)), mu)

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .gaps import as_numpy
+
 T = TypeVar("T")
 
 
@@ -20,20 +22,12 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def as_numpy(value: Any) -> np.ndarray:
-    """`np.asarray`, but None and the missing values of pandas' own types become NaN."""
-    array = np.asarray(value)
-    if array.dtype != object or array.ndim == 0:
-        return array
-    if hasattr(value, "isna"):
-        array = np.where(np.asarray(value.isna()), np.nan, array)
-    return array.astype(float)
-
-
 def numeric(value: Any, name: str) -> Any:
     """`value` as a real array. Known values stay known, even under `jit`."""
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating):
         return value
+    if value is None:
+        raise TypeError(f"`{name}` must hold real numbers; got None.")
     try:
         array = jnp.asarray(value) if is_traced(value) else as_numpy(value)
     except (TypeError, ValueError) as error:
@@ -42,7 +36,7 @@ def numeric(value: Any, name: str) -> Any:
         return array
     if array.dtype.kind not in "biu":
         raise TypeError(f"`{name}` must hold real numbers; got {value!r:.80}.")
-    return array.astype(jnp.result_type(float))
+    return array.astype(float)
 
 
 def float_dtype(*values: Any) -> np.dtype:
@@ -133,6 +127,14 @@ def weights(array: Any, name: str) -> Any:
     if not known.any():
         raise ValueError(f"`{name}` are all zero; at least one must be positive.")
     return known > 0
+
+
+def square_matrix(array: Any, size: int) -> Any:
+    """A number or a vector of variances as a covariance; anything else as it is."""
+    if array.shape not in ((), (size,)):
+        return array
+    xp = jnp if is_traced(array) else np
+    return xp.diag(xp.broadcast_to(array, (size,)))
 
 
 def covariances(array: Any, name: str, used: Any = True) -> None:

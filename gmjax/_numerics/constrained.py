@@ -1,12 +1,15 @@
 """A trust-region Newton solver for optimistix, for small problems with equality constraints."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix as optx
 from jaxtyping import Array, Float
+
+from . import loops
 
 Problem = Callable[[Float[Array, " n"]], tuple[Float[Array, ""], Float[Array, " m"]]]
 """From the unknowns to the objective, and the constraints that are to be zero."""
@@ -61,8 +64,8 @@ class Search(NamedTuple):
     slope: Float[Array, ""]
 
 
-class ConstrainedNewton(optx.AbstractMinimiser):
-    """Minimises a function whose `aux` output is a vector of constraints that are to be zero.
+class ConstrainedNewton(eqx.Module):
+    """Minimises a function whose second output is a vector of constraints that are to be zero.
 
     Each step moves across the constraints to meet them and along them to descend, with negative
     curvature reflected, and is then pulled back onto them. It is accepted if it lowers the
@@ -75,15 +78,18 @@ class ConstrainedNewton(optx.AbstractMinimiser):
 
     atol: float
     rtol: float
-    norm: Callable[[Array], Array] = optx.max_norm
 
-    def init(self, fn: Any, y: Array, *_: Any) -> Search:  # type: ignore[override]
-        return Search(*(jnp.full((), x, y.dtype) for x in (0.5, jnp.inf, jnp.inf)))
+    def minimize(self, fn: Callable, start: Array, max_steps: int) -> tuple[Array, Search]:
+        def goes_on(carry: tuple[Array, Search, Array]) -> Array:
+            _, state, count = carry
+            return ~self._is_solved(state) & (state.radius > self.atol) & (count < max_steps)
 
-    def step(
-        self, fn: Any, y: Array, args: Any, options: Any, state: Search, tags: Any
-    ) -> tuple[Array, Search, Array]:
-        local = expand(lambda y: fn(y, args), y)
+        first = Search(*(jnp.full((), x, start.dtype) for x in (0.5, jnp.inf, jnp.inf)))
+        carry = start, first, jnp.int32(0)
+        return loops.while_loop(goes_on, lambda c: (*self._step(fn, *c[:2]), c[2] + 1), carry)[:2]
+
+    def _step(self, fn: Callable, y: Array, state: Search) -> tuple[Array, Search]:
+        local = expand(fn, y)
 
         def meet(misses: Array) -> Array:
             move = -local.across @ misses
@@ -97,10 +103,10 @@ class ConstrainedNewton(optx.AbstractMinimiser):
 
         # A step along curved constraints leaves them; without this, good steps would be refused.
         def pull_back(trial: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
-            value, misses = fn(trial, args)
+            value, misses = fn(trial)
             return trial + meet(misses), (trial, value, misses)
 
-        trials, objectives, misses = jax.lax.scan(pull_back, y + move, length=4)[1]
+        trials, objectives, misses = loops.scan(pull_back, y + move, length=4)[1]
         price = 2 * jnp.linalg.norm(local.multipliers) + 1
         merits = objectives + price * jnp.linalg.norm(misses, axis=1)
         best = jnp.argmin(jnp.where(jnp.isnan(merits), jnp.inf, merits))
@@ -111,17 +117,10 @@ class ConstrainedNewton(optx.AbstractMinimiser):
             jnp.minimum(1.6 * state.radius, 2),
             jnp.fmin(state.radius, jnp.linalg.norm(move)) / 3,
         )
-        state = Search(radius, self.norm(local.misses), self.norm(local.along @ local.gradient))
-        return jnp.where(accept & ~self._is_solved(state), trials[best], y), state, local.misses
+        state = Search(
+            radius, optx.max_norm(local.misses), optx.max_norm(local.along @ local.gradient)
+        )
+        return jnp.where(accept & ~self._is_solved(state), trials[best], y), state
 
     def _is_solved(self, state: Search) -> Array:
         return (state.miss <= self.atol) & (state.slope <= self.rtol)
-
-    def terminate(
-        self, fn: Any, y: Array, args: Any, options: Any, state: Search, tags: Any
-    ) -> tuple[Array, Any]:
-        is_stuck = ~(state.radius > self.atol)
-        return self._is_solved(state) | is_stuck, optx.RESULTS.successful
-
-    def postprocess(self, fn: Any, y: Array, aux: Array, *_: Any) -> tuple:  # type: ignore[override]
-        return y, aux, {}

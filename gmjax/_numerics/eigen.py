@@ -2,10 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from . import linalg as la
+from . import loops
 
 _ITERATIONS = 3
 
@@ -27,7 +27,7 @@ def leading_axes(a: Float[Array, "d d *b"], count: int) -> Float[Array, "d count
         axis = axis / jnp.sqrt(la.total(axis**2))[None]
         return projector - axis[:, None] * axis[None], axis
 
-    return la.transpose(lax.scan(deflate, jnp.broadcast_to(identity, a.shape), length=count)[1])
+    return la.transpose(loops.scan(deflate, jnp.broadcast_to(identity, a.shape), length=count)[1])
 
 
 def _leading(a: Float[Array, "d d *b"], projector: Float[Array, "d d *#b"]) -> Float[Array, "d *b"]:

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from . import linalg as la
+from . import loops
 from .fusion import quotient, shared
 
 
@@ -158,7 +159,7 @@ def square_root(covariance: Float[Array, "n n *b"]) -> Float[Array, "n n *b"]:
         return left - column[:, None] * column[None], column
 
     symmetric = (covariance + la.transpose(covariance)) / 2
-    return la.transpose(lax.scan(eliminate, symmetric, length=n)[1])
+    return la.transpose(loops.scan(eliminate, symmetric, length=n)[1])
 
 
 def cholesky(covariance: Float[Array, "n n *b"]) -> Float[Array, "n n *b"]:

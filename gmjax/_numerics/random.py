@@ -37,7 +37,8 @@ def threefry(seed: Seed, left: Array, right: Array) -> tuple[Array, Array]:
 def as_seed(key: PRNGKeyArray) -> Seed:
     """The seed that stands for a JAX key of either kind."""
     try:
-        return jax.random.bits(key, (2,), jnp.uint32)
+        # Each call mixes in its own count, so a key may come again; jax_debug_key_reuse agrees.
+        return jax.random.bits(jax.random.clone(key), (2,), jnp.uint32)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"`key` must be one JAX random key, such as jax.random.key(0); got {key!r}."

@@ -1,9 +1,10 @@
 """A quadratic program on the simplex: the least wᵀ H w / 2 − gᵀ w, for w ≥ 0 with a sum of 1."""
 
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Bool, Float
+
+from . import loops
 
 
 def restricted(hessian: Float[Array, "n n"], used: Bool[Array, " n"]) -> Float[Array, "n n"]:
@@ -43,4 +44,4 @@ def resolve(
         return w, (free & ~hit) | enters, blocked | jnp.any(enters), count + 1
 
     first = start, used, jnp.ones((), bool), 0
-    return lax.while_loop(lambda c: c[2] & (c[3] < 4 * len(g)), step, first)[0]
+    return loops.while_loop(lambda c: c[2] & (c[3] < 4 * len(g)), step, first)[0]

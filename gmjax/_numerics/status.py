@@ -4,7 +4,6 @@ import enum
 from typing import Any, TypeVar
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -171,14 +170,30 @@ def record(status: Status, code: Int[Array, ""], step: Int[Array, ""] | int) -> 
 def spoil(tree: T, failed: Bool[Array, ""]) -> T:
     """Replace the real numbers of a failed result by NaN, so that none is taken for an answer."""
     return jax.tree.map(
-        lambda x: jnp.where(failed, jnp.nan, x) if eqx.is_inexact_array(x) else x, tree
+        lambda x: jnp.where(failed, jnp.nan, x) if eqx.is_inexact_array(x) and x.size else x, tree
     )
 
 
 def _raise(code: Any, step: Any) -> np.ndarray:
     if np.any(code):
         raise FilterError(Status(code, step).message)
-    return np.zeros(np.shape(code), bool)
+    return np.zeros((), bool)
+
+
+@jax.custom_batching.custom_vmap
+def _report(code: Int[Array, "*runs"], step: Int[Array, "*runs"]) -> Bool[Array, ""]:
+    failed = jnp.any(code != 0)
+
+    def call_host() -> Array:
+        return failed & jax.pure_callback(_raise, jax.ShapeDtypeStruct((), bool), code, step)
+
+    return lax.cond(failed, call_host, lambda: failed)
+
+
+@_report.def_vmap
+def _report_batch(size: int, is_batched: list[bool], code: Array, step: Array) -> tuple:
+    # One predicate for a whole vmap keeps this a true branch: a good run never calls the host.
+    return _report(*jnp.broadcast_arrays(code, step)), False
 
 
 def throw_if_failed(result: T, status: Status) -> T:
@@ -186,13 +201,4 @@ def throw_if_failed(result: T, status: Status) -> T:
     if not is_traced(status):
         _raise(status.code, status.step)
         return result
-
-    def report() -> Array:
-        flag = jax.ShapeDtypeStruct((), bool)
-        return jax.pure_callback(
-            _raise, flag, status.code, status.step, vmap_method="broadcast_all"
-        )
-
-    # One predicate for a whole vmap keeps this a true branch: a good run never calls the host.
-    failed = lax.cond(eqxi.unvmap_any(~status.ok), report, lambda: jnp.zeros((), bool))
-    return spoil(result, failed)
+    return spoil(result, _report(status.code, status.step))

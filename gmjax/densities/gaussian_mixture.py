@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from .._numerics import checks, factors, random
 from .._numerics import linalg as la
 from .._numerics.angles import centre, wrap
+from .._numerics.precision import narrowed
 from .._numerics.weights import normalize, safe_log
 from .base import AbstractMixture, normalized
 from .components import Components, moments
@@ -24,8 +25,9 @@ class GaussianMixture(AbstractMixture):
 
     Args:
         weights: Shape (K,), not negative. They are scaled to sum to one. Zero marks an unused slot.
-        means: Shape (K, d).
-        covariances: Shape (K, d, d), symmetric and positive semi-definite.
+        means: Shape (K, d), or (K,) in one dimension.
+        covariances: Shape (K, d, d), symmetric and positive semi-definite. Or variances: one
+            for each component, of shape (K,), or if K ≠ d a row for each, of shape (K, d).
         angles: The coordinates that wrap at ±π.
     """
 
@@ -40,15 +42,21 @@ class GaussianMixture(AbstractMixture):
         means = checks.numeric(means, "means")
         covariances = checks.numeric(covariances, "covariances")
         checks.shape(weights, ("K",), "weights")
+        means = means[:, None] if means.shape == weights.shape else means
         checks.shape(means, (len(weights), "d"), "means", ", one row for each of the `weights`")
         size, dimension = means.shape
+        # Shape (d, d) could also be one covariance for all, so it is not taken for variances.
+        is_variances = covariances.shape == (size, dimension) and (size != dimension or size == 1)
+        if is_variances or covariances.shape == (size,):
+            identity = np.eye(dimension, dtype=covariances.dtype)[None]
+            covariances = covariances.reshape(size, -1, 1) * identity
         checks.shape(covariances, (size, dimension, dimension), "covariances", " to match `means`")
         used = checks.weights(weights, "weights")
         checks.finite(means, "means", used)
         checks.covariances(covariances, "covariances", used)
         self.weights = normalized(jnp.asarray(weights, dtype))
-        self.means = jnp.asarray(means, dtype)
-        self.covariances = jnp.asarray(covariances, dtype)
+        self.means = narrowed(means, dtype, "means")
+        self.covariances = narrowed(covariances, dtype, "covariances")
         self.angles = checks.indices(angles, "angles", dimension)
 
     @staticmethod
@@ -147,18 +155,25 @@ class GaussianMixture(AbstractMixture):
 
 
 def gaussian(mean: Any, covariance: Any, *, angles: Sequence[int] = ()) -> GaussianMixture:
-    """One Gaussian, as a mixture: a mean of shape (d,) and a covariance of shape (d, d)."""
+    """One Gaussian, as a mixture: a mean of shape (d,) and a covariance of shape (d, d).
+
+    The covariance may be a vector of variances, and a number stands for the same value in every
+    dimension.
+    """
     dtype = checks.float_dtype(mean, covariance)
     mean, covariance = checks.numeric(mean, "mean"), checks.numeric(covariance, "covariance")
+    if mean.ndim == 0:
+        mean = mean + np.zeros(covariance.shape[:1] or 1, mean.dtype)
     checks.shape(mean, ("d",), "mean")
+    covariance = checks.square_matrix(covariance, len(mean))
     checks.shape(covariance, (len(mean), len(mean)), "covariance", " to match `mean`")
     checks.finite(mean, "mean")
     checks.covariances(covariance, "covariance")
     return checks.unchecked(
         GaussianMixture,
         weights=jnp.ones(1, dtype),
-        means=jnp.asarray(mean, dtype)[None],
-        covariances=jnp.asarray(covariance, dtype)[None],
+        means=narrowed(mean, dtype, "mean")[None],
+        covariances=narrowed(covariance, dtype, "covariance")[None],
         angles=checks.indices(angles, "angles", len(mean)),
     )
 

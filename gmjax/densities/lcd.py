@@ -20,7 +20,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from .._numerics import checks
+from .._numerics import checks, loops
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
 from .._numerics.special import exp2m1
@@ -194,5 +194,5 @@ def _whiten(a: Float[Array, "d d *b"]) -> tuple[Float[Array, "d d *b"], Float[Ar
         return carry, (inverse[i] / jnp.sqrt(1 + excess)[None], jnp.log1p(excess))
 
     start = (a + la.transpose(a)) / 2, jnp.broadcast_to(la.identity_like(a), a.shape)
-    rows, logs = lax.scan(eliminate, start, jnp.arange(len(a)))[1]
+    rows, logs = loops.scan(eliminate, start, jnp.arange(len(a)))[1]
     return rows, la.total(logs)

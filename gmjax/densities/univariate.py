@@ -9,6 +9,7 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float
 
 from .._numerics import linalg as la
+from .._numerics import loops
 
 
 class Line(NamedTuple):
@@ -40,9 +41,9 @@ class Line(NamedTuple):
 
         # The mixture's quantile lies among those of its components.
         own = fixed.means[:, None] + fixed.widths[:, None] * (side * ndtri(goal))[None]
-        low, high = lax.scan(bisect, (own.min(0), own.max(0)), length=jnp.finfo(p.dtype).nmant + 4)[
-            0
-        ]
+        low, high = loops.scan(
+            bisect, (own.min(0), own.max(0)), length=jnp.finfo(p.dtype).nmant + 4
+        )[0]
         root = (low + high) / 2
         density = lax.stop_gradient(jax.jvp(fixed.cdf, (root,), (jnp.ones_like(root),))[1])
         miss = side * (self.cdf(root, side) - mass)

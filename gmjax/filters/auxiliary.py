@@ -1,6 +1,7 @@
 """The auxiliary particle filter."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
@@ -70,6 +71,8 @@ class AuxiliaryFilter(AbstractParticleFilter):
             (~fn.valid, Fault.INVALID_DYNAMICS_NOISE),
             (~jnp.all(jnp.isfinite(guesses)), Fault.DYNAMICS_NOT_FINITE),
         )
+        # The dynamics read no NaN input, or they have failed; jax_debug_nans must not find one.
+        u = jax.tree.map(lambda x: jnp.where(x == x, x, 0) if eqx.is_inexact_array(x) else x, u)
         return Outcome(_Prediction(**vars(moved), ancestors=belief, guesses=guesses, u=u), code)
 
     def _update(

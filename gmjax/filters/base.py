@@ -11,12 +11,15 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from .._numerics import checks, random
 from .._numerics.angles import wrap
 from .._numerics.limits import check_memory
+from .._numerics.meshes import jit_on_mesh
 from .._numerics.random import Seed
 from .._numerics.status import Fault, Status, first_fault, record, spoil, success, throw_if_failed
 from ..densities.components import Components
 from ..densities.dirac_mixture import DiracMixture, Particles
 from ..densities.gaussian_mixture import Factored, GaussianMixture, from_components
 from ..models.inputs import as_inputs
+from ..models.observations import as_row, for_model
+from ..models.resolution import check_prior
 from ..models.state_space import StateSpaceModel
 from ..models.step_function import prior_of, reads_a_gap
 from ..propagation.rule import Joint
@@ -56,7 +59,7 @@ class FilterState(eqx.Module):
         return _density(self)
 
 
-@eqx.filter_jit
+@jit_on_mesh
 def _density(state: FilterState) -> GaussianMixture | DiracMixture:
     if state.step.ndim:
         return eqx.filter_vmap(_density)(state)
@@ -134,6 +137,7 @@ class AbstractFilter(eqx.Module):
         """The state for the model's prior, in its dtype. `max_bytes` is as for `run_filter`."""
         seed = check_call(self, model, None, key, draws=self._holds_particles)
         check_memory(self._sizes(model), model.prior.means.dtype.itemsize, max_bytes)
+        check_prior(model, model.prior.means.dtype, throw)
         state = _init(self, model, seed)
         return throw_if_failed(state, state.status) if throw else state
 
@@ -161,12 +165,16 @@ class AbstractFilter(eqx.Module):
         key: PRNGKeyArray | None = None,
         throw: bool = True,
     ) -> tuple[FilterState, Float[Array, ""]]:
-        """Take in an observation y of shape (m,), and return its log-likelihood too."""
+        """Take in an observation y of shape (m,), and return its log-likelihood too.
+
+        NaN, None, `pandas.NA` or a mask marks a missing entry, or the whole of y as missing.
+        """
         seed = check_call(self, model, checks.instance(state, FilterState, "state", _STATE), key)
-        dtype, y = state._belief.dtype, checks.numeric(y, "y")
-        y = y.reshape(1) if y.ndim == 0 else y
-        checks.shape(y, ("m",), "y")
-        result = _update(self, model, state, jnp.asarray(y, dtype), as_inputs(u, "u", dtype), seed)
+        dtype = state._belief.dtype
+        u = as_inputs(u, "u", dtype)
+        result = _update(
+            self, model, state, for_model(model, as_row(y), u, dtype, "y", throw), u, seed
+        )
         return throw_if_failed(result, result[0].status) if throw else result
 
 
@@ -284,10 +292,10 @@ def innovation(
     return wrap(jnp.where(observed, y, 0) - mean, joint.angles), covariance
 
 
-@eqx.filter_jit
+@jit_on_mesh
 def _init(filter: AbstractFilter, model: StateSpaceModel, seed: Seed | None) -> FilterState:
     return init_step(filter, prior_of(model, model.prior.means.dtype), seed)
 
 
-_predict = eqx.filter_jit(predict_step)
-_update = eqx.filter_jit(update_step)
+_predict = jit_on_mesh(predict_step)
+_update = jit_on_mesh(update_step)

@@ -5,10 +5,9 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .._numerics import checks, random
+from .._numerics import checks, loops, random
 from .._numerics.angles import wrap
 from .._numerics.factors import take
 from .._numerics.random import Seed
@@ -79,7 +78,7 @@ class AbstractParticleFilter(AbstractFilter):
 
         size = effective_size(jnp.exp(log_chances))
         due = (size < self.ess_threshold * self.num_particles) | (self.ess_threshold == 1)
-        log_weights, points = lax.cond(due, draw, lambda: (cloud.log_weights, cloud.means))
+        log_weights, points = loops.cond(due, draw, lambda: (cloud.log_weights, cloud.means))
         return particles(log_weights, points, cloud.angles)
 
     def _move(self, fn: StepFunction, cloud: Components, seed: Seed) -> tuple[Particles, Code]:

@@ -9,17 +9,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from .._numerics import checks
+from .._numerics import checks, loops
 from .._numerics.choices import is_remembered
 from .._numerics.fusion import stored
 from .._numerics.lanes import batched_last
 from .._numerics.limits import check_memory
+from .._numerics.meshes import jit_on_mesh
 from .._numerics.random import Seed
 from .._numerics.status import Status, spoil, throw_if_failed
 from ..densities.dirac_mixture import DiracMixture
 from ..densities.gaussian_mixture import GaussianMixture, cast
 from ..models.forms import Likelihood
 from ..models.inputs import as_inputs
+from ..models.observations import as_rows, for_model
+from ..models.resolution import check_posterior, check_prior
 from ..models.state_space import StateSpaceModel
 from ..models.step_function import prepare
 from .base import (
@@ -112,11 +115,8 @@ def run_filter(
         raise ValueError('`save` cannot be "innovations": a Likelihood predicts no observation.')
     start = model.prior if state is None else state._belief
     dtype = checks.float_dtype(start.means, observations)
-    ys = checks.numeric(observations, "observations")
-    ys = ys[:, None] if ys.ndim == 1 else ys
-    checks.shape(
-        ys, (len(ys) if ys.ndim else "T", "m"), "observations", ", or (T,) for scalar ones"
-    )
+    ys = as_rows(observations)
+    steps = ys.shape[0]
     if throw and not checks.is_traced(ys) and np.isinf(ys).any():
         raise ValueError(
             f"`observations` holds an infinite value at step {np.argwhere(np.isinf(ys))[0, 0]}. "
@@ -124,12 +124,18 @@ def run_filter(
         )
     sizes, d = filter._sizes(model), model.prior.means.shape[-1]
     each = {"last": 0, "densities": next(iter(sizes.values()))}.get(save, d * d)
-    sizes[f'The history of {len(ys):,} steps with save="{save}"'] = len(ys) * each
+    # Under `jax.export` the number of steps may be a symbol.
+    if isinstance(steps, int):
+        sizes[f'The history of {steps:,} steps with save="{save}"'] = steps * each
     check_memory(sizes, dtype.itemsize, max_bytes)
     memory = checks.parameter(gradient_memory, "gradient_memory", 0, 1)
-    inputs = as_inputs(inputs, "inputs", dtype, len(ys))
-    ys, held = jnp.asarray(ys, dtype), gradient == "linearized"
+    inputs = as_inputs(inputs, "inputs", dtype, steps)
+    ys, held = for_model(model, ys, inputs, dtype, "observations", throw), gradient == "linearized"
+    if state is None:
+        check_prior(model, dtype, throw)
     result = _run(filter, model, ys, inputs, seed, cast(state, dtype), save, held, memory)
+    if throw:
+        check_posterior(model, result.final_state._belief)
     return throw_if_failed(result, result.status) if throw else result
 
 
@@ -141,7 +147,7 @@ def _fade(x: Array, share: Float[Array, ""]) -> Array:
 _fade.defjvps(lambda tangent, _, x, share: share.astype(x.dtype) * tangent, None)
 
 
-@eqx.filter_jit
+@jit_on_mesh
 def _run(
     filter: AbstractFilter,
     model: StateSpaceModel,
@@ -185,7 +191,7 @@ def _run(
         return step(carry, stored(now))
 
     # Reverse mode keeps only each step's state and choices, and works the rest out again.
-    (state, total, _), (*history, errors) = lax.scan(
+    (state, total, _), (*history, errors) = loops.scan(
         jax.checkpoint(body, prevent_cse=False, policy=is_remembered), carry, (observations, inputs)
     )
     return FilterResult(*history, log_likelihood=total, final_state=state, error_estimates=errors)  # type: ignore[misc]

@@ -4,9 +4,9 @@ import abc
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._numerics import loops
 from .._numerics.random import Seed
 from .._numerics.status import first_fault
 from ..densities.components import Components
@@ -74,7 +74,7 @@ class AbstractSampledFilter(AbstractFilter):
     ) -> Outcome:
         # Outside the branches, so that it is compiled once for a filter that needs it in both.
         merged = self._settle(belief, None)
-        posterior, log_likelihood, code = lax.cond(
+        posterior, log_likelihood, code = loops.cond(
             jnp.any(observed),
             lambda: self._absorb(
                 belief, merged, lambda x: log_likelihoods(model, x, y, observed, u)

@@ -5,13 +5,12 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from .._numerics import checks, random
+from .._numerics import checks, loops, random
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
 from .._numerics.factors import cholesky
@@ -138,9 +137,7 @@ def _iterate(
     first = Fit(
         start, jnp.full((), -jnp.inf, start.dtype), jnp.zeros((), jnp.int32), jnp.zeros((), bool)
     )
-    return eqxi.while_loop(
-        lambda f: ~f.converged, step, first, max_steps=max_steps, kind="checkpointed"
-    )
+    return loops.bounded_while_loop(lambda f: ~f.converged, step, first, max_steps)
 
 
 def best_of_restarts(
@@ -172,6 +169,6 @@ def _start(cloud: Components, draws: Float[Array, " k"], width: Float[Array, "d 
         gaps = la.solve_lower(lower[..., 0], wrap(points - mean, cloud.angles))
         return jnp.minimum(distances, lax.stop_gradient(la.total(gaps**2))), mean[:, 0]
 
-    means = lax.scan(pick, jnp.full_like(weights, 1e6), draws)[1].T
+    means = loops.scan(pick, jnp.full_like(weights, 1e6), draws)[1].T
     factors = jnp.repeat(lower * size ** (-1 / cloud.dimension), size, -1)
     return Components(jnp.full(size, -math.log(size), cloud.dtype), means, factors, cloud.angles)

@@ -6,7 +6,6 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix as optx
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -96,19 +95,12 @@ def least_fisher_root(
     fixed = lax.stop_gradient(target)
 
     def solve(start: Parameters) -> tuple[Parameters, Array, Array]:
-        solution: optx.Solution = optx.minimise(
-            lambda y, args: _problem(y, *args),
-            ConstrainedNewton(atol, rtol),
-            start,
-            (start, fixed),
-            has_aux=True,
-            max_steps=max_steps,
-            throw=False,
-        )
-        value, misses = _problem(solution.value, start, fixed)
+        problem = functools.partial(_problem, start=start, target=fixed)
+        solution, search = ConstrainedNewton(atol, rtol).minimize(problem, start, max_steps)
+        value, misses = problem(solution)
         miss = jnp.max(jnp.abs(misses))
-        converged = (miss <= met) & (solution.state.slope <= 0.03)
-        return solution.value, converged, jnp.where(converged, value, 1e3 + jnp.fmin(miss, 1e3))
+        converged = (miss <= met) & (search.slope <= 0.03)
+        return solution, converged, jnp.where(converged, value, 1e3 + jnp.fmin(miss, 1e3))
 
     with jax.default_matmul_precision("highest"):
         # Rounded starts stay put under small changes of the moments, as the derivative assumes.

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._numerics import checks
+from .._numerics.precision import narrowed
+from .._numerics.snapshot import Snapshot
 from ..densities.gaussian_mixture import GaussianMixture
 
 
@@ -20,18 +22,31 @@ def as_pytree(fn: Any, name: str) -> Callable:
     return jax.tree_util.Partial(fn) if is_leaf else fn
 
 
+class _Current(eqx.Module):
+    fn: Callable
+    snapshot: Snapshot = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.fn(*arguments)
+
+
+def as_current(fn: Any, name: str) -> Callable:
+    """For a function that is called at once: it is traced anew if a value that it reads changes."""
+    return _Current(as_pytree(fn, name), Snapshot(fn))
+
+
 def as_covariance(noise: Any, name: str) -> jax.Array:
-    """A checked square matrix. One number is the variance of a scalar."""
+    """A checked square matrix. A vector holds variances, and one number becomes shape (1, 1)."""
     dtype = checks.float_dtype(noise)
     matrix = checks.numeric(noise, name)
-    matrix = matrix.reshape(1, 1) if matrix.ndim == 0 else matrix
+    matrix = checks.square_matrix(matrix, matrix.size)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(
-            f"`{name}` must be a square covariance matrix or a GaussianMixture; got shape "
-            f"{matrix.shape}. For a vector of variances, use jnp.diag."
+            f"`{name}` must be a square covariance matrix, a vector of variances, a number or a "
+            f"GaussianMixture; got shape {matrix.shape}."
         )
     checks.covariances(matrix, name)
-    return jnp.asarray(matrix, dtype)
+    return narrowed(matrix, dtype, name)
 
 
 def at_each_point(fn: Callable, points: Float[Array, "d n"], name: str) -> Float[Array, " n"]:
@@ -70,8 +85,9 @@ class Additive(AbstractNoisyFunction):
 
     Args:
         fn: Maps one state of shape (d,) and this step's input to shape (m,), or to a number.
-        noise: A covariance of shape (m, m), which may be singular; a `GaussianMixture`; or a
-            function of u that returns either.
+        noise: A covariance of shape (m, m), which may be singular; a vector of variances; one
+            variance for every output; a `GaussianMixture`; or a function of u that returns any of
+            these.
         angles: The outputs that wrap at ±π. On the dynamics, these are the state's angles.
     """
 
@@ -79,7 +95,8 @@ class Additive(AbstractNoisyFunction):
 class NonAdditive(AbstractNoisyFunction):
     """`fn(x, v, u)`, with v drawn from `noise`.
 
-    The arguments are those of `Additive`, but the noise may have any dimension.
+    The arguments are those of `Additive`, but the noise may have any dimension. A number is the
+    variance of one noise input.
     """
 
 

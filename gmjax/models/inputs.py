@@ -9,12 +9,15 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, PyTree
 
-from .._numerics.checks import as_numpy
+from .._numerics.gaps import as_numpy, is_missing
+from .._numerics.precision import check_differences, narrowed
 
 
 def _is_list_of_numbers(node: Any) -> bool:
-    leaves = jax.tree.leaves(node, is_leaf=lambda x: not isinstance(x, list))
-    return isinstance(node, list) and all(isinstance(x, int | float | np.generic) for x in leaves)
+    return isinstance(node, list) and all(
+        isinstance(x, int | float | np.generic) or is_missing(x) or _is_list_of_numbers(x)
+        for x in node
+    )
 
 
 def as_inputs(inputs: Any, name: str, dtype: DTypeLike, num_steps: int | None = None) -> PyTree:
@@ -23,7 +26,9 @@ def as_inputs(inputs: Any, name: str, dtype: DTypeLike, num_steps: int | None = 
     def convert(path: Any, leaf: Any) -> Array:
         label = name + jax.tree_util.keystr(path)
         try:
-            array = jnp.asarray(leaf if isinstance(leaf, jax.Array) else as_numpy(leaf))
+            array = leaf if isinstance(leaf, jax.Array) else as_numpy(leaf)
+            if isinstance(array, np.ndarray) and array.dtype.kind in "OSUMm":
+                raise TypeError(f"its dtype is {array.dtype}")
         except (TypeError, ValueError) as error:
             raise TypeError(f"`{label}` must be an array of numbers; got {leaf!r:.80}.") from error
         if num_steps is not None and array.shape[:1] != (num_steps,):
@@ -31,7 +36,10 @@ def as_inputs(inputs: Any, name: str, dtype: DTypeLike, num_steps: int | None = 
                 f"`{label}` must have one row for each of the {num_steps} steps; "
                 f"got shape {array.shape}."
             )
-        return array.astype(dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array
+        result = narrowed(array, dtype, label)
+        if array.dtype != result.dtype:
+            check_differences(array[None] if num_steps is None else array, dtype, label)
+        return result
 
     return jax.tree.map_with_path(convert, inputs, is_leaf=_is_list_of_numbers)
 

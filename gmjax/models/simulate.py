@@ -2,16 +2,16 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._numerics import checks
+from .._numerics import checks, loops
 from .._numerics.angles import wrap
+from .._numerics.meshes import jit_on_mesh
 from .._numerics.random import Seed, as_seed, derive
 from .forms import Likelihood
 from .inputs import as_inputs
+from .resolution import check_prior
 from .state_space import StateSpaceModel
 from .step_function import StepFunction, dynamics_at, observation_at, prepare
 
@@ -32,6 +32,7 @@ def simulate(
         )
     num_steps = checks.count(num_steps, "num_steps", least=0)
     inputs = as_inputs(inputs, "inputs", model.prior.means.dtype, num_steps)
+    check_prior(model, model.prior.means.dtype, False)
     # A stream of its own, so that a filter given the same key does not redraw the true noise.
     return _simulate(model, num_steps, derive(as_seed(key), 2**31), inputs)
 
@@ -41,7 +42,7 @@ def _output(step: StepFunction, state: Float[Array, " d"], seed: Seed) -> Array:
     return jnp.where(step.valid, output, jnp.nan)
 
 
-@eqx.filter_jit
+@jit_on_mesh
 def _simulate(model: StateSpaceModel, num_steps: int, seed: Seed, inputs: PyTree) -> tuple:
     dtype = model.prior.means.dtype
     model, (prior, valid) = prepare(model, dtype)
@@ -55,4 +56,4 @@ def _simulate(model: StateSpaceModel, num_steps: int, seed: Seed, inputs: PyTree
         )
 
     start = jnp.where(valid, prior.draw(1, derive(seed, 0))[:, 0], jnp.nan)
-    return lax.scan(step, start, (jnp.arange(1, num_steps + 1), inputs))[1]
+    return loops.scan(step, start, (jnp.arange(1, num_steps + 1), inputs))[1]

@@ -110,13 +110,28 @@ def prepare(
     noises = [_as_mixture(forms[name].noise, name, dtype) for name in constant]
     prior, *factored = factor_together([_prior(model, dtype), *noises])
     for name, noise in zip(constant, factored, strict=True):
-        forms[name] = eqx.tree_at(lambda f: f.noise, forms[name], _for_form(forms[name], noise))
+        form = forms[name]
+        forms[name] = eqx.tree_at(lambda f: f.noise, form, _for_form(form, form.noise, noise))
     kind = _HeldModel if held else StateSpaceModel
-    return checks.unchecked(kind, prior=model.prior, **forms), prior.triangular()
+    return checks.unchecked(kind, **{**vars(model), **forms}), prior.triangular()
 
 
-def _for_form(form: AbstractNoisyFunction, noise: Factored) -> Factored:
-    return noise if isinstance(form, Additive) else noise.triangular()
+class _Variance(Factored):
+    """An additive noise that was given as one number, and so fits an output of any size."""
+
+    def widened(self, size: int) -> Factored:
+        one = self.components
+        means, identity = jnp.zeros((size, 1), one.dtype), jnp.eye(size, dtype=one.dtype)
+        return Factored(
+            one.replace(means=means, factors=one.factors * identity[..., None]), self.valid
+        )
+
+
+def _for_form(form: AbstractNoisyFunction, given: Any, noise: Factored) -> Factored:
+    if not isinstance(form, Additive):
+        return noise.triangular()
+    is_number = noise.components.dimension == 1 and not isinstance(given, GaussianMixture)
+    return _Variance(*noise) if is_number else noise
 
 
 def dynamics_at(model: StateSpaceModel, u: PyTree, dtype: DTypeLike) -> StepFunction:
@@ -184,19 +199,22 @@ def _noise(
     if isinstance(form.noise, Factored):
         return form.noise
     with jax.default_matmul_precision("highest"):
-        mixture = _as_mixture(form.noise(u) if callable(form.noise) else form.noise, name, dtype)
+        given = form.noise(u) if callable(form.noise) else form.noise
+        mixture = _as_mixture(given, name, dtype)
     additive = isinstance(form, Additive)
     if additive and observed is not None and mixture.means.shape[-1:] == observed.shape:
         # The rows of missing entries may come from filled inputs, and need not make sense.
         kept = jnp.where(observed[:, None] & observed[None], mixture.covariances, 0)
         mixture = eqx.tree_at(lambda m: m.covariances, mixture, kept)
-    return _for_form(form, factor_together([mixture])[0])
+    return _for_form(form, given, factor_together([mixture])[0])
 
 
 def _bind(
     model: StateSpaceModel, name: str, u: PyTree, noise: Factored, size: int | None, why: str
 ) -> StepFunction:
     form, dimension = getattr(model, name), model.prior.means.shape[-1]
+    if model._snapshot is not None:
+        model._snapshot.check()
     additive, noise_size = isinstance(form, Additive), noise.components.dimension
 
     def fn(x: Array) -> Array:
@@ -219,7 +237,9 @@ def _bind(
         raise ValueError(f"The `fn` of `{name}` must return a vector; got shape {shape}.")
     if size is not None and shape != (size,):
         raise ValueError(f"The `fn` of `{name}` returns shape {shape}, but {why}.")
-    if additive and shape != (noise_size,):
+    if isinstance(noise, _Variance):
+        noise = noise.widened(shape[0])
+    elif additive and shape != (noise_size,):
         raise ValueError(
             f"The `fn` of `{name}` returns shape {shape}, "
             f"but its `noise` has dimension {noise_size}."

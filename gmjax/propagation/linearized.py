@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..models.derivatives import linearize
 from ..models.step_function import StepFunction
 from .rule import AbstractRule, Fit
 
@@ -14,8 +15,12 @@ class Linearized(AbstractRule):
     def fit(
         self, fn: StepFunction, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
     ) -> Fit:
+        if factors.shape[1] == 0:
+            # Points have no slope, so the function needs no derivative.
+            mean = fn(means)
+            return Fit(mean, mean[:, None][:, :0], mean[:, None][:, :0])
         # The factor's columns go through the derivative directly; no Jacobian is formed.
-        mean, push = jax.linearize(fn, means)
+        mean, push = linearize(fn, means)
         columns = jnp.broadcast_to(factors, factors.shape[:2] + means.shape[1:])
         slope = jax.vmap(push, 1, 1)(columns)
         return Fit(mean, slope, slope[:, :0])

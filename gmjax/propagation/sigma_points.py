@@ -28,7 +28,9 @@ def _fit_pairs(
     ahead, behind = deviations[:, :n], deviations[:, n:]
     bends = (ahead + behind) / 2
     # Under a vague prior, mere rounding at the far points could pass for more noise than R.
-    is_rounding = jnp.abs(bends) < 4 * float(jnp.finfo(bends.dtype).eps) * jnp.abs(ahead)
+    is_rounding = jnp.abs(bends) < 4 * float(jnp.finfo(bends.dtype).eps) * (
+        jnp.abs(ahead) + jnp.abs(middle)[:, None] / 4
+    )
     bends = bends - lax.stop_gradient(jnp.where(is_rounding, bends, 0))
     bend = la.total(bends, 1)
     stretch = la.safe_sqrt(jnp.asarray(1 + n * excess / radius**2, means.dtype)) - 1
@@ -43,8 +45,9 @@ class Unscented(AbstractRule):
     semi-definite for every function only if alpha² · kappa + beta · n ≥ 0, so that is required.
 
     Args:
-        alpha: The points lie alpha · √(n + kappa) standard deviations out. In float32, values
-            far below 1 lose the curvature to rounding.
+        alpha: The points lie alpha · √(n + kappa) standard deviations out. So that rounding
+            does not pass for curvature, they come no closer than 0.2 in float32, or 0.0005 in
+            float64; the results hardly depend on the distance there.
         beta: The centre's extra weight in the covariance; 2 suits Gaussians.
         kappa: See `alpha`.
     """
@@ -68,7 +71,12 @@ class Unscented(AbstractRule):
         alpha, beta, kappa = (
             jnp.asarray(x, means.dtype) for x in (self.alpha, self.beta, self.kappa)
         )
-        return _fit_pairs(fn, means, factors, alpha * jnp.sqrt(len(means) + kappa), beta - alpha**2)
+        n, closest = len(means), 5e-4 if means.dtype == jnp.float64 else 0.2
+        square = alpha**2 * (n + kappa)
+        radius = jnp.sqrt(jnp.maximum(square, closest**2))
+        # Points that were moved out would add to the covariance; the centre's weight takes it back.
+        excess = beta - alpha**2 + jnp.minimum(square - closest**2, 0) / n
+        return _fit_pairs(fn, means, factors, radius, excess)
 
 
 class Cubature(AbstractRule):

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from .._numerics import linalg as la
 from .._numerics.box_sdp import solve_box_sdp
+from ..models.derivatives import linearize
 from .merge import collapse
 from .rho import AbstractRho, SplitTask
 from .split import Narrowing
@@ -58,11 +59,14 @@ def _derivatives(task: SplitTask) -> tuple[Float[Array, "m d k"], Float[Array, "
     noise = collapse(fn.noise)
 
     def noise_gains(x: Array) -> Array:
-        push = jax.linearize(lambda v: fn.apply(x, v), noise.means)[1]
-        return jax.vmap(push, 1)(noise.factors).reshape(-1, x.shape[-1])
+        means = jnp.broadcast_to(noise.means, (noise.dimension, x.shape[-1]))
+        push = linearize(lambda v: fn.apply(x, v), means)[1]
+        return jax.vmap(push, 1)(
+            jnp.broadcast_to(noise.factors, (len(means), *means.shape))
+        ).reshape(-1, x.shape[-1])
 
     def along_axes(g: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        return lambda x: jax.vmap(jax.linearize(g, x)[1], 1, 1)(parents.factors)
+        return lambda x: jax.vmap(linearize(g, x)[1], 1, 1)(parents.factors)
 
     def both(g: Callable[[Array], Array]) -> tuple[Array, Array]:
         return along_axes(g)(parents.means), along_axes(along_axes(g))(parents.means)

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics import linalg as la
+from .._numerics import loops
 from .._numerics.angles import centre, wrap
 from .._numerics.choices import remembered
 from .._numerics.factors import take
@@ -110,7 +111,7 @@ def _one_by_one(field: _Field, size: int) -> _Groups:
 
     heaviest = jnp.max((field.priority << bits) | field.slots) & field.mask
     start = heaviest, jnp.full_like(field.slots, (field.top + 1) << bits)
-    (_, nearest), leaders = lax.scan(add_leader, start, jnp.arange(size, dtype=jnp.int32))
+    (_, nearest), leaders = loops.scan(add_leader, start, jnp.arange(size, dtype=jnp.int32))
     return _Groups(nearest & field.mask, leaders, nearest >> bits)
 
 
@@ -135,7 +136,7 @@ def _in_rounds(field: _Field, start: _Groups, size: int) -> _Groups:
 
     used = len(start.leaders)
     start = start._replace(leaders=jnp.pad(start.leaders, (0, size - used)))
-    return lax.while_loop(lambda c: c[2], divide, (start, jnp.int32(used), jnp.ones((), bool)))[0]
+    return loops.while_loop(lambda c: c[2], divide, (start, jnp.int32(used), jnp.ones((), bool)))[0]
 
 
 def _square_norms(lower: Float[Array, "d d *#k"], x: Float[Array, "d k"]) -> Float[Array, " k"]:

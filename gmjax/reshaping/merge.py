@@ -5,6 +5,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from .._numerics import linalg as la
+from .._numerics import loops
 from .._numerics.angles import centre, wrap
 from .._numerics.factors import group_sum, pooled_factor, take, triangularize
 from .._numerics.random import Seed
@@ -44,7 +45,7 @@ class MergeIfFull(Merge):
         if count <= size:
             return first.replace(log_weights=jnp.where(slots < count, first.log_weights, -jnp.inf))
         fits = jnp.all(components.log_weights[size:] == -jnp.inf)
-        return lax.cond(fits, lambda: first, lambda: Merge()(components, size, None))
+        return loops.cond(fits, lambda: first, lambda: Merge()(components, size, None))
 
 
 def collapse(components: Components) -> Components:

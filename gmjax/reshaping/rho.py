@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._numerics import checks
 from .._numerics import linalg as la
 from .._numerics.eigen import leading_axes
+from .._numerics.snapshot import Snapshot
 from ..densities.components import Components
 from ..models.forms import as_pytree
 from ..models.step_function import StepFunction
@@ -85,8 +86,11 @@ class FunctionRho(AbstractRho):
     """A user's `fn(u, mean, covariance)`, which gives the rho of one component."""
 
     fn: Callable
+    _snapshot: Snapshot = eqx.field(static=True, repr=False)
 
     def narrowing(self, task: SplitTask) -> Narrowing:
+        self._snapshot.check()
+
         def of(mean: Array, covariance: Array) -> Array:
             rho = jnp.asarray(self.fn(task.fn.u, mean, covariance))
             if rho.size != 1:
@@ -104,5 +108,5 @@ def as_rho(rho: ArrayLike | AbstractRho | Callable | None, name: str) -> Rho:
     if rho is None:
         return CurvatureRho()
     if callable(rho):
-        return FunctionRho(as_pytree(rho, name))
+        return FunctionRho(as_pytree(rho, name), Snapshot(rho))
     return rho if isinstance(rho, AbstractRho) else checks.parameter(rho, name, 0, 1)

@@ -6,6 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._numerics import linalg as la
+from .._numerics import loops
 from .._numerics.angles import wrap
 from .._numerics.factors import triangularize
 from .._numerics.random import Seed
@@ -81,6 +82,6 @@ def _choose_groups(components: Components, size: int) -> tuple[Array, Array]:
         return mixture, costs.at[gone].set(jnp.inf).at[:, gone].set(jnp.inf), owners
 
     start = components, pair_costs(components), slots
-    owners = lax.fori_loop(0, count - size, merge_cheapest, start)[2]
+    owners = loops.fori_loop(0, count - size, merge_cheapest, start)[2]
     alive = owners == slots
     return jnp.minimum(jnp.cumsum(alive)[owners] - 1, size - 1), jnp.flatnonzero(alive, size=size)

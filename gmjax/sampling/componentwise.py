@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._numerics import checks
+from .._numerics import checks, loops
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
 from ..densities.components import Components
@@ -110,7 +110,7 @@ def _allocate(
         fits = steps[rungs] <= n - jnp.sum(jnp.asarray(np.r_[0, sizes])[rungs])
         return jnp.where(fits, prices[rows, jnp.minimum(rungs, len(sizes) - 1)], jnp.inf)
 
-    return lax.while_loop(
+    return loops.while_loop(
         lambda rungs: jnp.min(next_prices(rungs)) < jnp.inf,
         lambda rungs: rungs.at[jnp.argmin(next_prices(rungs))].add(1),
         live.astype(int),

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._numerics import checks, factors, random
+from .._numerics import checks, factors, loops, random
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
 from .._numerics.status import Fault, Status, first_fault, throw_if_failed
@@ -100,7 +100,7 @@ def _sample(
     stages = jax.tree.map(lambda *x: jnp.stack(x), rounded, exact)
     # The search is in float32, which is several times faster; float64 only polishes.
     search = cast((_start(rounded.target, n, seed), stages), jnp.float32)
-    points, flags = lax.scan(descend, *search)
+    points, flags = loops.scan(descend, *search)
     converged = flags[-1]
     if tolerance.dtype != jnp.float32:
         points, converged = descend(points.astype(tolerance.dtype), exact)

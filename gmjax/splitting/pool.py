@@ -8,6 +8,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Float32, Int
 
+from .._numerics import loops
 from .._numerics.factors import take
 from .._numerics.fusion import quotient
 from .._numerics.weights import rough_log
@@ -105,7 +106,7 @@ class Pool(NamedTuple):
             left = capacity - 1 - jnp.sum(certain, dtype=jnp.float32)
             return left / jnp.maximum(jnp.sum(jnp.where(certain, 0, weights)), 1e-30)
 
-        scale = lax.fori_loop(0, jnp.where(all_fit, 0, 6), raise_scale, jnp.float32(1))
+        scale = loops.fori_loop(0, jnp.where(all_fit, 0, 6), raise_scale, jnp.float32(1))
         chances = jnp.where(all_fit, usable, jnp.minimum(weights * scale, 1))
         chances = (chances * _CERTAIN).astype(jnp.int32)
         passed = jnp.cumsum(chances, dtype=jnp.int32) + _CERTAIN // 2

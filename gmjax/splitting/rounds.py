@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._numerics import linalg as la
+from .._numerics import loops
 from .._numerics.factors import take
 from .._numerics.weights import rough_log
 from .assess import Assessment
@@ -147,6 +148,6 @@ def split_in_rounds(
         return (start <= last_root) | ((plan.counts[0] > 0) & (start < size))
 
     nothing = _Plan(*[jnp.zeros(batch // _FEWEST, jnp.int32)] * 3)
-    return lax.while_loop(goes_on, one_round, (Pool.empty(size, n, dtype), jnp.int32(0), nothing))[
-        0
-    ]
+    return loops.while_loop(
+        goes_on, one_round, (Pool.empty(size, n, dtype), jnp.int32(0), nothing)
+    )[0]

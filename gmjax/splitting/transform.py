@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._numerics import checks
 from .._numerics.limits import check_memory
+from .._numerics.meshes import jit_on_mesh
 from .._numerics.status import Fault, Status, first_fault, record, spoil, success, throw_if_failed
 from ..densities.gaussian_mixture import (
     GaussianMixture,
@@ -18,7 +19,7 @@ from ..densities.gaussian_mixture import (
     gaussian,
     to_components,
 )
-from ..models.forms import as_covariance, as_pytree
+from ..models.forms import as_covariance, as_current
 from ..models.step_function import StepFunction
 from ..propagation.rule import AbstractRule
 from ..propagation.sigma_points import Cubature
@@ -69,11 +70,10 @@ def transform(
     """
     checks.instance(mixture, GaussianMixture, "mixture", "a GaussianMixture")
     checks.instance(rule, AbstractRule, "rule", "a rule, such as gm.Cubature()")
-    size, fn = checks.count(num_components, "num_components"), as_pytree(fn, "fn")
+    size, fn = checks.count(num_components, "num_components"), as_current(fn, "fn")
     tolerance = checks.parameter(1e-3 / size if tolerance is None else tolerance, "tolerance", 0)
     if noise is not None and not isinstance(noise, GaussianMixture):
-        covariance = as_covariance(noise, "noise")
-        noise = gaussian(jnp.zeros(len(covariance), covariance.dtype), covariance)
+        noise = as_covariance(noise, "noise")
     count, d = mixture.means.shape[-2:]
     sizes = {f"Splitting for {size:,} components": workspace(count, d, _budget(size))}
     check_memory(sizes, mixture.means.dtype.itemsize, None)
@@ -86,12 +86,12 @@ def _budget(size: int) -> Budget:
     return Budget(8 * max(size, 8), 2 * max(size, 32), 12, (0.5, 0.5))
 
 
-@eqx.filter_jit
+@jit_on_mesh
 def _transform(
     mixture: GaussianMixture,
     fn: Callable,
     size: int,
-    noise: GaussianMixture | None,
+    noise: GaussianMixture | Float[Array, "m m"] | None,
     angles: tuple[int, ...],
     tolerance: Float[Array, ""],
     rule: AbstractRule,
@@ -106,7 +106,11 @@ def _transform(
     if len(shape) != 1:
         raise ValueError(f"`fn` must return a vector; got shape {shape}.")
     checks.indices(angles, "angles", shape[0])
-    noise = gaussian(jnp.zeros(shape), jnp.zeros(shape * 2)) if noise is None else noise
+    if not isinstance(noise, GaussianMixture):
+        spread = jnp.zeros((1, 1), dtype) if noise is None else noise
+        noise = (
+            gaussian(jnp.zeros(shape), spread[0, 0]) if spread.size == 1 else gaussian(0, spread)
+        )
     if noise.means.shape[1:] != shape:
         raise ValueError(
             f"`fn` returns shape {shape}, but `noise` has dimension {noise.means.shape[-1]}."

@@ -1,6 +1,7 @@
 """A study's folder: one file for each finished batch of runs. docs/studies.md gives the format."""
 
 import dataclasses
+import functools
 import hashlib
 import os
 from collections.abc import Iterator
@@ -13,11 +14,15 @@ import numpy as np
 
 from .._numerics import archive
 from .._numerics.archive import StorageError
+from .._numerics.snapshot import Snapshot
+from .probes import Probes
 from .results import Comparison, StudyResult, from_table
 
 
 def describe(value: Any, name: str) -> Iterator[tuple[str, str]]:
     """A name and a short text for every setting in a pytree, static ones included."""
+    if isinstance(value, Snapshot):
+        return
     if eqx.is_array(value):
         array = np.asarray(value)
         yield (
@@ -37,18 +42,22 @@ def describe(value: Any, name: str) -> Iterator[tuple[str, str]]:
     elif isinstance(value, bool | int | float | str | None):
         yield name, repr(value)
     else:
-        # What a function computes is compared by the study's probe.
+        # What a function computes is compared by the study's probes.
         yield name, "a function" if callable(value) else type(value).__name__
 
 
 @dataclasses.dataclass
 class Checkpoint:
-    """`probe` is a few simulated steps, which tell functions apart where `settings` cannot."""
+    """`probes` tell functions apart where `settings` cannot."""
 
     folder: Path
     names: list[str] | None
     settings: dict[str, str]
-    probe: np.ndarray
+    probes: Probes
+
+    @functools.cached_property
+    def _taken(self) -> dict[str, np.ndarray]:
+        return self.probes.take()
 
     def restore(self) -> np.ndarray | None:
         """The runs that are done, if any. It makes the folder, and changes no file."""
@@ -59,11 +68,8 @@ class Checkpoint:
             changed = [
                 name for name, text in header["settings"].items() if self.settings.get(name) != text
             ]
-            scale = np.max(np.abs(np.nan_to_num(self.probe)), initial=0)
-            if arrays["probe"].shape != self.probe.shape or not np.allclose(
-                arrays["probe"], self.probe, rtol=1e-4, atol=1e-5 * scale, equal_nan=True
-            ):
-                changed.append("a function of the model")
+            if not changed and not self.probes.agree(self._taken, arrays):
+                changed.append("a function of the model or of the filter")
             if changed:
                 raise StorageError(
                     f"{self.folder} belongs to a different study: {changed[0]} differs. Choose "
@@ -79,7 +85,7 @@ class Checkpoint:
             "settings": self.settings,
         }
         archive.write(
-            self.folder / f"runs-{first:010}.npz", header, {"table": table, "probe": self.probe}
+            self.folder / f"runs-{first:010}.npz", header, {"table": table, **self._taken}
         )
 
 

@@ -1,9 +1,10 @@
 """Monte-Carlo studies: simulate many runs, filter them, and keep each run's metrics."""
 
+import functools
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec
 
 import equinox as eqx
 import jax
@@ -31,12 +32,16 @@ from ..filters.base import (
 )
 from ..models.forms import Likelihood
 from ..models.inputs import as_inputs
+from ..models.resolution import check_prior
 from ..models.simulate import simulate
 from ..models.state_space import StateSpaceModel
 from ..models.step_function import prepare
 from . import metrics
 from .checkpoint import Checkpoint, describe
+from .probes import Probes
 from .results import from_table
+
+P = ParamSpec("P")
 
 
 class _Study(eqx.Module):
@@ -98,6 +103,18 @@ def _batch(study: _Study, indices: Any, mesh: Mesh, vectorize: bool) -> Array:
     return lax.with_sharding_constraint(table, NamedSharding(mesh, PartitionSpec()))
 
 
+def _outside_any_mesh(fn: Callable[P, Any]) -> Callable[P, Any]:
+    """A study lays out its own mesh, which JAX would refuse inside another."""
+
+    @functools.wraps(fn)
+    def call(*arguments: P.args, **options: P.kwargs) -> Any:
+        with jax.set_mesh(None):
+            return fn(*arguments, **options)
+
+    return call
+
+
+@_outside_any_mesh
 def monte_carlo(
     filter: AbstractFilter | Mapping[str, AbstractFilter],
     model: StateSpaceModel,
@@ -164,8 +181,6 @@ def monte_carlo(
     if checkpoint is not None:
         store = _open_checkpoint(Path(checkpoint), names, study)
         table, done = _restore(store, table)
-    # NumPy arrays belong to no device, so every process can pass its own copy.
-    study = jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, study)
     is_leader = jax.process_index() == 0
     with tqdm(
         desc="runs", total=num_runs, initial=done, disable=not (progress and is_leader)
@@ -201,7 +216,8 @@ def _make_study(
     checks.shape(truth.prior.means, ("K", dimension), "truth.prior.means", " to match `model`")
     num_steps = checks.count(num_steps, "num_steps")
     inputs = as_inputs(inputs, "inputs", model.prior.means.dtype, num_steps)
-    return _Study(
+    check_prior(model, model.prior.means.dtype, False)
+    study = _Study(
         filters,
         model,
         truth,
@@ -210,16 +226,14 @@ def _make_study(
         num_steps,
         str(jax.random.key_impl(key)),
     )
+    # NumPy arrays belong to no device or mesh, so every process can pass its own copy.
+    return jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, study)
 
 
 def _open_checkpoint(folder: Path, names: list[str] | None, study: _Study) -> Checkpoint:
-    # Chaotic models would magnify rounding, so only a few steps are compared.
-    rows = np.linspace(0, study.num_steps - 1, 5).astype(int)
-    inputs = jax.tree.map(lambda x: x[rows], study.inputs)
-    models = [m for m in (study.truth, study.model) if not isinstance(m.observation, Likelihood)]
-    probes = [simulate(m, len(rows), key=jax.random.key(0), inputs=inputs) for m in models]
+    probes = Probes(study.filters, study.model, study.truth, study.inputs, study.num_steps)
     settings = {"names": repr(names), **dict(describe(vars(study), "study"))}
-    return Checkpoint(folder, names, settings, np.hstack(jax.tree.leaves(probes)))
+    return Checkpoint(folder, names, settings, probes)
 
 
 def _restore(store: Checkpoint, table: np.ndarray) -> tuple[np.ndarray, int]:

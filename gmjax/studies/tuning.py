@@ -1,5 +1,6 @@
 """Tuning filters and models by gradient descent."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -54,7 +55,7 @@ def tune(
         key: The source of the steps' keys.
         num_steps: How many steps.
         where: Picks the leaves or subtrees to tune, as for `equinox.tree_at`. By default, every
-            real array.
+            real array; a Python float inside a module may be a setting, so it is only named.
         constraints: For your own parameters: a pytree prefix of `initial`, with "free",
             "positive", "share", "simplex" or "covariance" at each leaf, or None to leave it be.
         learning_rate: Of the default optimiser, Adam with a cosine decay, on gradients whose
@@ -70,10 +71,11 @@ def tune(
     initial = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, initial)
     with_paths, structure = jax.tree.flatten_with_path(initial)
     leaves = [leaf for _, leaf in with_paths]
-    picked = [True] * len(leaves)
+    picked, chosen = [True] * len(leaves), None
     if where is not None:
         numbered = jax.tree.unflatten(structure, range(len(leaves)))
-        picked = np.isin(np.arange(len(leaves)), jax.tree.leaves(where(numbered))).tolist()
+        chosen = where(numbered)
+        picked = np.isin(np.arange(len(leaves)), jax.tree.leaves(chosen)).tolist()
     # A plain number is tuned if it was picked or stands alone; inside a module it may be a setting.
     numbers = (float,) if where is not None or not isinstance(initial, eqx.Module) else ()
     slots = [
@@ -83,7 +85,24 @@ def tune(
     ]
     if not slots:
         raise ValueError(
-            "There is nothing to tune: `initial`, or what `where` picks, has no real array."
+            "There is nothing to tune: `initial`, or what `where` picks, has no real array. A "
+            "Python number inside a module is tuned only if it is a float and `where` picks it."
+        )
+    # A whole number is named only if it was picked by itself, since most of them set sizes.
+    alone = {
+        i for i in jax.tree.leaves(chosen, lambda x: isinstance(x, eqx.Module)) if type(i) is int
+    }
+    left = [
+        jax.tree_util.keystr(path)
+        for i, (path, x) in enumerate(with_paths)
+        if picked[i] and i not in slots and (type(x) is float or (type(x) is int and i in alone))
+    ]
+    if left:
+        warnings.warn(
+            f"These plain Python numbers in `initial` are not tuned: {', '.join(left)}. To tune "
+            "one, make it a real array, such as jnp.array(0.5). To keep it and silence this, "
+            "pick the others with `where`.",
+            stacklevel=2,
         )
     given = _kinds(constraints, initial)
     kinds = [given[i] or kind_at(initial, with_paths[i][0]) for i in slots]
@@ -97,6 +116,8 @@ def tune(
         rates = optax.cosine_decay_schedule(learning_rate, num_steps, 0.05)
         optimizer = optax.chain(_tame_spikes(), optax.adam(rates, b2=0.99))
 
+    update = optax.with_extra_args_support(optimizer).update
+
     @jax.jit
     def step(free: list, good: list, state: Any, index: Array) -> tuple:
         turn = jax.random.fold_in(key, index)
@@ -108,7 +129,9 @@ def tune(
             value, slopes = _difference(objective, free, smoothing, jax.random.fold_in(turn, 2**31))
         else:
             value, slopes = jax.value_and_grad(objective)(free)
-        updates, new_state = optimizer.update(slopes, state, free)
+        # Line searches and adaptive steps need the loss as well as its gradient.
+        extra = {"value": value, "grad": slopes, "value_fn": objective}
+        updates, new_state = update(slopes, state, free, **extra)
         finite = la.all_finite(value, *slopes, *jax.tree.leaves(updates))
         onward = optax.apply_updates(free, updates), free, new_state, value
         back = [(a + b) / 2 for a, b in zip(free, good, strict=True)], good, state, jnp.nan

@@ -14,9 +14,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._numerics import linalg as la
+from .._numerics import loops
 from .._numerics.angles import wrap
 from .._numerics.factors import triangularize
 from ..densities.components import Components
+from ..models.derivatives import linearize
 from ..models.step_function import StepFunction
 from ..propagation.rule import Joint
 from .kalman import score_residual
@@ -60,7 +62,7 @@ def invert_noise(
 
     def guess(noise: Array) -> _Guess:
         value = means + la.matvec(factors, noise)
-        output, push = jax.linearize(lambda v: fn.apply(state.means, v), value)
+        output, push = linearize(lambda v: fn.apply(state.means, v), value)
         gain = jax.vmap(push, 1, 1)(jnp.broadcast_to(factors, (shape[0], *shape)))
         return _Guess(noise, wrap(y - output, fn.angles), gain)
 
@@ -92,7 +94,7 @@ def invert_noise(
         return current, jnp.where(better, 2 * reach, jnp.fmin(reach, length) / 4), count + 1
 
     start = lax.stop_gradient(guess(jnp.zeros(shape, y.dtype))), jnp.ones(shape[1:], y.dtype), 0
-    found = lax.while_loop(
+    found = loops.while_loop(
         lambda c: ~jnp.all(explains(c[0])) & (c[2] < _MAX_STEPS), advance, start
     )[0]
     # One more step, outside the loop, gives the solution its derivative.

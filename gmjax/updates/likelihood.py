@@ -1,13 +1,17 @@
 """The likelihood of an observation at given states, for every form of observation."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._numerics import loops
 from .._numerics.status import Fault, first_fault
 from .._numerics.weights import log_sum
 from ..densities.dirac_mixture import particles
 from ..models.forms import Likelihood, at_each_point
+from ..models.inputs import fill_gaps
 from ..models.state_space import StateSpaceModel
 from ..models.step_function import observation_at
 from ..propagation.linearized import Linearized
@@ -28,8 +32,11 @@ def log_likelihoods(
     zeros = jnp.zeros_like(points[0])
     if isinstance(form, Likelihood):
         name = "The `log_prob` of `observation`"
-        # A branch, unlike a mask, keeps the NaN of a missing step out of the gradient.
-        values = lax.cond(
+        # Where both branches are computed, the NaN of a missing step must not reach the gradient.
+        y, u = jax.tree.map(
+            functools.partial(jnp.where, jnp.any(observed)), (y, u), fill_gaps((y, u), observed)
+        )
+        values = loops.cond(
             jnp.any(observed),
             lambda: at_each_point(lambda x: form.log_prob(y, x, u), points, name),
             lambda: zeros,
@@ -41,7 +48,7 @@ def log_likelihoods(
         if fn.additive:
             values = weigh(joint, y, observed)
         else:
-            values = lax.cond(
+            values = loops.cond(
                 bends_in_noise(fn, joint),
                 lambda: invert_noise(fn, joint.state, y, observed),
                 lambda: weigh(joint, y, observed),

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._numerics import checks, random
+from .._numerics import checks, loops, random
 from .._numerics.angles import centre, wrap
+from .._numerics.meshes import jit_on_mesh
 from .._numerics.status import Fault, Status, first_fault, record, spoil, success, throw_if_failed
 from .._numerics.weights import effective_size, normalize
 from ..densities.components import Components
@@ -19,7 +20,7 @@ from ..densities.univariate import Line
 from ..fitting import recurrence
 from ..fitting.em_step import widen
 from ..fitting.moments import check_sizes, fit_recurrence
-from ..models.forms import as_pytree
+from ..models.forms import as_current
 from ..reshaping.resize import resize
 from .progression import LogLikelihoods, Progression, narrowest, with_faults
 from .schedules import EntropySchedule
@@ -92,9 +93,9 @@ class MomentMatching(eqx.Module):
             *samples, code = self._weigh(prior, found.mixture, at_offsets)
             return samples[0], samples[1], samples[2], first_fault(found.code, code)
 
-        x, log_weights, log_evidence, code = lax.cond(
+        x, log_weights, log_evidence, code = loops.cond(
             eqxi.unvmap_any(is_poor),
-            lambda: lax.cond(is_poor, refine, lambda: first),
+            lambda: loops.cond(is_poor, refine, lambda: first),
             lambda: first,
         )
         weights = jnp.exp(log_weights)
@@ -155,11 +156,11 @@ def moment_update(
     checks.instance(prior, GaussianMixture, "prior", "a GaussianMixture")
     check_line(prior.means.shape[-1], "prior", "gm.progressive_update or gm.ProgressiveFilter")
     settings = MomentMatching(order, num_components, num_samples, spread)
-    result = _update(prior, as_pytree(log_likelihood, "log_likelihood"), settings)
+    result = _update(prior, as_current(log_likelihood, "log_likelihood"), settings)
     return throw_if_failed(result, result.status) if throw else result
 
 
-@eqx.filter_jit
+@jit_on_mesh
 def _update(
     prior: GaussianMixture, log_likelihood: Callable, settings: MomentMatching
 ) -> MomentResult:

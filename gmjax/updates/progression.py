@@ -5,13 +5,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics import checks, random
+from .._numerics import checks, loops, random
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
 from .._numerics.status import Fault, first_fault
@@ -166,9 +165,7 @@ class Progression(eqx.Module):
 
         may_leap = self.exact_target and not isinstance(self.schedule, FixedSchedule)
         carry = progress, Stride.start(widen(progress.mixture, width)) if may_leap else None
-        progress = eqxi.while_loop(
-            unfinished, step, carry, max_steps=limit + passes + _RESCUES, kind="checkpointed"
-        )[0]
+        progress = loops.bounded_while_loop(unfinished, step, carry, limit + passes + _RESCUES)[0]
         return progress._replace(
             code=first_fault(
                 progress.code,
@@ -255,7 +252,7 @@ class Progression(eqx.Module):
         def step(current: Components, _: None) -> tuple[Components, None]:
             return em_step(current, weights, cloud.means, width, anchor)[0], None
 
-        fitted = lax.scan(step, start, length=self.em_steps if self.num_components > 1 else 1)[0]
+        fitted = loops.scan(step, start, length=self.em_steps if self.num_components > 1 else 1)[0]
         return fitted, em_step(fitted, weights, cloud.means, width)[1]
 
     def _refit(self, mixture: Components, cloud: Components, width: Array) -> Components:

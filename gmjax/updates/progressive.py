@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from .._numerics import random
+from .._numerics.meshes import jit_on_mesh
 from .._numerics.status import Fault, Status, first_fault, record, spoil, success, throw_if_failed
 from ..densities.dirac_mixture import DiracMixture, to_particles
 from ..densities.either import Mixture, check_mixture, locations
 from ..densities.gaussian_mixture import GaussianMixture, from_components, to_components
-from ..models.forms import as_pytree
+from ..models.forms import as_current
 from ..reshaping.resize import resize
 from ..sampling.componentwise import check_total
 from .progression import Progression, with_faults
@@ -87,12 +88,12 @@ def progressive_update(
     check_total(
         settings.total(dimension), max(num_components, count * is_sampled), dimension, "num_samples"
     )
-    log_likelihood = as_pytree(log_likelihood, "log_likelihood")
+    log_likelihood = as_current(log_likelihood, "log_likelihood")
     result = _update(prior, log_likelihood, settings, random.seed_or_fixed(key), save_intermediates)
     return throw_if_failed(result, result.status) if throw else result
 
 
-@eqx.filter_jit
+@jit_on_mesh
 def _update(
     prior: Mixture, log_likelihood: Callable, settings: Progression, seed: random.Seed, keep: bool
 ) -> ProgressiveResult:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._numerics import checks
+from .._numerics import checks, loops
 from .._numerics.weights import normalize
 
 
@@ -87,11 +87,11 @@ class EntropySchedule(AbstractSchedule):
 
         def search() -> Array:
             bounds = jnp.full((), -64, dtype), jnp.zeros((), dtype)
-            low, high = lax.scan(bisect, bounds, length=26 if dtype == jnp.float64 else 16)[0]
+            low, high = loops.scan(bisect, bounds, length=26 if dtype == jnp.float64 else 16)[0]
             return fixed.remaining * jnp.exp((low + high) / 2)
 
         is_last = excess(fixed, fixed.remaining)[0] <= 0
-        root = lax.stop_gradient(lax.cond(is_last, lambda: jnp.ones((), dtype), search))
+        root = lax.stop_gradient(loops.cond(is_last, lambda: jnp.ones((), dtype), search))
         # One Newton step polishes the root, and gives it the derivative of the exact one.
         value, slope = excess(stage, root)
         step = value / lax.stop_gradient(jnp.where(is_last | (slope <= 0), 1, slope))

@@ -103,11 +103,21 @@ def test_an_outlier_of_1000_deviations_is_survived_and_forgotten(contestant, dty
     case.observations[1, 0] += 1000 * math.sqrt(0.8 + 1)
     result, (means, _, scores) = run(contestant, case), exact_answer(case)
     assert_sound(result)
-    # So far out, a mixture has the tails of its own components, and particles have none.
-    slack = 1e-3 if contestant.error == 0 else 0.25 if contestant.is_gaussian else 2
-    assert_allclose(result.log_likelihoods[1], scores[1], rtol=slack)
     errors = np.linalg.norm(result.means - means, axis=1) / np.linalg.norm(means[1])
-    assert errors[1] < slack and errors[-1] < 0.02
+    assert errors[-1] < 0.02
+    if contestant.is_gaussian:
+        # So far out, a mixture has the tails of its own components.
+        slack = 1e-3 if contestant.error == 0 else 0.25
+        assert_allclose(result.log_likelihoods[1], scores[1], rtol=slack)
+        assert errors[1] < slack
+        return
+    # Samples have no tails: they go to their cloud's edge, where the noise must explain the rest.
+    h, y = case.inputs["H"][1], case.observations[1].copy()
+    case.observations[1] = np.nan
+    predicted, spread = (x[1] for x in exact_answer(case)[:2])
+    assert h[0] @ (result.means[1] - predicted) > 1.5 * np.sqrt(h[0] @ spread @ h[0])
+    at_the_edge = -y @ np.linalg.solve(case.model.observation.noise, y) / 2
+    assert at_the_edge < result.log_likelihoods[1] < scores[1]
 
 
 def test_zero_steps_then_one_at_a_time_then_online_equal_the_whole_run(contestant):

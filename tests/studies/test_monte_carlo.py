@@ -4,6 +4,7 @@ import signal
 import socket
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import jax
@@ -203,6 +204,7 @@ def test_files_of_format_version_1_still_open(tmp_path):
         gm.UKF,
         lambda: gm.GSF(3, gm.GaussHermite()),
         lambda: gm.AGSF(3),
+        lambda: gm.RecursiveAGSF(3),
         lambda: published(3),
         lambda: gm.AGSF(2, 2, 2, gm.AdaptiveRho(), gm.DirectionalRho(), reducer=gm.Runnalls()),
         lambda: gm.BootstrapFilter(9),
@@ -219,3 +221,53 @@ def test_every_filter_lowers_for_cuda_and_tpu_in_float32(filter):
         run = jax.jit(lambda ys: gm.run_filter(filter(), model, ys, inputs, KEY, throw=False).means)
         exported = jax.export.export(run, platforms=["cuda", "tpu"])(np.zeros(5, np.float32))
     assert exported.platforms == ("cuda", "tpu") and "xf64>" not in exported.mlir_module()
+
+
+def far_and_near(gain, drift=0.0):
+    def move(x, u):
+        return jax.numpy.stack([x[0] + drift, gain * x[1]])
+
+    sensor = gm.Additive(lambda x, u: x[0], 1.0)
+    prior = gm.gaussian(np.float32([1e5, 0]), np.float32([1, 1]))
+    return gm.StateSpaceModel(prior, gm.Additive(move, [1.0, 0.1]), sensor)
+
+
+def test_a_large_coordinate_hides_no_change_in_new_folders_or_old(tmp_path):
+    study(model=far_and_near(0.5), checkpoint=tmp_path)
+    (path,) = tmp_path.iterdir()
+    for is_old in (False, True):
+        if is_old:
+            arrays = dict(np.load(path))
+            np.savez(path, **{k: x for k, x in arrays.items() if not k.startswith("probe_")})
+        study(model=far_and_near(0.5), checkpoint=tmp_path)
+        for changed in (far_and_near(1.02), far_and_near(0.5, drift=0.5)):
+            with pytest.raises(gm.StorageError, match="a function"):
+                study(model=changed, checkpoint=tmp_path)
+
+
+def test_a_changed_likelihood_or_rho_is_noticed(tmp_path):
+    def by_likelihood(clip):
+        def log_prob(y, x, u):
+            return -jax.numpy.minimum(((y - x) ** 2).sum(), clip)
+
+        model = gm.StateSpaceModel(MODEL.prior, MODEL.dynamics, gm.Likelihood(log_prob))
+        return study(gm.BootstrapFilter(9), model, truth=MODEL, checkpoint=tmp_path / "likelihood")
+
+    def by_rho(scale):
+        filter = gm.AGSF(1, 5, 1, lambda u, mean, covariance: 1 / (1 + scale * covariance[0, 0]))
+        return study(filter, checkpoint=tmp_path / "rho")
+
+    for run in (by_likelihood, by_rho):
+        assert_array_equal(run(100).mse, run(100).mse)
+        with pytest.raises(gm.StorageError, match="a function"):
+            run(200)
+
+
+def test_files_hold_only_the_documented_arrays_and_a_stray_one_is_ignored(tmp_path):
+    path = tmp_path / "mixture.npz"
+    gm.save(path, MODEL.prior)
+    arrays = dict(np.load(path))
+    assert set(arrays) == {"header", "weights", "means", "covariances"}
+    with zipfile.ZipFile(path, "a") as archive, archive.open("allow_pickle.npy", "w") as file:
+        np.save(file, False)
+    assert_array_equal(gm.load(path).means, MODEL.prior.means)

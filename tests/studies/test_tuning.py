@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from cases import curved_case, dense_covariance, linear_case, published
 from numpy.testing import assert_allclose
@@ -183,3 +184,37 @@ def test_smoothing_goes_down_a_staircase_whose_gradient_is_zero():
     options = {"key": jax.random.key(0), "num_steps": 200, "learning_rate": 0.1, "progress": False}
     assert_allclose(gm.tune(loss, jnp.zeros(2), **options).value, 0)
     assert_allclose(gm.tune(loss, jnp.zeros(2), smoothing=0.3, **options).value, [1, -2], atol=0.1)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        optax.lbfgs,
+        optax.polyak_sgd,
+        lambda: optax.chain(optax.adam(0.3), optax.contrib.reduce_on_plateau(patience=20)),
+    ],
+    ids=["lbfgs", "polyak", "plateau"],
+)
+def test_optimisers_that_need_the_loss(make):
+    def loss(x, key):
+        return jnp.sum((x - jnp.array([1.0, -2.0])) ** 2 * jnp.array([1.0, 5.0]))
+
+    result = gm.tune(loss, jnp.zeros(2), key=jax.random.key(0), optimizer=make(), progress=False)
+    assert_allclose(result.value, [1, -2], atol=0.05)
+
+
+def test_a_plain_float_in_a_model_is_named_or_tuned():
+    def build(gain):
+        move = jax.tree_util.Partial(lambda gain, x, u: gain * x, gain)
+        return gm.StateSpaceModel(gm.gaussian(0, 1), gm.Additive(move, 1), gm.Additive(move, 1))
+
+    def tuned(**options):
+        def loss(model, key):
+            return (model.dynamics.fn.args[0] - 0.9) ** 2
+
+        result = gm.tune(loss, build(0.5), key=jax.random.key(0), progress=False, **options)
+        return result.value.dynamics.fn.args[0]
+
+    with pytest.warns(UserWarning, match=r"not tuned: \.dynamics\.fn.*jnp.array"):
+        assert tuned() == 0.5
+    assert_allclose(tuned(where=lambda model: model.dynamics.fn), 0.9, atol=0.02)

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._numerics import linalg as la
+from ..._numerics import loops
 from ..._numerics.angles import wrap
 from ..._numerics.factors import triangularize
 from ..._numerics.weights import normalize, safe_log
@@ -128,7 +129,7 @@ def _plan(
     start = jax.vmap(appraise)(
         jnp.arange(len(weights)), ones, first, second, keep_all & (weights > 0)
     )
-    return lax.while_loop(lambda carry: carry[2], step, choose(start))[0]
+    return loops.while_loop(lambda carry: carry[2], step, choose(start))[0]
 
 
 def place_on_lattice(

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._numerics import linalg as la
+from ..._numerics import loops
 from ..._numerics.angles import wrap
 from ..._numerics.factors import invertible
 from ..._numerics.weights import log_sum, normalize
@@ -76,12 +77,12 @@ def pair_up(
             fits = mismatch(a, b, candidate(a, b))[0] <= max_mismatch
             return search[0] & (slots != other) & ~fits, jnp.where(fits, other, own)
 
-        other = lax.while_loop(lambda search: jnp.any(search[0]), try_heaviest, (near, own))[1]
+        other = loops.while_loop(lambda search: jnp.any(search[0]), try_heaviest, (near, own))[1]
         return partners.at[own].set(other), free & (slots != own) & (slots != other)
 
     partners = slots
     if count > 1:
-        partners = lax.fori_loop(0, jnp.sum(eligible), find_partner, (slots, eligible))[0]
+        partners = loops.fori_loop(0, jnp.sum(eligible), find_partner, (slots, eligible))[0]
     is_pair = partners != slots
     taken = jnp.zeros(count, bool).at[partners].max(is_pair)
     other = jnp.where(is_pair, mixture.log_weights[partners], -jnp.inf)

@@ -53,7 +53,8 @@ class Blob(AbstractReducer):
         self.max_covariance = as_covariance(max_covariance, "max_covariance")
         if not checks.is_traced(max_covariance):
             try:
-                np.linalg.cholesky(np.atleast_2d(np.asarray(max_covariance, float)))
+                bound = checks.numeric(max_covariance, "max_covariance")
+                np.linalg.cholesky(np.asarray(checks.square_matrix(bound, bound.size), float))
             except np.linalg.LinAlgError:
                 raise ValueError(
                     "`max_covariance` is singular; it must be positive definite."
@@ -80,6 +81,9 @@ class Blob(AbstractReducer):
     ) -> tuple[Components, Float[Array, ""]]:
         """`capacity` slots from any number, and the bound on their relative error."""
         d, own = mixture.dimension, cast(self, mixture.dtype)
+        if own.max_covariance.shape == (1, 1):
+            widened = own.max_covariance * jnp.eye(d, dtype=own.max_covariance.dtype)
+            own = eqx.tree_at(lambda blob: blob.max_covariance, own, widened)
         checks.shape(own.max_covariance, (d, d), "max_covariance", " to match the mixture")
         bound = factors.cholesky(own.max_covariance)
         tolerance, mismatch, *tests = lax.stop_gradient(

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics import linalg as la
-from ..._numerics import random, simplex
+from ..._numerics import loops, random, simplex
 from ..._numerics.angles import wrap
 from ..._numerics.factors import invertible, triangularize
 from ..._numerics.weights import normalize, safe_log
@@ -113,7 +113,7 @@ def _draw_mean(old: _Local, points: Array, used: Array, seed: random.Seed, num_d
     def chain(n: int, current: Array) -> Array:
         return jnp.where(betas[n] * rooms[current] > rooms[n], current, n)
 
-    last = lax.fori_loop(1, num_draws + 1, chain, jnp.zeros((), int))
+    last = loops.fori_loop(1, num_draws + 1, chain, jnp.zeros((), int))
     return draws[jnp.where(jnp.any(rooms >= alphas), jnp.argmax(rooms >= alphas), last)]
 
 
@@ -138,7 +138,7 @@ def _add_blob(
         jnp.linalg.cholesky(hessian)[count, count] ** 2 > float(jnp.finfo(g.dtype).eps) ** 0.4
     )
     accept = (count == 0) | (distinct & (simplex.gains(hessian, g, before)[count] > 0))
-    shares = lax.cond(accept, lambda: simplex.resolve(hessian, g, before, used), lambda: before)
+    shares = loops.cond(accept, lambda: simplex.resolve(hessian, g, before, used), lambda: before)
     accept &= (shares[count] > 0) & la.all_finite(shares)
     shares = jnp.where(accept, shares / jnp.sum(shares), before)
     cross, own = (
@@ -200,7 +200,7 @@ def place_at_random(
         draw = random.uniform(random.derive(own_seed, 1), (1,), weights.dtype)
         owner = random.choose(odds / jnp.sum(odds), draw)[0]
         branch = jnp.sum(blobs.counts[owner] >= jnp.array(sizes[:-1], int))
-        return lax.switch(
+        return loops.switch(
             branch, branches, blobs, owner, jax.tree.map(lambda x: x[owner], local), own_seed
         )
 
@@ -214,7 +214,7 @@ def place_at_random(
         none,
         none[0],
     )
-    blobs = lax.while_loop(unfinished, step, empty)
+    blobs = loops.while_loop(unfinished, step, empty)
     order = jnp.argsort(jnp.where(blobs.owners < 0, len(weights), blobs.owners))
     used = blobs.owners[order] >= 0
     order = jnp.where(used, order, order[0])

@@ -1,0 +1,97 @@
+"""Saying so when the working precision cannot hold the data, or resolve the noise."""
+
+import math
+import os
+import sys
+import warnings
+from typing import Any
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array
+
+
+class PrecisionWarning(UserWarning):
+    """Rounding is large enough to spoil the results."""
+
+
+_WAY_OUT = (
+    'Call jax.config.update("jax_enable_x64", True) at the start and give the prior in float64, '
+    "or move the origin and the units so that the numbers are small."
+)
+
+
+def warn(problem: str) -> None:
+    package, frame, level = os.path.dirname(os.path.dirname(__file__)), sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(f"{problem} {_WAY_OUT}", PrecisionWarning, stacklevel=level)
+
+
+def warn_if(condition: Any, problem: str, may_call_host: bool) -> None:
+    """Warn at once or, if the condition is traced and `may_call_host`, when it is computed."""
+    if not isinstance(condition, jax.core.Tracer):
+        if condition:
+            warn(problem)
+    elif may_call_host:
+        lax.cond(
+            eqxi.unvmap_any(condition),
+            lambda: jax.debug.callback(lambda: warn(problem)),
+            lambda: None,
+        )
+
+
+def narrowed(array: Any, dtype: DTypeLike, name: str) -> Array:
+    """`array` as a JAX array, with real numbers in `dtype`. What would overflow is refused."""
+    is_real = jnp.issubdtype(array.dtype, jnp.floating)
+    if isinstance(array, jax.Array):
+        if not is_real or array.dtype == dtype:
+            return array
+        # NaN marks a gap here, and is not what jax_debug_nans is looking for.
+        with jax.debug_nans(False):
+            return array.astype(dtype)
+    target = np.dtype(dtype if is_real else jax.dtypes.canonicalize_dtype(array.dtype))
+    with np.errstate(over="ignore"):
+        result = array.astype(target, copy=False)
+    if target.itemsize < array.dtype.itemsize and array.dtype.kind in "fiu":
+        broken = np.isinf(result) & np.isfinite(array) if is_real else result != array
+        if broken.any():
+            raise ValueError(
+                f"`{name}` holds {array[broken][0]}, which does not fit in {target}. {_WAY_OUT}"
+            )
+        if is_real and 0 < np.max(np.abs(array), initial=0) < np.finfo(target).tiny:
+            warn(f"`{name}` is so small that it is 0 in {target}.")
+    with jax.debug_nans(False):
+        return jnp.asarray(result)
+
+
+def check_differences(rows: Any, dtype: DTypeLike, name: str) -> None:
+    """Warn if rounding to `dtype` would spoil the changes from one row to the next."""
+    if isinstance(rows, jax.core.Tracer) or rows.dtype != np.float64 or dtype == np.float64:
+        return
+    columns = np.asarray(rows).reshape(len(rows), math.prod(rows.shape[1:]))
+    with np.errstate(all="ignore"):
+        errors = np.fmax.reduce(np.abs(columns.astype(dtype) - columns), 0, initial=0)
+    # Smaller errors belong to numbers near 1, whose tiny changes are jitter and not data.
+    for column, error in zip(columns.T[errors > 1e-6], errors[errors > 1e-6], strict=True):
+        column = column[np.isfinite(column)]
+        changes = np.abs(np.diff(column))
+        changes = changes[changes > 1e-14 * np.abs(column[1:])]
+        # A lone time stamp, in seconds to nanoseconds since 1970, has nothing to compare with.
+        is_stamp = len(columns) == 1 and error > 0.5 and np.log10(np.abs(column[0])) % 3 < 0.5
+        if is_stamp or (changes.size and error > 0.01 * changes.mean()):
+            warn(
+                f"`{name}` holds numbers near {np.abs(column).max():.3g}, which {np.dtype(dtype)} "
+                f"rounds by up to {error:.2g}, so their differences are lost."
+            )
+            return
+
+
+def is_unresolved(values: Any, variances: Any, dtype: DTypeLike, least: float = 24) -> Any:
+    """Whether some standard deviation, other than 0, is under `least` rounding errors."""
+    steps = least * float(jnp.finfo(dtype).eps) * abs(values)
+    return ((variances > 0) & (steps > abs(variances) ** 0.5) & (steps < math.inf)).any()
