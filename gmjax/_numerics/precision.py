@@ -1,18 +1,21 @@
 """Saying so when the working precision cannot hold the data, or resolve the noise."""
 
+import functools
 import math
 import os
 import sys
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array
+
+from .status import on_the_host_if_any, spoil
+
+T = TypeVar("T")
 
 
 class PrecisionWarning(UserWarning):
@@ -24,6 +27,8 @@ _WAY_OUT = (
     "or move the origin and the units so that the numbers are small."
 )
 
+_TINY = float(np.finfo(np.float32).tiny)
+
 
 def warn(problem: str) -> None:
     package, frame, level = os.path.dirname(os.path.dirname(__file__)), sys._getframe(), 1
@@ -32,21 +37,30 @@ def warn(problem: str) -> None:
     warnings.warn(f"{problem} {_WAY_OUT}", PrecisionWarning, stacklevel=level)
 
 
-def warn_if(condition: Any, problem: str, may_call_host: bool) -> None:
-    """Warn at once or, if the condition is traced and `may_call_host`, when it is computed."""
+@functools.cache
+def _warner(problem: str) -> Callable:
+    def say(condition: np.ndarray) -> np.ndarray:
+        warn(problem)
+        return np.zeros((), bool)
+
+    return on_the_host_if_any(say)
+
+
+def warn_if(result: T, condition: Any, problem: str, may_call_host: bool) -> T:
+    """Warn at once or, if the condition is traced and that is allowed, as `result` is computed."""
     if not isinstance(condition, jax.core.Tracer):
         if condition:
             warn(problem)
     elif may_call_host:
-        lax.cond(
-            eqxi.unvmap_any(condition),
-            lambda: jax.debug.callback(lambda: warn(problem)),
-            lambda: None,
-        )
+        return spoil(result, _warner(problem)(condition))
+    return result
 
 
-def narrowed(array: Any, dtype: DTypeLike, name: str) -> Array:
-    """`array` as a JAX array, with real numbers in `dtype`. What would overflow is refused."""
+def narrowed(array: Any, dtype: DTypeLike, name: str) -> Any:
+    """`array` in a type that JAX takes, real numbers in `dtype`. What would overflow is refused.
+
+    A NumPy array stays one, because a compiled call takes that faster than `jnp.asarray` does.
+    """
     is_real = jnp.issubdtype(array.dtype, jnp.floating)
     if isinstance(array, jax.Array):
         if not is_real or array.dtype == dtype:
@@ -56,22 +70,23 @@ def narrowed(array: Any, dtype: DTypeLike, name: str) -> Array:
             return array.astype(dtype)
     target = np.dtype(dtype if is_real else jax.dtypes.canonicalize_dtype(array.dtype))
     with np.errstate(over="ignore"):
-        result = array.astype(target, copy=False)
+        result = array.astype(target)
     if target.itemsize < array.dtype.itemsize and array.dtype.kind in "fiu":
-        broken = np.isinf(result) & np.isfinite(array) if is_real else result != array
+        broken = np.isinf(result) != np.isinf(array) if is_real else result != array
         if broken.any():
             raise ValueError(
                 f"`{name}` holds {array[broken][0]}, which does not fit in {target}. {_WAY_OUT}"
             )
-        if is_real and 0 < np.max(np.abs(array), initial=0) < np.finfo(target).tiny:
+        if is_real and array.size and 0 < abs(array).max() < _TINY:
             warn(f"`{name}` is so small that it is 0 in {target}.")
-    with jax.debug_nans(False):
-        return jnp.asarray(result)
+    return result
 
 
 def check_differences(rows: Any, dtype: DTypeLike, name: str) -> None:
     """Warn if rounding to `dtype` would spoil the changes from one row to the next."""
     if isinstance(rows, jax.core.Tracer) or rows.dtype != np.float64 or dtype == np.float64:
+        return
+    if not (abs(np.asarray(rows)) > 16).any():
         return
     columns = np.asarray(rows).reshape(len(rows), math.prod(rows.shape[1:]))
     with np.errstate(all="ignore"):
@@ -93,5 +108,5 @@ def check_differences(rows: Any, dtype: DTypeLike, name: str) -> None:
 
 def is_unresolved(values: Any, variances: Any, dtype: DTypeLike, least: float = 24) -> Any:
     """Whether some standard deviation, other than 0, is under `least` rounding errors."""
-    steps = least * float(jnp.finfo(dtype).eps) * abs(values)
+    steps = least * float(np.finfo(np.dtype(dtype)).eps) * abs(values)
     return ((variances > 0) & (steps > abs(variances) ** 0.5) & (steps < math.inf)).any()

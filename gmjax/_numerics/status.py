@@ -1,6 +1,7 @@
 """How a computation says that it failed."""
 
 import enum
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -180,20 +181,23 @@ def _raise(code: Any, step: Any) -> np.ndarray:
     return np.zeros((), bool)
 
 
-@jax.custom_batching.custom_vmap
-def _report(code: Int[Array, "*runs"], step: Int[Array, "*runs"]) -> Bool[Array, ""]:
-    failed = jnp.any(code != 0)
+def on_the_host_if_any(fn: Callable) -> Callable[..., Bool[Array, ""]]:
+    """`fn`, which returns False, called only if some entry of its first argument is not 0.
 
-    def call_host() -> Array:
-        return failed & jax.pure_callback(_raise, jax.ShapeDtypeStruct((), bool), code, step)
+    One predicate serves a whole `vmap`, so this stays a true branch: a good run never calls the
+    host. Something must depend on the result, or the call is dropped.
+    """
 
-    return lax.cond(failed, call_host, lambda: failed)
+    @jax.custom_batching.custom_vmap
+    def call(*arrays: Array) -> Array:
+        due, flag = jnp.any(arrays[0] != 0), jax.ShapeDtypeStruct((), bool)
+        return lax.cond(due, lambda: due & jax.pure_callback(fn, flag, *arrays), lambda: due)
+
+    call.def_vmap(lambda size, is_batched, *arrays: (call(*jnp.broadcast_arrays(*arrays)), False))
+    return jax.jit(call)
 
 
-@_report.def_vmap
-def _report_batch(size: int, is_batched: list[bool], code: Array, step: Array) -> tuple:
-    # One predicate for a whole vmap keeps this a true branch: a good run never calls the host.
-    return _report(*jnp.broadcast_arrays(code, step)), False
+_report = on_the_host_if_any(_raise)
 
 
 def throw_if_failed(result: T, status: Status) -> T:

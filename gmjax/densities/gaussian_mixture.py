@@ -55,8 +55,8 @@ class GaussianMixture(AbstractMixture):
         checks.finite(means, "means", used)
         checks.covariances(covariances, "covariances", used)
         self.weights = normalized(jnp.asarray(weights, dtype))
-        self.means = narrowed(means, dtype, "means")
-        self.covariances = narrowed(covariances, dtype, "covariances")
+        self.means = jnp.asarray(narrowed(means, dtype, "means"))
+        self.covariances = jnp.asarray(narrowed(covariances, dtype, "covariances"))
         self.angles = checks.indices(angles, "angles", dimension)
 
     @staticmethod
@@ -172,8 +172,8 @@ def gaussian(mean: Any, covariance: Any, *, angles: Sequence[int] = ()) -> Gauss
     return checks.unchecked(
         GaussianMixture,
         weights=jnp.ones(1, dtype),
-        means=narrowed(mean, dtype, "mean")[None],
-        covariances=narrowed(covariance, dtype, "covariance")[None],
+        means=jnp.asarray(narrowed(mean, dtype, "mean"))[None],
+        covariances=jnp.asarray(narrowed(covariance, dtype, "covariance"))[None],
         angles=checks.indices(angles, "angles", len(mean)),
     )
 

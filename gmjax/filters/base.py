@@ -137,7 +137,7 @@ class AbstractFilter(eqx.Module):
         """The state for the model's prior, in its dtype. `max_bytes` is as for `run_filter`."""
         seed = check_call(self, model, None, key, draws=self._holds_particles)
         check_memory(self._sizes(model), model.prior.means.dtype.itemsize, max_bytes)
-        check_prior(model, model.prior.means.dtype, throw)
+        check_prior(model, model.prior.means.dtype)
         state = _init(self, model, seed)
         return throw_if_failed(state, state.status) if throw else state
 

@@ -132,11 +132,13 @@ def run_filter(
     inputs = as_inputs(inputs, "inputs", dtype, steps)
     ys, held = for_model(model, ys, inputs, dtype, "observations", throw), gradient == "linearized"
     if state is None:
-        check_prior(model, dtype, throw)
+        check_prior(model, dtype)
     result = _run(filter, model, ys, inputs, seed, cast(state, dtype), save, held, memory)
-    if throw:
-        check_posterior(model, result.final_state._belief)
-    return throw_if_failed(result, result.status) if throw else result
+    if not throw:
+        return result
+    return check_posterior(
+        throw_if_failed(result, result.status), model, result.final_state._belief
+    )
 
 
 @jax.custom_jvp

@@ -46,7 +46,7 @@ def as_covariance(noise: Any, name: str) -> jax.Array:
             f"GaussianMixture; got shape {matrix.shape}."
         )
     checks.covariances(matrix, name)
-    return narrowed(matrix, dtype, name)
+    return jnp.asarray(narrowed(matrix, dtype, name))
 
 
 def at_each_point(fn: Callable, points: Float[Array, "d n"], name: str) -> Float[Array, " n"]:

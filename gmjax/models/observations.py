@@ -44,9 +44,7 @@ def for_model(
         # A lone missing value stands for a whole row, and only the model knows its width.
         width = len(_any_observation(model, inputs, ys.ndim == 2))
         ys = np.full((*ys.shape[:-1], width), np.nan)
-    result = narrowed(ys, dtype, name)
-    check_observations(model, (ys if ys.ndim == 2 else ys[None]).astype(dtype), name, throw)
-    return result
+    return check_observations(model, narrowed(ys, dtype, name), name, throw)
 
 
 @eqx.filter_jit

@@ -1,6 +1,6 @@
 """Whether the working precision resolves a model's noises, at the size of its numbers."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ from ..densities.components import Components
 from ..densities.gaussian_mixture import GaussianMixture
 from .forms import Additive
 from .state_space import StateSpaceModel
+
+T = TypeVar("T")
 
 
 def _plain(x: Any) -> Any:
@@ -32,27 +34,32 @@ def _variances(form: Any) -> Any:
 
 
 def _check_state(
-    model: StateSpaceModel, means: Any, variances: Any, least: float, name: str, throw: bool
-) -> None:
+    result: T, model: StateSpaceModel, means: Any, variances: Any, is_prior: bool
+) -> T:
     # A start that is known almost exactly is harmless if the process noise soon widens it.
     if (noise := _variances(model.dynamics)) is not None:
         variances = variances + noise.max(0, keepdims=True)
+    name, least = ("`prior`", 24) if is_prior else ("The state of `model`", 8)
     problem = (
         f"{name} is so far from the origin that {means.dtype} cannot resolve its spread, or the "
         "`noise` of `dynamics`."
     )
-    warn_if(is_unresolved(means, variances, means.dtype, least), problem, throw)
+    return warn_if(
+        result, is_unresolved(means, variances, means.dtype, least), problem, not is_prior
+    )
 
 
-def check_prior(model: StateSpaceModel, dtype: DTypeLike, throw: bool) -> None:
-    variances = _plain(model.prior.covariances).diagonal(0, 1, 2)
-    _check_state(model, _plain(model.prior.means).astype(dtype), variances, 24, "`prior`", throw)
+def check_prior(model: StateSpaceModel, dtype: DTypeLike) -> None:
+    """Only if its values are known."""
+    if not is_traced((model.prior, model.dynamics.noise)):
+        variances = np.asarray(model.prior.covariances).diagonal(0, 1, 2)
+        _check_state(None, model, np.asarray(model.prior.means, dtype), variances, True)
 
 
-def check_posterior(model: StateSpaceModel, belief: Components) -> None:
+def check_posterior(result: T, model: StateSpaceModel, belief: Components) -> T:
     """For a state that has moved away from the origin, or a sensor of any form that narrows it."""
     if (noise := _variances(model.dynamics)) is None:
-        return
+        return result
     log_weights, means, factors = map(_plain, (belief.log_weights, belief.means, belief.factors))
     weights = (jnp if is_traced(belief) else np).exp(log_weights)[None]
     # Deviations from one of the means keep their digits.
@@ -61,15 +68,17 @@ def check_posterior(model: StateSpaceModel, belief: Components) -> None:
     variances = (weights * (offsets**2 + (factors**2).sum(1))).sum(1)[None]
     # Without process noise, a posterior may rightly shrink to nothing.
     variances = variances * (noise.max(0, keepdims=True) > 0)
-    _check_state(model, (weights * means).sum(1)[None], variances, 8, "The state of `model`", True)
+    return _check_state(result, model, (weights * means).sum(1)[None], variances, False)
 
 
-def check_observations(model: StateSpaceModel, ys: Any, name: str, throw: bool) -> None:
-    """`ys` has one row for each step, and the working dtype."""
+def check_observations(model: StateSpaceModel, ys: Any, name: str, throw: bool) -> Any:
+    """`ys` is one row or many, in the working dtype, and is returned."""
     noise = _variances(model.observation)
-    if noise is not None and noise.shape[1] in (1, ys.shape[1]):
-        problem = (
-            f"The values of `{name}` are so far from the origin that {ys.dtype} cannot resolve "
-            "the `noise` of `observation`."
-        )
-        warn_if(is_unresolved(_plain(ys), noise.min(0, keepdims=True), ys.dtype), problem, throw)
+    if noise is None or noise.shape[1] not in (1, ys.shape[-1]):
+        return ys
+    problem = (
+        f"The values of `{name}` are so far from the origin that {ys.dtype} cannot resolve the "
+        "`noise` of `observation`."
+    )
+    rows = _plain(ys if ys.ndim == 2 else ys[None])
+    return warn_if(ys, is_unresolved(rows, noise.min(0, keepdims=True), ys.dtype), problem, throw)

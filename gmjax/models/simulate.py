@@ -32,7 +32,7 @@ def simulate(
         )
     num_steps = checks.count(num_steps, "num_steps", least=0)
     inputs = as_inputs(inputs, "inputs", model.prior.means.dtype, num_steps)
-    check_prior(model, model.prior.means.dtype, False)
+    check_prior(model, model.prior.means.dtype)
     # A stream of its own, so that a filter given the same key does not redraw the true noise.
     return _simulate(model, num_steps, derive(as_seed(key), 2**31), inputs)
 

@@ -216,7 +216,7 @@ def _make_study(
     checks.shape(truth.prior.means, ("K", dimension), "truth.prior.means", " to match `model`")
     num_steps = checks.count(num_steps, "num_steps")
     inputs = as_inputs(inputs, "inputs", model.prior.means.dtype, num_steps)
-    check_prior(model, model.prior.means.dtype, False)
+    check_prior(model, model.prior.means.dtype)
     study = _Study(
         filters,
         model,

@@ -83,7 +83,7 @@ def test_plain_functions_take_the_fast_way_and_foreign_primitives_do_not():
     def one(scale, inner, ys):
         dynamics = gm.Additive(lambda x, u: scale * inner(x), model.dynamics.noise)
         own = gm.StateSpaceModel(model.prior, dynamics, model.observation)
-        return gm.run_filter(gm.UKF(), own, ys, inputs).log_likelihood
+        return gm.run_filter(gm.UKF(), own, ys, inputs, throw=False).log_likelihood
 
     def total(scale, inner):
         return jax.vmap(lambda y: one(scale, inner, y))(np.stack([ys, -ys])).sum()

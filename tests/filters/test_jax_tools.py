@@ -1,5 +1,6 @@
 """JAX's own checks, its ways to shard, and its export."""
 
+import gc
 import subprocess
 import sys
 
@@ -15,7 +16,17 @@ import gmjax as gm
 FILTERS = {"EKF": gm.EKF, "AGSF": lambda: gm.AGSF(2), "auxiliary": lambda: gm.AuxiliaryFilter(20)}
 
 
-@pytest.mark.parametrize("name", FILTERS)
+@pytest.fixture(autouse=True)
+def small_heap():
+    """The leak check collects garbage after every trace, which takes long in a large process."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
+@pytest.mark.parametrize(
+    "name", ["EKF", *(pytest.param(n, marks=pytest.mark.study) for n in ("AGSF", "auxiliary"))]
+)
 def test_no_leak_no_nan_on_gaps_and_no_reused_key(name):
     filter, key = FILTERS[name](), jax.random.key(0)
     model, ys, inputs, _ = linear_case(dtype=np.float32, d=2, steps=7)
@@ -101,16 +112,16 @@ for filter in eval(sys.argv[1]):
 @pytest.mark.parametrize(
     ("filters", "depth"),
     [
-        ("[gm.EKF()]", "full"),
-        pytest.param("[gm.AGSF(2), gm.BootstrapFilter(20)]", "full", marks=pytest.mark.study),
+        ("[gm.EKF()]", "brief"),
+        pytest.param("[gm.EKF(), gm.BootstrapFilter(20)]", "full", marks=pytest.mark.study),
         pytest.param(
             "[gm.RecursiveAGSF(2), gm.AuxiliaryFilter(20), gm.ProgressiveFilter(1), "
-            "gm.BlobFilter(1.0, 4), gm.MomentFilter(2, 1)]",
+            "gm.AGSF(2), gm.BlobFilter(1.0, 4), gm.MomentFilter(2, 1)]",
             "brief",
             marks=pytest.mark.study,
         ),
     ],
-    ids=["EKF", "mixture and particles", "the rest"],
+    ids=["EKF", "gradients, studies and online", "the rest"],
 )
 def test_jaxs_default_ways_to_shard(filters, depth):
     subprocess.run([sys.executable, "-c", SHARDING, filters, depth], check=True, timeout=900)

@@ -80,6 +80,7 @@ def test_the_estimate_rises_with_the_true_error():
 
 
 @pytest.mark.optimized
+@pytest.mark.study
 def test_more_components_come_closer_on_the_growth_model():
     model, inputs = gm.problems.growth_model(40)
     errors = []
@@ -150,6 +151,7 @@ def test_a_linear_model_in_disguise_is_not_split(d, dtype):
     assert result.error_estimates.max() < 1e-6
 
 
+@pytest.mark.study
 def test_mixtures_everywhere_are_exact_while_they_fit():
     model, ys, inputs, _ = mixture_case(2)
     expected = gm.run_filter(gm.GSF(64), model, ys, inputs)
@@ -190,6 +192,7 @@ def test_an_angle_across_the_cut_with_a_perfect_dynamics():
     assert_allclose(result.log_likelihood, np.log(mass.sum()), atol=0.08)
 
 
+@pytest.mark.study
 def test_online_saved_and_batched_runs_equal_the_whole_run(tmp_path):
     filter, (model, ys, inputs) = gm.RecursiveAGSF(16), curved_case(steps=4)
     ys[1, 0] = ys[2] = np.nan

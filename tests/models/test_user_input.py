@@ -115,7 +115,6 @@ def test_noise_that_float32_cannot_resolve_is_named(single_precision):
     for call in calls:
         with pytest.warns(gm.PrecisionWarning, match="`prior`|`observations`|`model`") as found:
             jax.block_until_ready(call())
-            jax.effects_barrier()
         assert "jax_enable_x64" in str(found[0].message)
     vague = walk(0, 1e4, 1e-12, 9e-10)
     with pytest.warns(gm.PrecisionWarning, match="`y`.*`noise` of `observation`"):

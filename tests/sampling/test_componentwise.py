@@ -11,6 +11,7 @@ pytestmark = pytest.mark.optimized
 
 
 @pytest.mark.parametrize(("d", "symmetric"), [(1, False), (2, False), (2, True), (3, True)])
+@pytest.mark.study
 def test_standard_sets_are_white_and_near_the_optimum(d, symmetric):
     normal = gm.gaussian(np.zeros(d), np.eye(d))
     for n in (2 * d, 2 * d + 1, 30):

@@ -63,6 +63,7 @@ def test_narrow_unused_and_singular_components_get_their_share(rng):
 
 
 @pytest.mark.parametrize("match_moments", [False, True])
+@pytest.mark.study
 def test_implicit_gradients_agree_with_finite_differences(rng, match_moments):
     arrays, probe = mixture_arrays(rng, 2, 2, spread=1), rng.normal(size=(7, 2))
     tangents = [rng.normal(size=a.shape) for a in arrays]

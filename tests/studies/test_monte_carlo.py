@@ -129,6 +129,7 @@ def growth_study(**options):
         )
 
 
+@pytest.mark.study
 def test_a_study_killed_on_four_devices_resumes_on_two_processes(tmp_path):
     command = [sys.executable, "-c", PROGRAM]
     folder = tmp_path / "study"
@@ -232,6 +233,7 @@ def far_and_near(gain, drift=0.0):
     return gm.StateSpaceModel(prior, gm.Additive(move, [1.0, 0.1]), sensor)
 
 
+@pytest.mark.study
 def test_a_large_coordinate_hides_no_change_in_new_folders_or_old(tmp_path):
     study(model=far_and_near(0.5), checkpoint=tmp_path)
     (path,) = tmp_path.iterdir()
@@ -245,6 +247,7 @@ def test_a_large_coordinate_hides_no_change_in_new_folders_or_old(tmp_path):
                 study(model=changed, checkpoint=tmp_path)
 
 
+@pytest.mark.study
 def test_a_changed_likelihood_or_rho_is_noticed(tmp_path):
     def by_likelihood(clip):
         def log_prob(y, x, u):

@@ -159,6 +159,7 @@ def test_the_linearized_gradient_is_exact_on_a_linear_model():
         assert_allclose(found, expected, atol=1e-8, equal_nan=False)
 
 
+@pytest.mark.study
 def test_the_linearized_gradient_follows_the_trend_where_the_exact_one_explodes():
     model, inputs = gm.problems.maneuvering_target(0.5, 0.025, 200)
     ys = gm.simulate(model, 200, key=jax.random.key(0), inputs=inputs)[1]
@@ -199,7 +200,9 @@ def test_optimisers_that_need_the_loss(make):
     def loss(x, key):
         return jnp.sum((x - jnp.array([1.0, -2.0])) ** 2 * jnp.array([1.0, 5.0]))
 
-    result = gm.tune(loss, jnp.zeros(2), key=jax.random.key(0), optimizer=make(), progress=False)
+    result = gm.tune(
+        loss, jnp.zeros(2), key=jax.random.key(0), optimizer=make(), num_steps=250, progress=False
+    )
     assert_allclose(result.value, [1, -2], atol=0.05)
 
 

@@ -61,6 +61,7 @@ def test_a_likelihood_that_is_zero_everywhere_is_reported():
         gm.moment_update(gm.gaussian([0.0], [[1.0]]), lambda x: -jnp.inf, 2, 1)
 
 
+@pytest.mark.study
 def test_the_filter_on_a_linear_angle_across_the_cut_with_gaps_and_its_gradient(rng):
     steps = 12
     inputs = {

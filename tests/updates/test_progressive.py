@@ -204,6 +204,7 @@ def test_reviving_puts_a_wasted_component_to_work():
     ],
     ids=["entropy", "ratio", "fixed"],
 )
+@pytest.mark.study
 def test_gradients_agree_with_finite_differences(schedule, size):
     @jax.jit
     @jax.value_and_grad
