@@ -6,6 +6,7 @@ import pickle
 import sys
 import types
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -146,11 +147,10 @@ def by_odeint(rate, x, u):
     return odeint(lambda x, t, rate: -rate * x[::-1] * x, x, jnp.array([0.0, 0.5]), rate)[1]
 
 
-def by_diffrax(rate, x, u):
-    import diffrax
-
+def by_diffrax(rate, x, u, **options):
     term = diffrax.ODETerm(lambda t, x, rate: -rate * x[::-1] * x)
-    return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 0.5, 0.05, x, rate, max_steps=16).ys[0]
+    solver = diffrax.Tsit5()
+    return diffrax.diffeqsolve(term, solver, 0, 0.5, 0.05, x, rate, max_steps=16, **options).ys[0]
 
 
 def in_closed_form(rate, x, u):
@@ -160,16 +160,24 @@ def in_closed_form(rate, x, u):
     return jnp.stack([first, first - gap])
 
 
-@pytest.mark.parametrize("solver", [by_odeint, pytest.param(by_diffrax, marks=pytest.mark.study)])
-def test_dynamics_with_only_a_reverse_derivative(solver):
-    def score(rate, move):
-        prior = gm.gaussian([2.0, 0.7], [[0.1, 0.02], [0.02, 0.05]])
-        dynamics = gm.Additive(jax.tree_util.Partial(move, rate), 0.01)
-        model = gm.StateSpaceModel(prior, dynamics, gm.Additive(stay, 0.1))
-        return gm.run_filter(gm.GSF(2), model, [[1.6, 0.4], [1.5, 0.1]]).log_likelihood
+def score(rate, move):
+    prior = gm.gaussian([2.0, 0.7], [[0.1, 0.02], [0.02, 0.05]])
+    dynamics = gm.Additive(jax.tree_util.Partial(move, rate), 0.01)
+    model = gm.StateSpaceModel(prior, dynamics, gm.Additive(stay, 0.1))
+    return gm.run_filter(gm.GSF(2), model, [[1.6, 0.4], [1.5, 0.1]]).log_likelihood
 
-    found, expected = (jax.value_and_grad(score)(0.8, move) for move in (solver, in_closed_form))
+
+def test_dynamics_with_only_a_reverse_derivative():
+    found, expected = (jax.value_and_grad(score)(0.8, move) for move in (by_odeint, in_closed_form))
     assert_allclose(found, expected, rtol=1e-5)
+
+
+@pytest.mark.study
+def test_diffrax_with_its_default_adjoint_and_with_one_that_has_two_derivatives():
+    expected = jax.value_and_grad(score)(0.8, in_closed_form)
+    assert_allclose(score(0.8, by_diffrax), expected[0], rtol=1e-5)
+    twice = functools.partial(by_diffrax, adjoint=diffrax.DirectAdjoint())
+    assert_allclose(jax.value_and_grad(score)(0.8, twice), expected, rtol=1e-5)
 
 
 def on_the_host(x, u):
