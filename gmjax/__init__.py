@@ -1,9 +1,9 @@
 """Bayesian filtering with Gaussian mixtures, in JAX."""
 
 from . import plot, problems
-from ._numerics.archive import StorageError
-from ._numerics.precision import PrecisionWarning
-from ._numerics.status import Fault, FilterError, Status
+from ._checks.precision import PrecisionWarning
+from ._checks.status import Fault, FilterError, Status
+from .blobs.resample import Blob, BlobResult, blob_resample
 from .densities.dirac_mixture import DiracMixture
 from .densities.gaussian_mixture import GaussianMixture, gaussian
 from .densities.isd import isd
@@ -26,28 +26,28 @@ from .fitting.moments import MomentFit, fit_moments
 from .models.forms import Additive, Likelihood, NonAdditive
 from .models.simulate import simulate
 from .models.state_space import StateSpaceModel
-from .propagation.lcd_points import LCDPoints
 from .propagation.linearized import Linearized
 from .propagation.sigma_points import Cubature, GaussHermite, Unscented
-from .reshaping.adaptive_rho import AdaptiveRho, DirectionalRho
-from .reshaping.blob.resample import Blob, BlobResult, blob_resample
-from .reshaping.merge import Merge
-from .reshaping.prune import Prune
-from .reshaping.reduce import reduce_mixture
-from .reshaping.resample import Resample
-from .reshaping.rho import CurvatureRho
-from .reshaping.runnalls import Runnalls
-from .reshaping.split import MatchedSplit, RandomSplit
+from .reduction.merge import Merge
+from .reduction.prune import Prune
+from .reduction.reduce import reduce_mixture
+from .reduction.resample import Resample
+from .reduction.runnalls import Runnalls
 from .sampling.componentwise import componentwise_sample
 from .sampling.lcd_sample import lcd_sample
 from .sampling.quantiles import quantile_sample
 from .sampling.standard_sets import standard_normal_points
+from .splitting.adaptive_rho import AdaptiveRho, DirectionalRho
+from .splitting.lcd_points import LCDPoints
+from .splitting.rho import CurvatureRho
+from .splitting.split import MatchedSplit, RandomSplit
 from .splitting.transform import TransformResult, transform
+from .storage.archive import StorageError
+from .storage.files import load, save
 from .studies.checkpoint import load_study
 from .studies.metrics import ess, lpe, mse, nees, nis
 from .studies.monte_carlo import monte_carlo
 from .studies.results import StudyResult
-from .studies.storage import load, save
 from .studies.tuning import TuneResult, tune
 from .updates.moment import MomentResult, moment_update
 from .updates.progressive import ProgressiveResult, progressive_update

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ._numerics import checks
+from ._checks import checks
 from .densities.dirac_mixture import DiracMixture
 from .densities.either import check_mixture, locations
 from .densities.gaussian_mixture import GaussianMixture

@@ -9,20 +9,9 @@ import gmjax as gm
 
 PACKAGE, ROOT = Path(gm.__file__).parent, Path(__file__).parents[1]
 LAYERS = [
-    "_numerics",
-    "densities",
-    "models",
-    "sampling",
-    "fitting",
-    "reshaping",
-    "propagation",
-    "splitting",
-    "updates",
-    "filters",
-    "studies",
-    "problems",
-    "plot",
-    "demo",
+    *("_checks", "_xla", "_linalg", "_solvers", "densities", "models", "sampling", "fitting"),
+    *("propagation", "reduction", "splitting", "blobs", "updates", "filters", "smoothers"),
+    *("storage", "studies", "problems", "plot", "demo"),
 ]
 
 

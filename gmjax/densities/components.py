@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics import linalg as la
-from .._numerics import random
-from .._numerics.angles import centre, wrap
-from .._numerics.factors import invertible, take
-from .._numerics.weights import log_sum
+from .._linalg import linalg as la
+from .._linalg.angles import centre, wrap
+from .._linalg.factors import invertible, take
+from .._linalg.weights import log_sum
+from .._xla import random
 
 
 class Components(eqx.Module):

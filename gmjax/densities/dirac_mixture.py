@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._numerics import checks
-from .._numerics.angles import wrap
-from .._numerics.weights import safe_log
+from .._checks import checks
+from .._linalg.angles import wrap
+from .._linalg.weights import safe_log
 from .base import AbstractMixture, normalized
 from .components import Components, moments
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxtyping import Array, Float
 
-from .._numerics import checks
+from .._checks import checks
 from .base import AbstractMixture
 from .dirac_mixture import DiracMixture
 from .gaussian_mixture import GaussianMixture

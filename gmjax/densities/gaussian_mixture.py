@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from .._numerics import checks, factors, random
-from .._numerics import linalg as la
-from .._numerics.angles import centre, wrap
-from .._numerics.precision import narrowed
-from .._numerics.weights import normalize, safe_log
+from .._checks import checks
+from .._checks.precision import narrowed
+from .._linalg import factors
+from .._linalg import linalg as la
+from .._linalg.angles import centre, wrap
+from .._linalg.weights import normalize, safe_log
+from .._xla import random
 from .base import AbstractMixture, normalized
 from .components import Components, moments
 from .univariate import Line

@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics import checks, factors
-from .._numerics import linalg as la
-from .._numerics.angles import wrap
+from .._checks import checks
+from .._linalg import factors
+from .._linalg import linalg as la
+from .._linalg.angles import wrap
 from .components import Components
 from .gaussian_mixture import GaussianMixture, cast, factor_together
 

@@ -20,11 +20,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from .._numerics import checks, loops
-from .._numerics import linalg as la
-from .._numerics.angles import wrap
-from .._numerics.special import exp2m1
-from .._numerics.status import Fault, first_fault, record, success, throw_if_failed
+from .._checks import checks
+from .._checks.status import Fault, first_fault, record, success, throw_if_failed
+from .._linalg import linalg as la
+from .._linalg.angles import wrap
+from .._linalg.special import exp2m1
+from .._xla import loops
 from .dirac_mixture import DiracMixture
 from .either import Mixture, check_mixture, locations
 from .gaussian_mixture import cast

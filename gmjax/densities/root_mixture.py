@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics import checks
+from .._checks import checks
 from .gaussian_mixture import GaussianMixture
 from .univariate import Line
 

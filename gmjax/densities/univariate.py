@@ -8,8 +8,8 @@ from jax import lax
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float
 
-from .._numerics import linalg as la
-from .._numerics import loops
+from .._linalg import linalg as la
+from .._xla import loops
 
 
 class Line(NamedTuple):

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .._numerics import checks
-from .._numerics.random import Seed
-from .._numerics.status import Fault, first_fault
+from .._checks import checks
+from .._checks.status import Fault, first_fault
+from .._xla.random import Seed
 from ..densities.components import Components
 from ..models.inputs import as_inputs
 from ..models.state_space import StateSpaceModel
@@ -17,10 +17,10 @@ from ..models.step_function import StepFunction, dynamics_at, observation_at
 from ..propagation.linearized import Linearized
 from ..propagation.rule import AbstractRule
 from ..propagation.sigma_points import Unscented
-from ..reshaping.merge import Merge
-from ..reshaping.reducer import AbstractReducer
-from ..reshaping.rho import AbstractRho, Rho, SplitTask, as_rho
-from ..reshaping.split import AbstractSplit, MatchedSplit, Narrowing
+from ..reduction.merge import Merge
+from ..reduction.reducer import AbstractReducer
+from ..splitting.rho import AbstractRho, Rho, SplitTask, as_rho
+from ..splitting.split import AbstractSplit, MatchedSplit, Narrowing
 from .base import Code, FilterState, check_call, substream
 from .gaussian_sum import AbstractGaussianSum
 

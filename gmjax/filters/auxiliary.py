@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .._numerics import checks
-from .._numerics.angles import wrap
-from .._numerics.random import Seed
-from .._numerics.status import Fault, first_fault
-from .._numerics.weights import log_sum, normalize, safe_log
+from .._checks import checks
+from .._checks.status import Fault, first_fault
+from .._linalg.angles import wrap
+from .._linalg.weights import log_sum, normalize, safe_log
+from .._xla.random import Seed
 from ..densities.components import Components
 from ..densities.dirac_mixture import Particles
 from ..models.state_space import StateSpaceModel

@@ -8,12 +8,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._numerics import checks, random
-from .._numerics.angles import wrap
-from .._numerics.limits import check_memory
-from .._numerics.meshes import jit_on_mesh
-from .._numerics.random import Seed
-from .._numerics.status import Fault, Status, first_fault, record, spoil, success, throw_if_failed
+from .._checks import checks
+from .._checks.limits import check_memory
+from .._checks.status import Fault, Status, first_fault, record, spoil, success, throw_if_failed
+from .._linalg.angles import wrap
+from .._xla import random
+from .._xla.meshes import jit_on_mesh
+from .._xla.random import Seed
 from ..densities.components import Components
 from ..densities.dirac_mixture import DiracMixture, Particles
 from ..densities.gaussian_mixture import Factored, GaussianMixture, from_components

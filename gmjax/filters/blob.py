@@ -5,11 +5,12 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import ArrayLike
 
-from .._numerics import checks, random
+from .._checks import checks
+from .._xla import random
+from ..blobs.resample import Blob
 from ..densities.components import Components
 from ..propagation.linearized import Linearized
 from ..propagation.rule import AbstractRule
-from ..reshaping.blob.resample import Blob
 from .base import Code
 from .gaussian_sum import AbstractGaussianSum
 

@@ -2,7 +2,7 @@
 
 from jaxtyping import ArrayLike, PyTree
 
-from .._numerics.random import Seed
+from .._xla.random import Seed
 from ..densities.components import Components
 from ..models.state_space import StateSpaceModel
 from ..models.step_function import dynamics_at

@@ -11,18 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._numerics import linalg as la
-from .._numerics.random import Seed
-from .._numerics.status import Fault, first_fault
-from .._numerics.weights import normalize
+from .._checks.status import Fault, first_fault
+from .._linalg import linalg as la
+from .._linalg.weights import normalize
+from .._xla.random import Seed
 from ..densities.components import Components, flatten
 from ..densities.gaussian_mixture import GaussianMixture
 from ..models.forms import Likelihood
 from ..models.state_space import StateSpaceModel
 from ..models.step_function import StepFunction, dynamics_at, observation_at
 from ..propagation.rule import AbstractRule, Joint, propagate
-from ..reshaping.merge import Merge
-from ..reshaping.reducer import AbstractReducer, AbstractSelector
+from ..reduction.merge import Merge
+from ..reduction.reducer import AbstractReducer, AbstractSelector
 from ..updates import kalman
 from .base import AbstractFilter, Code, Outcome, substream
 

@@ -3,13 +3,13 @@
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
-from .._numerics import checks
-from .._numerics.random import Seed
-from .._numerics.status import Fault, first_fault
+from .._checks import checks
+from .._checks.status import Fault, first_fault
+from .._xla.random import Seed
 from ..densities.components import Components
 from ..propagation.linearized import Linearized
 from ..propagation.rule import AbstractRule
-from ..reshaping.resize import resize
+from ..splitting.resize import resize
 from .base import Code
 from .gaussian_sum import AbstractGaussianSum
 

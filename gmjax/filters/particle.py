@@ -7,19 +7,20 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .._numerics import checks, loops, random
-from .._numerics.angles import wrap
-from .._numerics.factors import take
-from .._numerics.random import Seed
-from .._numerics.status import Fault, first_fault
-from .._numerics.weights import effective_size, normalize
+from .._checks import checks
+from .._checks.status import Fault, first_fault
+from .._linalg.angles import wrap
+from .._linalg.factors import take
+from .._linalg.weights import effective_size, normalize
+from .._xla import loops, random
+from .._xla.random import Seed
 from ..densities.components import Components
 from ..densities.dirac_mixture import Particles, particles
 from ..models.state_space import StateSpaceModel
 from ..models.step_function import StepFunction, observation_at
 from ..propagation.linearized import Linearized
 from ..propagation.rule import Joint, propagate
-from ..reshaping.resample import Resample
+from ..reduction.resample import Resample
 from ..sampling.indices import check_method
 from ..updates.likelihood import log_likelihoods
 from .base import AbstractFilter, Code, Outcome

@@ -2,7 +2,7 @@
 
 from jaxtyping import Array, Float
 
-from .._numerics import random
+from .._xla import random
 from ..densities.components import Components
 from ..models.state_space import StateSpaceModel
 from ..propagation.rule import AbstractRule

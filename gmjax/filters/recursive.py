@@ -6,18 +6,18 @@ from typing import ClassVar
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._numerics import checks
-from .._numerics.random import Seed
-from .._numerics.status import Fault, first_fault
+from .._checks import checks
+from .._checks.status import Fault, first_fault
+from .._xla.random import Seed
 from ..densities.components import Components
 from ..models.state_space import StateSpaceModel
 from ..models.step_function import StepFunction
 from ..propagation.rule import AbstractRule, Joint
 from ..propagation.sigma_points import Cubature
-from ..reshaping.merge import MergeIfFull
-from ..splitting.assess import Sighting
-from ..splitting.refine import refine, workspace
-from ..splitting.rounds import Budget
+from ..reduction.merge import MergeIfFull
+from ..splitting.recursive.assess import Sighting
+from ..splitting.recursive.refine import refine, workspace
+from ..splitting.recursive.rounds import Budget
 from .base import Code
 from .gaussian_sum import AbstractGaussianSum
 

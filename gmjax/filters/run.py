@@ -9,14 +9,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from .._numerics import checks, loops
-from .._numerics.choices import is_remembered
-from .._numerics.fusion import stored
-from .._numerics.lanes import batched_last
-from .._numerics.limits import check_memory
-from .._numerics.meshes import jit_on_mesh
-from .._numerics.random import Seed
-from .._numerics.status import Status, spoil, throw_if_failed
+from .._checks import checks
+from .._checks.limits import check_memory
+from .._checks.status import Status, spoil, throw_if_failed
+from .._xla import loops
+from .._xla.choices import is_remembered
+from .._xla.fusion import stored
+from .._xla.lanes import batched_last
+from .._xla.meshes import jit_on_mesh
+from .._xla.random import Seed
 from ..densities.dirac_mixture import DiracMixture
 from ..densities.gaussian_mixture import GaussianMixture, cast
 from ..models.forms import Likelihood

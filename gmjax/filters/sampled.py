@@ -6,13 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._numerics import loops
-from .._numerics.random import Seed
-from .._numerics.status import first_fault
+from .._checks.status import first_fault
+from .._xla import loops
+from .._xla.random import Seed
 from ..densities.components import Components
 from ..models.state_space import StateSpaceModel
 from ..propagation.rule import Joint
-from ..reshaping.resize import resize
+from ..splitting.resize import resize
 from ..updates.likelihood import log_likelihoods
 from ..updates.progression import LogLikelihoods
 from .agsf import AGSF

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from .._numerics import checks, loops, random
-from .._numerics import linalg as la
-from .._numerics.angles import wrap
-from .._numerics.factors import cholesky
-from .._numerics.status import Fault, Status, first_fault, record, success, throw_if_failed
+from .._checks import checks
+from .._checks.status import Fault, Status, first_fault, record, success, throw_if_failed
+from .._linalg import linalg as la
+from .._linalg.angles import wrap
+from .._linalg.factors import cholesky
+from .._xla import loops, random
 from ..densities.components import Components
 from ..densities.dirac_mixture import DiracMixture, to_particles
 from ..densities.gaussian_mixture import GaussianMixture, cast, from_components, to_components

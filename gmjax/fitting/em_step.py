@@ -4,10 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics import linalg as la
-from .._numerics.angles import wrap
-from .._numerics.factors import clamped_cholesky
-from .._numerics.weights import safe_log
+from .._linalg import linalg as la
+from .._linalg.angles import wrap
+from .._linalg.factors import clamped_cholesky
+from .._linalg.weights import safe_log
+from .._xla.sums import in_lanes, largest, sums_together
 from ..densities.components import Components
 
 _UNROLLED = 5
@@ -49,13 +50,13 @@ def _expect(
     rows = [jnp.ones_like(gaps[0]), *z]
     peaks = mixture.log_weights + la.log_normal(mixture.factors, jnp.zeros_like(mixture.means))
     scores = la.lift(peaks, 3) - 0.5 * sum(row**2 for row in rows[1:])
-    top = la.largest(scores)
+    top = largest(scores)
     shares = jnp.exp(scores - top[None])
     density = la.total(shares)
     shares = shares * (weights / density)[None]
     if d <= _UNROLLED:
         pairs = [(i, j) for i in range(d + 1) for j in range(i + 1)]
-        found = la.sums_together(tuple(shares * rows[i] * rows[j] for i, j in pairs))
+        found = sums_together(tuple(shares * rows[i] * rows[j] for i, j in pairs))
         order = [pairs.index((max(i, j), min(i, j))) for i in range(d + 1) for j in range(d + 1)]
         sums = found[np.array(order)].reshape(d + 1, d + 1, -1)
     else:
@@ -79,7 +80,7 @@ def em_step(
     """
     lower = mixture.factors
     whiteners = la.solve_lower(lower, la.identity_like(lower))
-    sums, score = _expect(mixture, whiteners, la.in_lanes(weights), la.in_lanes(points))
+    sums, score = _expect(mixture, whiteners, in_lanes(weights), in_lanes(points))
     empty = sums[0, 0] < float(jnp.finfo(sums.dtype).tiny) ** 0.25
     masses = jnp.where(empty, 1, sums[0, 0])
     shifts = sums[1:, 0] / masses[None]

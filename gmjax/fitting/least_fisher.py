@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._numerics import checks
-from .._numerics.constrained import ConstrainedNewton, expand
+from .._checks import checks
+from .._solvers.constrained import ConstrainedNewton, expand
 from ..densities.root_mixture import RootMixture, square
 from . import recurrence
 

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics import checks
-from .._numerics.status import Fault, Status, first_fault, record, spoil, success, throw_if_failed
+from .._checks import checks
+from .._checks.status import Fault, Status, first_fault, record, spoil, success, throw_if_failed
 from ..densities.gaussian_mixture import GaussianMixture
 from ..densities.root_mixture import RootMixture
 from . import recurrence

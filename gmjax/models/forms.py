@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics import checks
-from .._numerics.precision import narrowed
-from .._numerics.snapshot import Snapshot
+from .._checks import checks
+from .._checks.precision import narrowed
+from .._checks.snapshot import Snapshot
 from ..densities.gaussian_mixture import GaussianMixture
 
 

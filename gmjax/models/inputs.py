@@ -9,8 +9,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, PyTree
 
-from .._numerics.gaps import as_numpy, is_missing
-from .._numerics.precision import check_differences, narrowed
+from .._checks.gaps import as_numpy, is_missing
+from .._checks.precision import check_differences, narrowed
 
 
 def _is_list_of_numbers(node: Any) -> bool:

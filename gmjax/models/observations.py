@@ -8,8 +8,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
-from .._numerics import checks
-from .._numerics.precision import narrowed
+from .._checks import checks
+from .._checks.precision import narrowed
 from .forms import AbstractNoisyFunction
 from .resolution import check_observations
 from .state_space import StateSpaceModel

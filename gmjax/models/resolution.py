@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
-from .._numerics.checks import is_traced
-from .._numerics.precision import is_unresolved, warn_if
+from .._checks.checks import is_traced
+from .._checks.precision import is_unresolved, warn_if
 from ..densities.components import Components
 from ..densities.gaussian_mixture import GaussianMixture
 from .forms import Additive

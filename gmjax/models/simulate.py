@@ -5,10 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._numerics import checks, loops
-from .._numerics.angles import wrap
-from .._numerics.meshes import jit_on_mesh
-from .._numerics.random import Seed, as_seed, derive
+from .._checks import checks
+from .._linalg.angles import wrap
+from .._xla import loops
+from .._xla.meshes import jit_on_mesh
+from .._xla.random import Seed, as_seed, derive
 from .forms import Likelihood
 from .inputs import as_inputs
 from .resolution import check_prior

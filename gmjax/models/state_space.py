@@ -2,8 +2,8 @@
 
 import equinox as eqx
 
-from .._numerics import checks
-from .._numerics.snapshot import Snapshot
+from .._checks import checks
+from .._checks.snapshot import Snapshot
 from ..densities.gaussian_mixture import GaussianMixture
 from .forms import AbstractNoisyFunction, Additive, Likelihood
 

@@ -12,11 +12,11 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._numerics import checks
-from .._numerics import linalg as la
-from .._numerics.angles import wrap
-from .._numerics.fusion import stored
-from .._numerics.trigonometry import with_polynomials
+from .._checks import checks
+from .._linalg import linalg as la
+from .._linalg.angles import wrap
+from .._xla.fusion import stored
+from .._xla.trigonometry import with_polynomials
 from ..densities.components import Components
 from ..densities.gaussian_mixture import (
     Factored,

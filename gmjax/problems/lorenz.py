@@ -7,7 +7,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from .._numerics import checks
+from .._checks import checks
 from ..densities.gaussian_mixture import gaussian
 from ..models.forms import Additive
 from ..models.state_space import StateSpaceModel

@@ -9,8 +9,8 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Real
 
-from .._numerics import checks
-from .._numerics.factors import take
+from .._checks import checks
+from .._linalg.factors import take
 from ..densities.gaussian_mixture import gaussian
 from ..models.forms import Additive
 from ..models.state_space import StateSpaceModel

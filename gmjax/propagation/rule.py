@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics import linalg as la
-from .._numerics.angles import wrap
-from .._numerics.factors import triangularize
+from .._linalg import linalg as la
+from .._linalg.angles import wrap
+from .._linalg.factors import triangularize
 from ..densities.components import Components
 from ..models.step_function import StepFunction
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._numerics import checks
-from .._numerics import linalg as la
+from .._checks import checks
+from .._linalg import linalg as la
 from ..models.step_function import StepFunction
 from ..sampling.matched_points import Points, gauss_hermite
 from .rule import AbstractRule, Fit

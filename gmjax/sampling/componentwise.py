@@ -13,9 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._numerics import checks, loops
-from .._numerics import linalg as la
-from .._numerics.angles import wrap
+from .._checks import checks
+from .._linalg import linalg as la
+from .._linalg.angles import wrap
+from .._xla import loops
 from ..densities.components import Components
 from ..densities.dirac_mixture import DiracMixture, Particles, particles
 from ..densities.gaussian_mixture import GaussianMixture, to_components

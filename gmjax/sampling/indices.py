@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._numerics import random
+from .._xla import random
 
 METHODS = ("multinomial", "stratified", "systematic")
 

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._numerics import checks, factors, loops, random
-from .._numerics import linalg as la
-from .._numerics.angles import wrap
-from .._numerics.status import Fault, Status, first_fault, throw_if_failed
+from .._checks import checks
+from .._checks.status import Fault, Status, first_fault, throw_if_failed
+from .._linalg import factors
+from .._linalg import linalg as la
+from .._linalg.angles import wrap
+from .._xla import loops, random
 from ..densities.dirac_mixture import DiracMixture
 from ..densities.either import Mixture, check_mixture, locations
 from ..densities.gaussian_mixture import cast

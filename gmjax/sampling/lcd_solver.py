@@ -14,9 +14,9 @@ import optimistix as optx
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._numerics import factors
-from .._numerics import linalg as la
-from .._numerics.descent import GradientLBFGS
+from .._linalg import factors
+from .._linalg import linalg as la
+from .._solvers.descent import GradientLBFGS
 from ..densities.components import moments
 from ..densities.lcd import Terms, potential
 

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from .._numerics import checks
+from .._checks import checks
 from ..densities.dirac_mixture import DiracMixture
 from ..densities.gaussian_mixture import GaussianMixture
 

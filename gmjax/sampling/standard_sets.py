@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from .._numerics import checks
+from .._checks import checks
 from ..densities.dirac_mixture import DiracMixture
 from ..densities.lcd import Terms
 from . import lcd_solver as solver

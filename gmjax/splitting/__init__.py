@@ -1,1 +1,1 @@
-"""Splitting again and again, where a function bends, until little is left unresolved."""
+"""A mixture to one with more and narrower components."""

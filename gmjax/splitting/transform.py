@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._numerics import checks
-from .._numerics.limits import check_memory
-from .._numerics.meshes import jit_on_mesh
-from .._numerics.status import Fault, Status, first_fault, record, spoil, success, throw_if_failed
+from .._checks import checks
+from .._checks.limits import check_memory
+from .._checks.status import Fault, Status, first_fault, record, spoil, success, throw_if_failed
+from .._xla.meshes import jit_on_mesh
 from ..densities.gaussian_mixture import (
     GaussianMixture,
     cast,
@@ -23,9 +23,9 @@ from ..models.forms import as_covariance, as_current
 from ..models.step_function import StepFunction
 from ..propagation.rule import AbstractRule
 from ..propagation.sigma_points import Cubature
-from ..reshaping.merge import MergeIfFull
-from .refine import refine, workspace
-from .rounds import Budget
+from ..reduction.merge import MergeIfFull
+from .recursive.refine import refine, workspace
+from .recursive.rounds import Budget
 
 
 class TransformResult(eqx.Module):

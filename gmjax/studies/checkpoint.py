@@ -12,9 +12,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._numerics import archive
-from .._numerics.archive import StorageError
-from .._numerics.snapshot import Snapshot
+from .._checks.snapshot import Snapshot
+from ..storage import archive
+from ..storage.archive import StorageError
 from .probes import Probes
 from .results import Comparison, StudyResult, from_table
 

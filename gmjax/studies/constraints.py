@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._numerics import linalg as la
-from .._numerics.factors import cholesky
-from .._numerics.weights import safe_log
+from .._linalg import linalg as la
+from .._linalg.factors import cholesky
+from .._linalg.weights import safe_log
+from ..blobs.resample import Blob
 from ..densities.base import AbstractMixture
 from ..densities.root_mixture import RootMixture
 from ..filters.agsf import AGSF
@@ -18,9 +19,8 @@ from ..filters.particle import AbstractParticleFilter
 from ..filters.recursive import RecursiveAGSF
 from ..models.forms import AbstractNoisyFunction
 from ..propagation.sigma_points import Unscented
-from ..reshaping.blob.resample import Blob
-from ..reshaping.prune import Prune
-from ..reshaping.rho import CurvatureRho
+from ..reduction.prune import Prune
+from ..splitting.rho import CurvatureRho
 from ..updates.moment import MomentMatching
 from ..updates.schedules import EntropySchedule, FixedSchedule, RatioSchedule
 

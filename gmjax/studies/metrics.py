@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics import checks, factors
-from .._numerics import linalg as la
-from .._numerics.angles import wrap
-from .._numerics.weights import effective_size, safe_log
+from .._checks import checks
+from .._linalg import factors
+from .._linalg import linalg as la
+from .._linalg.angles import wrap
+from .._linalg.weights import effective_size, safe_log
 from ..densities.base import AbstractMixture
 from ..densities.components import Components
 from ..densities.dirac_mixture import DiracMixture

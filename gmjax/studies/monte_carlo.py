@@ -16,12 +16,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from tqdm import tqdm
 
-from .._numerics import checks
-from .._numerics.archive import StorageError
-from .._numerics.fusion import stored
-from .._numerics.limits import check_memory
-from .._numerics.random import as_seed
-from .._numerics.status import Fault, first_fault, record
+from .._checks import checks
+from .._checks.limits import check_memory
+from .._checks.status import Fault, first_fault, record
+from .._xla.fusion import stored
+from .._xla.random import as_seed
 from ..filters.base import (
     AbstractFilter,
     FilterState,
@@ -36,6 +35,7 @@ from ..models.resolution import check_prior
 from ..models.simulate import simulate
 from ..models.state_space import StateSpaceModel
 from ..models.step_function import prepare
+from ..storage.archive import StorageError
 from . import metrics
 from .checkpoint import Checkpoint, describe
 from .probes import Probes

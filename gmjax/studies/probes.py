@@ -14,7 +14,7 @@ from ..models.forms import Likelihood, at_each_point
 from ..models.simulate import simulate
 from ..models.state_space import StateSpaceModel
 from ..models.step_function import StepFunction, dynamics_at, observation_at
-from ..reshaping.rho import FunctionRho
+from ..splitting.rho import FunctionRho
 
 
 class Probes(eqx.Module):

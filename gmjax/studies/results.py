@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
-from .._numerics.status import Status
+from .._checks.status import Status
 
 METRICS = ("mse", "lpe", "nees")
 

@@ -12,9 +12,9 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 from tqdm import tqdm
 
-from .._numerics import checks
-from .._numerics import linalg as la
-from .._numerics.random import as_seed
+from .._checks import checks
+from .._linalg import linalg as la
+from .._xla.random import as_seed
 from .constraints import MAPS, kind_at
 
 

@@ -13,10 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._numerics import linalg as la
-from .._numerics import loops
-from .._numerics.angles import wrap
-from .._numerics.factors import triangularize
+from .._linalg import linalg as la
+from .._linalg.angles import wrap
+from .._linalg.factors import triangularize
+from .._xla import loops
 from ..densities.components import Components
 from ..models.derivatives import linearize
 from ..models.step_function import StepFunction

@@ -7,9 +7,9 @@ import operator
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._numerics import linalg as la
-from .._numerics.angles import wrap
-from .._numerics.factors import condition, triangularize
+from .._linalg import linalg as la
+from .._linalg.angles import wrap
+from .._linalg.factors import condition, triangularize
 from ..densities.components import Components
 from ..propagation.rule import Joint
 

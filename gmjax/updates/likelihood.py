@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._numerics import loops
-from .._numerics.status import Fault, first_fault
-from .._numerics.weights import log_sum
+from .._checks.status import Fault, first_fault
+from .._linalg.weights import log_sum
+from .._xla import loops
 from ..densities.dirac_mixture import particles
 from ..models.forms import Likelihood, at_each_point
 from ..models.inputs import fill_gaps

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._numerics import checks, loops, random
-from .._numerics.angles import centre, wrap
-from .._numerics.meshes import jit_on_mesh
-from .._numerics.status import Fault, Status, first_fault, record, spoil, success, throw_if_failed
-from .._numerics.weights import effective_size, normalize
+from .._checks import checks
+from .._checks.status import Fault, Status, first_fault, record, spoil, success, throw_if_failed
+from .._linalg.angles import centre, wrap
+from .._linalg.weights import effective_size, normalize
+from .._xla import loops, random
+from .._xla.meshes import jit_on_mesh
 from ..densities.components import Components
 from ..densities.gaussian_mixture import GaussianMixture, to_components
 from ..densities.root_mixture import RootMixture
@@ -21,7 +22,7 @@ from ..fitting import recurrence
 from ..fitting.em_step import widen
 from ..fitting.moments import check_sizes, fit_recurrence
 from ..models.forms import as_current
-from ..reshaping.resize import resize
+from ..splitting.resize import resize
 from .progression import LogLikelihoods, Progression, narrowest, with_faults
 from .schedules import EntropySchedule
 

@@ -10,18 +10,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics import checks, loops, random
-from .._numerics import linalg as la
-from .._numerics.angles import wrap
-from .._numerics.status import Fault, first_fault
-from .._numerics.weights import effective_size, normalize
+from .._checks import checks
+from .._checks.status import Fault, first_fault
+from .._linalg import linalg as la
+from .._linalg.angles import wrap
+from .._linalg.weights import effective_size, normalize
+from .._xla import loops, random
 from ..densities.components import Components
 from ..densities.dirac_mixture import Particles
 from ..fitting.em import best_of_restarts
 from ..fitting.em_step import em_step, least_width, widen
 from ..models.forms import at_each_point
-from ..reshaping.revive import revive
 from ..sampling.componentwise import sample_components
+from ..splitting.revive import revive
 from .schedules import AbstractSchedule, FixedSchedule, Stage
 from .stride import Stride
 

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from .._numerics import random
-from .._numerics.meshes import jit_on_mesh
-from .._numerics.status import Fault, Status, first_fault, record, spoil, success, throw_if_failed
+from .._checks.status import Fault, Status, first_fault, record, spoil, success, throw_if_failed
+from .._xla import random
+from .._xla.meshes import jit_on_mesh
 from ..densities.dirac_mixture import DiracMixture, to_particles
 from ..densities.either import Mixture, check_mixture, locations
 from ..densities.gaussian_mixture import GaussianMixture, from_components, to_components
 from ..models.forms import as_current
-from ..reshaping.resize import resize
 from ..sampling.componentwise import check_total
+from ..splitting.resize import resize
 from .progression import Progression, with_faults
 from .schedules import AbstractSchedule, EntropySchedule
 

@@ -9,8 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._numerics import checks, loops
-from .._numerics.weights import normalize
+from .._checks import checks
+from .._linalg.weights import normalize
+from .._xla import loops
 
 
 class Stage(NamedTuple):

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics import linalg as la
-from .._numerics.angles import centre, wrap
+from .._linalg import linalg as la
+from .._linalg.angles import centre, wrap
 from ..densities.components import Components
-from ..reshaping.merge import collapse
+from ..reduction.merge import collapse
 
 _FAR = 8.0
 """How many of the start's standard deviations the mean must have moved before any leap."""

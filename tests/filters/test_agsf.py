@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
 import gmjax as gm
-from gmjax.reshaping.reducer import AbstractSelector
+from gmjax.reduction.reducer import AbstractSelector
 
 DRAWS = np.random.default_rng(5).normal(size=(2, 3, 6))
 

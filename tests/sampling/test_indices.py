@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from gmjax._numerics.random import as_seed, derive
+from gmjax._xla.random import as_seed, derive
 from gmjax.sampling.indices import METHODS, resample_indices
 
 pytestmark = pytest.mark.optimized

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from gmjax._numerics.jaxprs import is_affine
-from gmjax.splitting.pool import Pool
-from gmjax.splitting.rows import LONGEST, rows
-from gmjax.splitting.stencil import stencil
+from gmjax._xla.jaxprs import is_affine
+from gmjax.splitting.recursive.pool import Pool
+from gmjax.splitting.recursive.rows import LONGEST, rows
+from gmjax.splitting.recursive.stencil import stencil
 
 
 @pytest.mark.parametrize("overlap", [0.27, 0.5])

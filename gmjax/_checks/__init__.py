@@ -1,0 +1,1 @@
+"""Arguments, size limits and statuses."""

@@ -1,0 +1,1 @@
+"""Factors, weights, angles and small-matrix algebra."""

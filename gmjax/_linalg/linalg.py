@@ -1,0 +1,118 @@
+"""Products and solves for many small matrices at once.
+
+Matrix axes come first and batch axes last, so the innermost loop runs over components and
+vectorises. Batch axes broadcast, and both operands must have the same number of them.
+"""
+
+import functools
+import operator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._xla.sums import total
+
+SMALL = 8
+"""The largest dimension that is unrolled. Above it, library routines are faster."""
+
+
+def matmul(a: Float[Array, "n k *b"], b: Float[Array, "k m *b"]) -> Float[Array, "n m *b"]:
+    if min(a.shape[0], a.shape[1], b.shape[1]) > SMALL:
+        return jnp.einsum("ik...,kj...->ij...", a, b, precision="highest")
+    return total(a[:, :, None] * b[None], 1)
+
+
+def matvec(a: Float[Array, "n k *b"], x: Float[Array, "k *b"]) -> Float[Array, "n *b"]:
+    return total(a * x[None], 1)
+
+
+def transpose(a: Float[Array, "n m *b"]) -> Float[Array, "m n *b"]:
+    return jnp.swapaxes(a, 0, 1)
+
+
+def gram(a: Float[Array, "n k *b"]) -> Float[Array, "n n *b"]:
+    """The covariance A Aᵀ of a factor A."""
+    return matmul(a, transpose(a))
+
+
+def lift(x: Array, ndim: int) -> Array:
+    """Append axes of length one, so that `x` broadcasts against arrays with `ndim` axes."""
+    return x.reshape(x.shape + (1,) * (ndim - x.ndim))
+
+
+def identity_like(a: Float[Array, "n m *b"]) -> Float[Array, "n n *#b"]:
+    return lift(jnp.eye(a.shape[0], dtype=a.dtype), a.ndim)
+
+
+def diagonal(a: Float[Array, "n n *b"]) -> Float[Array, "n *b"]:
+    if a.shape[0] > SMALL:
+        return jnp.moveaxis(jnp.diagonal(a), -1, 0)
+    return jnp.stack([a[i, i] for i in range(a.shape[0])])
+
+
+def with_diagonal(a: Float[Array, "n n *b"], values: Float[Array, "n *b"]) -> Array:
+    return jnp.where(identity_like(a) > 0, values[:, None], a)
+
+
+def without_zero_pivots(lower: Float[Array, "n n *b"]) -> Float[Array, "n n *b"]:
+    """A triangular factor with 1 for each zero pivot, so that a solve passes over absent rows."""
+    pivots = diagonal(lower)
+    return with_diagonal(lower, jnp.where(pivots == 0, 1, pivots))
+
+
+def join(blocks: list[Array], axis: int) -> Array:
+    """Concatenate along a matrix axis, broadcasting the others. Empty blocks have no say."""
+    blocks = [block for block in blocks if block.shape[axis]]
+    common = jnp.broadcast_shapes(*(b.shape[:axis] + (1,) + b.shape[axis + 1 :] for b in blocks))
+    shapes = [(*common[:axis], b.shape[axis], *common[axis + 1 :]) for b in blocks]
+    return jnp.concatenate(list(map(jnp.broadcast_to, blocks, shapes)), axis)
+
+
+def block_diagonal(a: Float[Array, "n k *b"], b: Float[Array, "m l *b"]) -> Array:
+    batch = [(0, 0)] * (a.ndim - 2)
+    upper = jnp.pad(a, [(0, 0), (0, b.shape[1]), *batch])
+    lower = jnp.pad(b, [(0, 0), (a.shape[1], 0), *batch])
+    return join([upper, lower], 0)
+
+
+def solve_lower(lower: Float[Array, "n n *b"], rhs: Float[Array, "n m *b"]) -> Array:
+    """L⁻¹ B for a lower-triangular L."""
+    n = lower.shape[0]
+    if n > SMALL:
+        solve = functools.partial(jax.scipy.linalg.solve_triangular, lower=True)
+        return batch_last(
+            jnp.vectorize(solve, signature="(n,n),(n,m)->(n,m)")(
+                batch_first(lower), batch_first(rhs)
+            )
+        )
+    rows: list[Array] = []
+    for i in range(n):
+        known = (lower[i, j][None] * row for j, row in enumerate(rows))
+        rows.append(functools.reduce(operator.sub, known, rhs[i]) / lower[i, i][None])
+    return jnp.stack(rows)
+
+
+def batch_first(a: Float[Array, "n m *b"]) -> Float[Array, "*b n m"]:
+    return jnp.moveaxis(a, (0, 1), (-2, -1))
+
+
+def batch_last(a: Float[Array, "*b n m"]) -> Float[Array, "n m *b"]:
+    return jnp.moveaxis(a, (-2, -1), (0, 1))
+
+
+def log_normal(lower: Float[Array, "n n *b"], whitened: Float[Array, "n *b"]) -> Float[Array, "*b"]:
+    """log N(r; 0, L Lᵀ), given L and L⁻¹ r."""
+    terms = 0.5 * whitened**2 + jnp.log(diagonal(lower))
+    return -total(terms) - 0.5 * lower.shape[0] * float(np.log(2 * np.pi))
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The square root, with value and gradient 0 where x ≤ 0. NaN stays NaN."""
+    zero = x <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
+
+
+def all_finite(*arrays: Array) -> Bool[Array, ""]:
+    return functools.reduce(operator.and_, (jnp.all(jnp.isfinite(x)) for x in arrays))

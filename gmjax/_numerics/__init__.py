@@ -1,1 +1,0 @@
-"""Small-matrix algebra, angles, random numbers, statuses and checks."""

@@ -1,0 +1,1 @@
+"""Constrained and descent solvers."""

@@ -1,0 +1,1 @@
+"""All that exists only because of the compiler, or of how JAX traces."""

@@ -1,0 +1,1 @@
+"""A mixture to one with fewer components."""

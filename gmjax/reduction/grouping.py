@@ -1,0 +1,147 @@
+"""Sorting components into groups around leaders, for `Merge`.
+
+Distances and weights are rounded to levels on a log scale, and a slot's number is packed beneath
+its level. A plain minimum or maximum then does the work of a slow arg-reduction, and ties between
+mirrored children are broken by number and not by rounding, which `jit` and `vmap` may change.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._linalg import linalg as la
+from .._linalg.angles import centre, wrap
+from .._linalg.factors import take
+from .._linalg.weights import rough_log
+from .._xla import loops
+from .._xla.choices import remembered
+from ..densities.components import Components
+
+_WEIGHT_POWER = 0.5
+"""Below 1, so that light components far out become leaders: they are tomorrow's modes."""
+
+_SHAPE_WEIGHT = 0.1
+"""How much a difference in covariance counts, beside a difference in mean."""
+
+_ONE_BY_ONE = 64
+"""Up to this many leaders, each is compared with every component."""
+
+
+def least_widths(components: Components) -> Float[Array, "d 1"]:
+    """The width that a singular component counts as having: a little of the whole mixture's."""
+    weights = jnp.exp(components.log_weights)
+    deviations = centre(weights, components.means, components.angles)[1]
+    squares = la.total(components.factors**2, 1) + deviations**2
+    widths = jnp.sqrt(jnp.sum(weights[None] * squares, -1, keepdims=True))
+    return jnp.where(widths > 0, 1e-4 * widths, 1)
+
+
+def _whiteners(components: Components) -> Float[Array, "d d k"]:
+    lower = components.factors
+    lower = la.with_diagonal(lower, jnp.maximum(la.diagonal(lower), least_widths(components)))
+    return la.solve_lower(lower, la.identity_like(lower))
+
+
+class _Field:
+    """The components, as candidates for leader."""
+
+    def __init__(self, components: Components):
+        (count,), d = components.batch_shape, components.dimension
+        self.components, self.slots = components, jnp.arange(count, dtype=jnp.int32)
+        self.bits = (count - 1).bit_length()
+        self.mask, self.top = 2**self.bits - 1, 2 ** min(14, 30 - self.bits) - 1
+        # One generic combination of a factor's columns stands for the whole covariance.
+        roots = np.sqrt(np.arange(2, d + 2))
+        probe = math.sqrt(_SHAPE_WEIGHT) * roots / np.linalg.norm(roots)
+        self.shapes = la.matvec(components.factors, jnp.asarray(probe[:, None], components.dtype))
+        weights = self.level(_WEIGHT_POWER * components.log_weights + 50)
+        self.priority = jnp.where(components.log_weights == -jnp.inf, -self.top, weights)
+        whiteners = _whiteners(components).reshape(d * d, count)
+        self.table = jnp.concatenate([components.means, self.shapes, whiteners])
+
+    def level(self, logarithm: Array) -> Array:
+        """From 1 to `top`, for logarithms from −50 to 50."""
+        scaled = (logarithm + 50.01) * (self.top / 100)
+        return jnp.fmax(jnp.fmin(scaled, self.top), 1).astype(jnp.int32)
+
+    def distances(self, columns: Float[Array, "row *#k"]) -> Int[Array, " k"]:
+        """Levels of distance from one leader's column of `table`, or each its own; 0 for a copy."""
+        means, d = self.components.means, self.components.dimension
+        mean, shape = la.lift(columns[:d], 2), la.lift(columns[d : 2 * d], 2)
+        whitener = columns[2 * d :].reshape(d, d, *columns.shape[1:])
+        squares = _square_norms(whitener, wrap(means - mean, self.components.angles))
+        squares += _square_norms(whitener, self.shapes - shape)
+        is_copy = squares < 16 * float(jnp.finfo(means.dtype).eps)
+        return jnp.where(is_copy, 0, self.level(rough_log(squares)))
+
+    def claims(self, distances: Int[Array, " k"]) -> Int[Array, " k"]:
+        """How much each component needs to lead, above its slot's number."""
+        return (jnp.where(distances == 0, 0, distances + self.priority) << self.bits) | self.slots
+
+
+class _Groups(NamedTuple):
+    groups: Int[Array, " k"]
+    leaders: Int[Array, " size"]
+    distances: Int[Array, " k"]
+
+
+def choose_groups(components: Components, size: int) -> tuple[Array, Array]:
+    """Each component's group, and each group's leader."""
+    field = _Field(components)
+    if size <= _ONE_BY_ONE:
+        found = _one_by_one(field, size)
+    else:
+        found = _in_rounds(field, _one_by_one(field, _ONE_BY_ONE // 2), size)
+    return remembered((found.groups, found.leaders))
+
+
+def _one_by_one(field: _Field, size: int) -> _Groups:
+    # One row for each possible leader, so that the loop reads its leader in a single slice.
+    rows, bits = field.table.T, field.bits
+
+    def add_leader(carry: tuple[Array, Array], group: Array) -> tuple[tuple[Array, Array], Array]:
+        leader, nearest = carry
+        row = lax.dynamic_index_in_dim(rows, leader, keepdims=False, allow_negative_indices=False)
+        nearest = jnp.minimum(nearest, (field.distances(row) << bits) | group)
+        return (jnp.max(field.claims(nearest >> bits)) & field.mask, nearest), leader
+
+    heaviest = jnp.max((field.priority << bits) | field.slots) & field.mask
+    start = heaviest, jnp.full_like(field.slots, (field.top + 1) << bits)
+    (_, nearest), leaders = loops.scan(add_leader, start, jnp.arange(size, dtype=jnp.int32))
+    return _Groups(nearest & field.mask, leaders, nearest >> bits)
+
+
+def _in_rounds(field: _Field, start: _Groups, size: int) -> _Groups:
+    """In each round, the quarter of the groups with the strongest claims each divide in two."""
+    ranks = jnp.arange(size // 4, dtype=jnp.int32)
+
+    def divide(carry: tuple[_Groups, Array, Array]) -> tuple[_Groups, Array, Bool[Array, ""]]:
+        (groups, leaders, distances), used, _ = carry
+        best = jnp.zeros(size, jnp.int32).at[groups].max(field.claims(distances))
+        claims, dividing = lax.top_k(best, len(ranks))
+        taken = (ranks < jnp.minimum(used // 4, size - used)) & (claims > field.mask)
+        new = jnp.where(taken, used + ranks, size)
+        leaders = leaders.at[new].set(claims & field.mask, mode="drop")
+        rivals = take(jnp.full(size, size, jnp.int32).at[dividing].set(new), groups)
+        chosen = take(leaders, jnp.minimum(rivals, size - 1))
+        shorter = field.distances(take(field.table, chosen))
+        moves = (rivals < size) & (shorter < distances)
+        groups, distances = jnp.where(moves, rivals, groups), jnp.where(moves, shorter, distances)
+        used = used + jnp.sum(taken, dtype=jnp.int32)
+        return _Groups(groups, leaders, distances), used, taken[0] & (used < size)
+
+    used = len(start.leaders)
+    start = start._replace(leaders=jnp.pad(start.leaders, (0, size - used)))
+    return loops.while_loop(lambda c: c[2], divide, (start, jnp.int32(used), jnp.ones((), bool)))[0]
+
+
+def _square_norms(lower: Float[Array, "d d *#k"], x: Float[Array, "d k"]) -> Float[Array, " k"]:
+    """‖L x‖² for each column."""
+    if len(x) > la.SMALL:
+        return jnp.sum(jnp.einsum("ij...,j...->i...", lower, x, precision="highest") ** 2, 0)
+    rows = (sum(lower[i, j] * x[j] for j in range(i + 1)) for i in range(len(x)))
+    return jnp.asarray(sum(row**2 for row in rows))

@@ -1,0 +1,1 @@
+"""Splitting again and again, until a line fits each piece."""

@@ -1,0 +1,113 @@
+"""Splitting each component into narrower children.
+
+N(x; m, P) = ∫ N(x; z, Δ) N(z; m, P − Δ) dz for any Δ between 0 and P. A `Narrowing` says what Δ
+is, and a split places the children's means z.
+"""
+
+import abc
+import math
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+from .._linalg import linalg as la
+from .._linalg.angles import wrap
+from .._xla import random
+from ..densities.components import Components
+from ..sampling.matched_points import Points, matched_dimension, matched_points
+
+
+class Narrowing(NamedTuple):
+    """Along each of some axes, children keep the share `rho` of their parent's variance.
+
+    The axes are orthonormal, or zero, in the parent's whitened coordinates; None means all of them.
+    """
+
+    rho: Float[Array, "#r #k"]
+    axes: Float[Array, "d r k"] | None = None
+
+
+class AbstractSplit(eqx.Module):
+    """Where the children of a standard normal parent go."""
+
+    is_random: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def num_axes(self, num_children: int, dimension: int) -> int:
+        """Along how many axes this many children can be spread."""
+
+    @abc.abstractmethod
+    def points(
+        self, shape: tuple[int, int, int], dtype: DTypeLike, seed: random.Seed | None
+    ) -> tuple[Float[Array, "#n #k"], Float[Array, "r n #k"]]:
+        """Log weights and points, for a shape of (axes, children, parents)."""
+
+    def __call__(
+        self,
+        parents: Components,
+        num_children: int,
+        narrowing: Narrowing,
+        seed: random.Seed | None,
+    ) -> Components:
+        """The children of a flat mixture, with batch axes (children, parents)."""
+        rho, axes = narrowing
+        lower = parents.factors
+        reach = lower if axes is None else la.matmul(lower, axes)
+        if axes is None:
+            factors = lower * la.safe_sqrt(rho)[None]
+        else:
+            factors = lower - la.matmul(reach * (1 - la.safe_sqrt(rho))[None], la.transpose(axes))
+        shape = (reach.shape[1], num_children, *parents.batch_shape)
+        log_weights, points = self.points(shape, parents.dtype, seed)  # type: ignore[arg-type]
+        offsets = la.matvec((reach * la.safe_sqrt(1 - rho)[None])[:, :, None], points)
+        return parents.replace(
+            log_weights=parents.log_weights[None] + log_weights,
+            means=wrap(parents.means[:, None] + offsets, parents.angles),
+            factors=factors[:, :, None],
+        )
+
+
+class RandomSplit(AbstractSplit):
+    """The published split: equal children with independent means from N(m, P − Δ). Needs a key."""
+
+    is_random: ClassVar[bool] = True
+
+    def num_axes(self, num_children: int, dimension: int) -> int:
+        return dimension
+
+    def points(
+        self, shape: tuple[int, int, int], dtype: DTypeLike, seed: random.Seed | None
+    ) -> tuple[Array, Array]:
+        assert seed is not None
+        return jnp.full((1, 1), -math.log(shape[1]), dtype), random.normal(seed, shape, dtype)
+
+
+class MatchedSplit(AbstractSplit):
+    """A deterministic split whose children have exactly their parent's mean and covariance.
+
+    Children come in mirrored pairs, with one in the centre if their number n is odd, so they
+    span n // 2 axes. If the state has more, the filter picks those along which the model bends
+    most, and the children keep their parent's full width along the rest. One child is its parent.
+    """
+
+    def num_axes(self, num_children: int, dimension: int) -> int:
+        return matched_dimension(num_children, dimension)
+
+    def pattern(self, n: int, dimension: int) -> Points:
+        """Weighted points with mean 0 and covariance I."""
+        return matched_points(n, dimension)
+
+    def points(
+        self, shape: tuple[int, int, int], dtype: DTypeLike, seed: random.Seed | None
+    ) -> tuple[Array, Array]:
+        num_axes, num_children, num_parents = shape
+        weights, points = self.pattern(num_children, num_axes)
+        # Each parent lists its children from another start. In one common order, systematic
+        # resampling would pick the same child of every parent, and the mixture would drift.
+        starts = (np.arange(num_parents) * (math.sqrt(5) - 1) / 2 % 1 * num_children).astype(int)
+        order = (np.arange(num_children)[:, None] + starts) % num_children
+        return jnp.asarray(np.log(weights)[order], dtype), jnp.asarray(points[:, order], dtype)
