@@ -53,6 +53,30 @@ def _on_a_line(model, observations, inputs, axis):
     return jax.lax.scan(step, start / start.sum(), (observations, inputs))[1]
 
 
+def smoothed_on_a_line(model, observations, inputs, reach=45.0, size=1500) -> Reference:
+    """The forward-backward algorithm, for the models of `on_a_line`."""
+    axis, masses, scores = np.linspace(-reach, reach, size), [], []
+
+    def kernel(form, u, at):
+        values = np.ravel(jax.vmap(lambda x: form.fn(x, u))(axis[:, None]))
+        return np.asarray(norm.pdf(at[:, None], values[None], jnp.sqrt(form.noise[0, 0])))
+
+    mass = np.asarray(model.prior.prob(axis[:, None]))
+    for y, u in zip(np.asarray(observations), inputs, strict=True):
+        predicted = kernel(model.dynamics, u, axis) @ (mass / mass.sum()) * (axis[1] - axis[0])
+        mass = predicted * kernel(model.observation, u, y)[0]
+        masses, scores = [*masses, (predicted, mass / mass.sum())], [*scores, np.log(mass.sum())]
+    rows = [masses[-1][1]]
+    for t in range(len(masses) - 1, 0, -1):
+        ratio = rows[0] / np.maximum(masses[t][0], 1e-300)
+        mass = masses[t - 1][1] * (ratio @ kernel(model.dynamics, inputs[t], axis))
+        rows.insert(0, mass / mass.sum())
+    means = np.array(rows) @ axis
+    return Reference(
+        means[:, None], (np.array(rows) @ axis**2 - means**2)[:, None], np.array(scores)
+    )
+
+
 def on_a_line(model, observations, inputs, key=None, reach=45.0, size=1500) -> Reference:
     """For one state and one sensor, both with additive Gaussian noise."""
     axis = jnp.linspace(-reach, reach, size)

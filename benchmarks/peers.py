@@ -34,9 +34,9 @@ def _root(covariance):
     return jnp.asarray(vectors[:, kept] * np.sqrt(values[kept]), covariance.dtype)
 
 
-def dynamax_filter(model, first, is_unscented):
+def _dynamax_parameters(model, first):
     """dynamax's prior is on the first observed state, so it gets that prediction, `first`."""
-    parameters = dynamax.ParamsNLGSSM(
+    return dynamax.ParamsNLGSSM(
         first.mean(),
         first.covariance(),
         lambda x, u: model.dynamics.fn(x, u[2]),
@@ -44,6 +44,22 @@ def dynamax_filter(model, first, is_unscented):
         lambda x, u: _look(model, x, u[:2]),
         model.observation.noise,
     )
+
+
+def dynamax_smoother(model, first, inputs):
+    def run(observations):
+        given = jnp.column_stack([observations, inputs])
+        result = dynamax.extended_kalman_smoother(
+            _dynamax_parameters(model, first), observations, inputs=given
+        )
+        filtered = result.filtered_means, result.filtered_covariances
+        return result.smoothed_means, result.smoothed_covariances, *filtered
+
+    return run
+
+
+def dynamax_filter(model, first, is_unscented):
+    parameters = _dynamax_parameters(model, first)
 
     def run(observations, inputs, key):
         options = {

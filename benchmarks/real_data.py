@@ -43,7 +43,7 @@ def main():
             f"{'':10}{'start-up':>10}{'after':>9}{'log-lik.':>11}{'compile (s)':>13}{'run (s)':>9}"
         )
         timings = race(contenders, log.model, log.ranges, log.inputs, repeats=options.repeats)
-        for label, (compile_seconds, seconds, _, result) in timings.items():
+        for label, (compile_seconds, seconds, _, result, _) in timings.items():
             start_up, after = log.rmse(result.means)
             print(
                 f"{label:10}{start_up:10.3f}{after:9.4f}{result.log_likelihood:11.2f}"

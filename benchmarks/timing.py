@@ -17,6 +17,7 @@ class Timing(NamedTuple):
     seconds: float
     memory: int
     output: Any
+    call: Callable
 
 
 def describe_machine() -> str:
@@ -56,6 +57,7 @@ def race(contenders: dict[Any, Callable], *args: Any, repeats: int) -> dict[Any,
             statistics.median(seconds[name]),
             compiled.memory_analysis().temp_size_in_bytes,
             outputs[name],
+            compiled,
         )
         for name, (compiled, compiling) in built.items()
     }

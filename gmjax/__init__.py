@@ -11,36 +11,50 @@ from .densities.lcd import lcd_distance
 from .densities.root_mixture import RootMixture
 from .filters.agsf import AGSF
 from .filters.auxiliary import AuxiliaryFilter
-from .filters.base import FilterState
+from .filters.base import AbstractFilter
 from .filters.blob import BlobFilter
 from .filters.bootstrap import BootstrapFilter
 from .filters.ekf import EKF
+from .filters.engmf import EnGMF
+from .filters.enkf import EnKF
+from .filters.forecast import Forecast, forecast
 from .filters.gsf import GSF
+from .filters.imm import IMM
 from .filters.moment import MomentFilter
 from .filters.progressive import ProgressiveFilter
 from .filters.recursive import RecursiveAGSF
 from .filters.run import FilterResult, run_filter
+from .filters.state import FilterState
+from .filters.step import Step
 from .filters.ukf import UKF
 from .fitting.em import EMResult, fit_em
 from .fitting.moments import MomentFit, fit_moments
+from .models.clutter import Cluttered
+from .models.continuous import Continuous
 from .models.forms import Additive, Likelihood, NonAdditive
 from .models.simulate import simulate
 from .models.state_space import StateSpaceModel
+from .models.switching import SwitchingModel
+from .propagation.iterated import Iterated
 from .propagation.linearized import Linearized
+from .propagation.rule import AbstractRule
 from .propagation.sigma_points import Cubature, GaussHermite, Unscented
 from .reduction.merge import Merge
 from .reduction.prune import Prune
 from .reduction.reduce import reduce_mixture
+from .reduction.reducer import AbstractReducer
 from .reduction.resample import Resample
 from .reduction.runnalls import Runnalls
 from .sampling.componentwise import componentwise_sample
 from .sampling.lcd_sample import lcd_sample
 from .sampling.quantiles import quantile_sample
 from .sampling.standard_sets import standard_normal_points
+from .smoothers.paths import sample_paths
+from .smoothers.run import SmootherResult, run_smoother
 from .splitting.adaptive_rho import AdaptiveRho, DirectionalRho
 from .splitting.lcd_points import LCDPoints
 from .splitting.rho import CurvatureRho
-from .splitting.split import MatchedSplit, RandomSplit
+from .splitting.split import AbstractSplit, MatchedSplit, RandomSplit
 from .splitting.transform import TransformResult, transform
 from .storage.archive import StorageError
 from .storage.files import load, save
@@ -49,12 +63,17 @@ from .studies.metrics import ess, lpe, mse, nees, nis
 from .studies.monte_carlo import monte_carlo
 from .studies.results import StudyResult
 from .studies.tuning import TuneResult, tune
+from .updates.localization import Localization
 from .updates.moment import MomentResult, moment_update
 from .updates.progressive import ProgressiveResult, progressive_update
 from .updates.schedules import EntropySchedule, FixedSchedule, RatioSchedule
 
 __all__ = [
     "AGSF",
+    "AbstractFilter",
+    "AbstractReducer",
+    "AbstractRule",
+    "AbstractSplit",
     "AdaptiveRho",
     "Additive",
     "AuxiliaryFilter",
@@ -62,24 +81,32 @@ __all__ = [
     "BlobFilter",
     "BlobResult",
     "BootstrapFilter",
+    "Cluttered",
+    "Continuous",
     "Cubature",
     "CurvatureRho",
     "DiracMixture",
     "DirectionalRho",
     "EKF",
     "EMResult",
+    "EnGMF",
+    "EnKF",
     "EntropySchedule",
     "Fault",
     "FilterError",
     "FilterResult",
     "FilterState",
     "FixedSchedule",
+    "Forecast",
     "GSF",
     "GaussHermite",
     "GaussianMixture",
+    "IMM",
+    "Iterated",
     "LCDPoints",
     "Likelihood",
     "Linearized",
+    "Localization",
     "MatchedSplit",
     "Merge",
     "MomentFilter",
@@ -96,10 +123,13 @@ __all__ = [
     "Resample",
     "RootMixture",
     "Runnalls",
+    "SmootherResult",
     "StateSpaceModel",
     "Status",
+    "Step",
     "StorageError",
     "StudyResult",
+    "SwitchingModel",
     "TransformResult",
     "TuneResult",
     "UKF",
@@ -109,6 +139,7 @@ __all__ = [
     "ess",
     "fit_em",
     "fit_moments",
+    "forecast",
     "gaussian",
     "isd",
     "lcd_distance",
@@ -127,6 +158,8 @@ __all__ = [
     "quantile_sample",
     "reduce_mixture",
     "run_filter",
+    "run_smoother",
+    "sample_paths",
     "save",
     "simulate",
     "standard_normal_points",

@@ -15,7 +15,7 @@ from ._checks import checks
 from .densities.dirac_mixture import DiracMixture
 from .densities.either import check_mixture, locations
 from .densities.gaussian_mixture import GaussianMixture
-from .filters.run import FilterResult
+from .filters.history import History
 from .studies import metrics
 
 if TYPE_CHECKING:
@@ -100,7 +100,7 @@ def ellipses(
 
 def track(
     ax: "Axes",
-    result: FilterResult,
+    result: History,
     indices: Sequence[int] | None = None,
     *,
     states: Any = None,
@@ -112,7 +112,7 @@ def track(
 
     Args:
         ax: Where to draw.
-        result: Of one run that kept its history.
+        result: Of one run, smoother or forecast that kept its history.
         indices: One or two coordinates. By default all, if there are no more than two.
         states: The true states, of shape (T, d), to draw underneath.
         deviations: The width of the band or the ellipses, in standard deviations.
@@ -121,8 +121,12 @@ def track(
     """
     means = np.asarray(metrics.saved(result, "means", "moments", "result"))
     chosen, steps = _indices(indices, means.shape[1], (1, 2)), np.arange(len(means))
-    covariances = np.asarray(result.covariances)[:, chosen][:, :, chosen]
-    angles = [i for i, index in enumerate(chosen) if index in result.final_state._belief.angles]
+    if result.covariances is None and len(chosen) == 1:
+        covariances = np.asarray(result.variances)[:, chosen, None]
+    else:
+        covariances = np.asarray(metrics.saved(result, "covariances", "moments", "result"))
+        covariances = covariances[:, chosen][:, :, chosen]
+    angles = [i for i, index in enumerate(chosen) if index in result._angles]
 
     def path(rows: np.ndarray) -> tuple[np.ndarray, ...]:
         rows = rows[:, chosen].astype(float)
@@ -148,7 +152,7 @@ def track(
 
 
 def nees(
-    ax: "Axes", result: FilterResult, states: Any, *, confidence: float = 0.95, **style: Any
+    ax: "Axes", result: History, states: Any, *, confidence: float = 0.95, **style: Any
 ) -> "Artist":
     """The normalised estimation error squared over time, and where a consistent filter's lies.
 
@@ -162,15 +166,15 @@ def nees(
     """
     from scipy.stats import chi2
 
-    checks.instance(result, FilterResult, "result", "the result of run_filter")
+    status = metrics.check_result(result, "result").status
     if not 0 < confidence < 1:
         raise ValueError(f"`confidence` must lie strictly between 0 and 1; got {confidence}.")
     states = checks.numeric(states, "states")
 
-    def of_one(result: FilterResult, states: Any) -> Any:
+    def of_one(result: History, states: Any) -> Any:
         return metrics.nees(result, states, average=False)
 
-    of_all = jax.vmap(of_one) if result.log_likelihood.ndim else of_one
+    of_all = jax.vmap(of_one) if status.code.ndim else of_one
     values = np.ma.masked_invalid(np.atleast_2d(of_all(result, states)))
     runs, steps = np.maximum(values.count(0), 1), np.arange(values.shape[1])
     tail = (1 - confidence) / 2

@@ -121,3 +121,25 @@ def assert_result(result, expected, dtype=np.float64):
     for ours, theirs in zip(found, (*expected, np.sum(expected[2])), strict=True):
         assert ours.dtype == dtype
         np.testing.assert_allclose(ours, theirs, **tolerance(dtype))
+
+
+def linear_steps(model, inputs):
+    """A `linear_case` in the form of `reference.joint_posterior`."""
+    q, r = (np.asarray(form.noise, float) for form in (model.dynamics, model.observation))
+    rows = zip(inputs["F"], inputs["b"], inputs["H"], strict=True)
+    return [(f, b, q, h, np.zeros(len(r)), r) for f, b, h in rows]
+
+
+def linear_posterior(model, observations, inputs):
+    """Its smoothed means and covariances, and the covariances of all states together."""
+    prior = (np.asarray(x[0], float) for x in (model.prior.means, model.prior.covariances))
+    means, joint, _ = reference.joint_posterior(*prior, linear_steps(model, inputs), observations)
+    return means, np.einsum("titj->tij", joint), joint
+
+
+def assert_moments(result, means, covariances, error):
+    """Compare in the answer's own standard deviations."""
+    scales = np.sqrt(np.diagonal(covariances, 0, 1, 2))
+    np.testing.assert_allclose((result.means - means) / scales, 0, atol=error)
+    gaps = (result.covariances - covariances) / scales[:, None] / scales[:, :, None]
+    np.testing.assert_allclose(gaps, 0, atol=error)

@@ -111,3 +111,39 @@ def kalman_filter(mean, covariance, q, r, observations, inputs):
     )
     rows = [(mixture[0][1], mixture[0][2], score) for mixture, score in history]
     return tuple(map(np.array, zip(*rows, strict=True)))
+
+
+def joint_posterior(mean, covariance, steps, observations):
+    """All states at once, given all observations, for one linear model per step.
+
+    A step is (F, b, Q, H, c, R). Returns means (T, d), covariances (T, d, T, d) and the evidence.
+    """
+    d, count = len(mean), len(steps)
+    gain, means, rows = np.eye(d, d * (count + 1)), [], []
+    for t, (f, b, *_) in enumerate(steps):
+        mean, gain = f @ mean + b, f @ gain + np.eye(d, d * (count + 1), d * (t + 1))
+        means, rows = [*means, mean], [*rows, gain]
+    mean, gain = np.concatenate(means), np.vstack(rows)
+    spread = gain @ block_diag(covariance, *(step[2] for step in steps)) @ gain.T
+    h, r = (block_diag(*(np.nan_to_num(step[i]) for step in steps)) for i in (3, 5))
+    predicted = h @ mean + np.concatenate([step[4] for step in steps])
+    mean, spread, score = correct(
+        mean, spread, np.ravel(observations), predicted, h @ spread @ h.T + r, spread @ h.T
+    )
+    return mean.reshape(count, d), spread.reshape(count, d, count, d), score
+
+
+def over_histories(mean, covariance, histories):
+    """The smoothed means and covariances, each history's probability, and the evidence.
+
+    A history is (log weight, steps, observations), with those as for `joint_posterior`.
+    """
+    found = [joint_posterior(mean, covariance, *history[1:]) for history in histories]
+    scores = np.array([history[0] + f[2] for history, f in zip(histories, found, strict=True)])
+    evidence = np.logaddexp.reduce(scores)
+    weights = np.exp(scores - evidence)
+    rows = [
+        mixture_moments(weights, [f[0][t] for f in found], [f[1][t, :, t] for f in found])
+        for t in range(len(found[0][0]))
+    ]
+    return *map(np.array, zip(*rows, strict=True)), weights, evidence

@@ -5,7 +5,7 @@ checked when the filter runs, and reported in its status.
 """
 
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -137,6 +137,12 @@ def square_matrix(array: Any, size: int) -> Any:
     return xp.diag(xp.broadcast_to(array, (size,)))
 
 
+def variances(array: Any, name: str) -> None:
+    finite(array, name)
+    if not is_traced(array) and (np.asarray(array) < 0).any():
+        raise ValueError(f"`{name}` is not positive semi-definite: a variance is negative.")
+
+
 def covariances(array: Any, name: str, used: Any = True) -> None:
     """Check a covariance, or those of a stack that are in use, whatever the coordinates' units."""
     if is_traced((array, used)):
@@ -162,3 +168,22 @@ def unchecked(cls: type[T], **fields: Any) -> T:
     for name, value in fields.items():
         object.__setattr__(module, name, value)
     return module
+
+
+def altered(module: T, **fields: Any) -> T:
+    """A copy with some fields replaced, static ones too, and without the constructor's checks."""
+    return unchecked(type(module), **{**vars(module), **fields})
+
+
+def written_one_way(module: Any, base: type, public: Sequence[str], private: str) -> None:
+    """A user writes the public methods of a base class, and gmjax the faster private ones."""
+    cls = type(module)
+    written = [name for name in public if getattr(cls, name) is not getattr(base, name)]
+    if getattr(cls, private) is getattr(base, private):
+        if missing := [name for name in public if name not in written]:
+            raise TypeError(f"{cls.__name__} must define the methods {', '.join(missing)}.")
+    elif written:
+        raise TypeError(
+            f"{cls.__name__} overrides `{written[0]}` of one of gmjax's own classes, which would "
+            f"never call it. Subclass gm.{base.__name__}, and hold the other in a field."
+        )

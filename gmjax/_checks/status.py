@@ -43,6 +43,16 @@ class Fault(enum.IntEnum):
     TOLERANCE_NOT_MET = 21
     TRUTH_NOT_FINITE = 22
     FUNCTION_NOT_FINITE = 23
+    NO_TRANSITION_DENSITY = 24
+    PATHS_COLLAPSED = 25
+    INVALID_TRANSITION = 26
+    INVALID_CLUTTER = 27
+    PARTIAL_DETECTION = 28
+    INVALID_DURATION = 29
+    SOLVER_FAILED = 30
+    INVALID_ENSEMBLE = 31
+    CORRELATED_NOISE = 32
+    INVALID_RESULT = 33
 
 
 _NOT_A_DENSITY = (
@@ -102,6 +112,38 @@ _MESSAGES = {
         "the error bound is above `tolerance`, though the mixture is valid. Raise "
         "`max_components`, `max_covariance` or `tolerance`."
     ),
+    Fault.NO_TRANSITION_DENSITY: (
+        "particles can be smoothed only if the `noise` of `dynamics` reaches every direction of "
+        "the state, and `fn` is affine in it. Use gm.RecursiveAGSF, which needs neither."
+    ),
+    Fault.PATHS_COLLAPSED: (
+        "nearly all paths lead back to the same few particles, because the process noise is too "
+        "small for so few. Use gm.RecursiveAGSF, or more particles."
+    ),
+    Fault.INVALID_TRANSITION: (
+        "`initial`, or a row of `transition`, has a negative entry or does not sum to 1."
+    ),
+    Fault.INVALID_CLUTTER: (
+        "`detection_probability` lies outside [0, 1], or `clutter_density` is negative or not "
+        "finite."
+    ),
+    Fault.PARTIAL_DETECTION: (
+        "a detection in `observations` is partly NaN. Each row of a scan must be whole, or all NaN."
+    ),
+    Fault.INVALID_DURATION: (
+        "the `duration` of `dynamics` is negative or not finite. Sort the steps by time."
+    ),
+    Fault.SOLVER_FAILED: (
+        "the solver of the differential equation failed: the solution blew up, `drift` returned "
+        "NaN, or `max_steps` ran out. Raise `max_steps`, or choose an implicit `solver` if the "
+        "equation is stiff."
+    ),
+    Fault.INVALID_ENSEMBLE: "`inflation` is not above 0, or `bandwidth` lies outside [0, 1].",
+    Fault.CORRELATED_NOISE: (
+        "`localization` needs sensors with independent noise, but the `noise` of `observation` is "
+        "not diagonal. Whiten the sensors, or leave out `localization`."
+    ),
+    Fault.INVALID_RESULT: f"a density that the filter's own method returned {_NOT_A_DENSITY}",
     Fault.TRUTH_NOT_FINITE: "the simulated state is NaN or infinite.",
     Fault.FUNCTION_NOT_FINITE: (
         "`fn` returned NaN or infinity. It must be defined wherever the density reaches."

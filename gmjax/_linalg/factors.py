@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -92,14 +93,15 @@ def triangularize(a: Float[Array, "n k *b"], optional: int = 0) -> Float[Array, 
 
 
 def condition(
-    given: Float[Array, "m k *b"], rest: Float[Array, "n k *b"]
+    given: Float[Array, "m k *b"], rest: Float[Array, "n r *b"]
 ) -> tuple[Float[Array, "m m *b"], Float[Array, "n m *b"], Float[Array, "n n *b"]]:
     """The blocks L₁₁, L₂₁ and L₂₂ of the triangular factor of `given` stacked on `rest`.
 
     For jointly Gaussian (y, x) with these rows as their factor, L₁₁ is the factor of y,
-    L₂₁ L₁₁⁻¹ is the gain, and L₂₂ is the factor of x given y.
+    L₂₁ L₁₁⁻¹ is the gain, and L₂₂ is the factor of x given y. `rest` is padded with zeros.
     """
     m = given.shape[0]
+    rest = jnp.pad(rest, [(0, 0), (0, given.shape[1] - rest.shape[1])] + [(0, 0)] * (rest.ndim - 2))
     joint = la.join([given, rest], 0)
     if max(m, rest.shape[0]) > la.SMALL:
         lower = triangularize(joint, optional=m)
@@ -133,6 +135,15 @@ def take(x: Array, indices: Int[Array, " n"]) -> Array:
     return x.at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+@jax.custom_jvp
+def is_diagonal(a: Float[Array, "n n *b"]) -> Bool[Array, ""]:
+    """Whether a short cut may ignore all but the diagonal: never for a derivative in `a`."""
+    return jnp.all((a == 0) | (la.identity_like(a) > 0))
+
+
+is_diagonal.defjvp(lambda *_: (jnp.zeros((), bool), np.zeros((), jax.dtypes.float0)))
+
+
 def square_root(covariance: Float[Array, "n n *b"]) -> Float[Array, "n n *b"]:
     """A factor A with A Aᵀ = P, for a positive semi-definite P. It is not triangular.
 
@@ -142,7 +153,18 @@ def square_root(covariance: Float[Array, "n n *b"]) -> Float[Array, "n n *b"]:
     n = covariance.shape[0]
     if n == 1:
         return la.safe_sqrt(covariance)
-    variances = lax.stop_gradient(la.diagonal(covariance))
+    if n <= la.SMALL:
+        return _pivoted(covariance)
+    variances = la.diagonal(covariance)
+    return loops.unless_all(
+        is_diagonal(covariance) & jnp.all(variances > 0),
+        lambda: la.safe_sqrt(variances)[None] * la.identity_like(covariance),
+        lambda: _pivoted(covariance),
+    )
+
+
+def _pivoted(covariance: Float[Array, "n n *b"]) -> Float[Array, "n n *b"]:
+    n, variances = len(covariance), lax.stop_gradient(la.diagonal(covariance))
     variances = jnp.where(variances <= 0, jnp.inf, variances)
     eps = float(jnp.finfo(covariance.dtype).eps)
     position = la.lift(jnp.arange(n), variances.ndim)
@@ -195,3 +217,22 @@ def invertible(lower: Float[Array, "n n *b"]) -> Float[Array, "n n *b"]:
     floor = jnp.sqrt(float(info.eps) * la.total(lower**2, 1) + float(info.tiny / info.eps))
     pivots = la.diagonal(lower)
     return la.with_diagonal(lower, jnp.where(pivots <= 0, lax.stop_gradient(floor), pivots))
+
+
+def positive_scales(scales: Float[Array, " m"], rows: Float[Array, "m k *b"]) -> Array:
+    """Noises to divide rows by. A perfect sensor gets a trace of its row's norm, or 1 if none."""
+    norms = lax.stop_gradient(jnp.sqrt(float(jnp.finfo(rows.dtype).eps) * la.total(rows**2, 1)))
+    scales = la.lift(scales, norms.ndim)
+    return jnp.where(scales > 0, scales, jnp.where(norms > 0, norms, 1))
+
+
+def fewer_rows(
+    rows: Float[Array, "m k *b"], scales: Float[Array, " m"]
+) -> tuple[Float[Array, "k k *b"], Float[Array, "*b"]]:
+    """k sensors of unit noise that tell as much as these m, and the log of the noise's volume.
+
+    The last column holds the residuals. The work is linear in m.
+    """
+    scales = positive_scales(scales, rows[:, :-1])
+    lower = triangularize(la.transpose(rows / scales[:, None]))
+    return la.transpose(lower), jnp.sum(jnp.log(scales), 0)

@@ -64,7 +64,7 @@ def without_zero_pivots(lower: Float[Array, "n n *b"]) -> Float[Array, "n n *b"]
 
 def join(blocks: list[Array], axis: int) -> Array:
     """Concatenate along a matrix axis, broadcasting the others. Empty blocks have no say."""
-    blocks = [block for block in blocks if block.shape[axis]]
+    blocks = [block for block in blocks if block.shape[axis]] or blocks[:1]
     common = jnp.broadcast_shapes(*(b.shape[:axis] + (1,) + b.shape[axis + 1 :] for b in blocks))
     shapes = [(*common[:axis], b.shape[axis], *common[axis + 1 :]) for b in blocks]
     return jnp.concatenate(list(map(jnp.broadcast_to, blocks, shapes)), axis)
@@ -80,6 +80,9 @@ def block_diagonal(a: Float[Array, "n k *b"], b: Float[Array, "m l *b"]) -> Arra
 def solve_lower(lower: Float[Array, "n n *b"], rhs: Float[Array, "n m *b"]) -> Array:
     """L⁻¹ B for a lower-triangular L."""
     n = lower.shape[0]
+    if n > SMALL and lower.ndim > 2 and lower.size == n * n:
+        columns = solve_lower(lower.reshape(n, n), rhs.reshape(n, -1))
+        return columns.reshape(rhs.shape)
     if n > SMALL:
         solve = functools.partial(jax.scipy.linalg.solve_triangular, lower=True)
         return batch_last(
@@ -116,3 +119,11 @@ def safe_sqrt(x: Array) -> Array:
 
 def all_finite(*arrays: Array) -> Bool[Array, ""]:
     return functools.reduce(operator.and_, (jnp.all(jnp.isfinite(x)) for x in arrays))
+
+
+def square_norms(lower: Float[Array, "d d *#b"], x: Float[Array, "d *b"]) -> Float[Array, "*b"]:
+    """‖L x‖² for each column."""
+    if len(x) > SMALL:
+        return jnp.sum(jnp.einsum("ij...,j...->i...", lower, x, precision="highest") ** 2, 0)
+    rows = (sum(lower[i, j] * x[j] for j in range(i + 1)) for i in range(len(x)))
+    return jnp.asarray(sum(row**2 for row in rows))

@@ -1,11 +1,18 @@
-"""Reading a traced function, and replaying it with some operations done another way."""
+"""Reading a traced function, and replaying it with some operations done another way.
 
-from collections.abc import Callable, Sequence
+This leans on the layout of jaxprs, which a later JAX may change. Each use must then fall back.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn, Literal
+
+JaxprEqn = Any
+
+CHANGED = (AttributeError, KeyError, NotImplementedError, TypeError, ValueError)
+"""What reading or replaying a jaxpr raises, if its layout is not the one expected."""
 
 _LINEAR = {
     *("add", "add_any", "broadcast_in_dim", "concatenate", "copy", "cumsum", "dynamic_slice"),
@@ -28,6 +35,13 @@ class Program(NamedTuple):
         return Program(*(getattr(traced.jaxpr, name) for name in Program._fields))
 
 
+def inner_jaxprs(equation: JaxprEqn) -> Iterator[Any]:
+    for option in equation.params.values():
+        for part in option if isinstance(option, tuple) else (option,):
+            if hasattr(part, "eqns"):
+                yield part
+
+
 def replay(
     jaxpr: Program,
     constants: Sequence[Any],
@@ -39,7 +53,7 @@ def replay(
     values.update(zip(jaxpr.invars, arguments, strict=True))
 
     def read(atoms: Sequence[Any]) -> list:
-        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+        return [atom.val if hasattr(atom, "val") else values[atom] for atom in atoms]
 
     for equation in jaxpr.eqns:
         values.update(zip(equation.outvars, apply(equation, read(equation.invars)), strict=True))
@@ -57,7 +71,11 @@ def as_traced(equation: JaxprEqn, operands: Sequence[Any]) -> list:
 def is_affine(fn: Callable[[Any], Any], like: Any) -> bool:
     """Whether `fn` is plainly affine in its argument. False says nothing."""
     argument = jax.ShapeDtypeStruct(like.shape, like.dtype)
-    return _follow(jax.make_jaxpr(fn)(argument).jaxpr, [True]) is not None
+    traced = jax.make_jaxpr(fn)(argument)
+    try:
+        return _follow(traced.jaxpr, [True]) is not None
+    except CHANGED:
+        return False
 
 
 def _follow(jaxpr: Any, moving: list[bool]) -> list[bool] | None:
@@ -70,6 +88,9 @@ def _follow(jaxpr: Any, moving: list[bool]) -> list[bool] | None:
         results: list[bool] | None = None
         if name == "jit":
             results = _follow(equation.params["jaxpr"].jaxpr, flags)
+        elif name == "cond" and not flags[0]:
+            found = [_follow(branch.jaxpr, flags[1:]) for branch in equation.params["branches"]]
+            results = None if None in found else [True] * len(equation.outvars)
         elif (
             name in _LINEAR
             or (name in ("mul", "dot_general") and not all(flags))

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array
 
 from .fusion import shared, stored
-from .jaxprs import Program, as_traced, replay
+from .jaxprs import CHANGED, Program, as_traced, inner_jaxprs, replay
+from .platforms import cpu_branch, on_cpu
 
 _ELEMENTWISE = {
     *("abs", "add", "add_any", "div", "floor", "max", "min", "mul", "neg", "sign", "sub"),
@@ -25,7 +25,7 @@ _ELEMENTWISE = {
     *("and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "select_n"),
 }
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
-_ALSO_PLAIN = {"stack", "stop_gradient", "unstack"}
+_ALSO_PLAIN = {"platform_index", "stack", "stop_gradient", "unstack"}
 
 
 class _Lanes(NamedTuple):
@@ -44,7 +44,7 @@ def _is_plain(jaxpr: Any) -> bool:
         is_lax = hasattr(lax, f"{name}_p") or hasattr(lax.linalg, f"{name}_p")
         if not (is_lax or name in _ELEMENTWISE or name in _CALLS or name in _ALSO_PLAIN):
             return False
-        if not all(map(_is_plain, jaxprs_in_params(equation.params))):
+        if not all(map(_is_plain, inner_jaxprs(equation))):
             return False
     return True
 
@@ -65,8 +65,9 @@ def _apply(size: int, equation: Any, operands: list) -> list:
         return as_traced(equation, operands)
     if not equation.outvars:
         return []
-    if name in _CALLS:
-        inner = options[_CALLS[name]]
+    inner = options[_CALLS[name]] if name in _CALLS else cpu_branch(equation)
+    if inner is not None:
+        operands = operands if name in _CALLS else operands[1:]
         return replay(Program.of(inner), inner.consts, operands, functools.partial(_apply, size))
     shape, first = equation.outvars[0].aval.shape, getattr(operands[0], "array", 0)
     if name in _ELEMENTWISE:
@@ -94,8 +95,15 @@ def _apply(size: int, equation: Any, operands: list) -> list:
 def batched_last(fn: Callable, *arguments: Any) -> Any:
     """`fn(*arguments)`, for pytrees of arrays. Under `vmap` it runs with the batch axis last."""
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*arguments)
-    if traced.effects or not _is_plain(traced.jaxpr):
-        return fn(*arguments)
+    try:
+        if not traced.effects and _is_plain(traced.jaxpr):
+            return jax.tree.unflatten(jax.tree.structure(shapes), _batchable(traced, arguments))
+    except CHANGED:
+        pass
+    return fn(*arguments)
+
+
+def _batchable(traced: Any, arguments: tuple) -> list:
     # What `fn` closed over becomes an argument, so that derivatives and batches reach it.
     program, count = Program.of(traced), len(traced.consts)
 
@@ -107,13 +115,24 @@ def batched_last(fn: Callable, *arguments: Any) -> Any:
 
     @batchable.def_vmap
     def _(size: int, is_batched: list[bool], *flat: Any) -> tuple[list, list[bool]]:
-        fixed = {i: x for i, x in enumerate(flat) if not is_batched[i]}
-        fixed |= stored({i: x for i, x in fixed.items() if i >= count})
-        inputs = [fixed[i] if i in fixed else _to_lanes(x) for i, x in enumerate(flat)]
-        results = run(functools.partial(_apply, size), *inputs)
-        batched = [isinstance(x, _Lanes) for x in results]
-        pairs = zip(results, batched, strict=True)
-        return [jnp.moveaxis(x.array, -1, 0) if b else x for x, b in pairs], batched
+        axes = [0 if flag else None for flag in is_batched]
+        batched: list[bool] = []
+
+        def in_lanes(*flat: Any) -> list:
+            fixed = {i: x for i, x in enumerate(flat) if not is_batched[i]}
+            fixed |= stored({i: x for i, x in fixed.items() if i >= count})
+            inputs = [fixed[i] if i in fixed else _to_lanes(x) for i, x in enumerate(flat)]
+            results = run(functools.partial(_apply, size), *inputs)
+            batched[:] = (isinstance(x, _Lanes) for x in results)
+            return [jnp.moveaxis(x.array, -1, 0) if isinstance(x, _Lanes) else x for x in results]
+
+        def by_jax(*flat: Any) -> list:
+            return jax.vmap(plain, tuple(axes), [0 if flag else None for flag in batched])(*flat)
+
+        try:
+            return on_cpu(in_lanes, by_jax, *flat), batched
+        except CHANGED:
+            return jax.vmap(plain, tuple(axes))(*flat), [True] * len(program.outvars)
 
     # The replay drops the derivative rules of what it inlines, so derivatives take the plain way.
     def differentiate(primals: tuple, tangents: tuple) -> tuple:
@@ -126,5 +145,4 @@ def batched_last(fn: Callable, *arguments: Any) -> Any:
 
     call = jax.custom_jvp(lambda *flat: batchable(*flat))
     call.defjvp(differentiate, symbolic_zeros=True)
-    results = call(*traced.consts, *jax.tree.leaves(arguments))
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    return call(*traced.consts, *jax.tree.leaves(arguments))

@@ -70,6 +70,19 @@ def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
     return switch(jnp.asarray(condition, jnp.int32), [if_false, if_true])
 
 
+def unless_all(suffices: Any, quick: Callable[[], T], general: Callable[[], T]) -> T:
+    """`quick()` if that suffices for every run of a `vmap`, and otherwise `general()` for all."""
+    return cond(_for_all_runs(suffices), quick, general)
+
+
+@jax.custom_batching.custom_vmap
+def _for_all_runs(condition: Any) -> Any:
+    return condition
+
+
+_for_all_runs.def_vmap(lambda size, _, condition: (_for_all_runs(jnp.all(condition)), False))
+
+
 def switch(index: Any, branches: Sequence[Callable[..., T]], *arguments: Any) -> T:
     if not tracks_variation():
         return lax.switch(index, branches, *arguments)

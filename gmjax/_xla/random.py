@@ -45,6 +45,15 @@ def as_seed(key: PRNGKeyArray) -> Seed:
         ) from error
 
 
+def as_key(seed: Seed | None) -> PRNGKeyArray | None:
+    """A JAX key, for a user's own method."""
+    return None if seed is None else jax.random.wrap_key_data(seed, impl="threefry2x32")
+
+
+def substream(seed: Seed | None, stream: int | Array) -> Seed | None:
+    return None if seed is None else derive(seed, stream)
+
+
 def seed_or_fixed(key: PRNGKeyArray | None) -> Seed:
     """For methods where any arbitrary choice will do, so that a key is optional."""
     return jnp.zeros(2, jnp.uint32) if key is None else as_seed(key)

@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +10,23 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .platforms import on_cpu
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _short_sum(x: Array, axis: int) -> Array:
+
+@functools.cache
+def _ways_to_sum(axis: int) -> tuple[Callable, Callable]:
     # XLA's CPU backend hands a sum that it recognises to a library routine, which cannot fuse
     # with the product that feeds it and is over ten times slower on short axes. This reducer
     # is the same addition, bit for bit, and stays in XLA's own loop.
-    return lax.reduce(x, np.zeros((), x.dtype), lambda a, b: -(-a - b), (axis,))
+    return (
+        lambda x: lax.reduce(x, np.zeros((), x.dtype), lambda a, b: -(-a - b), (axis,)),
+        lambda x: lax.reduce_sum(x, (axis,)),
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _short_sum(x: Array, axis: int) -> Array:
+    return on_cpu(*_ways_to_sum(axis), x)
 
 
 @_short_sum.defjvp

@@ -8,14 +8,15 @@ neighbouring float32 numbers are 2 radians apart. The coefficients are minimax f
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float32
 
-from .jaxprs import Program, as_traced, replay
+from .jaxprs import CHANGED, JaxprEqn, Program, as_traced, replay
+from .platforms import on_cpu
 
 _SINE = (-0.166666536, 0.00833209031, -0.000195052395)
 _COSINE = (-0.499999997, 0.0416666183, -0.00138866022, 2.4375144e-05)
@@ -42,8 +43,7 @@ def _series(square: Array, coefficients: tuple[float, ...]) -> Array:
     return total
 
 
-@jax.custom_jvp
-def sine_and_cosine(x: Float32[Array, "*b"]) -> tuple[Float32[Array, "*b"], Float32[Array, "*b"]]:
+def _sine_and_cosine(x: Float32[Array, "*b"]) -> tuple[Float32[Array, "*b"], Float32[Array, "*b"]]:
     # The quarter turns are counted in two parts, and the products are taken off largest first.
     p0, p1, p2, p3, p4, p5 = _HALF_PI
     many = 4096 * lax.floor(x * (2 / math.pi / 4096) + 0.5)
@@ -60,14 +60,18 @@ def sine_and_cosine(x: Float32[Array, "*b"]) -> tuple[Float32[Array, "*b"], Floa
     return lax.select(is_opposite, -sine, sine), lax.select(is_opposite, -cosine, cosine)
 
 
+@jax.custom_jvp
+def sine_and_cosine(x: Float32[Array, "*b"]) -> tuple[Float32[Array, "*b"], Float32[Array, "*b"]]:
+    return on_cpu(_sine_and_cosine, lambda x: (lax.sin(x), lax.cos(x)), x)
+
+
 @sine_and_cosine.defjvp
 def _sine_and_cosine_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
     sine, cosine = sine_and_cosine(*primals)
     return (sine, cosine), (tangents[0] * cosine, -tangents[0] * sine)
 
 
-@jax.custom_jvp
-def arctan2(y: Float32[Array, "*b"], x: Float32[Array, "*b"]) -> Float32[Array, "*b"]:
+def _arctan2(y: Float32[Array, "*b"], x: Float32[Array, "*b"]) -> Float32[Array, "*b"]:
     rise, run = jnp.abs(y), jnp.abs(x)
     is_steep = rise > run
     # Equal sides are set apart, since 0 / 0 and ∞ / ∞ have angles too.
@@ -77,6 +81,11 @@ def arctan2(y: Float32[Array, "*b"], x: Float32[Array, "*b"]) -> Float32[Array, 
     angle = lax.select(is_steep, math.pi / 2 - angle, angle)
     angle = lax.select(jnp.signbit(x), math.pi - angle, angle)
     return lax.select(jnp.signbit(y), -angle, angle)
+
+
+@jax.custom_jvp
+def arctan2(y: Float32[Array, "*b"], x: Float32[Array, "*b"]) -> Float32[Array, "*b"]:
+    return on_cpu(_arctan2, lax.atan2, y, x)
 
 
 @arctan2.defjvp
@@ -98,20 +107,32 @@ def with_polynomials(fn: Callable[[Array], Array], like: Array) -> Callable[[Arr
 
     Only angles that depend on the argument are touched, and none inside a nested `jit` or loop.
     """
-    if jax.default_backend() != "cpu" or like.dtype != jnp.float32:
+    if like.dtype != jnp.float32:
         return fn
     traced = jax.make_jaxpr(fn)(like)
-    dependent, replaced = set(map(id, traced.jaxpr.invars)), set()
-    for equation in traced.jaxpr.eqns:
+
+    def call(x: Array) -> Array:
+        try:
+            replaced = _replaceable(traced.jaxpr)
+
+            def apply(equation: JaxprEqn, operands: list) -> list:
+                if id(equation) in replaced:
+                    return [_POLYNOMIALS[equation.primitive.name](*operands)]
+                return as_traced(equation, operands)
+
+            return replay(Program.of(traced), traced.consts, [x], apply)[0] if replaced else fn(x)
+        except CHANGED:
+            return fn(x)
+
+    return call
+
+
+def _replaceable(jaxpr: Any) -> set[int]:
+    dependent, replaced = set(map(id, jaxpr.invars)), set()
+    for equation in jaxpr.eqns:
         if dependent.intersection(map(id, equation.invars)):
             dependent.update(map(id, equation.outvars))
             is_known = equation.primitive.name in _POLYNOMIALS
             if is_known and equation.outvars[0].aval.dtype == jnp.float32:
                 replaced.add(id(equation))
-
-    def apply(equation: JaxprEqn, operands: list) -> list:
-        if id(equation) in replaced:
-            return [_POLYNOMIALS[equation.primitive.name](*operands)]
-        return as_traced(equation, operands)
-
-    return (lambda x: replay(Program.of(traced), traced.consts, [x], apply)[0]) if replaced else fn
+    return replaced

@@ -40,6 +40,9 @@ class Blob(AbstractReducer):
     max_mismatch: Float[Array, ""]
     num_draws: int = eqx.field(static=True)
     is_random: bool = eqx.field(static=True)  # type: ignore[misc]
+    parameter_kinds = {"max_covariance": "covariance"} | dict.fromkeys(
+        ("tolerance", "closeness", "max_mismatch"), "positive"
+    )
 
     def __init__(
         self,
@@ -52,7 +55,8 @@ class Blob(AbstractReducer):
         max_mismatch: ArrayLike = 0.1,
         num_draws: int = 30,
     ):
-        self.max_covariance = as_covariance(max_covariance, "max_covariance")
+        given = as_covariance(max_covariance, "max_covariance")
+        self.max_covariance = jnp.diag(given) if given.ndim == 1 else given
         if not checks.is_traced(max_covariance):
             try:
                 bound = checks.numeric(max_covariance, "max_covariance")

@@ -1,7 +1,7 @@
 """The working form of a Gaussian mixture: log weights and covariance factors, batch axes last."""
 
 import dataclasses
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -28,6 +28,7 @@ class Components(eqx.Module):
     means: Float[Array, "d *#b"]
     factors: Float[Array, "d r *#b"]
     angles: tuple[int, ...] = eqx.field(static=True, default=())
+    _stored_as: ClassVar[str] = "GaussianState"
 
     @property
     def dimension(self) -> int:
@@ -45,6 +46,10 @@ class Components(eqx.Module):
 
     def replace(self, **fields: Array) -> Self:
         return dataclasses.replace(self, **fields)  # type: ignore[arg-type]
+
+    def dense(self) -> "Components":
+        """The same density, with its factors as matrices."""
+        return self
 
     def with_new_axis(self) -> Self:
         """The same components, with a first batch axis of length one."""
@@ -88,6 +93,12 @@ class Components(eqx.Module):
         covariances = la.gram(self.factors) if self.factors.size else None
         return moments(jnp.exp(self.log_weights), self.means, covariances, self.angles)
 
+    def variances(self) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+        """The mean and variances of a flat mixture, without its covariance."""
+        weights = jnp.exp(self.log_weights)
+        mean, deviations = centre(weights, self.means, self.angles)
+        return mean, jnp.sum(weights[None] * (deviations**2 + la.total(self.factors**2, 1)), -1)
+
     def draw(self, n: int, seed: random.Seed) -> Float[Array, "d n"]:
         """Independent points from a flat mixture."""
         chosen = self
@@ -103,6 +114,27 @@ class Components(eqx.Module):
         lower = invertible(self.factors)
         terms = la.log_normal(lower[:, :, None], la.solve_lower(lower, residuals))
         return log_sum(self.log_weights[None] + terms, -1)
+
+
+class Independent(Components):
+    """One Gaussian with independent coordinates. `factors` is their deviations, as one column."""
+
+    @staticmethod
+    def of(mean: Array, variances: Float[Array, " d"], angles: tuple[int, ...]) -> "Independent":
+        scales = la.safe_sqrt(variances)[:, None, None]
+        return Independent(jnp.zeros(1, scales.dtype), wrap(mean[:, None], angles), scales, angles)
+
+    @property
+    def scales(self) -> Float[Array, " d"]:
+        return self.factors[:, 0, 0]
+
+    def dense(self) -> Components:
+        factors = self.factors * la.identity_like(self.factors)
+        return Components(self.log_weights, self.means, factors, self.angles)
+
+    def draw(self, n: int, seed: random.Seed) -> Float[Array, "d n"]:
+        noise = random.normal(seed, (self.dimension, n), self.dtype)
+        return wrap(self.means + self.scales[:, None] * noise, self.angles)
 
 
 def flatten(x: Array, batch: tuple[int, ...]) -> Array:

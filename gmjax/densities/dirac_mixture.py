@@ -1,15 +1,17 @@
 """Weighted points."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._checks import checks
 from .._linalg.angles import wrap
+from .._linalg.factors import take
 from .._linalg.weights import safe_log
 from .base import AbstractMixture, normalized
 from .components import Components, moments
@@ -28,6 +30,7 @@ class DiracMixture(AbstractMixture):
     points: Float[Array, "l d"]
     weights: Float[Array, " l"]
     angles: tuple[int, ...] = eqx.field(static=True)
+    _stored_as: ClassVar[str] = "DiracMixture"
 
     def __init__(self, points: Any, weights: Any = None, *, angles: Sequence[int] = ()):
         dtype = checks.float_dtype(points, weights)
@@ -45,7 +48,16 @@ class DiracMixture(AbstractMixture):
 
 
 class Particles(Components):
-    """The working form of weighted points: components whose factors have no columns."""
+    """The working form of weighted points: components whose factors have no columns.
+
+    `origins` is kept only for a smoother: the point of the step before that each one came from.
+    """
+
+    origins: Int[Array, " n"] | None = None
+    _stored_as: ClassVar[str] = "ParticleState"
+
+    def take(self, indices: Int[Array, " n"]) -> Self:
+        return jax.tree.map(lambda x: take(x, indices) if x.size else x, self)
 
     def density(self) -> DiracMixture:
         weights = jnp.exp(self.log_weights)

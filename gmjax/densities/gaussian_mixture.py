@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,7 +18,8 @@ from .._linalg.angles import centre, wrap
 from .._linalg.weights import normalize, safe_log
 from .._xla import random
 from .base import AbstractMixture, normalized
-from .components import Components, moments
+from .components import Components, Independent, moments
+from .diagonal import LARGEST_MATRIX, Diagonal
 from .univariate import Line
 
 
@@ -37,6 +38,7 @@ class GaussianMixture(AbstractMixture):
     means: Float[Array, "k d"]
     covariances: Float[Array, "k d d"]
     angles: tuple[int, ...] = eqx.field(static=True)
+    _stored_as: ClassVar[str] = "GaussianMixture"
 
     def __init__(self, weights: Any, means: Any, covariances: Any, *, angles: Sequence[int] = ()):
         dtype = checks.float_dtype(weights, means, covariances)
@@ -81,6 +83,14 @@ class GaussianMixture(AbstractMixture):
         inverse = la.solve_lower(lower, la.identity_like(lower))
         return la.batch_first(la.transpose(factors.triangularize(la.transpose(inverse))))
 
+    def _with_matrices(self) -> "GaussianMixture":
+        if not isinstance(self.covariances, Diagonal):
+            return self
+        return checks.altered(self, covariances=self.covariances.matrices())
+
+    def _tidy(self) -> "GaussianMixture":
+        return AbstractMixture._tidy(self._with_matrices())
+
     def _moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
         return moments(self.weights, self.means.T, la.batch_last(self.covariances), self.angles)
 
@@ -88,10 +98,17 @@ class GaussianMixture(AbstractMixture):
         """The log density at each point.
 
         A singular component has no density; it counts as one whose width is the rounding error.
+        For a stack of mixtures, the leading axes of `x` are the stack's; a lone point serves all.
         """
         points, dimension = checks.numeric(x, "x"), self.means.shape[-1]
         if points.shape[-1:] != (dimension,):
             raise ValueError(f"`x` must have shape (..., {dimension}); got {points.shape}.")
+        stack = self.weights.shape[:-1]
+        if points.ndim > 1 and points.shape[:-1][: len(stack)] != stack:
+            raise ValueError(
+                f"`x` must be one point, or begin with the stack's shape {stack}; "
+                f"got {points.shape}."
+            )
         dtype = checks.float_dtype(self.means, x)
         return _log_prob(cast(self, dtype), jnp.asarray(points, dtype))
 
@@ -140,7 +157,7 @@ class GaussianMixture(AbstractMixture):
             GaussianMixture,
             weights=self.weights,
             means=self.means[..., index],
-            covariances=self.covariances[..., index[:, None], index],
+            covariances=self._with_matrices().covariances[..., index[:, None], index],
             angles=_renumber(self.angles, kept),
         )
 
@@ -160,22 +177,29 @@ def gaussian(mean: Any, covariance: Any, *, angles: Sequence[int] = ()) -> Gauss
     """One Gaussian, as a mixture: a mean of shape (d,) and a covariance of shape (d, d).
 
     The covariance may be a vector of variances, and a number stands for the same value in every
-    dimension.
+    dimension. Above 256 dimensions, variances are kept as they are and no matrix is formed.
     """
     dtype = checks.float_dtype(mean, covariance)
     mean, covariance = checks.numeric(mean, "mean"), checks.numeric(covariance, "covariance")
     if mean.ndim == 0:
         mean = mean + np.zeros(covariance.shape[:1] or 1, mean.dtype)
     checks.shape(mean, ("d",), "mean")
-    covariance = checks.square_matrix(covariance, len(mean))
-    checks.shape(covariance, (len(mean), len(mean)), "covariance", " to match `mean`")
     checks.finite(mean, "mean")
-    checks.covariances(covariance, "covariance")
+    spread: Any
+    if len(mean) > LARGEST_MATRIX and covariance.shape in ((), mean.shape):
+        checks.variances(covariance, "covariance")
+        variances = jnp.asarray(narrowed(covariance, dtype, "covariance"))
+        spread = Diagonal(jnp.broadcast_to(variances, (1, len(mean))))
+    else:
+        covariance = checks.square_matrix(covariance, len(mean))
+        checks.shape(covariance, (len(mean), len(mean)), "covariance", " to match `mean`")
+        checks.covariances(covariance, "covariance")
+        spread = jnp.asarray(narrowed(covariance, dtype, "covariance"))[None]
     return checks.unchecked(
         GaussianMixture,
         weights=jnp.ones(1, dtype),
         means=jnp.asarray(narrowed(mean, dtype, "mean"))[None],
-        covariances=jnp.asarray(narrowed(covariance, dtype, "covariance"))[None],
+        covariances=spread,
         angles=checks.indices(angles, "angles", len(mean)),
     )
 
@@ -191,15 +215,25 @@ class Factored(NamedTuple):
     components: Components
     valid: Bool[Array, ""]
 
+    @staticmethod
+    def of_variances(mean: Array, variances: Array, angles: tuple[int, ...] = ()) -> "Factored":
+        valid = jnp.all((variances >= 0) & jnp.isfinite(variances) & jnp.isfinite(mean))
+        return Factored(Independent.of(mean, variances, angles), valid)
+
     def triangular(self) -> "Factored":
+        if isinstance(self.components, Independent):
+            return self
         lower = factors.triangularize(self.components.factors)
         return Factored(self.components.replace(factors=lower), self.valid)
 
 
 def factor_together(mixtures: Sequence[GaussianMixture]) -> list[Factored]:
     """Working forms whose factors are not yet triangular. One batch compiles faster than many."""
+    sizes = [mixture.means.shape[-1] for mixture in mixtures]
+    size = max(sizes, default=0)
+    if not size or (size > la.SMALL and min(sizes) < size):
+        return [factor_together([mixture])[0] for mixture in mixtures]
     mixtures = [mixture._tidy() for mixture in mixtures]
-    size = max(mixture.means.shape[1] for mixture in mixtures)
     blocks = [la.batch_last(mixture.covariances) for mixture in mixtures]
     padded = jnp.concatenate([jnp.pad(b, [(0, size - len(b))] * 2 + [(0, 0)]) for b in blocks], -1)
     roots = factors.square_root(padded)
@@ -256,6 +290,8 @@ def _renumber(angles: tuple[int, ...], kept: tuple[int, ...]) -> tuple[int, ...]
 
 @jax.jit
 def _log_prob(mixture: GaussianMixture, x: Array) -> Array:
+    if mixture.weights.ndim > 1:
+        return jax.vmap(_log_prob, (0, 0 if x.ndim > 1 else None))(mixture, x)
     return to_components(mixture)[0].log_prob(x.reshape(-1, x.shape[-1]).T).reshape(x.shape[:-1])
 
 

@@ -25,6 +25,8 @@ class RootMixture(eqx.Module):
     amplitudes: Float[Array, " r"]
     means: Float[Array, " r"]
     variances: Float[Array, " r"]
+    parameter_kinds = {"amplitudes": "positive", "variances": "positive"}
+    _stored_as = "RootMixture"
 
     def __init__(self, amplitudes: Any, means: Any, variances: Any):
         dtype = checks.float_dtype(amplitudes, means, variances)

@@ -5,15 +5,16 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._checks import checks
 from .._checks.status import Fault, first_fault
-from .._xla.random import Seed
+from .._xla.random import Seed, substream
 from ..densities.components import Components
+from ..models.binding import dynamics_at, observation_at
 from ..models.inputs import as_inputs
 from ..models.state_space import StateSpaceModel
-from ..models.step_function import StepFunction, dynamics_at, observation_at
+from ..models.step_function import StepFunction
 from ..propagation.linearized import Linearized
 from ..propagation.rule import AbstractRule
 from ..propagation.sigma_points import Unscented
@@ -21,8 +22,9 @@ from ..reduction.merge import Merge
 from ..reduction.reducer import AbstractReducer
 from ..splitting.rho import AbstractRho, Rho, SplitTask, as_rho
 from ..splitting.split import AbstractSplit, MatchedSplit, Narrowing
-from .base import Code, FilterState, check_call, substream
 from .gaussian_sum import AbstractGaussianSum
+from .state import Code, FilterState
+from .validation import check_call
 
 
 class AGSF(AbstractGaussianSum):
@@ -58,6 +60,8 @@ class AGSF(AbstractGaussianSum):
     rule: AbstractRule
     split: AbstractSplit
     reducer: AbstractReducer
+    parameter_kinds = {"predict_rho": "share", "update_rho": "share"}
+    _has_modes = True
 
     def __init__(
         self,
@@ -106,6 +110,7 @@ class AGSF(AbstractGaussianSum):
         Each component of `state` gets one value for each axis of its split, and 1 for the others.
         """
         check_call(self, model, state, None, draws=False)
+        checks.instance(model, StateSpaceModel, "model", "a StateSpaceModel, without modes")
         return _chosen_rho(
             self, model, state._belief, as_inputs(u, "u", state._belief.dtype), update
         )
@@ -129,9 +134,9 @@ class AGSF(AbstractGaussianSum):
         self,
         parents: Components,
         fn: StepFunction,
-        observed: Bool[Array, " m"] | None,
         seed: Seed | None,
     ) -> tuple[Components, Code]:
+        observed = None if fn.sighting is None else fn.sighting.observed
         count, rho = self._half_step(observed is not None)
         valid = rho.is_valid() if isinstance(rho, AbstractRho) else checks.is_share(rho)
         code = first_fault((jnp.logical_not(valid), Fault.INVALID_RHO))

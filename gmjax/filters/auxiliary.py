@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._checks import checks
 from .._checks.status import Fault, first_fault
@@ -13,11 +13,12 @@ from .._linalg.weights import log_sum, normalize, safe_log
 from .._xla.random import Seed
 from ..densities.components import Components
 from ..densities.dirac_mixture import Particles
+from ..models.binding import dynamics_at
+from ..models.sighting import Sighting
 from ..models.state_space import StateSpaceModel
-from ..models.step_function import dynamics_at
 from ..updates.likelihood import log_likelihoods
-from .base import Outcome
 from .particle import AbstractParticleFilter
+from .state import Code, Outcome
 
 
 class _Prediction(Particles):
@@ -56,21 +57,19 @@ class AuxiliaryFilter(AbstractParticleFilter):
         super().__init__(num_particles, resampling, ess_threshold)
         self.defensive_share = checks.parameter(defensive_share, "defensive_share", 0, 1)
 
-    def _has_valid_shares(self) -> Bool[Array, ""]:
-        return super()._has_valid_shares() & checks.is_share(self.defensive_share)
+    def _fault(self) -> Code:
+        is_share = checks.is_share(self.defensive_share)
+        return first_fault(super()._fault(), (~is_share, Fault.INVALID_SHARE))
 
     def _predict(
         self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
     ) -> Outcome:
         assert seed is not None
         fn = dynamics_at(model, u, belief.dtype)
-        guesses = wrap(fn.apply(belief.means, fn.noise.moments()[0][:, None]), fn.angles)
+        guesses = wrap(fn.apply(belief.means, fn.source.variances()[0][:, None]), fn.angles)
         # If an update follows in the same compiled step, these are never computed.
         moved = self._move(fn, belief, seed)[0]
-        code = first_fault(
-            (~fn.valid, Fault.INVALID_DYNAMICS_NOISE),
-            (~jnp.all(jnp.isfinite(guesses)), Fault.DYNAMICS_NOT_FINITE),
-        )
+        code = fn.dynamics_fault(jnp.all(jnp.isfinite(guesses)))
         # The dynamics read no NaN input, or they have failed; jax_debug_nans must not find one.
         u = jax.tree.map(lambda x: jnp.where(x == x, x, 0) if eqx.is_inexact_array(x) else x, u)
         return Outcome(_Prediction(**vars(moved), ancestors=belief, guesses=guesses, u=u), code)
@@ -79,23 +78,20 @@ class AuxiliaryFilter(AbstractParticleFilter):
         self,
         model: StateSpaceModel,
         belief: Components,
-        y: Float[Array, " m"],
-        observed: Bool[Array, " m"],
+        sighting: Sighting,
         u: PyTree,
         seed: Seed | None,
     ) -> Outcome:
         if not isinstance(belief, _Prediction):
-            return super()._update(model, belief, y, observed, u, seed)
+            return super()._update(model, belief, sighting, u, seed)
         assert seed is not None
         before = belief.ancestors.log_weights
-        ahead, evidence = normalize(
-            before + log_likelihoods(model, belief.guesses, y, observed, u)[0]
-        )
+        ahead, evidence = normalize(before + log_likelihoods(model, belief.guesses, sighting, u)[0])
         share = jnp.asarray(self.defensive_share, belief.dtype)
         chances = log_sum(jnp.stack([ahead + safe_log(1 - share), before + safe_log(share)]), 0)
         # Any chances give a valid filter, so they need no gradient.
         chances = lax.stop_gradient(jnp.where(jnp.isfinite(evidence), chances, before))
         cloud = self._resample(belief.ancestors, chances, seed)
         cloud, moved = self._move(dynamics_at(model, belief.u, belief.dtype), cloud, seed)
-        weighed = super()._update(model, cloud, y, observed, u, seed)
+        weighed = super()._update(model, cloud, sighting, u, seed)
         return weighed._replace(code=first_fault(moved, weighed.code))

@@ -4,10 +4,10 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._xla.random import Seed
 from ..densities.components import Components
+from ..models.binding import dynamics_at
 from ..models.state_space import StateSpaceModel
-from ..models.step_function import dynamics_at
-from .base import Outcome
 from .particle import AbstractParticleFilter
+from .state import Outcome
 
 
 class BootstrapFilter(AbstractParticleFilter):

@@ -5,69 +5,75 @@ model by a rule. The update then reduces the mixture to its former size.
 """
 
 import math
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._checks import checks
 from .._checks.status import Fault, first_fault
 from .._linalg import linalg as la
 from .._linalg.weights import normalize
-from .._xla.random import Seed
+from .._xla.random import Seed, substream
 from ..densities.components import Components, flatten
 from ..densities.gaussian_mixture import GaussianMixture
-from ..models.forms import Likelihood
-from ..models.state_space import StateSpaceModel
-from ..models.step_function import StepFunction, dynamics_at, observation_at
-from ..propagation.rule import AbstractRule, Joint, propagate
+from ..models.binding import dynamics_at, observation_at
+from ..models.sighting import Sighting
+from ..models.state_space import AbstractModel, StateSpaceModel
+from ..models.step_function import StepFunction
+from ..propagation.iterated import Iterated
+from ..propagation.joint import Joint, propagate
+from ..propagation.rule import AbstractRule
 from ..reduction.merge import Merge
 from ..reduction.reducer import AbstractReducer, AbstractSelector
 from ..updates import kalman
-from .base import AbstractFilter, Code, Outcome, substream
+from ..updates.association import associate
+from .base import AbstractFilter
+from .state import Code, Outcome
 
 
 class AbstractGaussianSum(AbstractFilter):
     num_components: eqx.AbstractVar[int]
     rule: eqx.AbstractVar[AbstractRule]
+    _holds_particles: ClassVar[bool] = False
+    _has_modes: ClassVar[bool] = False
 
     @property
     def _reducer(self) -> AbstractReducer:
         return Merge()
 
-    @property
-    def is_random(self) -> bool:
-        return False
-
     def _split(
-        self,
-        parents: Components,
-        fn: StepFunction,
-        observed: Bool[Array, " m"] | None,
-        seed: Seed | None,
+        self, parents: Components, fn: StepFunction, seed: Seed | None
     ) -> tuple[Components, Code | int]:
-        """The components that go through `fn`. `observed` is None in the prediction."""
+        """The components that go through `fn`, which has a sighting unless it is the dynamics."""
         return parents, 0
 
     def _fit(
-        self,
-        parents: Components,
-        fn: StepFunction,
-        observed: Bool[Array, " m"] | None,
-        y: Float[Array, " m"] | None,
-        seed: Seed | None,
+        self, parents: Components, fn: StepFunction, seed: Seed | None
     ) -> tuple[Joint, Code | int, Float[Array, ""] | None]:
         """The split components with their lines through `fn`, a fault and an error estimate."""
-        children, code = self._split(parents, fn, observed, seed)
+        children, code = self._split(parents, fn, seed)
         return propagate(self.rule, fn, children), code, None
 
-    def _check(self, model: StateSpaceModel) -> None:
-        if isinstance(model.observation, Likelihood):
+    def _check(self, model: AbstractModel) -> None:
+        if model._has_likelihood:
             raise TypeError(
                 f"`filter` is a {type(self).__name__}, which needs the observation as a function "
                 "of the state and cannot serve a Likelihood. Use gm.BootstrapFilter, or write it "
                 "as gm.Additive or gm.NonAdditive."
             )
+        if model._has_clutter and isinstance(self.rule, Iterated):
+            raise TypeError(
+                "The `rule` of `filter` is Iterated, which fits one observation and cannot serve a "
+                "Cluttered one. Use its inner rule, or gm.RecursiveAGSF."
+            )
+
+    def _per_mode(self, num_modes: int) -> AbstractFilter:
+        if not self._has_modes:
+            return super()._per_mode(num_modes)
+        return checks.altered(self, num_components=-(-self.num_components // num_modes))
 
     @property
     def _num_children(self) -> int:
@@ -75,9 +81,9 @@ class AbstractGaussianSum(AbstractFilter):
         return 1
 
     def _sizes(self, model: StateSpaceModel) -> dict[str, int]:
-        d, size = model.prior.means.shape[-1], self.num_components
+        d, size = model._dimension, self.num_components
         count = size * self._num_children
-        for form in (model.dynamics, model.observation):
+        for form in (model.dynamics, model._sensor):
             noise = getattr(form, "noise", None)
             count *= len(noise.weights) if isinstance(noise, GaussianMixture) else 1
         points = self.rule._num_points(d)
@@ -98,7 +104,7 @@ class AbstractGaussianSum(AbstractFilter):
         shares = jnp.asarray(np.log(np.bincount(slots)[slots]), prior.dtype)
         return copies.replace(log_weights=copies.log_weights - shares), code
 
-    def _settle(self, belief: Components, seed: Seed | None) -> Components:
+    def _settle(self, model: StateSpaceModel, belief: Components, seed: Seed | None) -> Components:
         self._check_size(belief)
         if belief.batch_shape == (self.num_components,):
             return belief
@@ -119,41 +125,47 @@ class AbstractGaussianSum(AbstractFilter):
         self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
     ) -> Outcome:
         fn = dynamics_at(model, u, belief.dtype)
-        joint, code, error = self._fit(belief, fn, None, None, seed)
+        joint, code, error = self._fit(belief, fn, seed)
         predicted = joint.marginal()
         code = first_fault(
             code,
             (~self._suits_rule(fn, belief), Fault.INVALID_RULE),
-            (~fn.valid, Fault.INVALID_DYNAMICS_NOISE),
-            (~predicted.is_finite(), Fault.DYNAMICS_NOT_FINITE),
+            fn.dynamics_fault(predicted.is_finite()),
         )
         return Outcome(predicted.flatten(), code, None, error)
 
-    def _forecast(
+    def _expect(
         self,
         model: StateSpaceModel,
         belief: Components,
         observed: Bool[Array, " m"],
         u: PyTree,
         seed: Seed | None,
-    ) -> Joint:
-        fn = observation_at(model, u, belief.dtype, observed)
-        return self._fit(belief, fn, observed, None, seed)[0]
+    ) -> Components:
+        fn = observation_at(model, u, belief.dtype, Sighting(None, observed))
+        return self._fit(belief, fn, seed)[0].marginal().flatten()
 
     def _update(
         self,
         model: StateSpaceModel,
         belief: Components,
-        y: Float[Array, " m"],
-        observed: Bool[Array, " m"],
+        sighting: Sighting,
         u: PyTree,
         seed: Seed | None,
     ) -> Outcome:
         self._check_size(belief)
-        fn = observation_at(model, u, belief.dtype, observed)
-        joint, code, error = self._fit(belief, fn, observed, y, seed)
+        fn = observation_at(model, u, belief.dtype, sighting)
+        joint, code, error = self._fit(belief, fn, seed)
         reducer, size, seed = self._reducer, self.num_components, substream(seed, 1)
-        if isinstance(reducer, AbstractSelector):
+        y, observed = sighting.y, sighting.observed
+        assert y is not None
+        if sighting.log_odds is not None:
+            # One Gaussian takes in every hypothesis, as probabilistic data association does.
+            count = math.prod(joint.state.batch_shape)
+            capacity = max(16 * size, count) if size > 1 else count * (len(y) + 1)
+            posterior, log_likelihood = associate(joint, sighting, capacity)
+            posterior = reducer(posterior, size, seed)
+        elif isinstance(reducer, AbstractSelector):
             weighed = flatten(kalman.weigh(joint, y, observed), joint.state.batch_shape)
             log_weights, log_likelihood = normalize(weighed)
             slots, log_weights = reducer.select(log_weights, size, seed)

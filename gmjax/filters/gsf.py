@@ -10,8 +10,8 @@ from ..densities.components import Components
 from ..propagation.linearized import Linearized
 from ..propagation.rule import AbstractRule
 from ..splitting.resize import resize
-from .base import Code
 from .gaussian_sum import AbstractGaussianSum
+from .state import Code
 
 
 class GSF(AbstractGaussianSum):
@@ -30,6 +30,8 @@ class GSF(AbstractGaussianSum):
     num_components: int = eqx.field(static=True)
     rule: AbstractRule
     prior_rho: Float[Array, ""]
+    parameter_kinds = {"prior_rho": "share"}
+    _has_modes = True
 
     def __init__(
         self, num_components: int, rule: AbstractRule = Linearized(), prior_rho: ArrayLike = 0.3

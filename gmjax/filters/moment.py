@@ -4,13 +4,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..densities.components import Components
 from ..densities.gaussian_mixture import to_components
-from ..models.state_space import StateSpaceModel
+from ..models.state_space import AbstractModel
 from ..propagation.rule import AbstractRule
 from ..updates.moment import MomentMatching, check_line
 from ..updates.progression import LogLikelihoods
 from .agsf import AGSF
-from .base import Code
 from .sampled import AbstractSampledFilter
+from .state import Code
 
 
 class MomentFilter(AbstractSampledFilter):
@@ -42,8 +42,8 @@ class MomentFilter(AbstractSampledFilter):
         size = num_components * (num_components + 1) // 2
         self.predictor = AGSF(size, predict_splits, update_splits=1, rule=rule)
 
-    def _check(self, model: StateSpaceModel) -> None:
-        check_line(model.prior.means.shape[-1], "model.prior", "gm.ProgressiveFilter")
+    def _check(self, model: AbstractModel) -> None:
+        check_line(model._dimension, "model.prior", "gm.ProgressiveFilter")
 
     def _num_samples(self, dimension: int) -> int:
         return self.matching.num_samples

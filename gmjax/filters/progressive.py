@@ -4,14 +4,14 @@ from jaxtyping import Array, Float
 
 from .._xla import random
 from ..densities.components import Components
-from ..models.state_space import StateSpaceModel
+from ..models.state_space import AbstractModel
 from ..propagation.rule import AbstractRule
 from ..sampling.componentwise import check_total
 from ..updates.progression import LogLikelihoods, Progression
 from ..updates.schedules import AbstractSchedule, EntropySchedule
 from .agsf import AGSF
-from .base import Code
 from .sampled import AbstractSampledFilter
+from .state import Code
 
 
 class ProgressiveFilter(AbstractSampledFilter):
@@ -54,8 +54,8 @@ class ProgressiveFilter(AbstractSampledFilter):
             num_components, num_samples, schedule, exact_target, revive, em_steps, refinements
         )
 
-    def _check(self, model: StateSpaceModel) -> None:
-        dimension = model.prior.means.shape[-1]
+    def _check(self, model: AbstractModel) -> None:
+        dimension = model._dimension
         check_total(
             self.progression.total(dimension),
             self.predictor.num_components,

@@ -4,7 +4,7 @@ import math
 from typing import ClassVar
 
 import equinox as eqx
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._checks import checks
 from .._checks.status import Fault, first_fault
@@ -12,14 +12,14 @@ from .._xla.random import Seed
 from ..densities.components import Components
 from ..models.state_space import StateSpaceModel
 from ..models.step_function import StepFunction
-from ..propagation.rule import AbstractRule, Joint
+from ..propagation.joint import Joint
+from ..propagation.rule import AbstractRule
 from ..propagation.sigma_points import Cubature
 from ..reduction.merge import MergeIfFull
-from ..splitting.recursive.assess import Sighting
 from ..splitting.recursive.refine import refine, workspace
 from ..splitting.recursive.rounds import Budget
-from .base import Code
 from .gaussian_sum import AbstractGaussianSum
+from .state import Code
 
 
 class RecursiveAGSF(AbstractGaussianSum):
@@ -44,6 +44,8 @@ class RecursiveAGSF(AbstractGaussianSum):
     tolerance: Float[Array, ""]
     rule: AbstractRule
     _estimates_error: ClassVar[bool] = True
+    _has_modes = True
+    parameter_kinds = {"tolerance": "positive"}
 
     def __init__(
         self,
@@ -80,7 +82,7 @@ class RecursiveAGSF(AbstractGaussianSum):
         return 16
 
     def _sizes(self, model: StateSpaceModel) -> dict[str, int]:
-        d = model.prior.means.shape[-1]
+        d = model._dimension
         numbers = workspace(self._budget(d, None).capacity, d, self._budget(d, 1))
         return super()._sizes(model) | {f"Splitting {self.num_components:,} components": numbers}
 
@@ -88,16 +90,16 @@ class RecursiveAGSF(AbstractGaussianSum):
         return self._reducer(prior, self.num_components, None), first_fault()
 
     def _fit(
-        self,
-        parents: Components,
-        fn: StepFunction,
-        observed: Bool[Array, " m"] | None,
-        y: Float[Array, " m"] | None,
-        seed: Seed | None,
+        self, parents: Components, fn: StepFunction, seed: Seed | None
     ) -> tuple[Joint, Code, Float[Array, ""]]:
-        sighting = None if y is None or observed is None else Sighting(y, observed)
-        dimension = parents.dimension + (0 if fn.additive else fn.noise.dimension)
-        budget = self._budget(dimension, None if y is None else len(y))
-        joint, error, defined = refine(self.rule, fn, parents, budget, self.tolerance, sighting)
-        fault = Fault.DYNAMICS_NOT_FINITE if observed is None else Fault.OBSERVATION_NOT_FINITE
-        return joint, first_fault((fn.valid & ~defined, fault)), error
+        seen, dimension = (
+            fn.sighting,
+            parents.dimension + (0 if fn.additive else fn.noise.dimension),
+        )
+        budget = self._budget(
+            dimension, None if seen is None or seen.y is None else len(seen.observed)
+        )
+        joint, error, defined = refine(self.rule, fn, parents, budget, self.tolerance)
+        if seen is None:
+            return joint, fn.dynamics_fault(defined), error
+        return joint, first_fault((fn.valid & ~defined, Fault.OBSERVATION_NOT_FINITE)), error

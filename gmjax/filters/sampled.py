@@ -10,19 +10,21 @@ from .._checks.status import first_fault
 from .._xla import loops
 from .._xla.random import Seed
 from ..densities.components import Components
+from ..models.sighting import Sighting
 from ..models.state_space import StateSpaceModel
-from ..propagation.rule import Joint
 from ..splitting.resize import resize
 from ..updates.likelihood import log_likelihoods
 from ..updates.progression import LogLikelihoods
 from .agsf import AGSF
-from .base import AbstractFilter, Code, Outcome
+from .base import AbstractFilter
+from .state import Code, Outcome
 
 
 class AbstractSampledFilter(AbstractFilter):
     """Their papers have no prediction, so they borrow the default AGSF's."""
 
     predictor: eqx.AbstractVar[AGSF]
+    _holds_particles = False
 
     @abc.abstractmethod
     def _absorb(
@@ -34,51 +36,44 @@ class AbstractSampledFilter(AbstractFilter):
     def _num_samples(self, dimension: int) -> int: ...
 
     def _sizes(self, model: StateSpaceModel) -> dict[str, int]:
-        d = model.prior.means.shape[-1]
+        d = model._dimension
         n, size = self._num_samples(d), self.predictor.num_components
         return self.predictor._sizes(model) | {f"{n:,} samples": n * max(d, size)}
-
-    @property
-    def is_random(self) -> bool:
-        return False
 
     def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
         return resize(prior, self.predictor.num_components, 0.5), first_fault()
 
-    def _settle(self, belief: Components, seed: Seed | None) -> Components:
-        return self.predictor._settle(belief, seed)
+    def _settle(self, model: StateSpaceModel, belief: Components, seed: Seed | None) -> Components:
+        return self.predictor._settle(model, belief, seed)
 
     def _predict(
         self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
     ) -> Outcome:
         return self.predictor._predict(model, belief, u, seed)
 
-    def _forecast(
+    def _expect(
         self,
         model: StateSpaceModel,
         belief: Components,
         observed: Bool[Array, " m"],
         u: PyTree,
         seed: Seed | None,
-    ) -> Joint:
-        return self.predictor._forecast(model, belief, observed, u, seed)
+    ) -> Components:
+        return self.predictor._expect(model, belief, observed, u, seed)
 
     def _update(
         self,
         model: StateSpaceModel,
         belief: Components,
-        y: Float[Array, " m"],
-        observed: Bool[Array, " m"],
+        sighting: Sighting,
         u: PyTree,
         seed: Seed | None,
     ) -> Outcome:
         # Outside the branches, so that it is compiled once for a filter that needs it in both.
-        merged = self._settle(belief, None)
+        merged = self._settle(model, belief, None)
         posterior, log_likelihood, code = loops.cond(
-            jnp.any(observed),
-            lambda: self._absorb(
-                belief, merged, lambda x: log_likelihoods(model, x, y, observed, u)
-            ),
-            lambda: (merged, jnp.zeros((), y.dtype), first_fault()),
+            jnp.any(sighting.observed),
+            lambda: self._absorb(belief, merged, lambda x: log_likelihoods(model, x, sighting, u)),
+            lambda: (merged, jnp.zeros((), belief.dtype), first_fault()),
         )
         return Outcome(posterior, code, log_likelihood)

@@ -6,15 +6,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array, Float
+
+from .._xla.jaxprs import inner_jaxprs
 
 
 def _is_reverse_only(jaxpr: Any) -> bool:
     """JAX traces the forward derivative of a `custom_vjp` as this stub, and fails only later."""
     return any(
         equation.primitive.name == "custom_lin"
-        or any(map(_is_reverse_only, jaxprs_in_params(equation.params)))
+        or any(map(_is_reverse_only, inner_jaxprs(equation)))
         for equation in jaxpr.eqns
     )
 

@@ -1,11 +1,13 @@
 """The forms that dynamics and observations can take."""
 
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._checks import checks
@@ -36,17 +38,35 @@ def as_current(fn: Any, name: str) -> Callable:
 
 
 def as_covariance(noise: Any, name: str) -> jax.Array:
-    """A checked square matrix. A vector holds variances, and one number becomes shape (1, 1)."""
+    """A checked square matrix, or a vector of variances. One number becomes shape (1, 1)."""
     dtype = checks.float_dtype(noise)
     matrix = checks.numeric(noise, name)
-    matrix = checks.square_matrix(matrix, matrix.size)
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+    matrix = matrix.reshape(1, 1) if matrix.shape in ((), (1,)) else matrix
+    if matrix.ndim > 2 or matrix.shape[0] != matrix.shape[-1] or not matrix.size:
         raise ValueError(
             f"`{name}` must be a square covariance matrix, a vector of variances, a number or a "
             f"GaussianMixture; got shape {matrix.shape}."
         )
-    checks.covariances(matrix, name)
+    (checks.variances if matrix.ndim == 1 else checks.covariances)(matrix, name)
     return jnp.asarray(narrowed(matrix, dtype, name))
+
+
+def as_noise(noise: Any, name: str) -> Any:
+    if callable(noise):
+        return as_pytree(noise, name)
+    return noise if isinstance(noise, GaussianMixture) else as_covariance(noise, name)
+
+
+def as_setting(value: Any, name: str, low: float, high: float = math.inf) -> Any:
+    """A number within bounds, or a function that gives one in each step."""
+    return as_pytree(value, name) if callable(value) else checks.parameter(value, name, low, high)
+
+
+def setting_at(setting: Any, name: str, dtype: DTypeLike, *arguments: Any) -> Float[Array, ""]:
+    value = jnp.asarray(setting(*arguments) if callable(setting) else setting, dtype)
+    if value.size != 1:
+        raise ValueError(f"`{name}` must return one number; got shape {value.shape}.")
+    return value.reshape(())
 
 
 def at_each_point(fn: Callable, points: Float[Array, "d n"], name: str) -> Float[Array, " n"]:
@@ -68,15 +88,18 @@ class AbstractNoisyFunction(eqx.Module):
     fn: Callable
     noise: Any
     angles: tuple[int, ...] = eqx.field(static=True, default=())
+    parameter_kinds: ClassVar[dict[str, str]] = {"noise": "covariance"}
+
+    @property
+    def _size(self) -> int | None:
+        """The dimension of the output, if a constant noise tells it."""
+        if isinstance(self.noise, GaussianMixture):
+            return self.noise.means.shape[-1]
+        return None if callable(self.noise) or self.noise.shape[-1] == 1 else self.noise.shape[-1]
 
     def __init__(self, fn: Callable, noise: Any, angles: Sequence[int] = ()):
         self.fn = as_pytree(fn, "fn")
-        if callable(noise):
-            self.noise = as_pytree(noise, "noise")
-        elif isinstance(noise, GaussianMixture):
-            self.noise = noise
-        else:
-            self.noise = as_covariance(noise, "noise")
+        self.noise = as_noise(noise, "noise")
         self.angles = checks.indices(angles, "angles")
 
 
@@ -98,6 +121,10 @@ class NonAdditive(AbstractNoisyFunction):
     The arguments are those of `Additive`, but the noise may have any dimension. A number is the
     variance of one noise input.
     """
+
+    @property
+    def _size(self) -> None:
+        return None
 
 
 class Likelihood(eqx.Module):

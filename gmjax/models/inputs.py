@@ -12,6 +12,9 @@ from jaxtyping import Array, Bool, PyTree
 from .._checks.gaps import as_numpy, is_missing
 from .._checks.precision import check_differences, narrowed
 
+HARMLESS = 0.618034
+"""Positive and unremarkable, so that it is no pole of a quotient, logarithm or distance."""
+
 
 def _is_list_of_numbers(node: Any) -> bool:
     return isinstance(node, list) and all(
@@ -47,10 +50,9 @@ def as_inputs(inputs: Any, name: str, dtype: DTypeLike, num_steps: int | None = 
 def fill_gaps(u: PyTree, observed: Bool[Array, " m"]) -> PyTree:
     """On a step with missing entries, replace NaN in the inputs by a harmless number.
 
-    Masking a NaN result afterwards would keep values finite, but not gradients. The number is
-    positive and unremarkable, so that it is no pole of a quotient, logarithm or distance.
+    Masking a NaN result afterwards would keep values finite, but not gradients.
     """
     gap = ~jnp.all(observed)
     return jax.tree.map(
-        lambda x: jnp.where(gap & jnp.isnan(x), 0.618034, x) if eqx.is_inexact_array(x) else x, u
+        lambda x: jnp.where(gap & jnp.isnan(x), HARMLESS, x) if eqx.is_inexact_array(x) else x, u
     )

@@ -10,45 +10,58 @@ from jaxtyping import Array, Float, PyTree
 
 from .._checks import checks
 from .._checks.precision import narrowed
-from .forms import AbstractNoisyFunction
+from .binding import observation_at
+from .clutter import in_order
 from .resolution import check_observations
-from .state_space import StateSpaceModel
-from .step_function import observation_at
+from .state_space import AbstractModel
 
 
-def as_rows(observations: Any) -> Any:
-    """Shape (T, m), in the precision that they came in."""
+def as_rows(observations: Any, model: AbstractModel) -> Any:
+    """Shape (T, m) or, in clutter, (T, J, m); in the precision that they came in."""
     ys = checks.numeric(observations, "observations")
     ys = ys if checks.is_traced(ys) else np.asarray(ys)
-    ys = ys[:, None] if ys.ndim == 1 else ys
     rows = ys.shape[0] if ys.ndim else "T"
+    if model._has_clutter:
+        return _as_scans(ys, (rows,), "observations")
+    ys = ys[:, None] if ys.ndim == 1 else ys
     checks.shape(ys, (rows, "m"), "observations", ", or (T,) for scalar ones")
     return ys
 
 
-def as_row(y: Any) -> Any:
-    """Shape (m,), in the precision that it came in."""
+def as_row(y: Any, model: AbstractModel) -> Any:
+    """Shape (m,) or, in clutter, (J, m); in the precision that it came in."""
     y = checks.numeric(np.nan if y is None else y, "y")
     y = y if checks.is_traced(y) else np.asarray(y)
+    if model._has_clutter:
+        is_nothing = y.size == 0 or (y.ndim == 0 and not checks.is_traced(y) and np.isnan(y))
+        return _as_scans(np.full((1, 1), np.nan) if is_nothing else y, (), "y")
     y = y[None] if y.ndim == 0 else y
     checks.shape(y, ("m",), "y")
     return y
 
 
+def _as_scans(ys: Any, lead: tuple, name: str) -> Any:
+    if ys.ndim == len(lead) + 2 and ys.shape[-2] == 0:
+        ys = np.full((*lead, 1, ys.shape[-1]), np.nan, ys.dtype)
+    checks.shape(ys, (*lead, "J", "m"), name, ", since the observation is Cluttered")
+    return in_order(ys)
+
+
 def for_model(
-    model: StateSpaceModel, ys: Any, inputs: PyTree, dtype: DTypeLike, name: str, throw: bool
+    model: AbstractModel, ys: Any, inputs: PyTree, dtype: DTypeLike, name: str, throw: bool
 ) -> Float[Array, "*t m"]:
-    """One row or many, with their inputs, in the working precision."""
-    is_scalar = ys.shape[-1] == 1 and isinstance(model.observation, AbstractNoisyFunction)
+    """One step's observation or many, with their inputs, in the working precision."""
+    is_scalar = ys.shape[-1] == 1 and not model._has_likelihood
     if is_scalar and not checks.is_traced(ys) and ys.size and np.isnan(ys).all():
         # A lone missing value stands for a whole row, and only the model knows its width.
-        width = len(_any_observation(model, inputs, ys.ndim == 2))
-        ys = np.full((*ys.shape[:-1], width), np.nan)
+        has_rows = ys.ndim - model._has_clutter == 2
+        u = jax.tree.map(lambda x: x[0], inputs) if has_rows else inputs
+        ys = np.full((*ys.shape[:-1], len(any_observation(model, u))), np.nan)
     return check_observations(model, narrowed(ys, dtype, name), name, throw)
 
 
 @eqx.filter_jit
-def _any_observation(model: StateSpaceModel, inputs: PyTree, has_rows: bool) -> Array:
-    u, x = jax.tree.map(lambda x: x[0], inputs) if has_rows else inputs, model.prior.means[0]
-    step = observation_at(model, u, x.dtype)
-    return step.apply(x, step.noise.means[:, 0])
+def any_observation(model: AbstractModel, u: PyTree) -> Float[Array, " m"]:
+    x = model.prior.means[0]
+    step = observation_at(model._modes[0], u, x.dtype)
+    return step.apply(x, step.source.means[:, 0])

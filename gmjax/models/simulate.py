@@ -6,55 +6,91 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._checks import checks
-from .._linalg.angles import wrap
-from .._xla import loops
+from .._xla import loops, random
 from .._xla.meshes import jit_on_mesh
 from .._xla.random import Seed, as_seed, derive
-from .forms import Likelihood
+from .binding import dynamics_at, observation_at
+from .clutter import Cluttered
+from .factoring import prepare
 from .inputs import as_inputs
+from .modes import for_each_mode
 from .resolution import check_prior
-from .state_space import StateSpaceModel
-from .step_function import StepFunction, dynamics_at, observation_at, prepare
+from .scans import draw_scan
+from .state_space import AbstractModel, StateSpaceModel, check_model
+from .switching import SwitchingModel
 
 
 def simulate(
-    model: StateSpaceModel, num_steps: int, *, key: PRNGKeyArray, inputs: Any = None
-) -> tuple[Float[Array, "t d"], Float[Array, "t m"]]:
+    model: AbstractModel,
+    num_steps: int,
+    *,
+    key: PRNGKeyArray,
+    inputs: Any = None,
+    return_modes: bool = False,
+) -> tuple[Array, ...]:
     """Draw x₀ from the prior, and return the states x₁ … x_T and their observations.
 
     Row t of both is made with `inputs[t]`. An observation whose inputs are NaN comes out as NaN,
-    which the filters read as missing.
+    which the filters read as missing. With `return_modes`, the modes of a `SwitchingModel` come
+    third, as integers of shape (T,).
     """
-    checks.instance(model, StateSpaceModel, "model", "a StateSpaceModel")
-    if isinstance(model.observation, Likelihood):
+    if check_model(model)._has_likelihood:
         raise TypeError(
             "`model` has a Likelihood as its observation, which cannot be drawn from. "
             "Simulate a model with an Additive or NonAdditive observation."
         )
+    if return_modes and model._num_modes is None:
+        raise ValueError("`return_modes` needs a SwitchingModel.")
     num_steps = checks.count(num_steps, "num_steps", least=0)
     inputs = as_inputs(inputs, "inputs", model.prior.means.dtype, num_steps)
     check_prior(model, model.prior.means.dtype)
     # A stream of its own, so that a filter given the same key does not redraw the true noise.
-    return _simulate(model, num_steps, derive(as_seed(key), 2**31), inputs)
+    return _simulate(model, num_steps, derive(as_seed(key), 2**31), inputs)[: 2 + return_modes]
 
 
-def _output(step: StepFunction, state: Float[Array, " d"], seed: Seed) -> Array:
-    output = wrap(step.apply(state, step.noise.draw(1, seed)[:, 0]), step.angles)
-    return jnp.where(step.valid, output, jnp.nan)
+def _move(model: StateSpaceModel, state: Float[Array, " d"], u: PyTree, seed: Seed) -> Array:
+    fn = dynamics_at(model, u, state.dtype)
+    return jnp.where(fn.valid, fn.draw(state[:, None], seed)[:, 0], jnp.nan)
+
+
+def _look(model: StateSpaceModel, state: Float[Array, " d"], u: PyTree, seed: Seed) -> Array:
+    fn, form = observation_at(model, u, state.dtype), model.observation
+    if isinstance(form, Cluttered):
+        return jnp.where(fn.valid, draw_scan(form, fn, state, seed), jnp.nan)
+    return jnp.where(fn.valid, fn.draw(state[:, None], seed)[:, 0], jnp.nan)
+
+
+def _mode(log_chances: Float[Array, " s"], seed: Seed) -> Array:
+    draw = random.uniform(derive(seed, 9), (1,), log_chances.dtype)
+    return random.choose(jnp.exp(log_chances), draw)[0]
 
 
 @jit_on_mesh
-def _simulate(model: StateSpaceModel, num_steps: int, seed: Seed, inputs: PyTree) -> tuple:
+def _simulate(model: AbstractModel, num_steps: int, seed: Seed, inputs: PyTree) -> tuple:
     dtype = model.prior.means.dtype
     model, (prior, valid) = prepare(model, dtype)
 
-    def step(state: Array, now: tuple[Array, PyTree]) -> tuple[Array, tuple[Array, Array]]:
-        time, u = now
-        state = _output(dynamics_at(model, u, dtype), state, derive(seed, 2 * time))
-        return state, (
-            state,
-            _output(observation_at(model, u, dtype), state, derive(seed, 2 * time + 1)),
-        )
+    def half_step(part: Any, state: Array, mode: Any, u: PyTree, seed: Seed) -> Array:
+        draw = _move if part == "dynamics" else _look
+        if isinstance(model, SwitchingModel):
+            return for_each_mode(model, part, lambda one, *_: draw(one, state, u, seed))[mode]
+        return draw(model._modes[0], state, u, seed)
 
+    def step(carry: tuple, now: tuple[Array, PyTree]) -> tuple:
+        (state, mode), (time, u) = carry, now
+        if isinstance(model, SwitchingModel):
+            rows, valid = model._log_transition(u, dtype)
+            state, mode = (
+                jnp.where(valid, state, jnp.nan),
+                _mode(rows[mode], derive(seed, 2 * time)),
+            )
+        state = half_step("dynamics", state, mode, u, derive(seed, 2 * time))
+        y = half_step("observation", state, mode, u, derive(seed, 2 * time + 1))
+        return (state, mode), (state, y, mode)
+
+    mode = None
+    if isinstance(model, SwitchingModel):
+        log_initial, is_simplex = model._log_initial(dtype)
+        mode, valid = _mode(log_initial, derive(seed, 0)), valid & is_simplex
     start = jnp.where(valid, prior.draw(1, derive(seed, 0))[:, 0], jnp.nan)
-    return loops.scan(step, start, (jnp.arange(1, num_steps + 1), inputs))[1]
+    return loops.scan(step, (start, mode), (jnp.arange(1, num_steps + 1), inputs))[1]

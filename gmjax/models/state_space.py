@@ -1,14 +1,53 @@
 """The state-space model."""
 
+import abc
+from typing import Any
+
 import equinox as eqx
 
 from .._checks import checks
 from .._checks.snapshot import Snapshot
 from ..densities.gaussian_mixture import GaussianMixture
-from .forms import AbstractNoisyFunction, Additive, Likelihood
+from .clutter import Cluttered
+from .forms import AbstractNoisyFunction, Additive, Likelihood, NonAdditive
+
+Observation = Additive | NonAdditive | Likelihood | Cluttered
 
 
-class StateSpaceModel(eqx.Module):
+class AbstractModel(eqx.Module):
+    """`_held` says that derivatives treat the places where the model is linearised as fixed."""
+
+    prior: eqx.AbstractVar[GaussianMixture]
+    _snapshot: eqx.AbstractVar[Snapshot | None]
+    _held: eqx.AbstractVar[bool]
+
+    @property
+    @abc.abstractmethod
+    def _modes(self) -> tuple["StateSpaceModel", ...]:
+        """The plain model of each mode. They agree in dimensions, angles and clutter."""
+
+    @property
+    def _num_modes(self) -> int | None:
+        return None
+
+    @property
+    def _dimension(self) -> int:
+        return self.prior.means.shape[-1]
+
+    @property
+    def _angles(self) -> tuple[int, ...]:
+        return self._modes[0].dynamics.angles
+
+    @property
+    def _has_clutter(self) -> bool:
+        return isinstance(self._modes[0].observation, Cluttered)
+
+    @property
+    def _has_likelihood(self) -> bool:
+        return any(isinstance(mode._sensor, Likelihood) for mode in self._modes)
+
+
+class StateSpaceModel(AbstractModel):
     """x₀ ~ prior; then, for each step, xₜ ~ dynamics(xₜ₋₁, uₜ) and yₜ ~ observation(xₜ, uₜ).
 
     If you change a value that its functions read from a closure, an attribute or a global, build
@@ -16,47 +55,67 @@ class StateSpaceModel(eqx.Module):
 
     Attributes:
         prior: A `GaussianMixture` on the state before the first step.
-        dynamics: `Additive` or `NonAdditive`.
-        observation: `Additive`, `NonAdditive` or `Likelihood`.
+        dynamics: `Additive`, `NonAdditive` or `Continuous`.
+        observation: `Additive`, `NonAdditive`, `Likelihood` or `Cluttered`.
     """
 
     prior: GaussianMixture
     dynamics: AbstractNoisyFunction
-    observation: AbstractNoisyFunction | Likelihood
+    observation: AbstractNoisyFunction | Likelihood | Cluttered
     _snapshot: Snapshot | None = eqx.field(static=True, default=None, repr=False)
+    _held: bool = eqx.field(static=True, default=False, repr=False)
 
     def __post_init__(self) -> None:
-        forms = self.dynamics, self.observation
-        parts = [
-            getattr(form, name, None) for form in forms for name in ("fn", "noise", "log_prob")
-        ]
-        self._snapshot = Snapshot([part for part in parts if callable(part)])
+        self._snapshot = Snapshot(functions_of(self.dynamics) + functions_of(self.observation))
 
     def __check_init__(self) -> None:
-        checks.instance(
-            self.prior, GaussianMixture, "prior", "a GaussianMixture, such as gm.gaussian(m, P)"
+        check_parts(self.prior, self.dynamics, self.observation)
+
+    @property
+    def _modes(self) -> tuple["StateSpaceModel", ...]:
+        return (self,)
+
+    @property
+    def _sensor(self) -> AbstractNoisyFunction | Likelihood:
+        """How the target itself is seen."""
+        form = self.observation
+        return form.observation if isinstance(form, Cluttered) else form
+
+
+def functions_of(form: Any) -> list:
+    if not isinstance(form, AbstractNoisyFunction | Likelihood | Cluttered):
+        return []
+    inner = functions_of(getattr(form, "observation", None))
+    return [part for part in vars(form).values() if callable(part)] + inner
+
+
+def check_parts(prior: Any, dynamics: Any, observation: Any, index: str = "") -> None:
+    """`index` names a mode in the messages."""
+    checks.instance(prior, GaussianMixture, "prior", "a GaussianMixture, such as gm.gaussian(m, P)")
+    name = f"dynamics{index}"
+    checks.instance(
+        dynamics, AbstractNoisyFunction, name, "gm.Additive, gm.NonAdditive or gm.Continuous"
+    )
+    checks.instance(
+        observation,
+        Observation,
+        f"observation{index}",
+        "gm.Additive, gm.NonAdditive, gm.Likelihood or gm.Cluttered",
+    )
+    dimension = prior.means.shape[-1]
+    checks.indices(dynamics.angles, f"{name}.angles", dimension)
+    if not set(prior.angles) <= set(dynamics.angles):
+        raise ValueError(
+            f"`prior` has the angles {prior.angles}, but `{name}` has {dynamics.angles}. The "
+            "dynamics must list every angle of the state."
         )
-        checks.instance(
-            self.dynamics, AbstractNoisyFunction, "dynamics", "gm.Additive or gm.NonAdditive"
+    if dynamics._size not in (None, dimension):
+        noise = "noise" if isinstance(dynamics, Additive) else "diffusion"
+        raise ValueError(
+            f"The `{noise}` of `{name}` has dimension {dynamics._size}, but `prior` has dimension "
+            f"{dimension}. For noise that enters through a matrix, use gm.NonAdditive."
         )
-        checks.instance(
-            self.observation,
-            AbstractNoisyFunction | Likelihood,
-            "observation",
-            "gm.Additive, gm.NonAdditive or gm.Likelihood",
-        )
-        dimension, noise = self.prior.means.shape[-1], self.dynamics.noise
-        checks.indices(self.dynamics.angles, "dynamics.angles", dimension)
-        if not set(self.prior.angles) <= set(self.dynamics.angles):
-            raise ValueError(
-                f"`prior` has the angles {self.prior.angles}, but `dynamics` has "
-                f"{self.dynamics.angles}. The dynamics must list every angle of the state."
-            )
-        if isinstance(self.dynamics, Additive) and not callable(noise):
-            is_mixture = isinstance(noise, GaussianMixture)
-            size = (noise.means if is_mixture else noise).shape[-1]
-            if size != dimension and (is_mixture or size > 1):
-                raise ValueError(
-                    f"The `noise` of `dynamics` has dimension {size}, but `prior` has dimension "
-                    f"{dimension}. For noise that enters through a matrix, use gm.NonAdditive."
-                )
+
+
+def check_model(model: Any, name: str = "model") -> AbstractModel:
+    return checks.instance(model, AbstractModel, name, "a StateSpaceModel or a SwitchingModel")

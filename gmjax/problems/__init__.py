@@ -1,8 +1,9 @@
 """Standard problems, shared by the demo, the tests and the benchmarks."""
 
+from .aircraft import turning_aircraft
 from .growth import growth_model
 from .localization import range_localization
-from .lorenz import lorenz63, lorenz96
+from .lorenz import lorenz63, lorenz96, observed_lorenz63, observed_lorenz96
 from .one_sensor import bearings_only, range_only
 from .orbit import satellite
 from .single_step import (
@@ -27,6 +28,8 @@ __all__ = [
     "lorenz63",
     "lorenz96",
     "maneuvering_target",
+    "observed_lorenz63",
+    "observed_lorenz96",
     "overlapping_mixture",
     "range_localization",
     "range_only",
@@ -34,4 +37,5 @@ __all__ = [
     "switching_volatility",
     "terrain_navigation",
     "three_blobs",
+    "turning_aircraft",
 ]

@@ -34,6 +34,25 @@ def _squares(x: Float[Array, " d"], _: None) -> Float[Array, " m"]:
     return x[::2] ** 2 / 10
 
 
+def _spun_up(start: Float[Array, " d"], steps: int) -> Float[Array, " d"]:
+    return lax.scan(lambda x, _: (_advance(x), None), start, length=steps)[0]
+
+
+def _itself(x: Float[Array, " d"], _: None) -> Float[Array, " d"]:
+    return x
+
+
+def observed_lorenz96(dimension: int = 40, dtype: DTypeLike = float) -> StateSpaceModel:
+    """The usual test of ensemble filters, in any dimension. It takes no inputs.
+
+    The dynamics are those of `lorenz96` without noise. Every coordinate is observed in each step,
+    with variance 1. The prior has unit variances around a point of the attractor.
+    """
+    places = jnp.arange(checks.count(dimension, "dimension", 4), dtype=dtype)
+    start = _spun_up(8 + jnp.sin(places**1.5), 200)
+    return StateSpaceModel(gaussian(start, 1.0), Additive(_advance, 0.0), Additive(_itself, 1.0))
+
+
 def lorenz96(dimension: int = 20, dtype: DTypeLike = float) -> StateSpaceModel:
     """The model, which takes no inputs.
 
@@ -41,9 +60,7 @@ def lorenz96(dimension: int = 20, dtype: DTypeLike = float) -> StateSpaceModel:
     Every other coordinate is observed as x² / 10, with noise of variance 0.25. The prior has unit
     variances around a point of the attractor.
     """
-    dimension = checks.count(dimension, "dimension", least=4)
-    start = jnp.full(dimension, 8, dtype).at[0].add(1)
-    start = lax.scan(lambda x, _: (_advance(x), None), start, length=40)[0]
+    start = _spun_up(jnp.full(checks.count(dimension, "dimension", 4), 8, dtype).at[0].add(1), 40)
     identity = jnp.eye(dimension, dtype=dtype)
     return StateSpaceModel(
         gaussian(start, identity),
@@ -78,3 +95,17 @@ def lorenz63(dtype: DTypeLike = float) -> StateSpaceModel:
         Additive(_convect, 0.01 * identity),
         Additive(_range_to_wing, identity[:1, :1]),
     )
+
+
+def _convect_briefly(x: Float[Array, "3"], _: None) -> Float[Array, "3"]:
+    return lax.scan(lambda x, _: (_runge_kutta(_convection, x, 0.01), None), x, length=25)[0]
+
+
+def observed_lorenz63(dtype: DTypeLike = float) -> StateSpaceModel:
+    """The usual small test of ensemble filters. It takes no inputs.
+
+    A step is 0.25 in 25 Runge-Kutta steps, without noise. Every coordinate is observed with
+    variance 2. The prior is at (1.509, −1.531, 25.46), with variance 2.
+    """
+    prior = gaussian(jnp.array([1.509, -1.531, 25.46], dtype), 2.0)
+    return StateSpaceModel(prior, Additive(_convect_briefly, 0.0), Additive(_itself, 2.0))

@@ -12,7 +12,11 @@ from .rule import AbstractRule, Fit
 class Linearized(AbstractRule):
     """Linearise at each component's mean, by automatic differentiation. This makes the EKF."""
 
-    def fit(
+    @property
+    def _is_taylor(self) -> bool:
+        return True
+
+    def _fit(
         self, fn: StepFunction, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
     ) -> Fit:
         if factors.shape[1] == 0:

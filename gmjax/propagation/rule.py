@@ -1,17 +1,18 @@
-"""A mixture through a model function, by any rule and for either form of noise."""
+"""The interface of every rule: a line fitted to a function under a Gaussian."""
 
-import abc
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
+from .._checks import checks
 from .._linalg import linalg as la
 from .._linalg.angles import wrap
-from .._linalg.factors import triangularize
-from ..densities.components import Components
+from .._linalg.factors import cholesky, square_root, triangularize
+from ..densities.components import Independent
 from ..models.step_function import StepFunction
 
 
@@ -24,15 +25,58 @@ class Fit(NamedTuple):
 
 
 class AbstractRule(eqx.Module):
-    """A way to fit a line to a function under a Gaussian."""
+    """How a Gaussian goes through a function. A new rule defines `moments`."""
 
-    @abc.abstractmethod
-    def fit(
+    def __check_init__(self) -> None:
+        checks.written_one_way(self, AbstractRule, ["moments"], "_fit")
+
+    def moments(
+        self,
+        fn: Callable[[Array], Array],
+        mean: Float[Array, " n"],
+        covariance: Float[Array, "n n"],
+    ) -> tuple[Float[Array, " m"], Float[Array, "m m"], Float[Array, "n m"]]:
+        """For x ~ N(mean, covariance): the mean and covariance of fn(x), and Cov(x, fn(x)).
+
+        Additive noise is added afterwards, and any other is a part of x. Angles come unwrapped.
+        """
+        silent, lower = Independent.of(mean[:1], mean[:1] * 0, ()), cholesky(covariance[..., None])
+        step = StepFunction(fn, silent, True, (), (), jnp.ones((), bool), None, False)
+        fit = self._fit(step, mean[:, None], lower)
+        spread, cross = la.gram(la.join([*fit[1:]], 1)), la.matmul(lower, la.transpose(fit.slope))
+        return fit.mean[:, 0], spread[..., 0], cross[..., 0]
+
+    def _fit(
         self, fn: StepFunction, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
-    ) -> Fit: ...
+    ) -> Fit:
+        def of_one(mean: Array, factor: Array) -> Fit:
+            return _from_moments(self, fn, mean, factor)
+
+        batch = jnp.broadcast_shapes(means.shape[1:], factors.shape[2:])
+        fit: Callable = of_one
+        for _ in batch:
+            fit = jax.vmap(fit, -1, -1)
+        means = jnp.broadcast_to(means, means.shape[:1] + batch)
+        return fit(means, jnp.broadcast_to(factors, factors.shape[:2] + batch))
+
+    def _fit_posterior(
+        self,
+        fn: StepFunction,
+        means: Array,
+        factors: Array,
+        noise_means: Array,
+        noise_factors: Array,
+    ) -> Fit | None:
+        """The line for an update, if the rule fits one to `fn.sighting`; its angles unwrapped."""
+        return None
+
+    @property
+    def _is_taylor(self) -> bool:
+        """Whether the line is the tangent at the mean."""
+        return False
 
     def _num_points(self, dimension: int) -> int:
-        """At least how many points `fit` evaluates the function at, for each component."""
+        """At least how many points `_fit` evaluates the function at, for each component."""
         return 1
 
     def is_valid(self, dimension: int) -> Bool[Array, ""] | bool:
@@ -40,88 +84,24 @@ class AbstractRule(eqx.Module):
         return True
 
 
-class Joint(eqx.Module):
-    """Components of the state, each with the fit of an output. Noise is in the residual."""
+def _from_moments(
+    rule: AbstractRule, fn: StepFunction, mean: Float[Array, " n"], factor: Float[Array, "n n"]
+) -> Fit:
+    middle = jax.lax.stop_gradient(fn(mean))
 
-    state: Components
-    output: Fit
-    angles: tuple[int, ...] = eqx.field(static=True)
+    def unwrapped(x: Array) -> Array:
+        return middle + wrap(fn(x) - middle, fn.angles) if fn.angles else fn(x)
 
-    @property
-    def output_factor(self) -> Float[Array, "m k *b"]:
-        return la.join([self.output.slope, self.output.residual], 1)
-
-    def marginal(self) -> Components:
-        """The mixture of the output."""
-        means, factors = wrap(self.output.mean, self.angles), triangularize(self.output_factor)
-        return Components(self.state.log_weights, means, factors, self.angles)
-
-    def take(self, slots: Int[Array, " n"]) -> "Joint":
-        """Some components, numbered as by `Components.flatten`."""
-        batch = self.state.batch_shape
-        index = jnp.unravel_index(slots, batch[::-1])[::-1]
-
-        def pick(x: Array) -> Array:
-            return jnp.broadcast_to(x, x.shape[: -len(batch)] + batch)[(..., *index)]
-
-        state = self.state
-        return Joint(
-            Components(
-                pick(state.log_weights), pick(state.means), pick(state.factors), state.angles
-            ),
-            Fit(*map(pick, self.output)),
-            self.angles,
-        )
-
-
-@jax.custom_jvp
-def _along_line(fit: Fit, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]) -> Fit:
-    """`fit`, with a derivative in which the Gaussian moves along the fitted line."""
-    return fit
-
-
-@_along_line.defjvp
-def _along_line_jvp(primals: tuple, tangents: tuple) -> tuple[Fit, Fit]:
-    (fit, _, factors), (own, shift, stretch) = primals, tangents
-    # The slope is A L for the line's matrix A. With L = T Q, for a triangular T, A = slope Qᵀ T⁻¹.
-    lower = la.without_zero_pivots(triangularize(factors, len(factors)))
-    inverse = la.solve_lower(lower, la.identity_like(lower))
-    matrix = la.matmul(fit.slope, la.matmul(la.transpose(la.matmul(inverse, factors)), inverse))
-    # Plain sums, because reverse mode must transpose these.
-    return fit, own._replace(
-        mean=own.mean + jnp.sum(matrix * shift[None], 1),
-        slope=own.slope + jnp.sum(matrix[:, :, None] * stretch[None], 1),
-    )
-
-
-def propagate(rule: AbstractRule, fn: StepFunction, state: Components) -> Joint:
-    """Fit the output for each component. Mixture noise adds a batch axis for its terms."""
-    noise = fn.noise
-    if noise.batch_shape != (1,):
-        state = state.with_new_axis()
-        log_weights = state.log_weights + la.lift(noise.log_weights, state.log_weights.ndim)
-        state = state.replace(log_weights=log_weights)
-    return propagate_pairs(rule, fn, state, noise)
-
-
-def propagate_pairs(
-    rule: AbstractRule, fn: StepFunction, state: Components, noise: Components
-) -> Joint:
-    """The same, where the terms of `noise` lie along the state's first batch axis already."""
-    rank = state.factors.shape[1]
-    noise_means = la.lift(noise.means, state.means.ndim)
-    noise_factors = la.lift(noise.factors, state.factors.ndim)
-    means, factors = state.means, state.factors
-    # Points have no line, so their derivative stays exact.
-    held = fn.held and rank > 0
-    if held:
-        means, factors = jax.lax.stop_gradient((means, factors))
-    if fn.additive:
-        mean, slope, residual = rule.fit(fn, means, factors)
-        mean = mean + noise_means
-    else:
-        means, factors = la.join([means, noise_means], 0), la.block_diagonal(factors, noise_factors)
-        mean, slope, residual = rule.fit(fn, means, factors)
-        slope, noise_factors = slope[:, :rank], slope[:, rank:]
-    fit = Fit(mean, slope, la.join([residual, noise_factors], 1))
-    return Joint(state, _along_line(fit, state.means, state.factors) if held else fit, fn.angles)
+    with jax.default_matmul_precision("highest"):
+        found = rule.moments(unwrapped, mean, la.gram(factor))
+    centre, spread, cross = (jnp.asarray(x, mean.dtype) for x in found)
+    (n,), (m,), name = mean.shape, middle.shape, f"{type(rule).__name__}.moments(...)"
+    for i, (x, shape) in enumerate(((centre, (m,)), (spread, (m, m)), (cross, (n, m)))):
+        checks.shape(x, shape, f"{name}[{i}]")
+    lower = la.without_zero_pivots(triangularize(factor))
+    slope = la.matmul(la.transpose(la.solve_lower(lower, cross)), la.solve_lower(lower, factor))
+    left = spread - la.gram(slope)
+    # What the line explains up to rounding is explained.
+    bends = la.diagonal(left) > 64 * float(jnp.finfo(mean.dtype).eps) * la.diagonal(spread)
+    left = jnp.where((bends[:, None] & bends[None]) | jnp.isnan(left), left, 0)
+    return Fit(centre, slope, square_root(left))

@@ -55,6 +55,7 @@ class Unscented(AbstractRule):
     alpha: Float[Array, ""]
     beta: Float[Array, ""]
     kappa: Float[Array, ""]
+    parameter_kinds = dict.fromkeys(("alpha", "beta", "kappa"), "positive")
 
     def __init__(self, alpha: ArrayLike = 1.0, beta: ArrayLike = 2.0, kappa: ArrayLike = 0.0):
         self.alpha = checks.parameter(alpha, "alpha", low=0)
@@ -65,7 +66,7 @@ class Unscented(AbstractRule):
         spread = self.alpha**2 * (dimension + self.kappa)
         return (spread > 0) & (self.alpha**2 * self.kappa + self.beta * dimension >= 0)
 
-    def fit(
+    def _fit(
         self, fn: StepFunction, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
     ) -> Fit:
         alpha, beta, kappa = (
@@ -82,7 +83,7 @@ class Unscented(AbstractRule):
 class Cubature(AbstractRule):
     """The third-degree spherical-radial rule: 2n equal points, √n standard deviations out."""
 
-    def fit(
+    def _fit(
         self, fn: StepFunction, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
     ) -> Fit:
         return _fit_pairs(fn, means, factors, len(means) ** 0.5, -1.0)
@@ -94,7 +95,7 @@ class AbstractPointRule(AbstractRule):
     @abc.abstractmethod
     def nodes(self, dimension: int) -> Points: ...
 
-    def fit(
+    def _fit(
         self, fn: StepFunction, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
     ) -> Fit:
         weights, points = (jnp.asarray(x, means.dtype) for x in self.nodes(len(means)))

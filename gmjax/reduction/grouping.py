@@ -37,7 +37,10 @@ def least_widths(components: Components) -> Float[Array, "d 1"]:
     deviations = centre(weights, components.means, components.angles)[1]
     squares = la.total(components.factors**2, 1) + deviations**2
     widths = jnp.sqrt(jnp.sum(weights[None] * squares, -1, keepdims=True))
-    return jnp.where(widths > 0, 1e-4 * widths, 1)
+    # Where all components agree, their rounding errors must not look like distances.
+    sizes = jnp.sum(weights[None] * jnp.abs(components.means), -1, keepdims=True)
+    widths = jnp.maximum(1e-4 * widths, 16 * float(jnp.finfo(widths.dtype).eps) * sizes)
+    return jnp.where(widths > 0, widths, 1)
 
 
 def _whiteners(components: Components) -> Float[Array, "d d k"]:
@@ -73,8 +76,8 @@ class _Field:
         means, d = self.components.means, self.components.dimension
         mean, shape = la.lift(columns[:d], 2), la.lift(columns[d : 2 * d], 2)
         whitener = columns[2 * d :].reshape(d, d, *columns.shape[1:])
-        squares = _square_norms(whitener, wrap(means - mean, self.components.angles))
-        squares += _square_norms(whitener, self.shapes - shape)
+        squares = la.square_norms(whitener, wrap(means - mean, self.components.angles))
+        squares += la.square_norms(whitener, self.shapes - shape)
         is_copy = squares < 16 * float(jnp.finfo(means.dtype).eps)
         return jnp.where(is_copy, 0, self.level(rough_log(squares)))
 
@@ -137,11 +140,3 @@ def _in_rounds(field: _Field, start: _Groups, size: int) -> _Groups:
     used = len(start.leaders)
     start = start._replace(leaders=jnp.pad(start.leaders, (0, size - used)))
     return loops.while_loop(lambda c: c[2], divide, (start, jnp.int32(used), jnp.ones((), bool)))[0]
-
-
-def _square_norms(lower: Float[Array, "d d *#k"], x: Float[Array, "d k"]) -> Float[Array, " k"]:
-    """‖L x‖² for each column."""
-    if len(x) > la.SMALL:
-        return jnp.sum(jnp.einsum("ij...,j...->i...", lower, x, precision="highest") ** 2, 0)
-    rows = (sum(lower[i, j] * x[j] for j in range(i + 1)) for i in range(len(x)))
-    return jnp.asarray(sum(row**2 for row in rows))

@@ -21,6 +21,7 @@ class Prune(AbstractSelector):
     """
 
     threshold: Float[Array, ""]
+    parameter_kinds = {"threshold": "share"}
 
     def __init__(self, threshold: ArrayLike = 0.0):
         self.threshold = checks.parameter(threshold, "threshold", 0, 1)

@@ -4,18 +4,46 @@ import abc
 from typing import ClassVar
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int
+import jax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._xla.random import Seed
+from .._checks import checks
+from .._checks.status import spoil
+from .._xla.random import Seed, as_key, as_seed
 from ..densities.components import Components
+from ..densities.gaussian_mixture import GaussianMixture, cast, from_components, to_components
 
 
 class AbstractReducer(eqx.Module):
+    """How a mixture is cut down. A new reducer defines `reduce`.
+
+    Attributes:
+        is_random: Set it to True to be given a key.
+    """
+
     is_random: ClassVar[bool] = False
 
-    @abc.abstractmethod
+    def __check_init__(self) -> None:
+        checks.written_one_way(self, AbstractReducer, ["reduce"], "__call__")
+
+    def reduce(
+        self, mixture: GaussianMixture, num_components: int, key: PRNGKeyArray | None
+    ) -> GaussianMixture:
+        """`num_components` components in place of at least as many, some perhaps of weight 0."""
+        seed = None if key is None else as_seed(key)
+        return from_components(self(to_components(mixture).components, num_components, seed))
+
     def __call__(self, components: Components, size: int, seed: Seed | None) -> Components:
         """`size` components from a flat, normalised mixture that has at least as many."""
+        key = as_key(seed) if self.is_random else None
+        name = f"{type(self).__name__}.reduce(...)"
+        with jax.default_matmul_precision("highest"):
+            found = self.reduce(from_components(components), size, key)
+        checks.instance(found, GaussianMixture, name, "a GaussianMixture")
+        checks.shape(found.means, (size, components.dimension), f"{name}.means")
+        found = checks.altered(cast(found, components.dtype), angles=components.angles)
+        reduced, valid = to_components(found)
+        return spoil(reduced, ~valid)
 
     def _workspace(self, count: int, dimension: int) -> int:
         """At least how many numbers its largest array holds, for so many components."""

@@ -65,6 +65,7 @@ class CurvatureRho(AbstractRho):
 
     least: Float[Array, ""]
     threshold: Float[Array, ""]
+    parameter_kinds = {"least": "share", "threshold": "positive"}
 
     def __init__(self, least: ArrayLike = 0.2, threshold: ArrayLike = 0.02):
         self.least = checks.parameter(least, "least", 0, 1)

@@ -4,20 +4,23 @@ N(x; m, P) = ∫ N(x; z, Δ) N(z; m, P − Δ) dz for any Δ between 0 and P. A 
 is, and a split places the children's means z.
 """
 
-import abc
 import math
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._checks import checks
 from .._linalg import linalg as la
 from .._linalg.angles import wrap
+from .._linalg.weights import safe_log
 from .._xla import random
 from ..densities.components import Components
+from ..densities.dirac_mixture import DiracMixture
 from ..sampling.matched_points import Points, matched_dimension, matched_points
 
 
@@ -32,19 +35,42 @@ class Narrowing(NamedTuple):
 
 
 class AbstractSplit(eqx.Module):
-    """Where the children of a standard normal parent go."""
+    """Where the children of a standard normal parent go. A new split defines `children`.
+
+    Attributes:
+        is_random: Set it to True to be given a key.
+    """
 
     is_random: ClassVar[bool] = False
 
-    @abc.abstractmethod
-    def num_axes(self, num_children: int, dimension: int) -> int:
-        """Along how many axes this many children can be spread."""
+    def __check_init__(self) -> None:
+        checks.written_one_way(self, AbstractSplit, ["children"], "_points")
 
-    @abc.abstractmethod
-    def points(
+    def num_axes(self, num_children: int, dimension: int) -> int:
+        """Along how many axes this many children can be spread; by default all."""
+        return dimension
+
+    def children(self, num_children: int, num_axes: int, key: PRNGKeyArray | None) -> DiracMixture:
+        """Weighted points of shape (num_children, num_axes), with mean 0 and covariance I."""
+        seed = None if key is None else random.as_seed(key)
+        log_weights, points = self._points((num_axes, num_children, 1), float, seed)
+        weights = jnp.broadcast_to(jnp.exp(log_weights[:, 0]), num_children)
+        return DiracMixture(points[..., 0].T, weights)
+
+    def _points(
         self, shape: tuple[int, int, int], dtype: DTypeLike, seed: random.Seed | None
     ) -> tuple[Float[Array, "#n #k"], Float[Array, "r n #k"]]:
         """Log weights and points, for a shape of (axes, children, parents)."""
+        (num_axes, count, num_parents), name = shape, f"{type(self).__name__}.children(...)"
+
+        def of_one(parent: Array) -> tuple[Array, Array]:
+            key = random.as_key(random.substream(seed, parent)) if self.is_random else None
+            found = self.children(count, num_axes, key)
+            checks.instance(found, DiracMixture, name, "a DiracMixture")
+            checks.shape(found.points, (count, num_axes), f"{name}.points")
+            return safe_log(found.weights).astype(dtype), found.points.T.astype(dtype)
+
+        return jax.vmap(of_one, 0, -1)(jnp.arange(num_parents if self.is_random else 1))
 
     def __call__(
         self,
@@ -62,7 +88,7 @@ class AbstractSplit(eqx.Module):
         else:
             factors = lower - la.matmul(reach * (1 - la.safe_sqrt(rho))[None], la.transpose(axes))
         shape = (reach.shape[1], num_children, *parents.batch_shape)
-        log_weights, points = self.points(shape, parents.dtype, seed)  # type: ignore[arg-type]
+        log_weights, points = self._points(shape, parents.dtype, seed)  # type: ignore[arg-type]
         offsets = la.matvec((reach * la.safe_sqrt(1 - rho)[None])[:, :, None], points)
         return parents.replace(
             log_weights=parents.log_weights[None] + log_weights,
@@ -76,10 +102,7 @@ class RandomSplit(AbstractSplit):
 
     is_random: ClassVar[bool] = True
 
-    def num_axes(self, num_children: int, dimension: int) -> int:
-        return dimension
-
-    def points(
+    def _points(
         self, shape: tuple[int, int, int], dtype: DTypeLike, seed: random.Seed | None
     ) -> tuple[Array, Array]:
         assert seed is not None
@@ -101,7 +124,7 @@ class MatchedSplit(AbstractSplit):
         """Weighted points with mean 0 and covariance I."""
         return matched_points(n, dimension)
 
-    def points(
+    def _points(
         self, shape: tuple[int, int, int], dtype: DTypeLike, seed: random.Seed | None
     ) -> tuple[Array, Array]:
         num_axes, num_children, num_parents = shape

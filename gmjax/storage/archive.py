@@ -9,16 +9,17 @@ from typing import Any
 
 import numpy as np
 
-VERSION = 1
+VERSION = 2
+"""The newest that can be read. A file gets the oldest version that can hold it."""
 
 
 class StorageError(ValueError):
     """A file is damaged, is not what was expected, or belongs to another study."""
 
 
-def write(path: Path, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+def write(path: Path, header: dict[str, Any], arrays: dict[str, Any], version: int = 1) -> None:
     """Write the whole file or nothing, even if the process is killed."""
-    text = json.dumps({"format": "gmjax", "version": VERSION, **header})
+    text = json.dumps({"format": "gmjax", "version": version, **header})
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
         with partial.open("wb") as file:

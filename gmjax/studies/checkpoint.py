@@ -65,9 +65,8 @@ class Checkpoint:
         batches = list(_batches(self.folder))
         for header, arrays in batches:
             # Only stored settings are compared, so that a later release may add some.
-            changed = [
-                name for name, text in header["settings"].items() if self.settings.get(name) != text
-            ]
+            stored = {"smooth": "False"} | header["settings"]
+            changed = [name for name, text in stored.items() if self.settings.get(name) != text]
             if not changed and not self.probes.agree(self._taken, arrays):
                 changed.append("a function of the model or of the filter")
             if changed:
@@ -84,9 +83,8 @@ class Checkpoint:
             "names": self.names,
             "settings": self.settings,
         }
-        archive.write(
-            self.folder / f"runs-{first:010}.npz", header, {"table": table, **self._taken}
-        )
+        arrays = {"table": table, **self._taken}
+        archive.write(self.folder / f"runs-{first:010}.npz", header, arrays)
 
 
 def _batches(folder: Path) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:

@@ -1,7 +1,7 @@
 """Maps from unconstrained numbers to valid parameters. Zero maps to the starting value."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +10,6 @@ from jaxtyping import Array
 from .._linalg import linalg as la
 from .._linalg.factors import cholesky
 from .._linalg.weights import safe_log
-from ..blobs.resample import Blob
-from ..densities.base import AbstractMixture
-from ..densities.root_mixture import RootMixture
-from ..filters.agsf import AGSF
-from ..filters.gsf import GSF
-from ..filters.particle import AbstractParticleFilter
-from ..filters.recursive import RecursiveAGSF
-from ..models.forms import AbstractNoisyFunction
-from ..propagation.sigma_points import Unscented
-from ..reduction.prune import Prune
-from ..splitting.rho import CurvatureRho
-from ..updates.moment import MomentMatching
-from ..updates.schedules import EntropySchedule, FixedSchedule, RatioSchedule
 
 
 def _share(start: Array, free: Array) -> Array:
@@ -32,6 +19,8 @@ def _share(start: Array, free: Array) -> Array:
 
 def _covariance(start: Array, free: Array) -> Array:
     """L M Mᵀ Lᵀ, so that steps are relative, whatever the units, and the rank stays as it is."""
+    if start.ndim < 2:
+        return start * jnp.exp(2 * free)
     lower, free = cholesky(la.batch_last(start)), la.batch_last(free)
     below = la.lift(jnp.tri(len(free), k=-1, dtype=bool), free.ndim)
     change = la.with_diagonal(jnp.where(below, free, 0), jnp.exp(la.diagonal(free)))
@@ -48,38 +37,8 @@ MAPS: dict[str, Callable[[Array, Array], Array]] = {
 }
 
 
-class _Known(NamedTuple):
-    owner: Any
-    fields: tuple[str, ...]
-    kind: str
-
-
-_KNOWN = (
-    _Known(AGSF | GSF, ("predict_rho", "update_rho", "prior_rho"), "share"),
-    _Known(
-        CurvatureRho | AbstractParticleFilter,
-        ("least", "ess_threshold", "defensive_share"),
-        "share",
-    ),
-    _Known(EntropySchedule | RatioSchedule | Prune, ("threshold",), "share"),
-    _Known(CurvatureRho | Unscented, ("threshold", "alpha", "beta", "kappa"), "positive"),
-    _Known(
-        RootMixture | Blob | RecursiveAGSF,
-        ("amplitudes", "variances", "tolerance", "closeness", "max_mismatch"),
-        "positive",
-    ),
-    _Known(MomentMatching, ("spread",), "at least 1"),
-    _Known(AbstractMixture | FixedSchedule, ("weights", "exponents"), "simplex"),
-    _Known(
-        AbstractMixture | AbstractNoisyFunction | Blob,
-        ("covariances", "noise", "max_covariance"),
-        "covariance",
-    ),
-)
-
-
 def kind_at(tree: Any, path: tuple) -> str:
-    """The constraint on a leaf, judged by the field of the library that holds it."""
+    """The constraint on a leaf, as the `parameter_kinds` of the module that holds it declare."""
     if not path or not isinstance(path[-1], jax.tree_util.GetAttrKey):
         return "free"
     owner = tree
@@ -88,5 +47,4 @@ def kind_at(tree: Any, path: tuple) -> str:
             owner, is_leaf=lambda node, root=owner: node is not root
         )  # type: ignore[misc]
         owner = dict(children)[key,]
-    matches = (k.kind for k in _KNOWN if isinstance(owner, k.owner) and path[-1].name in k.fields)
-    return next(matches, "free")
+    return getattr(owner, "parameter_kinds", {}).get(path[-1].name, "free")

@@ -1,7 +1,7 @@
 """Measures of a filter's accuracy and consistency. Lower is better, except for `ess`.
 
-`estimates` is the result of `run_filter`, a stack of densities, or one density with one state.
-Each measure is a mean over the steps, or with `average=False` one value for each.
+`estimates` is the result of a run, a smoother or a forecast; a stack of densities; or one density
+with one state. Each measure is a mean over the steps, or with `average=False` one value for each.
 """
 
 from typing import Any
@@ -20,19 +20,23 @@ from ..densities.components import Components
 from ..densities.dirac_mixture import DiracMixture
 from ..densities.either import locations
 from ..densities.gaussian_mixture import GaussianMixture
+from ..filters.history import History
 from ..filters.run import FilterResult
 
-Estimates = FilterResult | GaussianMixture | DiracMixture
+Estimates = History | GaussianMixture | DiracMixture
 
 
 def mse(estimates: Estimates, states: Any, *, average: bool = True) -> Float[Array, "*t"]:
     """The mean squared error ‖x − mean‖², summed over the coordinates. Angles wrap."""
-    return _over_time(jnp.sum(_errors(estimates, states)[0] ** 2, 0), average)
+    return _over_time(jnp.sum(_errors(estimates, states) ** 2, 0), average)
 
 
 def nees(estimates: Estimates, states: Any, *, average: bool = True) -> Float[Array, "*t"]:
     """The normalised estimation error squared, eᵀ P⁻¹ e. A consistent filter averages d."""
-    return _over_time(_mahalanobis(*_errors(estimates, states)), average)
+    errors = _errors(estimates, states)
+    if isinstance(estimates, AbstractMixture):
+        return _over_time(_mahalanobis(errors, estimates.covariance()), average)
+    return _over_time(_mahalanobis(errors, saved(estimates, "covariances", "moments")), average)
 
 
 def nis(result: FilterResult, *, average: bool = True) -> Float[Array, "*t"]:
@@ -41,13 +45,14 @@ def nis(result: FilterResult, *, average: bool = True) -> Float[Array, "*t"]:
     A consistent filter averages the number of observed entries. A step with none gives 0, and is
     left out of the average.
     """
+    checks.instance(result, FilterResult, "result", "the result of run_filter")
     covariances = saved(result, "innovation_covariances", "innovations")
     values = _mahalanobis(saved(result, "innovations", "innovations").T, covariances)
     return jnp.sum(values) / jnp.sum(jnp.any(covariances != 0, (1, 2))) if average else values
 
 
 def lpe(estimates: Estimates, states: Any, *, average: bool = True) -> Float[Array, "*t"]:
-    """The log-probability error, −log p(x), of the filtered density at the true state.
+    """The log-probability error, −log p(x), of the density at the true state.
 
     A result must come from save="densities". Particles have no density, so each is widened to a
     Gaussian of covariance h² C. C is the cloud's covariance, and h is Silverman's bandwidth for
@@ -64,10 +69,13 @@ def ess(estimates: Estimates) -> Float[Array, "*t"]:
     return effective_size(_densities(estimates).weights)
 
 
-def saved(result: FilterResult, field: str, mode: str, name: str = "estimates") -> Any:
+def check_result(result: Any, name: str) -> Any:
+    return checks.instance(result, History, name, "the result of run_filter or run_smoother")
+
+
+def saved(result: Any, field: str, mode: str, name: str = "estimates") -> Any:
     """A part of one run's history, which `save=mode` keeps."""
-    checks.instance(result, FilterResult, name, "the result of run_filter")
-    if result.log_likelihood.ndim:
+    if check_result(result, name).status.code.ndim:
         raise ValueError("This result is a batch of runs. Use jax.vmap, or pick one run.")
     if getattr(result, field) is None:
         raise ValueError(f'This needs the result\'s `{field}`: run with save="{mode}".')
@@ -86,17 +94,13 @@ def _states(states: Any, means: Array) -> Array:
     return jnp.asarray(states, means.dtype)
 
 
-def _errors(estimates: Estimates, states: Any) -> tuple[Float[Array, "d *t"], Array]:
-    """The states' deviations from the means, and the covariances."""
+def _errors(estimates: Estimates, states: Any) -> Float[Array, "d *t"]:
+    """The states' deviations from the means."""
     if isinstance(estimates, AbstractMixture):
-        means, covariances, angles = estimates.mean(), estimates.covariance(), estimates.angles
+        means, angles = estimates.mean(), estimates.angles
     else:
-        means, covariances = (
-            saved(estimates, "means", "moments"),
-            saved(estimates, "covariances", "moments"),
-        )
-        angles = estimates.final_state._belief.angles
-    return wrap(jnp.moveaxis(_states(states, means) - means, -1, 0), angles), covariances
+        means, angles = saved(estimates, "means", "moments"), estimates._angles
+    return wrap(jnp.moveaxis(_states(states, means) - means, -1, 0), angles)
 
 
 def _over_time(values: Array, average: bool) -> Array:

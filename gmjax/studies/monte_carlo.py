@@ -18,23 +18,22 @@ from tqdm import tqdm
 
 from .._checks import checks
 from .._checks.limits import check_memory
-from .._checks.status import Fault, first_fault, record
-from .._xla.fusion import stored
+from .._checks.status import Fault
 from .._xla.random import as_seed
-from ..filters.base import (
-    AbstractFilter,
-    FilterState,
-    check_call,
-    init_step,
-    predict_step,
-    update_step,
-)
-from ..models.forms import Likelihood
+from ..densities.components import Components
+from ..densities.either import to_density
+from ..filters.base import AbstractFilter
+from ..filters.driver import drive
+from ..filters.steps import init_step
+from ..filters.validation import check_call, sizes_of
+from ..models.clutter import in_order
+from ..models.factoring import prepare
 from ..models.inputs import as_inputs
 from ..models.resolution import check_prior
 from ..models.simulate import simulate
-from ..models.state_space import StateSpaceModel
-from ..models.step_function import prepare
+from ..models.state_space import AbstractModel, check_model
+from ..smoothers.passes import backward
+from ..smoothers.run import recorded, smoothing_sizes
 from ..storage.archive import StorageError
 from . import metrics
 from .checkpoint import Checkpoint, describe
@@ -46,42 +45,52 @@ P = ParamSpec("P")
 
 class _Study(eqx.Module):
     filters: tuple[AbstractFilter, ...]
-    model: StateSpaceModel
-    truth: StateSpaceModel
+    model: AbstractModel
+    truth: AbstractModel
     inputs: PyTree
     key: Array
     num_steps: int = eqx.field(static=True)
     key_kind: str = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True)
 
     def run(self, index: Int[Array, ""]) -> Float[Array, "filters 5"]:
         key = jax.random.fold_in(jax.random.wrap_key_data(self.key, impl=self.key_kind), index)
         states, observations = simulate(self.truth, self.num_steps, key=key, inputs=self.inputs)
         dtype = self.model.prior.means.dtype
-        data = states.astype(dtype), observations.astype(dtype), self.inputs
+        observations = in_order(observations) if self.model._has_clutter else observations
+        data = observations.astype(dtype), self.inputs, states.astype(dtype)
         return jnp.stack(
             [self._score(f, data, as_seed(key) if f.is_random else None) for f in self.filters]
         )
 
     def _score(self, filter: AbstractFilter, data: tuple, seed: Array | None) -> Float[Array, "5"]:
-        dtype = data[0].dtype
-        model, prior = prepare(self.model, dtype)
-
-        # Each density is scored and dropped, so that no history of particles is kept.
-        def step(state: FilterState, now: tuple) -> tuple[FilterState, Array]:
-            x, y, u = stored(now)
-            lost = first_fault((~jnp.all(jnp.isfinite(x)), Fault.TRUTH_NOT_FINITE))
-            state = eqx.tree_at(lambda s: s.status, state, record(state.status, lost, state.step))
-            state = update_step(
-                filter, model, predict_step(filter, model, state, u, seed), y, u, seed
-            )[0]
-            density = state.density
-            return state, jnp.stack(
-                [metric(density, x) for metric in (metrics.mse, metrics.lpe, metrics.nees)]
+        observations, inputs, states = data
+        if self.smooth:
+            run = recorded(filter, self.model, observations, inputs, seed, "last")
+            scores, _, status = backward(run, _metrics, states)
+        else:
+            model, prior = prepare(self.model, states.dtype)
+            # Each density is scored and dropped, so that no history of particles is kept.
+            state, _, scores = drive(
+                filter,
+                model,
+                init_step(filter, model, prior, seed),
+                data,
+                seed,
+                lambda now: _metrics(now.after._belief, now.extra),
             )
+            status = state.status
+        is_lost = ~jnp.all(jnp.isfinite(states), 1)
+        step = jnp.argmax(is_lost)
+        is_first = jnp.any(is_lost) & (status.ok | (status.step < 0) | (step <= status.step))
+        code = jnp.where(is_first, Fault.TRUTH_NOT_FINITE, status.code)
+        fault = jnp.stack([code, jnp.where(is_first, step, status.step)]).astype(states.dtype)
+        return jnp.concatenate([jnp.where(code == 0, jnp.mean(scores, 0), jnp.nan), fault])
 
-        state, scores = lax.scan(step, init_step(filter, prior, seed), data)
-        status = jnp.stack([state.status.code, state.status.step]).astype(dtype)
-        return jnp.concatenate([jnp.mean(scores, 0), status])
+
+def _metrics(belief: Components, x: Float[Array, " d"]) -> Float[Array, "3"]:
+    density = to_density(belief)
+    return jnp.stack([metric(density, x) for metric in (metrics.mse, metrics.lpe, metrics.nees)])
 
 
 @eqx.filter_jit
@@ -117,13 +126,14 @@ def _outside_any_mesh(fn: Callable[P, Any]) -> Callable[P, Any]:
 @_outside_any_mesh
 def monte_carlo(
     filter: AbstractFilter | Mapping[str, AbstractFilter],
-    model: StateSpaceModel,
+    model: AbstractModel,
     num_runs: int = 100,
     num_steps: int = 100,
     *,
     key: PRNGKeyArray,
     inputs: Any = None,
-    truth: StateSpaceModel | None = None,
+    truth: AbstractModel | None = None,
+    smooth: bool = False,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     vectorize: bool | None = None,
@@ -144,6 +154,7 @@ def monte_carlo(
         key: The source of all randomness.
         inputs: As for `run_filter`; the same for every run.
         truth: What is simulated, if that differs from `model`. Their states must be alike.
+        smooth: Whether to score the results of `run_smoother`, and not the filter's.
         batch_size: How many runs are computed at a time, over all devices. By default 16 for each
             CPU device and 256 for each accelerator.
         mesh: The devices that share the runs. By default, all of every process.
@@ -159,9 +170,12 @@ def monte_carlo(
         raise ValueError(
             "`filter` must be a filter, or a dict from names to filters that is not empty."
         )
-    study = _make_study(filters, model, model if truth is None else truth, inputs, key, num_steps)
+    study = _make_study(
+        filters, model, model if truth is None else truth, inputs, key, num_steps, smooth
+    )
     for each in filters:
-        check_memory(each._sizes(model), model.prior.means.dtype.itemsize, max_bytes)
+        sizes = smoothing_sizes(each, model, num_steps) if smooth else sizes_of(each, model)
+        check_memory(sizes, model.prior.means.dtype.itemsize, max_bytes)
     num_runs = checks.count(num_runs, "num_runs")
     devices = (
         np.array(jax.devices())
@@ -198,17 +212,21 @@ def monte_carlo(
 
 def _make_study(
     filters: tuple,
-    model: StateSpaceModel,
-    truth: StateSpaceModel,
+    model: AbstractModel,
+    truth: AbstractModel,
     inputs: Any,
     key: PRNGKeyArray,
     num_steps: int,
+    smooth: bool,
 ) -> _Study:
     for filter in filters:
         check_call(filter, model, None, key)
     as_seed(key)
-    checks.instance(truth, StateSpaceModel, "truth", "a StateSpaceModel")
-    if isinstance(truth.observation, Likelihood):
+    if check_model(truth, "truth")._has_clutter != model._has_clutter:
+        raise ValueError(
+            "Either both `truth` and `model` have a Cluttered observation, or neither."
+        )
+    if truth._has_likelihood:
         raise TypeError(
             "A Likelihood cannot be simulated. Pass a `truth` whose observation can be."
         )
@@ -225,6 +243,7 @@ def _make_study(
         jax.random.key_data(key),
         num_steps,
         str(jax.random.key_impl(key)),
+        bool(smooth),
     )
     # NumPy arrays belong to no device or mesh, so every process can pass its own copy.
     return jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, study)
@@ -232,7 +251,12 @@ def _make_study(
 
 def _open_checkpoint(folder: Path, names: list[str] | None, study: _Study) -> Checkpoint:
     probes = Probes(study.filters, study.model, study.truth, study.inputs, study.num_steps)
-    settings = {"names": repr(names), **dict(describe(vars(study), "study"))}
+    parts = {name: part for name, part in vars(study).items() if name != "smooth"}
+    settings = {
+        "names": repr(names),
+        "smooth": repr(study.smooth),
+        **dict(describe(parts, "study")),
+    }
     return Checkpoint(folder, names, settings, probes)
 
 

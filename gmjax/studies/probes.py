@@ -10,10 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..filters.base import AbstractFilter
+from ..models.binding import dynamics_at, observation_at
+from ..models.clutter import Cluttered
 from ..models.forms import Likelihood, at_each_point
 from ..models.simulate import simulate
-from ..models.state_space import StateSpaceModel
-from ..models.step_function import StepFunction, dynamics_at, observation_at
+from ..models.state_space import AbstractModel
+from ..models.step_function import StepFunction
+from ..models.switching import SwitchingModel
 from ..splitting.rho import FunctionRho
 
 
@@ -21,8 +24,8 @@ class Probes(eqx.Module):
     """Two kinds, whose arrays docs/studies.md lists. The oldest files hold only the first."""
 
     filters: Sequence[AbstractFilter]
-    model: StateSpaceModel
-    truth: StateSpaceModel
+    model: AbstractModel
+    truth: AbstractModel
     inputs: PyTree
     num_steps: int = eqx.field(static=True)
 
@@ -30,9 +33,9 @@ class Probes(eqx.Module):
         # Chaotic models would magnify rounding, so only a few steps are compared.
         rows = np.linspace(0, self.num_steps - 1, 5).astype(int)
         inputs = jax.tree.map(lambda x: x[rows], self.inputs)
-        models = [m for m in (self.truth, self.model) if not isinstance(m.observation, Likelihood)]
+        models = [m for m in (self.truth, self.model) if not m._has_likelihood]
         runs = [simulate(m, len(rows), key=jax.random.key(0), inputs=inputs) for m in models]
-        return np.hstack(jax.tree.leaves(runs))
+        return np.hstack([np.reshape(x, (len(rows), -1)) for x in jax.tree.leaves(runs)])
 
     def take(self) -> dict[str, np.ndarray]:
         """The short run; and each function's values along a whole run, at up to 256 steps."""
@@ -91,9 +94,15 @@ def _values(probes: Probes, rows: Any, states: Any, observations: Any) -> Float[
 
     def at(row: Array, x: Array, y: Array) -> Array:
         u, values = jax.tree.map(lambda column: column[row], probes.inputs), []
-        for model in (probes.truth, probes.model):
+        scan, y = jnp.atleast_2d(y), jnp.atleast_2d(y)[0]
+        for whole in (probes.truth, probes.model):
+            if isinstance(whole, SwitchingModel):
+                values.append(jnp.exp(whole._log_transition(u, x.dtype)[0]))
+        for model in (*probes.truth._modes, *probes.model._modes):
             values += _responses(dynamics_at(model, u, x.dtype), x)
-            if isinstance(form := model.observation, Likelihood):
+            if isinstance(clutter := model.observation, Cluttered):
+                values += [clutter._chance(u, x), clutter._densities(scan, u)]
+            if isinstance(form := model._sensor, Likelihood):
                 # Wider and wider misses too, since likelihoods may differ only in their tails.
                 for scale in (0, 0.3, 3, 30):
                     moved = y + scale * jnp.cos(row.astype(x.dtype))

@@ -20,7 +20,7 @@ from .._xla import loops
 from ..densities.components import Components
 from ..models.derivatives import linearize
 from ..models.step_function import StepFunction
-from ..propagation.rule import Joint
+from ..propagation.joint import Joint
 from .kalman import score_residual
 
 _MAX_STEPS = 40

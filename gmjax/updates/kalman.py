@@ -9,35 +9,43 @@ from jaxtyping import Array, Bool, Float
 
 from .._linalg import linalg as la
 from .._linalg.angles import wrap
-from .._linalg.factors import condition, triangularize
+from .._linalg.factors import condition, fewer_rows, triangularize
 from ..densities.components import Components
-from ..propagation.rule import Joint
+from ..propagation.joint import Joint
 
 
 def weigh(joint: Joint, y: Float[Array, " m"], observed: Bool[Array, " m"]) -> Float[Array, "*b"]:
     """Each component's log weight plus the log-likelihood of y under it."""
-    return _innovation(joint, triangularize(joint.output_factor, len(y)), y, observed)[1]
+    outputs, residual, observed, log_weights = _innovation(joint, y, observed)
+    return log_weights + score_residual(triangularize(outputs, len(outputs)), residual, observed)[1]
 
 
 def correct(joint: Joint, y: Float[Array, " m"], observed: Bool[Array, " m"]) -> Components:
     """Each component's posterior, with the log weights of `weigh`."""
-    state, outputs = joint.state, joint.output_factor
-    padding = [(0, 0)] * state.factors.ndim
-    padding[1] = (0, outputs.shape[1] - state.factors.shape[1])
-    lower, gain, factors = condition(outputs, jnp.pad(state.factors, padding))
-    whitened, log_weights = _innovation(joint, lower, y, observed)
+    state = joint.state
+    outputs, residual, observed, log_weights = _innovation(joint, y, observed)
+    lower, gain, factors = condition(outputs, state.factors)
+    whitened, log_likelihood = score_residual(lower, residual, observed)
     means = wrap(state.means + la.matvec(gain, whitened), state.angles)
-    return state.replace(log_weights=log_weights, means=means, factors=factors)
+    return state.replace(log_weights=log_weights + log_likelihood, means=means, factors=factors)
 
 
 def _innovation(
-    joint: Joint, lower: Float[Array, "m m *b"], y: Float[Array, " m"], observed: Bool[Array, " m"]
-) -> tuple[Float[Array, "m *b"], Float[Array, "*b"]]:
-    """The whitened residual and the new log weight. Missing entries have zero rows in `joint`."""
-    mean = joint.output.mean
+    joint: Joint, y: Float[Array, " m"], observed: Bool[Array, " m"]
+) -> tuple[Float[Array, "n k *b"], Float[Array, "n *b"], Bool[Array, " n"], Float[Array, "*b"]]:
+    """The outputs' factor, their residual, which are observed, and the log weights so far.
+
+    Missing entries have zero rows in `joint`. Many independent sensors are replaced by a few.
+    """
+    (mean, slope, bends), log_weights = joint.output, joint.state.log_weights
     residual = wrap(la.lift(jnp.where(observed, y, 0), mean.ndim) - mean, joint.angles)
-    whitened, log_likelihood = score_residual(lower, residual, observed)
-    return whitened, joint.state.log_weights + log_likelihood
+    count = slope.shape[1] + bends.shape[1] + 1
+    if joint.scales is None or len(y) <= count:
+        return joint.output_factor, residual, observed, log_weights
+    rows, log_volume = fewer_rows(la.join([slope, bends, residual[:, None]], 1), joint.scales)
+    log_volume += (jnp.sum(observed, dtype=y.dtype) - count) * math.log(math.tau) / 2
+    outputs = la.join([rows[:, :-1], la.identity_like(rows)], 1)
+    return outputs, rows[:, -1], jnp.ones(count, bool), log_weights - log_volume
 
 
 def score_residual(

@@ -60,6 +60,7 @@ class MomentMatching(eqx.Module):
     num_components: int = eqx.field(static=True)
     num_samples: int = eqx.field(static=True)
     spread: Float[Array, ""]
+    parameter_kinds = {"spread": "at least 1"}
 
     def __init__(self, order: int, num_components: int, num_samples: int, spread: ArrayLike):
         check_sizes(checks.count(order, "order"), num_components, "order")

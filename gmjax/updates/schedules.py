@@ -57,6 +57,7 @@ class EntropySchedule(AbstractSchedule):
 
     threshold: Float[Array, ""]
     max_steps: int = eqx.field(static=True)
+    parameter_kinds = {"threshold": "share"}
 
     def __init__(self, threshold: ArrayLike = 0.97, max_steps: int = 100):
         self.threshold = _threshold(threshold, "threshold")
@@ -110,6 +111,7 @@ class RatioSchedule(AbstractSchedule):
 
     threshold: Float[Array, ""]
     max_steps: int = eqx.field(static=True)
+    parameter_kinds = {"threshold": "share"}
 
     def __init__(self, threshold: ArrayLike = 0.1, max_steps: int = 200):
         self.threshold = _threshold(threshold, "threshold")
@@ -133,6 +135,7 @@ class FixedSchedule(AbstractSchedule):
     """Exponents that are chosen beforehand: not negative, and with a sum of 1."""
 
     exponents: Float[Array, " r"]
+    parameter_kinds = {"exponents": "simplex"}
     max_steps: int = eqx.field(static=True)
 
     def __init__(self, exponents: Any):

@@ -18,7 +18,7 @@ DRAWS = np.random.default_rng(5).normal(size=(2, 3, 6))
 class KnownSplit(gm.RandomSplit):
     """The published split, with draws that the reference can read too."""
 
-    def points(self, shape, dtype, seed):
+    def _points(self, shape, dtype, seed):
         return super().points(shape, dtype, seed)[0], jnp.asarray(DRAWS[..., : shape[2]])
 
 

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import gmjax as gm
+from gmjax.models.sighting import Sighting
 from gmjax.updates.likelihood import log_likelihoods
 
 
@@ -81,7 +82,7 @@ def test_noise_that_is_not_affine_is_inverted_exactly(rng, dtype):
     @jax.jit
     def values_and_slopes(observed):
         def values(x):
-            return log_likelihoods(model, x, y.astype(dtype), observed, None)[0]
+            return log_likelihoods(model, x, Sighting(y.astype(dtype), observed), None)[0]
 
         return values(points), jax.grad(lambda x: values(x)[:-1].sum())(points)
 

@@ -192,7 +192,7 @@ def test_smoothing_goes_down_a_staircase_whose_gradient_is_zero():
     [
         optax.lbfgs,
         optax.polyak_sgd,
-        lambda: optax.chain(optax.adam(0.3), optax.contrib.reduce_on_plateau(patience=20)),
+        lambda: optax.chain(optax.adam(0.3, b1=0.5), optax.contrib.reduce_on_plateau(patience=20)),
     ],
     ids=["lbfgs", "polyak", "plateau"],
 )

@@ -1,5 +1,6 @@
 """How badly a line fits a function across each component, and along which axis."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,22 +10,16 @@ from jaxtyping import Array, Bool, Float
 from ..._linalg import linalg as la
 from ..._linalg.angles import wrap
 from ..._linalg.eigen import leading_axes
-from ..._linalg.factors import clamped_cholesky
+from ..._linalg.factors import clamped_cholesky, fewer_rows
 from ..._xla.fusion import shared, stored
 from ...densities.components import Components
+from ...models.sighting import Sighting
 from ...models.step_function import StepFunction
 from .stencil import stencil
 
 _THINNEST = 0.02
 """In a prediction, no direction counts as having less than this share of the marginal variances.
 Otherwise slight bends across a thin ridge would draw the effort away from large ones along it."""
-
-
-class Sighting(NamedTuple):
-    """The observation that an update is about to take in."""
-
-    y: Float[Array, " m"]
-    observed: Bool[Array, " m"]
 
 
 class Assessment(NamedTuple):
@@ -86,12 +81,12 @@ def _bending(whitened: Float[Array, "m bends k"], n: int) -> Float[Array, "n n k
 
 
 def _student(
-    residual: Float[Array, "m k"], covariance: Float[Array, "m m k"], freedom: Array, size: Array
-) -> Float[Array, " k"]:
+    residuals: Float[Array, "m j k"], covariance: Float[Array, "m m k"], freedom: Array, size: Array
+) -> Float[Array, "j k"]:
     lower = _cholesky(covariance)
-    squares = la.total(la.solve_lower(lower, residual[:, None])[:, 0] ** 2)
-    decay = (freedom + size) / 2 * jnp.log1p(squares / freedom)
-    return -la.total(jnp.log(la.diagonal(lower))) - decay
+    squares = la.total(la.solve_lower(lower, residuals) ** 2)
+    decay = ((freedom + size) / 2)[None] * jnp.log1p(squares / freedom[None])
+    return -la.total(jnp.log(la.diagonal(lower)))[None] - decay
 
 
 def assess(
@@ -107,8 +102,19 @@ def assess(
     """
     n, dtype = components.dimension, components.dtype
     mean, slopes, bends, centre_defined = _expand(fn, components)
-    carried, bent = la.gram(slopes[:, :dimension]), la.gram(bends)
-    added = la.gram(slopes[:, dimension:] if noise is None else noise.factors)
+    spread = slopes[:, dimension:] if noise is None else noise.factors
+    if sighting is not None:
+        assert sighting.y is not None
+        mean = mean if noise is None else mean + noise.means
+        ys = jnp.atleast_2d(
+            jnp.where(la.lift(sighting.observed, sighting.y.ndim), sighting.y.T, 0).T
+        )
+        residuals = wrap(ys.T[:, :, None] - mean[:, None], fn.angles)
+        if fn.scales is not None and sighting.log_odds is None and len(mean) > n + bends.shape[1]:
+            rows = fewer_rows(la.join([slopes, bends, residuals], 1), fn.scales)[0]
+            slopes, bends, residuals = jnp.split(rows, [n, len(rows) - 1], 1)
+            spread = la.identity_like(rows)
+    carried, bent, added = la.gram(slopes[:, :dimension]), la.gram(bends), la.gram(spread)
     if sighting is None:
         believed, floor = added + carried, _THINNEST * (carried + bent)
     else:
@@ -133,10 +139,11 @@ def assess(
 
     log_likelihood = jnp.zeros_like(error)
     if sighting is not None:
-        y, observed = sighting
-        mean = mean if noise is None else mean + noise.means
-        residual = wrap(jnp.where(observed, y, 0)[:, None] - mean, fn.angles)
         # Heavy tails, so that a badly fitted component is split before it is written off.
-        freedom, size = 4 + 4 / (error + 1e-8), jnp.sum(observed, dtype=dtype)
-        log_likelihood = _student(residual, added + carried + bent, freedom, size)
+        freedom, size = 4 + 4 / (error + 1e-8), jnp.sum(sighting.observed, dtype=dtype)
+        scores = _student(residuals, added + carried + bent, freedom, size)
+        if sighting.log_odds is None:
+            log_likelihood = scores[0]
+        else:
+            log_likelihood = sighting.of_scan(scores - size * math.log(math.tau) / 2)
     return Assessment(error, axis, share, log_likelihood, defined)

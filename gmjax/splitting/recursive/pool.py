@@ -10,12 +10,9 @@ from jaxtyping import Array, Float, Float32, Int
 
 from ..._linalg.factors import take
 from ..._linalg.weights import rough_log
-from ..._xla import loops
 from ..._xla.fusion import quotient
+from ...reduction.thinning import survivors
 from .assess import Assessment
-
-_CERTAIN = 256
-"""Chances are counted in whole parts of this, so that their running sum is exact."""
 
 
 class Descendants(NamedTuple):
@@ -91,33 +88,14 @@ class Pool(NamedTuple):
     def leaves(self, capacity: int, n: int) -> tuple[Descendants, Array, Array]:
         """The leaves, used slots first; the error left; and the stray weight, which is dropped.
 
-        If there are too many, the lightest are thinned out evenly and the rest of those weigh
-        more, as in Fearnhead and Clifford's resampling. Thinned weight counts as error.
+        If there are too many, the lightest are thinned out, and their weight counts as error.
         """
-        size, weights = len(self.ranks), self.weights()[0]
+        weights = self.weights()[0]
         stray = jnp.sum(jnp.where(self.ranks > -jnp.inf, self.strays, 0))
         usable = (self.ranks > -jnp.inf) & (self.strays == 0)
-        weights = jnp.where(usable, weights, 0)
-        all_fit = jnp.sum(usable, dtype=jnp.int32) <= capacity
-
-        # The scale rises towards the one at which the chances fill the capacity.
-        def raise_scale(_: Array, scale: Array) -> Array:
-            certain = weights * scale >= 1
-            left = capacity - 1 - jnp.sum(certain, dtype=jnp.float32)
-            return left / jnp.maximum(jnp.sum(jnp.where(certain, 0, weights)), 1e-30)
-
-        scale = loops.fori_loop(0, jnp.where(all_fit, 0, 6), raise_scale, jnp.float32(1))
-        chances = jnp.where(all_fit, usable, jnp.minimum(weights * scale, 1))
-        chances = (chances * _CERTAIN).astype(jnp.int32)
-        passed = jnp.cumsum(chances, dtype=jnp.int32) + _CERTAIN // 2
-        places = lax.div(passed, jnp.int32(_CERTAIN))
-        places = jnp.where(passed - chances < places * _CERTAIN, places - 1, capacity)
-        slots = jnp.full(capacity, -1, jnp.int32)
-        slots = slots.at[places].set(jnp.arange(size, dtype=jnp.int32), mode="drop")
-        used = slots >= 0
-        slots = jnp.where(used, slots, jnp.maximum(slots[0], 0))
+        slots, used, chances = survivors(weights, usable, capacity, 256)
         leaves = self.read(slots, n)[0]
-        boosts = -jnp.log(take(chances, slots).astype(self.table.dtype) / _CERTAIN)
+        boosts = -jnp.log(take(chances, slots).astype(self.table.dtype))
         leaves = leaves._replace(log_shares=jnp.where(used, leaves.log_shares + boosts, -jnp.inf))
-        error = jnp.sum(weights * (self.errors + (chances < _CERTAIN))) + stray
+        error = jnp.sum(jnp.where(usable, weights, 0) * (self.errors + (chances < 1))) + stray
         return leaves, error.astype(self.table.dtype), stray

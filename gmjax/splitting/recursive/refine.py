@@ -7,15 +7,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..._checks import checks
 from ..._linalg import linalg as la
 from ..._linalg.angles import wrap
 from ..._linalg.weights import normalize
 from ..._xla.choices import remembered
-from ..._xla.jaxprs import is_affine
 from ...densities.components import Components
 from ...models.step_function import StepFunction
-from ...propagation.rule import AbstractRule, Joint, propagate, propagate_pairs
-from .assess import Assessment, Sighting, assess
+from ...propagation.joint import Joint, propagate, propagate_pairs
+from ...propagation.rule import AbstractRule
+from .assess import Assessment, assess
 from .pool import Descendants
 from .rounds import Budget, pool_size, split_in_rounds
 
@@ -63,7 +64,6 @@ def refine(
     parents: Components,
     budget: Budget,
     tolerance: Float[Array, ""],
-    sighting: Sighting | None = None,
 ) -> Refined:
     """Like `propagate`, for a flat mixture. With a sighting, the effort goes where it points.
 
@@ -71,7 +71,8 @@ def refine(
     """
     d, (terms,) = parents.dimension, fn.noise.batch_shape
     roots = _with_noise(parents, fn)
-    if is_affine(fn.fn, roots.means[:, 0]):
+    sighting = None if fn.sighting is None or fn.sighting.y is None else fn.sighting
+    if fn.is_affine(roots.means[:, 0]):
         return Refined(propagate(rule, fn, parents), jnp.zeros((), parents.dtype), jnp.array(True))
     capacity = terms * max(budget.capacity, *parents.batch_shape)
     budget = budget._replace(capacity=capacity, batch=terms * budget.batch)
@@ -95,7 +96,9 @@ def refine(
     else:
         nothing = jnp.zeros((1, 1, 1), parents.dtype)
         silent = Components(nothing[0, 0], nothing[0], nothing)
-        whole = propagate_pairs(rule, dataclasses.replace(fn, additive=True), children, silent)
+        whole = propagate_pairs(
+            rule, dataclasses.replace(fn, additive=True, source=silent), children, silent
+        )
         state = children.replace(means=children.means[:d], factors=children.factors[:d])
         joint = Joint(state, whole.output, whole.angles)
-    return Refined(joint, error, stray < _STRAY)
+    return Refined(checks.altered(joint, parents=leaves.roots // terms), error, stray < _STRAY)

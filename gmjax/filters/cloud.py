@@ -1,0 +1,57 @@
+"""What the filters share whose density is a cloud of random points."""
+
+import abc
+import math
+
+import jax.numpy as jnp
+
+from .._xla import random
+from .._xla.random import Seed
+from ..densities.components import Components
+from ..densities.dirac_mixture import Particles, particles
+from ..models.state_space import StateSpaceModel
+from ..models.step_function import StepFunction
+from .base import AbstractFilter
+from .state import Code
+
+
+class AbstractCloudFilter(AbstractFilter):
+    _holds_particles = True
+
+    @property
+    @abc.abstractmethod
+    def _size(self) -> int: ...
+
+    @abc.abstractmethod
+    def _fault(self) -> Code:
+        """What is wrong with traced settings."""
+
+    @property
+    def is_random(self) -> bool:
+        return True
+
+    def _sizes(self, model: StateSpaceModel) -> dict[str, int]:
+        return {f"{self._size:,} particles": self._size * (model._dimension + 1)}
+
+    def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
+        assert seed is not None
+        log_weights = jnp.full(self._size, -math.log(self._size), prior.dtype)
+        return particles(log_weights, prior.draw(self._size, seed), prior.angles), self._fault()
+
+    def _settle(self, model: StateSpaceModel, belief: Components, seed: Seed | None) -> Components:
+        if belief.batch_shape != (self._size,):
+            raise ValueError(
+                f"`state` has {belief.batch_shape[0]} particles, but `filter` keeps "
+                f"{self._size}. A state belongs to the filter that made it."
+            )
+        return plain(belief)
+
+    def _move(self, fn: StepFunction, cloud: Components, seed: Seed) -> tuple[Components, Code]:
+        moved = cloud.replace(means=fn.draw(cloud.means, random.derive(seed, 0)))
+        return moved, fn.dynamics_fault(moved.is_finite())
+
+
+def plain(cloud: Components) -> Particles:
+    """The points alone, without what a filter has attached to them."""
+    names = ("log_weights", "means", "factors", "angles", "origins")
+    return Particles(**{name: getattr(cloud, name) for name in names})

@@ -1,0 +1,72 @@
+"""The one scan over the observations, behind runs, smoothers and studies."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from .._xla.random import Seed
+from .._xla.scanning import over_time
+from ..models.state_space import AbstractModel
+from .base import AbstractFilter
+from .state import FilterState
+from .steps import predict_step, settle_step, update_step
+
+
+class Moment(NamedTuple):
+    """All that one step saw and made."""
+
+    before: FilterState
+    predicted: FilterState
+    after: FilterState
+    log_likelihood: Float[Array, ""]
+    y: Float[Array, "*j m"]
+    u: PyTree
+    extra: Any
+
+
+@jax.custom_jvp
+def _fade(x: Array, share: Float[Array, ""]) -> Array:
+    return x
+
+
+_fade.defjvps(lambda tangent, _, x, share: share.astype(x.dtype) * tangent, None)
+
+
+def drive(
+    filter: AbstractFilter,
+    model: AbstractModel,
+    state: FilterState,
+    rows: tuple[Float[Array, "t *j m"], PyTree, Any],
+    seed: Seed | None,
+    keep: Callable[[Moment], Any],
+    memory: Float[Array, ""] | None = None,
+) -> tuple[FilterState, Float[Array, ""], Any]:
+    """The last state, the log-likelihood, and the stack of what `keep` makes of each step.
+
+    `rows` holds the observations, the inputs, and anything that `keep` needs. Each step scales the
+    derivative of the state that it inherits by `memory`.
+    """
+
+    def step(carry: tuple[FilterState, Array, Array], row: tuple) -> tuple:
+        (before, total, lost), (y, u, _) = carry, row
+        if memory is not None:
+            before = jax.tree.map(
+                lambda x: _fade(x, memory) if eqx.is_inexact_array(x) else x, before
+            )
+        predicted = predict_step(filter, model, before, u, seed)
+        after, log_likelihood = update_step(filter, model, predicted, y, u, seed)
+        # Kahan's sum: in float32 a plain one drifts over long runs.
+        term = log_likelihood - lost
+        new_total = total + term
+        carry = after, new_total, lax.stop_gradient((new_total - total) - term)
+        return carry, keep(Moment(before, predicted, after, log_likelihood, *row))
+
+    state, zero = settle_step(filter, model, state, seed), jnp.zeros((), rows[0].dtype)
+    is_single = state._belief.batch_shape == (1,)
+    (state, total, _), kept = over_time(step, (state, zero, zero), rows, is_single)
+    return state, total, kept

@@ -1,0 +1,50 @@
+"""The ensemble Kalman filter."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .._xla.random import Seed
+from ..densities.components import Components
+from ..models.step_function import StepFunction
+from ..reduction.merge import collapse
+from ..updates.localization import Localization
+from .ensemble import AbstractEnsembleFilter, residuals
+
+
+class EnKF(AbstractEnsembleFilter):
+    """The ensemble Kalman filter with perturbed observations. It forms no d × d matrix.
+
+    Args:
+        num_members: The size of the ensemble.
+        inflation: Before each update, the members' deviations from their mean are scaled by this.
+            Small ensembles on chaotic models need 1.02 to 1.1.
+        localization: A `Localization`. A number is its radius, for states on a ring with one
+            sensor each.
+    """
+
+    def __init__(
+        self,
+        num_members: int,
+        inflation: ArrayLike = 1.0,
+        localization: Localization | float | None = None,
+    ):
+        super().__init__(num_members, inflation, localization)
+
+    def _as_mixture(self, members: Components) -> Components:
+        return collapse(
+            Components(members.log_weights, members.means, members.factors, members.angles)
+        )
+
+    def _assimilate(
+        self,
+        fn: StepFunction,
+        mean: Float[Array, " d"],
+        deviations: Float[Array, "d n"],
+        seed: Seed,
+    ) -> tuple[Float[Array, "d n"], Float[Array, ""]]:
+        members = mean[:, None] + deviations
+        readings = self._read(fn, members, seed)
+        innovation = residuals(fn, readings.mean[:, None])
+        columns = jnp.hstack([innovation, innovation - readings.deviations - readings.errors])
+        moves, scores = self._analyse(fn, deviations, readings.deviations, readings.noise, columns)
+        return members + moves[:, 1:], scores[0]

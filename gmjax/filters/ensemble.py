@@ -1,0 +1,156 @@
+"""What the ensemble filters share."""
+
+import abc
+import numbers
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+from .._checks import checks
+from .._checks.status import Fault, first_fault
+from .._linalg import linalg as la
+from .._linalg.angles import centre, wrap
+from .._xla import random
+from .._xla.random import Seed
+from ..densities.components import Components, Independent
+from ..models.binding import dynamics_at, observation_at
+from ..models.sighting import Sighting
+from ..models.state_space import AbstractModel, StateSpaceModel
+from ..models.step_function import StepFunction
+from ..reduction.merge import collapse
+from ..updates.ensemble import Spread, analyse
+from ..updates.localization import Localization
+from .cloud import AbstractCloudFilter
+from .state import Code, Outcome
+
+
+class Readings(NamedTuple):
+    """What the members would observe without noise, and a centred draw of that for each."""
+
+    mean: Float[Array, " m"]
+    deviations: Float[Array, "m n"]
+    errors: Float[Array, "m n"]
+    noise: Float[Array, "m *q"]
+
+
+class AbstractEnsembleFilter(AbstractCloudFilter):
+    num_members: int = eqx.field(static=True)
+    inflation: Float[Array, ""]
+    localization: Localization | float | None = eqx.field(static=True)
+    parameter_kinds = {"inflation": "positive", "bandwidth": "share"}
+
+    def __init__(
+        self, num_members: int, inflation: ArrayLike, localization: Localization | float | None
+    ):
+        self.num_members = checks.count(num_members, "num_members", least=2)
+        self.inflation = checks.parameter(inflation, "inflation", low=0)
+        if isinstance(localization, numbers.Real):
+            localization = Localization(localization).radius  # type: ignore[arg-type]
+        elif localization is not None:
+            checks.instance(
+                localization, Localization, "localization", "a radius or a Localization"
+            )
+        self.localization = localization
+
+    @property
+    def _size(self) -> int:
+        return self.num_members
+
+    def _fault(self) -> Code:
+        return first_fault((~(self.inflation > 0), Fault.INVALID_ENSEMBLE))
+
+    def _check(self, model: AbstractModel) -> None:
+        if model._has_likelihood or model._has_clutter:
+            raise TypeError(
+                f"`filter` is an {type(self).__name__}, which cannot serve a Likelihood or a "
+                "Cluttered observation. Use gm.BootstrapFilter, or gm.RecursiveAGSF for clutter."
+            )
+
+    @abc.abstractmethod
+    def _as_mixture(self, members: Components) -> Components:
+        """The Gaussians that the members stand for."""
+
+    @abc.abstractmethod
+    def _assimilate(
+        self,
+        fn: StepFunction,
+        mean: Float[Array, " d"],
+        deviations: Float[Array, "d n"],
+        seed: Seed,
+    ) -> tuple[Float[Array, "d n"], Float[Array, ""]]:
+        """The members after `fn.sighting`, and its log-likelihood."""
+
+    def _predict(
+        self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
+    ) -> Outcome:
+        assert seed is not None
+        return Outcome(*self._move(dynamics_at(model, u, belief.dtype), belief, seed))
+
+    def _update(
+        self,
+        model: StateSpaceModel,
+        belief: Components,
+        sighting: Sighting,
+        u: PyTree,
+        seed: Seed | None,
+    ) -> Outcome:
+        assert seed is not None
+        fn = observation_at(model, u, belief.dtype, sighting)
+        mean, deviations = centre(jnp.exp(belief.log_weights), belief.means, belief.angles)
+        inflated = self.inflation.astype(belief.dtype) * deviations
+        members, log_likelihood = self._assimilate(fn, mean, inflated, seed)
+        members = jnp.where(jnp.any(sighting.observed), wrap(members, belief.angles), belief.means)
+        code = first_fault(
+            (~fn.valid, Fault.INVALID_OBSERVATION_NOISE),
+            (self.localization is not None and _is_correlated(fn), Fault.CORRELATED_NOISE),
+            (log_likelihood == -jnp.inf, Fault.ZERO_LIKELIHOOD),
+            (~la.all_finite(members, log_likelihood), Fault.OBSERVATION_NOT_FINITE),
+        )
+        return Outcome(belief.replace(means=members), code, log_likelihood)
+
+    def _read(self, fn: StepFunction, members: Float[Array, "d n"], seed: Seed) -> Readings:
+        count = self.num_members
+        outputs = noiseless(fn, members)
+        draws = fn.source.draw(count, random.derive(seed, 3))
+        errors = draws if fn.additive else wrap(fn.apply(members, draws) - outputs, fn.angles)
+        bias = jnp.mean(errors, 1, keepdims=True)
+        if not fn.additive:
+            outputs, noise = outputs + bias, (errors - bias) / (count - 1) ** 0.5
+        elif isinstance(fn.source, Independent):
+            noise = fn.source.scales
+        else:
+            noise = collapse(fn.source).factors[..., 0]
+        if self.localization is not None and noise.ndim == 2:
+            noise = la.safe_sqrt(jnp.sum(noise**2, 1))
+        weights = jnp.full(count, 1 / count, members.dtype)
+        return Readings(*centre(weights, outputs, fn.angles), errors - bias, noise)
+
+    def _analyse(
+        self, fn: StepFunction, states: Array, outputs: Array, noise: Array, residuals: Array
+    ) -> tuple[Float[Array, "d k"], Float[Array, " k"]]:
+        """`analyse`, for the sample covariance of these deviations."""
+        assert fn.sighting is not None
+        scale, where = (self.num_members - 1) ** -0.5, self.localization
+        if isinstance(where, float):
+            where = Localization(where, period=len(states))
+        spread = Spread(scale * states, scale * outputs, noise, fn.sighting.observed)
+        return analyse(spread, residuals, where)
+
+
+def noiseless(fn: StepFunction, points: Float[Array, "d n"]) -> Float[Array, "m n"]:
+    """The outputs with the noise at its mean."""
+    return fn.apply(points, fn.source.variances()[0][:, None])
+
+
+def residuals(fn: StepFunction, outputs: Float[Array, "m n"]) -> Float[Array, "m n"]:
+    assert fn.sighting is not None and fn.sighting.y is not None
+    return wrap(jnp.where(fn.sighting.observed, fn.sighting.y, 0)[:, None] - outputs, fn.angles)
+
+
+def _is_correlated(fn: StepFunction) -> Bool[Array, ""] | bool:
+    if not fn.additive or isinstance(fn.source, Independent):
+        return False
+    covariance = fn.source.moments()[1]
+    return jnp.any((covariance != 0) & (la.identity_like(covariance) == 0))

@@ -1,0 +1,116 @@
+"""Carrying a state ahead, with no observations."""
+
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._checks import checks
+from .._checks.status import Fault, Status, first_fault, record, spoil, throw_if_failed
+from .._xla.meshes import jit_on_mesh
+from .._xla.random import Seed, substream
+from .._xla.scanning import over_time
+from ..models.binding import observation_at
+from ..models.factoring import prepare
+from ..models.inputs import as_inputs
+from ..models.observations import any_observation
+from ..models.state_space import AbstractModel
+from ..reduction.merge import Merge
+from ..reduction.reducer import AbstractSelector
+from . import beliefs
+from .base import AbstractFilter
+from .history import History, check_history, check_save, summary
+from .state import FilterState
+from .steps import predict_step, settle_step
+from .validation import check_call, check_state, sizes_of
+
+
+class Forecast(History):
+    """What `forecast` returns. Row t is t + 1 steps after the state that it started from.
+
+    Attributes:
+        means: Of the states, of shape (T, d).
+        covariances: Of shape (T, d, d).
+        variances: Their diagonals.
+        densities: With save="densities", the states' densities, of the filter's own size.
+        mode_probabilities: Of shape (T, S) for a `SwitchingModel`, and otherwise None.
+        observation_means: Of shape (T, m). In clutter, those of the target's detection; None for a
+            `Likelihood`; NaN where they depend on a NaN input.
+        observation_covariances: Of shape (T, m, m), noise included; None with save="variances".
+        final_state: The state after the last step.
+        status: The first fault, if any. From that step on, the results are NaN.
+    """
+
+    observation_means: Float[Array, "t m"] | None
+    observation_covariances: Float[Array, "t m m"] | None
+    final_state: FilterState
+
+    @property
+    def status(self) -> Status:
+        return self.final_state.status
+
+
+def forecast(
+    filter: AbstractFilter,
+    model: AbstractModel,
+    state: FilterState,
+    num_steps: int,
+    inputs: Any = None,
+    key: PRNGKeyArray | None = None,
+    save: Literal["moments", "densities", "variances"] = "moments",
+    throw: bool = True,
+    *,
+    max_bytes: float | None = None,
+) -> Forecast:
+    """Predict `num_steps` steps on from `state`, usually a result's `final_state`.
+
+    `inputs` has a row for each of those steps. The other arguments are those of `run_filter`. A
+    reducer that drops components is replaced by `Merge`, so that the modes and the spread are kept.
+    """
+    seed = check_call(filter, model, check_state(state), key)
+    check_save(save, ("moments", "densities", "variances"))
+    steps, dtype = checks.count(num_steps, "num_steps", least=0), jnp.dtype(state._belief.dtype)
+    check_history(sizes_of(filter, model), save, steps, model._dimension, dtype.itemsize, max_bytes)
+    inputs = as_inputs(inputs, "inputs", dtype, steps)
+    if isinstance(getattr(filter, "reducer", None), AbstractSelector):
+        filter = checks.altered(filter, reducer=Merge())
+    result = _forecast(filter, model, state, steps, inputs, seed, save)
+    return throw_if_failed(result, result.status) if throw else result
+
+
+@jit_on_mesh
+def _forecast(
+    filter: AbstractFilter,
+    model: AbstractModel,
+    state: FilterState,
+    num_steps: int,
+    inputs: PyTree,
+    seed: Seed | None,
+    save: str,
+) -> Forecast:
+    dtype = state._belief.dtype
+    model = prepare(model, dtype)[0]
+
+    def step(state: FilterState, u: PyTree) -> tuple[FilterState, dict[str, Any]]:
+        predicted, moments = predict_step(filter, model, state, u, seed), (None, None)
+        if not model._has_likelihood:
+            observed = jnp.ones(jax.eval_shape(lambda: any_observation(model, u)).shape, bool)
+            own = substream(seed, -predicted._calls - 2**30)
+            expected = beliefs.expect(filter, model, predicted._belief, observed, u, own)
+            moments = (expected.variances()[0], None) if save == "variances" else expected.moments()
+            # A noise that varies may read an input that is not known yet, and is then NaN.
+            sensors = [mode for mode in model._modes if not callable(mode._sensor.noise)]  # type: ignore[union-attr]
+            invalid = Fault.INVALID_OBSERVATION_NOISE
+            code = first_fault(*((~observation_at(m, u, dtype).valid, invalid) for m in sensors))
+            predicted = checks.altered(predicted, status=record(predicted.status, code, state.step))
+        state, ok = settle_step(filter, model, predicted, seed), predicted.status.ok
+        row = spoil(summary(state._belief, state._num_modes, save), ~ok)
+        row["observation_means"], row["observation_covariances"] = spoil(moments, ~ok)
+        return state, row
+
+    state = settle_step(filter, model, state, seed)
+    state, rows = over_time(
+        step, state, inputs, state._belief.batch_shape == (1,), length=num_steps
+    )
+    return Forecast(**rows, final_state=state, _angles=model._angles)

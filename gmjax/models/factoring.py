@@ -1,0 +1,135 @@
+"""A model's prior and noises in working form, factored once wherever they are constant."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, PyTree
+
+from .._checks import checks
+from .._linalg import linalg as la
+from .._linalg.factors import is_diagonal
+from .._xla import loops
+from ..densities.diagonal import Diagonal
+from ..densities.gaussian_mixture import Factored, GaussianMixture, cast, factor_together
+from .forms import AbstractNoisyFunction, Additive, NonAdditive, as_covariance
+from .state_space import AbstractModel, StateSpaceModel
+
+M = TypeVar("M", bound=AbstractModel)
+T = TypeVar("T")
+
+
+def _as_density(noise: Any, dtype: DTypeLike) -> GaussianMixture | Factored:
+    """Variances need no factoring. Anything else becomes a mixture."""
+    noise = cast(noise, dtype)
+    if isinstance(noise, GaussianMixture):
+        if isinstance(noise.covariances, Diagonal):
+            return Factored.of_variances(
+                noise.means[0], noise.covariances.variances[0], noise.angles
+            )
+        return noise
+    zeros = jnp.zeros(len(noise), dtype)
+    if noise.size == len(noise):
+        return Factored.of_variances(zeros, noise.ravel())
+    fields = {"weights": jnp.ones(1, dtype), "means": zeros[None], "covariances": noise[None]}
+    return checks.unchecked(GaussianMixture, **fields, angles=())
+
+
+def _factor(noises: list, dtype: DTypeLike) -> list[Factored]:
+    densities = [_as_density(noise, dtype) for noise in noises]
+    done = iter(factor_together([x for x in densities if isinstance(x, GaussianMixture)]))
+    return [x if isinstance(x, Factored) else next(done) for x in densities]
+
+
+def _for_form(form: AbstractNoisyFunction, noise: Factored) -> Factored:
+    return noise.triangular() if isinstance(form, NonAdditive) else noise
+
+
+def _is_form(node: Any) -> bool:
+    return isinstance(node, AbstractNoisyFunction)
+
+
+def _prior(model: AbstractModel) -> GaussianMixture:
+    return checks.altered(model.prior, angles=model._angles)
+
+
+def prior_of(model: AbstractModel, dtype: DTypeLike) -> Factored:
+    """The prior in working form, with the state's angles."""
+    return _factor([_prior(model)], dtype)[0].triangular()
+
+
+def prepare(model: M, dtype: DTypeLike, held: bool = False) -> tuple[M, Factored]:
+    """The model with its constant noises factored, so that no step does that; and `prior_of`."""
+    nodes, structure = jax.tree.flatten(model, _is_form)
+    constant = [i for i, node in enumerate(nodes) if _is_form(node) and not callable(node.noise)]
+    prior, *noises = _factor([_prior(model), *(nodes[i].noise for i in constant)], dtype)
+    for i, noise in zip(constant, noises, strict=True):
+        nodes[i] = checks.altered(nodes[i], noise=_for_form(nodes[i], noise))
+    return checks.altered(jax.tree.unflatten(structure, nodes), _held=held), prior.triangular()
+
+
+def given_noise(form: AbstractNoisyFunction, u: PyTree, name: str) -> Any:
+    """This step's noise: a covariance, variances, a mixture, or one that is factored already."""
+    if not callable(form.noise):
+        return form.noise
+    with jax.default_matmul_precision("highest"):
+        noise = form.noise(u)
+    is_ready = isinstance(noise, GaussianMixture | Factored)
+    return noise if is_ready else as_covariance(noise, f"{name}.noise")
+
+
+def noise_at(
+    form: AbstractNoisyFunction,
+    u: PyTree,
+    dtype: DTypeLike,
+    name: str,
+    observed: Bool[Array, " m"] | None = None,
+) -> Factored:
+    noise = given_noise(form, u, name)
+    if isinstance(noise, Factored):
+        return noise
+    if isinstance(form, Additive) and observed is not None:
+        # The rows of missing entries may come from filled inputs, and need not make sense.
+        both = observed[:, None] & observed[None]
+        if not isinstance(noise, GaussianMixture):
+            if len(noise) == len(observed):
+                noise = jnp.where(observed if noise.ndim == 1 else both, noise, 0)
+        elif noise.means.shape[-1:] == observed.shape:
+            kept = jnp.where(both[None], noise._with_matrices().covariances, 0)
+            noise = checks.altered(noise, covariances=kept)
+    return _for_form(form, _factor([noise], dtype)[0])
+
+
+def _many_sensors(model: AbstractModel) -> Array | None:
+    """The covariance of a constant additive noise, if it is too large to unroll."""
+    if not isinstance(model, StateSpaceModel) or not isinstance(model.observation, Additive):
+        return None
+    noise = model.observation.noise
+    return noise if eqx.is_array(noise) and noise.ndim == 2 and len(noise) > la.SMALL else None
+
+
+def _with_variances(model: Any, variances: Any) -> Any:
+    return checks.altered(model, observation=checks.altered(model.observation, noise=variances))
+
+
+def simplified(model: M) -> M:
+    """The model, with a large sensor noise as variances if it is known to be diagonal."""
+    noise = _many_sensors(model)
+    if noise is None or checks.is_traced(noise):
+        return model
+    variances = np.diagonal(known := np.asarray(noise))
+    is_independent = np.count_nonzero(known) == np.count_nonzero(variances)
+    return _with_variances(model, variances) if is_independent else model
+
+
+def simplest(model: M, fn: Callable[[M], T]) -> T:
+    """`fn(simplified(model))`, where a noise that is traced is only found diagonal as it runs."""
+    noise = _many_sensors(model)
+    if noise is None or len(noise) < 2 * model._dimension + 2 * la.SMALL:
+        return fn(model)
+    independent = _with_variances(model, jnp.diagonal(noise))
+    return loops.cond(is_diagonal(noise), lambda: fn(independent), lambda: fn(model))

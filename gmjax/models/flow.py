@@ -1,0 +1,143 @@
+"""One step of a differential equation, as a step function."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._checks.status import Fault, first_fault
+from .._linalg import linalg as la
+from .._linalg.angles import wrap
+from .._linalg.factors import square_root
+from .._xla import loops, random
+from .._xla.jaxprs import is_affine
+from .continuous import Continuous
+from .derivatives import linearize
+from .forms import setting_at
+from .step_function import StepFunction
+
+
+class Passage(NamedTuple):
+    """Where points end, the derivative of that if it was asked for, and the noise's factor."""
+
+    ends: Float[Array, "d *b"]
+    jacobians: Float[Array, "d d *b"] | None
+    factors: Float[Array, "d d *b"]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Flow(StepFunction):
+    """Calling it integrates. `noise` is only what a zero drift would add; `passage` has the rest.
+
+    Time is scaled so that the step lasts from 0 to 1. A solver that fails gives NaN.
+    """
+
+    form: Continuous
+    drift: StepFunction
+    duration: Float[Array, ""]
+    is_forward: Bool[Array, ""]
+
+    @staticmethod
+    def of(form: Continuous, drift: StepFunction) -> "Flow":
+        duration = setting_at(form.duration, "duration", drift.source.dtype, drift.u)
+        is_forward = (duration >= 0) & (duration < jnp.inf)
+        duration = jnp.where(is_forward, duration, 0)
+        source = drift.source.replace(factors=drift.source.factors * la.safe_sqrt(duration))
+        fields = {**vars(drift), "source": source, "valid": drift.valid & is_forward}
+        return Flow(**fields, form=form, drift=drift, duration=duration, is_forward=is_forward)
+
+    def __call__(self, points: Float[Array, "d *b"]) -> Float[Array, "d *b"]:
+        return self._ends(points, 1.0)
+
+    def _ends(self, points: Float[Array, "d *b"], share: float) -> Float[Array, "d *b"]:
+        return self._solve(lambda y: (self.drift(y[0]),), (points,), share * self.duration)[0]
+
+    def is_affine(self, like: Float[Array, " d"]) -> bool:
+        return is_affine(self.drift.fn, like)
+
+    def dynamics_fault(self, is_finite: Bool[Array, ""]) -> Int[Array, ""]:
+        return first_fault(
+            (~self.is_forward, Fault.INVALID_DURATION),
+            (~self.valid, Fault.INVALID_DYNAMICS_NOISE),
+            (~is_finite, Fault.SOLVER_FAILED),
+        )
+
+    def passage(
+        self, points: Float[Array, "d *b"], with_jacobians: bool = False, share: float = 1.0
+    ) -> Passage:
+        """Integrate x' = f, P' = J P + P Jᵀ + Q and Φ' = J Φ, over a share of the step.
+
+        Differentiating a solve would not control Φ's error: at an equilibrium it takes one step.
+        """
+        d, duration = len(points), share * self.duration
+        diffusion = la.lift(la.gram(self.drift.noise.factors)[..., 0], points.ndim + 1)
+        # P is held in units of what the diffusion alone would add, which suit `atol`.
+        unit = lax.stop_gradient(jnp.max(diffusion) * duration)
+        unit = jnp.where(unit > 0, unit, 1)
+        zeros = jnp.zeros((d, *points.shape), points.dtype)
+
+        def rates(y: tuple) -> tuple:
+            rate, push = linearize(self.drift, y[0])
+            moved = jax.vmap(push, 1, 1)(y[1])
+            spread = moved[:, :d] + la.transpose(moved[:, :d]) + diffusion / unit
+            return rate, la.join([spread, moved[:, d:]], 1)
+
+        start = la.join([zeros, la.identity_like(zeros)], 1) if with_jacobians else zeros
+        ends, matrices = self._solve(rates, (points, start), duration)
+        factors = square_root(matrices[:, :d]) * jnp.sqrt(unit)
+        return Passage(ends, matrices[:, d:] if with_jacobians else None, factors)
+
+    def draw(self, states: Float[Array, "d n"], seed: random.Seed) -> Float[Array, "d n"]:
+        parts = 1 if self.is_affine(states[:, 0]) else self.form.num_substeps
+
+        def advance(states: Array, index: Array) -> tuple[Array, None]:
+            ends, _, factors = self.passage(states, share=1 / parts)
+            noise = random.normal(random.derive(seed, index), (2, *states.shape), states.dtype)
+            if parts > 1:
+                # The noise of half a part, passed through the drift's curvature, moves the mean.
+                probe = la.matvec(self.noise.factors, noise[1]) / (2 * parts) ** 0.5
+                sides = self._ends(jnp.stack([states + probe, states - probe], 1), 1 / parts)
+                ends = (sides[:, 0] + sides[:, 1]) / 2
+            return ends + la.matvec(factors, noise[0]), None
+
+        return wrap(loops.scan(advance, states, jnp.arange(parts))[0], self.angles)
+
+    def _solve(self, rates: Callable, start: tuple, duration: Float[Array, ""]) -> tuple:
+        """`start` begins with the points, and every array of it has their batch axes last."""
+        import diffrax
+
+        if start[0].ndim > 1 and isinstance(self.form.solver, diffrax.AbstractImplicitSolver):
+            # Solved as one system, the points would share one huge Jacobian.
+            def of_one(y: tuple) -> tuple:
+                return tuple(x[..., 0] for x in rates(tuple(x[..., None] for x in y)))
+
+            return jax.vmap(lambda one: self._solve(of_one, one, duration), -1, -1)(start)
+        form, dtype = self.form, start[0].dtype
+        # A run that has failed must not spend `max_steps` in each of its later steps.
+        moves = la.all_finite(start[0], *jax.tree.leaves(lax.stop_gradient(rates(start))))
+
+        def field(time: Array, y: tuple, _: Any) -> tuple:
+            return jax.tree.map(lambda rate: jnp.where(moves, duration * rate, 0), rates(y))
+
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(field),
+            form.solver,
+            *np.array([0, 1, 1], dtype),
+            jax.tree.map(lambda x: jnp.where(moves, x, 0), start),
+            stepsize_controller=diffrax.PIDController(form.rtol, form.atol, norm=_largest),
+            max_steps=form.max_steps,
+            adjoint=form.adjoint,
+            throw=False,
+        )
+        solved = moves & (solution.result == diffrax.RESULTS.successful)
+        return jax.tree.map(lambda x: jnp.where(solved, x[0], jnp.nan), solution.ys)
+
+
+def _largest(errors: Any) -> Float[Array, ""]:
+    """The points share their steps, so that their differences are smooth. Each must be accurate."""
+    return jnp.max(jnp.stack([jnp.max(jnp.abs(x)) for x in jax.tree.leaves(errors)]))

@@ -1,0 +1,141 @@
+"""Doing the same for each mode of a switching model.
+
+A mixture with modes is flat, and each mode owns an equal block of its slots. So nothing that works
+within a block can merge across modes, or leave one without slots.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._checks import checks
+from .._linalg.weights import log_sum
+from .._xla import loops
+from ..densities.components import Components
+from .switching import SwitchingModel
+
+
+def blocks(mixture: Components, num_modes: int) -> Components:
+    """The modes' blocks, stacked along a new first axis."""
+
+    def split(x: Array) -> Array:
+        if not x.size:
+            return jnp.broadcast_to(x, (num_modes, *x.shape))
+        return jnp.moveaxis(x.reshape(*x.shape[:-1], num_modes, -1), -2, 0)
+
+    return jax.tree.map(split, mixture)
+
+
+def joined(stack: Any) -> Any:
+    """The reverse of `blocks`."""
+    return jax.tree.map(
+        lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1) if x.size else x[0], stack
+    )
+
+
+def slot_modes(mixture: Components, num_modes: int) -> Int[Array, " k"]:
+    (size,) = mixture.log_weights.shape
+    return jnp.arange(size, dtype=jnp.int32) // (size // num_modes)
+
+
+def probabilities(log_weights: Float[Array, "*b k"], num_modes: int | None) -> Array | None:
+    if num_modes is None:
+        return None
+    return jnp.sum(jnp.exp(log_weights).reshape(*log_weights.shape[:-1], num_modes, -1), -1)
+
+
+def given_mode(log_weights: Float[Array, " k"]) -> tuple[Float[Array, " k"], Float[Array, ""]]:
+    """Weights within a mode, and its log probability. An impossible mode gets equal weights."""
+    total = log_sum(log_weights)
+    stand_in = jnp.where(total == -jnp.inf, 0, log_weights)
+    return stand_in - log_sum(stand_in), total
+
+
+class _Unlike(Exception):
+    """The modes' forms differ in more than their numbers and functions."""
+
+
+class _Choice(eqx.Module):
+    functions: Sequence[Callable]
+    mode: Int[Array, ""]
+    part: str = eqx.field(static=True)
+
+    def __call__(self, x: Array, *others: Any) -> Array:
+        def call(fn: Callable) -> Array:
+            return jnp.atleast_1d(jnp.asarray(fn(x, *others), x.dtype))
+
+        branches = [functools.partial(call, fn) for fn in self.functions]
+        shapes = [jax.eval_shape(branch).shape for branch in branches]
+        if len(set(shapes)) > 1:
+            raise ValueError(f"The modes of `{self.part}` return unequal shapes: {shapes}.")
+        return loops.switch(self.mode, branches)
+
+
+def _pick(nodes: Sequence[Any], mode: Int[Array, ""], part: str, field: str = "") -> Any:
+    """`nodes[mode]`, for a traced mode."""
+
+    def outline(node: Any) -> tuple:
+        leaves, structure = jax.tree.flatten(node)
+        return structure, [(x.shape, x.dtype) if eqx.is_array(x) else id(x) for x in leaves]
+
+    def pick_leaf(*leaves: Any) -> Any:
+        if all(leaf is leaves[0] for leaf in leaves):
+            return leaves[0]
+        return lax.dynamic_index_in_dim(jnp.stack(leaves), mode, keepdims=False)
+
+    first = nodes[0]
+    if all(outline(node) == outline(first) for node in nodes):
+        return jax.tree.map(pick_leaf, *nodes)
+    if field in ("fn", "log_prob"):
+        return _Choice(nodes, mode, part)
+    if field not in ("", "observation") or any(type(node) is not type(first) for node in nodes):
+        raise _Unlike
+    picked = {}
+    for each in dataclasses.fields(first):
+        values = [getattr(node, each.name) for node in nodes]
+        if not each.metadata.get("static"):
+            picked[each.name] = _pick(values, mode, part, each.name)
+        elif values.count(values[0]) < len(values):
+            raise _Unlike
+    return checks.altered(first, **picked)
+
+
+def for_each_mode(
+    model: SwitchingModel, part: Literal["dynamics", "observation"], fn: Callable, stack: Any = None
+) -> Any:
+    """The stack of `fn(plain model, mode, stack[mode])`, for an `fn` that reads only one part.
+
+    Modes whose forms are alike share one compiled body. Otherwise mixtures may differ in size, and
+    are padded with unused slots.
+    """
+    modes = model._modes
+    forms = [getattr(mode, part) for mode in modes]
+
+    def one(_: None, now: tuple) -> tuple[None, Any]:
+        return None, fn(checks.altered(modes[0], **{part: _pick(forms, now[0], part)}), *now)
+
+    try:
+        return loops.scan(one, None, (jnp.arange(len(modes), dtype=jnp.int32), stack))[1]
+    except _Unlike:
+        results = [
+            fn(mode, jnp.int32(i), jax.tree.map(lambda x, i=i: x[i], stack))
+            for i, mode in enumerate(modes)
+        ]
+    return jax.tree.map_with_path(_stacked, *results)
+
+
+def _stacked(path: tuple, *arrays: Array) -> Array:
+    if len({x.shape for x in arrays}) == 1:
+        return jnp.stack(arrays)
+    size, is_weight = max(x.shape[-1] for x in arrays), "log_weights" in jax.tree_util.keystr(path)
+    fill: dict = {"constant_values": -jnp.inf} if is_weight else {"mode": "edge"}
+    return jnp.stack(
+        [jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, size - x.shape[-1])], **fill) for x in arrays]
+    )

@@ -1,0 +1,60 @@
+"""Drawing a scan of a cluttered sensor."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._checks import checks
+from .._linalg.angles import angle_mask, wrap
+from .._xla import random
+from .clutter import Cluttered
+from .step_function import StepFunction
+
+_CANDIDATES = 4096
+"""Clutter whose density varies is drawn from among this many uniform points."""
+
+
+def _box(form: Cluttered, sensor: StepFunction, state: Float[Array, " d"]) -> tuple[Array, Array]:
+    """The middle and the sides of the box in which clutter falls."""
+    mean, variances = sensor.noise.variances()
+    middle = sensor.apply(state, mean)
+    if form.region is not None:
+        bounds = np.array(form.region, state.dtype)
+        checks.shape(bounds, (len(middle), 2), "region", " to match the observation")
+        return jnp.asarray(bounds.mean(1)), jnp.asarray(bounds[:, 1] - bounds[:, 0])
+    moves = sensor.apply(state[:, None], mean[:, None] + jnp.diag(jnp.sqrt(variances)))
+    scales = jnp.linalg.norm(wrap(moves - middle[:, None], sensor.angles), axis=1)
+    scales = jnp.where(scales > 0, scales, 1)
+    density = form._densities(wrap(middle, sensor.angles)[None], sensor.u)[0]
+    volume = (form.max_detections - 1) / 2 / jnp.where(density > 0, density, 1)
+    sides = scales * (volume / jnp.prod(scales)) ** (1 / len(scales))
+    return middle, jnp.where(angle_mask(sensor.angles, sides), jnp.minimum(sides, math.tau), sides)
+
+
+def draw_scan(
+    form: Cluttered, sensor: StepFunction, state: Float[Array, " d"], seed: random.Seed
+) -> Float[Array, "j m"]:
+    """The detections in random order, then rows of NaN. Clutter that does not fit is left out."""
+    size, dtype = form.max_detections, state.dtype
+    middle, sides = lax.stop_gradient(_box(form, sensor, state))
+
+    def uniform(stream: int, *shape: int) -> Array:
+        return random.uniform(random.derive(seed, stream), shape, dtype)
+
+    varies = callable(form.clutter_density)
+    places = uniform(1, len(middle), _CANDIDATES if varies else size) - 0.5
+    points = wrap(middle[:, None] + sides[:, None] * places, sensor.angles).T
+    densities = form._densities(points, sensor.u)
+    if varies:
+        points = points[random.choose(densities / jnp.sum(densities), uniform(2, size))]
+    # The arrivals of a unit Poisson process, up to the expected count.
+    is_used = jnp.cumsum(-jnp.log(uniform(3, size))) < jnp.mean(densities) * jnp.prod(sides)
+    is_seen = uniform(4, 1)[0] < form._chance(sensor.u, state)
+    target = sensor.draw(state[:, None], random.derive(seed, 5))[:, 0]
+    points = points.at[-1].set(jnp.where(is_seen, target, points[-1]))
+    is_used = is_used.at[-1].set(is_seen | is_used[-1])
+    order = jnp.argsort(jnp.where(is_used, uniform(6, size), 2))
+    return jnp.where(is_used[:, None], points, jnp.nan)[order]

@@ -1,0 +1,67 @@
+"""What one step observed: a row with gaps, or a scan in clutter."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._checks import checks
+from .._checks.status import Fault, first_fault
+from .._linalg.weights import log_sum, safe_log
+from .clutter import Cluttered
+from .inputs import HARMLESS, fill_gaps
+from .state_space import StateSpaceModel
+
+
+class Sighting(NamedTuple):
+    """In clutter `y` has a row for each detection, and only an empty scan is not `observed`.
+
+    Attributes:
+        log_odds: In clutter, what each detection's log-likelihood is raised by: log P / λ.
+        log_miss: The log-likelihood of not seeing the target.
+    """
+
+    y: Float[Array, "*j m"]
+    observed: Bool[Array, " m"]
+    log_odds: Float[Array, " j"] | None = None
+    log_miss: Float[Array, ""] | float = 0.0
+
+    def hypotheses(self, log_likelihoods: Float[Array, "j n"]) -> Float[Array, "j+1 n"]:
+        """The log-likelihood of each detection's being the target's, and last of none's."""
+        assert self.log_odds is not None
+        odds = self.log_odds[:, None]
+        seen = jnp.where(odds == -jnp.inf, -jnp.inf, log_likelihoods + odds)
+        return jnp.concatenate([seen, jnp.full_like(seen[:1], self.log_miss)])
+
+    def of_scan(self, log_likelihoods: Float[Array, "j n"]) -> Float[Array, " n"]:
+        return log_sum(self.hypotheses(log_likelihoods), 0)
+
+
+def sight(
+    model: StateSpaceModel, y: Float[Array, "*j m"], u: PyTree
+) -> tuple[Sighting, Int[Array, ""]]:
+    """The sighting, and the code of what is wrong with it."""
+    form, known = model.observation, ~jnp.isnan(y)
+    code = first_fault((jnp.any(jnp.isinf(y)), Fault.INFINITE_OBSERVATION))
+    if not isinstance(form, Cluttered):
+        return Sighting(y, known), code
+    present = jnp.all(known, 1)
+    observed = jnp.broadcast_to(jnp.any(present), y.shape[1:])
+    # Unused rows repeat the first, where the user's functions are surely defined.
+    y = jnp.where(known, y, jnp.where(known[:1], y[:1], HARMLESS))
+    chance = form._chance(u, y)
+    densities = jnp.where(present, form._densities(y, fill_gaps(u, observed)), 1)
+    certain = densities == 0
+    rivals = jnp.sum(certain) - certain
+    log_odds = safe_log(chance) - jnp.log(jnp.where(certain, 1, densities))
+    log_miss = jnp.where(jnp.any(certain), -jnp.inf, safe_log(1 - chance))
+    # If the target cannot be missed, an empty scan was not taken.
+    log_miss = jnp.where((chance == 1) & ~jnp.any(present), 0, log_miss)
+    valid = checks.is_share(chance) & jnp.all((densities >= 0) & (densities < jnp.inf))
+    code = first_fault(
+        code,
+        (jnp.any(jnp.any(known, 1) & ~present), Fault.PARTIAL_DETECTION),
+        (~valid, Fault.INVALID_CLUTTER),
+    )
+    log_odds = jnp.where(present & (rivals == 0), log_odds, -jnp.inf)
+    return Sighting(y, observed, log_odds, log_miss), code

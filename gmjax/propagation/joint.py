@@ -1,0 +1,132 @@
+"""A mixture through a model function, by any rule and for every form of noise."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._checks import checks
+from .._linalg import linalg as la
+from .._linalg.angles import wrap
+from .._linalg.factors import triangularize
+from ..densities.components import Components, flatten
+from ..models.flow import Flow
+from ..models.step_function import StepFunction
+from .rule import AbstractRule, Fit
+
+
+class Joint(eqx.Module):
+    """Components of the state, each with the fit of an output.
+
+    Attributes:
+        output: Its residual holds the noise, unless `scales` does.
+        scales: The standard deviations of many independent sensors.
+        parents: The slot that each component was split from, if they are not evenly many.
+    """
+
+    state: Components
+    output: Fit
+    angles: tuple[int, ...] = eqx.field(static=True)
+    scales: Float[Array, " m"] | None = None
+    parents: Int[Array, " k"] | None = None
+
+    @property
+    def output_factor(self) -> Float[Array, "m k *b"]:
+        _, slope, residual = self.output
+        noise = [] if self.scales is None else [la.lift(jnp.diag(self.scales), slope.ndim)]
+        return la.join([slope, residual, *noise], 1)
+
+    def marginal(self) -> Components:
+        """The mixture of the output."""
+        means, factors = wrap(self.output.mean, self.angles), triangularize(self.output_factor)
+        return Components(self.state.log_weights, means, factors, self.angles)
+
+    def flatten(self) -> "Joint":
+        """One batch axis, as by `Components.flatten`."""
+        return self._map(lambda x: flatten(x, self.state.batch_shape))
+
+    def take(self, slots: Int[Array, " n"]) -> "Joint":
+        """Some components, numbered as by `flatten`."""
+        batch = self.state.batch_shape
+        index = jnp.unravel_index(slots, batch[::-1])[::-1]
+        return self._map(
+            lambda x: jnp.broadcast_to(x, x.shape[: -len(batch)] + batch)[(..., *index)]
+        )
+
+    def _map(self, fn: Callable[[Array], Array]) -> "Joint":
+        state, output = jax.tree.map(fn, (self.state, self.output))
+        return checks.altered(self, state=state, output=output)
+
+
+@jax.custom_jvp
+def _along_line(fit: Fit, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]) -> Fit:
+    """`fit`, with a derivative in which the Gaussian moves along the fitted line."""
+    return fit
+
+
+@_along_line.defjvp
+def _along_line_jvp(primals: tuple, tangents: tuple) -> tuple[Fit, Fit]:
+    (fit, _, factors), (own, shift, stretch) = primals, tangents
+    # The slope is A L for the line's matrix A. With L = T Q, for a triangular T, A = slope Qᵀ T⁻¹.
+    lower = la.without_zero_pivots(triangularize(factors, len(factors)))
+    inverse = la.solve_lower(lower, la.identity_like(lower))
+    matrix = la.matmul(fit.slope, la.matmul(la.transpose(la.matmul(inverse, factors)), inverse))
+    # Plain sums, because reverse mode must transpose these.
+    return fit, own._replace(
+        mean=own.mean + jnp.sum(matrix * shift[None], 1),
+        slope=own.slope + jnp.sum(matrix[:, :, None] * stretch[None], 1),
+    )
+
+
+def propagate(rule: AbstractRule, fn: StepFunction, state: Components) -> Joint:
+    """Fit the output for each component. Mixture noise adds a batch axis for its terms."""
+    noise = fn.noise
+    if noise.batch_shape != (1,):
+        state = state.with_new_axis()
+        log_weights = state.log_weights + la.lift(noise.log_weights, state.log_weights.ndim)
+        state = state.replace(log_weights=log_weights)
+    return propagate_pairs(rule, fn, state, noise)
+
+
+def propagate_pairs(
+    rule: AbstractRule, fn: StepFunction, state: Components, noise: Components
+) -> Joint:
+    """The same, where the terms of `noise` lie along the state's first batch axis already."""
+    rank = state.factors.shape[1]
+    noise_means = la.lift(noise.means, state.means.ndim)
+    noise_factors = la.lift(noise.factors, state.factors.ndim)
+    means, factors = state.means, state.factors
+    # Points have no line, so their derivative stays exact.
+    held = fn.held and rank > 0
+    if held:
+        means, factors = jax.lax.stop_gradient((means, factors))
+    if not fn.additive:
+        means, factors = la.join([means, noise_means], 0), la.block_diagonal(factors, noise_factors)
+        noise_means = jnp.zeros((1,) * means.ndim, means.dtype)
+        noise_factors = noise_means[None]
+    fit = rule._fit_posterior(fn, means, factors, noise_means, noise_factors)
+    angles = fn.angles if fit is None else ()
+    if isinstance(fn, Flow):
+        fit, noise_factors = _through_flow(rule, fn, means, factors)
+    mean, slope, residual = rule._fit(fn, means, factors) if fit is None else fit
+    if not fn.additive:
+        fit = Fit(mean, slope[:, :rank], la.join([residual, slope[:, rank:]], 1))
+    elif fn.scales is None:
+        fit = Fit(mean + noise_means, slope, la.join([residual, noise_factors], 1))
+    else:
+        fit = Fit(mean + noise_means, slope, residual)
+    fit = _along_line(fit, state.means, state.factors) if held else fit
+    return Joint(state, fit, angles, fn.scales)
+
+
+def _through_flow(
+    rule: AbstractRule, flow: Flow, means: Array, factors: Array
+) -> tuple[Fit | None, Float[Array, "d d *b"]]:
+    """The tangent, if that is the rule's line, and the factor of each component's noise."""
+    ends, jacobians, noise_factors = flow.passage(means, rule._is_taylor and factors.size > 0)
+    if not rule._is_taylor:
+        return None, noise_factors
+    slope = noise_factors[:, :0] if jacobians is None else la.matmul(jacobians, factors)
+    return Fit(ends, slope, slope[:, :0]), noise_factors

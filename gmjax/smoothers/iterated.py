@@ -1,0 +1,124 @@
+"""The iterated smoothers: the whole model is fitted again to the smoothed Gaussians."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from .._checks import checks
+from .._linalg import linalg as la
+from .._linalg.angles import wrap
+from .._linalg.factors import triangularize
+from .._xla import loops
+from ..densities.components import Components
+from ..densities.gaussian_mixture import Factored
+from ..filters.base import AbstractFilter
+from ..filters.ekf import EKF
+from ..filters.gaussian_sum import AbstractGaussianSum
+from ..models.binding import dynamics_at, observation_at
+from ..models.forms import Additive
+from ..models.sighting import Sighting
+from ..models.state_space import AbstractModel
+from ..models.step_function import StepFunction
+from ..propagation.iterated import Iterated, secant_share
+from ..propagation.joint import propagate
+from ..propagation.rule import AbstractRule
+from .passes import Record, backward, forward
+
+
+class _Line(NamedTuple):
+    """matrix · (x − anchor) + noise, where the noise's mean is the output at the anchor."""
+
+    anchor: Float[Array, " d"]
+    matrix: Float[Array, "m d"]
+    noise: Factored
+
+
+def iterates(filter: AbstractFilter, model: AbstractModel) -> bool:
+    """Whether the filter holds one Gaussian, and has an iterated rule."""
+    if not isinstance(filter, AbstractGaussianSum) or model._num_modes is not None:
+        return False
+    return isinstance(filter.rule, Iterated) and filter.num_components == 1
+
+
+def _fit_line(rule: AbstractRule, fn: StepFunction, around: Components) -> _Line:
+    """A line for every direction, even those in which the Gaussian has no width."""
+    eps, (mean, variances) = float(jnp.finfo(around.dtype).eps), around.variances()
+    widths = lax.stop_gradient(jnp.sqrt(variances))
+    widths = jnp.where(widths > 100 * eps * jnp.abs(mean), widths, 1 + jnp.abs(mean))
+    least = jnp.diag(eps ** (1 / 3) * lax.stop_gradient(widths))[..., None]
+    lower = triangularize(la.join([around.factors, least], 1))
+    joint = propagate(rule, fn, around.replace(factors=lower)).flatten()
+    (outputs, slopes, _), log_weights = joint.output, joint.state.log_weights
+    slope = jnp.sum(jnp.exp(log_weights)[None, None] * slopes, -1, keepdims=True)
+    matrix = la.matmul(slope, la.solve_lower(lower, la.identity_like(lower)))[..., 0]
+    noise = Components(log_weights, outputs, joint.output_factor[:, len(mean) :])
+    return _Line(mean, matrix, Factored(noise, fn.valid))
+
+
+def _linearized(run: Record, rule: AbstractRule, observations: Array, path: Components) -> Record:
+    """The Kalman filter on the lines around a stack of Gaussians for x₀ … x_T."""
+    model, angles = run.model._modes[0], run.model._angles
+
+    def lines(before: Components, after: Components, y: Array, u: PyTree) -> tuple:
+        sensor = observation_at(model, u, y.dtype, Sighting(None, ~jnp.isnan(y)))
+        look = _fit_line(rule, sensor, after)
+        # A line does not wrap, so the observation is moved to the line's own turn.
+        centre = look.noise.components.means[:, 0]
+        y = jnp.where(jnp.isnan(y), y, centre + wrap(jnp.nan_to_num(y) - centre, sensor.angles))
+        return y, (_fit_line(rule, dynamics_at(model, u, y.dtype), before), look)
+
+    def form(part: int, wraps: tuple[int, ...]) -> Additive:
+        def fn(x: Array, u: Any) -> Array:
+            return la.matvec(u[part].matrix, wrap(x - u[part].anchor, angles))
+
+        return Additive(fn, lambda u: u[part].noise, wraps)
+
+    ends = (
+        jax.tree.map(lambda x, rows=rows: x[rows], path) for rows in (slice(-1), slice(1, None))
+    )
+    ys, inputs = jax.vmap(lines)(*ends, observations, run.inputs)
+    linear = checks.altered(
+        model, dynamics=form(0, angles), observation=form(1, ()), _snapshot=None
+    )
+    return forward(EKF(), linear, ys, inputs, None, "last")
+
+
+def _smoothed(run: Record) -> Components:
+    rows, first, _ = backward(run, lambda belief, _: belief)
+    return jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), first, rows)
+
+
+def relinearized(run: Record, observations: Float[Array, "t m"]) -> Record:
+    """The forward pass on the model's lines, once they have settled. `filtered` stays as it is."""
+    rule = run.filter.rule  # type: ignore[attr-defined]
+    angles, eps = run.model._angles, float(jnp.finfo(observations.dtype).eps)
+
+    def improve(
+        path: Components, before: Array, share: Array, least: Array, best: Components
+    ) -> tuple:
+        goal = _smoothed(_linearized(run, rule.rule, observations, path))
+        step = wrap((goal.means - path.means)[..., 0].T, angles).T
+        widths = lax.stop_gradient(jnp.sqrt(jnp.sum(path.factors[..., 0] ** 2, 2)))
+        widths = lax.stop_gradient(widths + 1000 * eps * jnp.abs(path.means[..., 0]))
+        scaled = lax.stop_gradient(step / jnp.where(widths > 0, widths, 1)).ravel()
+        length = jnp.max(jnp.abs(scaled))
+        # A step that is longer than an earlier one is no approach, so less of it is taken.
+        share = secant_share(before, scaled, share) * jnp.minimum(least / (length + eps), 1)
+        share = jnp.maximum(share, 0.05)
+        moved = path.factors + share * (goal.factors - path.factors)
+        moved = path.replace(means=path.means + share * step[..., None], factors=moved)
+        best = jax.tree.map(lambda a, b: jnp.where(length < least, a, b), path, best)
+        return moved, scaled, share, jnp.fmin(length, least), best
+
+    def step(carry: tuple, _: None) -> tuple[tuple, None]:
+        goes_on = (carry[3] > max(rule.tolerance, 100 * eps)) & la.all_finite(carry[1])
+        return loops.cond(goes_on, lambda: improve(*carry), lambda: carry), None
+
+    path = _smoothed(run)
+    zero = jnp.zeros((), path.dtype)
+    start = path, jnp.zeros(path.means.size, path.dtype), zero, zero + jnp.inf, path
+    best = loops.scan(jax.checkpoint(step), start, length=rule.max_steps)[0][-1]
+    return _linearized(run, rule.rule, observations, best)._replace(filtered=run.filtered)

@@ -1,0 +1,86 @@
+"""One backward step for paths through stored particles, in time linear in their number.
+
+A path takes either its particle's own ancestor or one of a few others, drawn uniformly, by their
+backward weights. That leaves the backward kernel invariant (Dau and Chopin, "On backward smoothing
+algorithms", 2023), and lets paths part where the genealogy has merged.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._linalg import linalg as la
+from .._linalg.angles import wrap
+from .._linalg.factors import take, triangularize
+from .._linalg.weights import log_sum
+from .._xla import random
+from .._xla.random import Seed
+from ..densities.dirac_mixture import Particles, particles
+from ..models.binding import dynamics_at
+from ..models.modes import for_each_mode, slot_modes
+from ..models.state_space import AbstractModel, StateSpaceModel
+from ..models.switching import SwitchingModel
+from ..propagation.joint import propagate
+from ..propagation.linearized import Linearized
+from ..updates.inversion import bends_in_noise
+
+
+def _log_densities(
+    model: StateSpaceModel,
+    cloud: Particles,
+    slots: Int[Array, "c n"],
+    ends: Float[Array, "d n"],
+    u: PyTree,
+) -> tuple[Float[Array, "c n"], Bool[Array, ""]]:
+    """log p(end | particle) for some particles, and whether the dynamics have such a density."""
+    fn = dynamics_at(model, u, cloud.dtype)
+    joint = propagate(Linearized(), fn, particles(jnp.zeros(1, cloud.dtype), cloud.means, ()))
+    lower = triangularize(joint.output_factor)
+    exists = jnp.all(la.diagonal(lower) > 0) & (fn.additive or ~bends_in_noise(fn, joint))
+
+    def at(x: Array) -> Array:
+        return x if x.shape[-1] == 1 else take(x, slots.ravel())
+
+    lower, means = at(la.without_zero_pivots(lower)), at(joint.output.mean)
+    ends = jnp.tile(ends, (1, len(slots)))
+    residuals = wrap((ends if means.ndim == 2 else ends[:, None]) - means, fn.angles)
+    whitened = la.solve_lower(lower, residuals[:, None])[:, 0]
+    scores = joint.state.log_weights + la.log_normal(lower, whitened)
+    return (scores if scores.ndim == 1 else log_sum(scores, 0)).reshape(slots.shape), exists
+
+
+def step_back(
+    model: AbstractModel,
+    earlier: Particles,
+    later: Particles,
+    paths: Int[Array, " n"],
+    u: PyTree,
+    seed: Seed,
+    num_rivals: int,
+) -> tuple[Int[Array, " n"], Bool[Array, ""]]:
+    """Each path's slot in `earlier`, from that in `later`; and whether the step is sound."""
+    assert later.origins is not None
+    size, ends = len(earlier.log_weights), take(later.means, paths)
+    draws = random.uniform(seed, (num_rivals + 1, len(paths)), earlier.dtype)
+    rivals = jnp.minimum((draws[1:] * size).astype(jnp.int32), size - 1)
+    slots = jnp.concatenate([take(later.origins, paths)[None], rivals])
+    scores: Any
+    if isinstance(model, SwitchingModel):
+        scores, exists = for_each_mode(
+            model, "dynamics", lambda plain, *_: _log_densities(plain, earlier, slots, ends, u)
+        )
+        modes = slot_modes(later, model._num_modes)
+        sources, targets = modes[slots], modes[paths][None]
+        scores = jnp.take_along_axis(scores, targets[None], 0)[0]
+        scores = scores + model._log_transition(u, earlier.dtype)[0][sources, targets]
+    else:
+        scores, exists = _log_densities(model._modes[0], earlier, slots, ends, u)
+    scores = lax.stop_gradient(scores + earlier.log_weights[slots])
+    chances = jnp.exp(scores - jnp.max(scores, 0, keepdims=True))
+    left, chosen = draws[0] * la.total(chances), slots[0]
+    for chance, rival in zip(chances[:-1], rivals, strict=True):
+        left = left - chance
+        chosen = jnp.where(left > 0, rival, chosen)
+    return chosen, jnp.all(exists)

@@ -1,0 +1,157 @@
+"""The forward pass that smoothing needs, and the backward pass over what it stored."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._checks import checks
+from .._checks.status import Fault, Status, first_fault, record
+from .._linalg.weights import safe_log
+from .._xla import random
+from .._xla.random import Seed, substream
+from .._xla.scanning import over_time
+from ..densities.components import Components
+from ..densities.dirac_mixture import Particles
+from ..filters.base import AbstractFilter
+from ..filters.driver import Moment, drive
+from ..filters.ensemble import AbstractEnsembleFilter
+from ..filters.gaussian_sum import AbstractGaussianSum
+from ..filters.gsf import GSF
+from ..filters.particle import AbstractParticleFilter
+from ..filters.run import FilterResult, result_of, row_of
+from ..filters.steps import init_step
+from ..models.factoring import prepare
+from ..models.state_space import AbstractModel
+from ..propagation.sigma_points import Cubature
+from ..sampling.indices import resample_indices
+from . import mixtures, particles
+from .kernel import Kernel, kernel_at
+
+
+class Record(NamedTuple):
+    """A forward pass. `before` stacks the belief that each step began with."""
+
+    filter: AbstractFilter
+    model: AbstractModel
+    inputs: PyTree
+    seed: Seed | None
+    before: Components
+    last: Components
+    filtered: FilterResult
+
+    @property
+    def times(self) -> Array:
+        return jnp.arange(len(self.before.log_weights), dtype=jnp.int32)
+
+    def as_mixture(self, belief: Components) -> Components:
+        if isinstance(self.filter, AbstractEnsembleFilter):
+            return self.filter._as_mixture(belief)
+        if isinstance(belief, Particles):
+            raise TypeError(
+                f"`filter` is a {type(self.filter).__name__}, whose points have no known ancestors "
+                "to smooth by. Use gm.BootstrapFilter, or a filter that keeps a GaussianMixture."
+            )
+        return belief
+
+    def kernel(self, before: Components, widths: Array, u: PyTree, time: Array) -> Kernel:
+        """That of step `time`, with the same random numbers as its prediction."""
+        predictor = getattr(self.filter, "predictor", self.filter)
+        if not isinstance(predictor, AbstractGaussianSum):
+            predictor = checks.unchecked(GSF, num_components=1, rule=Cubature(), prior_rho=None)
+        seed = substream(self.seed, 1 + 2 * time)
+        return kernel_at(predictor, self.model, self.as_mixture(before), widths, u, seed)
+
+
+def forward(
+    filter: AbstractFilter,
+    model: AbstractModel,
+    observations: Float[Array, "t *j m"],
+    inputs: PyTree,
+    seed: Seed | None,
+    save: str,
+) -> Record:
+    model, prior = prepare(model, observations.dtype)
+    state = init_step(filter, model, prior, seed)
+    if traces := isinstance(filter, AbstractParticleFilter):
+        origins = jnp.arange(len(state._belief.log_weights), dtype=jnp.int32)
+        state = checks.altered(state, _belief=state._belief.replace(origins=origins))
+
+    def keep(now: Moment) -> tuple:
+        return row_of(now, save), now.before._belief
+
+    state, total, (rows, before) = drive(
+        filter, model, state, (observations, inputs, None), seed, keep
+    )
+    last = state._belief
+    if traces:
+        state = checks.altered(state, _belief=checks.altered(last, origins=None))
+    return Record(filter, model, inputs, seed, before, last, result_of(state, total, rows))
+
+
+def backward(
+    run: Record, keep: Callable[[Components, Any], Any], extras: Any = None
+) -> tuple[Any, Components, Status]:
+    """The stack of `keep(smoothed density, extras[t])`, the smoothed x₀, and the status."""
+    if isinstance(run.filter, AbstractParticleFilter):
+        return _reweigh(run, keep, extras)
+
+    def step(later: Components, row: tuple) -> tuple[Components, tuple]:
+        before, u, time, extra = row
+        kernel = run.kernel(before, jnp.sqrt(later.variances()[1]), u, time)
+        earlier = mixtures.step_back(kernel, later, run.model._num_modes)
+        return earlier, keep(later, extra)
+
+    last, rows = run.as_mixture(run.last), (run.before, run.inputs, run.times, extras)
+    first, kept = over_time(step, last, rows, last.batch_shape == (1,), reverse=True)
+    # Whatever is not finite at some step is not at x₀ either.
+    is_finite = first.is_finite() & ~jnp.any(jnp.isnan(first.log_weights))
+    return (
+        kept,
+        first,
+        record(run.filtered.status, first_fault((~is_finite, Fault.DYNAMICS_NOT_FINITE)), -1),
+    )
+
+
+def trace_back(
+    run: Record, num_paths: int, num_rivals: int, keep: Callable, extras: Any = None
+) -> tuple[Any, Status]:
+    """The stack of `keep(cloud, the paths' slots, their counts, time, extras[t])`."""
+    assert run.seed is not None
+    seed, (size,) = random.derive(run.seed, 2**31 - 1), run.last.batch_shape
+
+    def step(carry: tuple, row: tuple) -> tuple:
+        (later, paths), (earlier, u, time, extra) = carry, row
+        counts = jnp.zeros(size, later.dtype).at[paths].add(1)
+        # The paths' effective number has fallen to a few, though the filter's has not.
+        is_few = (3 * jnp.sum(counts**2) > num_paths**2) & (
+            30 * jnp.sum(jnp.exp(2 * later.log_weights)) < 1
+        )
+        own = random.derive(seed, time + 2)
+        chosen, exists = particles.step_back(run.model, earlier, later, paths, u, own, num_rivals)
+        return (earlier, chosen), (keep(later, paths, counts, time, extra), exists, is_few)
+
+    method = "systematic" if num_paths == size else "multinomial"
+    paths = resample_indices(
+        jnp.exp(run.last.log_weights), num_paths, method, random.derive(seed, 0)
+    )
+    rows = run.before, run.inputs, run.times, extras
+    kept, exists, is_few = over_time(step, (run.last, paths), rows, False, reverse=True)[1]
+    has_collapsed = (num_paths >= 30) & (jnp.sum(is_few) > max(len(is_few) / 10, 2))
+    code = first_fault(
+        (~jnp.all(exists), Fault.NO_TRANSITION_DENSITY), (has_collapsed, Fault.PATHS_COLLAPSED)
+    )
+    return kept, record(run.filtered.status, code, -1)
+
+
+def _reweigh(run: Record, keep: Callable, extras: Any) -> tuple[Any, Components, Status]:
+    """Each particle is weighed by the paths through it. There are as many as particles."""
+    (size,), end = run.last.batch_shape, len(run.times) - 1
+
+    def weigh(cloud: Components, paths: Array, counts: Array, time: Array, extra: Any) -> Any:
+        log_weights = jnp.where(time == end, cloud.log_weights, safe_log(counts / size))
+        return keep(cloud.replace(log_weights=log_weights), extra)
+
+    kept, status = trace_back(run, size, 3, weigh, extras)
+    return kept, run.last, status

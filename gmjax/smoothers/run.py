@@ -1,0 +1,136 @@
+"""Smoothing a whole sequence."""
+
+from typing import Any, Literal
+
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._checks import checks
+from .._checks.status import Status, spoil, throw_if_failed
+from .._xla.meshes import jit_on_mesh
+from .._xla.random import Seed
+from ..filters.base import AbstractFilter
+from ..filters.ensemble import AbstractEnsembleFilter
+from ..filters.gaussian_sum import AbstractGaussianSum
+from ..filters.history import History, check_history, check_save, summary
+from ..filters.run import FilterResult, checked_data
+from ..filters.validation import check_call, sizes_of
+from ..models.factoring import simplified
+from ..models.observations import as_rows
+from ..models.resolution import check_posterior, check_prior
+from ..models.state_space import AbstractModel
+from .iterated import iterates, relinearized
+from .mixtures import children
+from .passes import Record, backward, forward
+
+
+class SmootherResult(History):
+    """What `run_smoother` returns. Row t is the state that `observations[t]` saw, given them all.
+
+    Attributes:
+        means: Of shape (T, d).
+        covariances: Of shape (T, d, d).
+        variances: Their diagonals.
+        densities: With save="densities", the smoothed densities, of the filter's own size.
+        mode_probabilities: Of shape (T, S) for a `SwitchingModel`, and otherwise None.
+        log_likelihood: The filter's.
+        filtered: The result of `run_filter`.
+        status: The first fault of either pass. If there is one, every row is NaN.
+    """
+
+    filtered: FilterResult
+    status: Status
+
+    @property
+    def log_likelihood(self) -> Float[Array, ""]:
+        return self.filtered.log_likelihood
+
+
+def run_smoother(
+    filter: AbstractFilter,
+    model: AbstractModel,
+    observations: Any,
+    inputs: Any = None,
+    key: PRNGKeyArray | None = None,
+    save: Literal["moments", "densities", "variances"] = "moments",
+    throw: bool = True,
+    *,
+    max_bytes: float | None = None,
+) -> SmootherResult:
+    """Each state given all the observations, by any filter and a backward pass.
+
+    One Gaussian gets the square-root Rauch-Tung-Striebel smoother with the filter's own rule, and
+    a mixture a deterministic mixture smoother. Particles are reweighed by backward simulation,
+    which needs process noise in every direction. The arguments are those of `run_filter`. Every
+    step's filtered density is held in memory, whatever `save` is.
+    """
+    seed = check_call(filter, model, None, key)
+    check_save(save, ("moments", "densities", "variances"))
+    ys, inputs = checked_record(filter, model, observations, inputs, save, throw, max_bytes)
+    result = _smooth(filter, simplified(model), ys, inputs, seed, save)
+    if not throw:
+        return result
+    last = result.filtered.final_state._belief
+    return check_posterior(throw_if_failed(result, result.status), model, last)
+
+
+def smoothing_sizes(filter: AbstractFilter, model: AbstractModel, steps: Any) -> dict[str, int]:
+    """`sizes_of` a smoother. It also refuses what cannot be smoothed."""
+    sizes, d = sizes_of(filter, model), model._dimension
+    if isinstance(filter, AbstractEnsembleFilter) and filter.num_members <= d:
+        raise ValueError(
+            f"{filter.num_members} members cannot be smoothed in {d} dimensions, since the "
+            "backward pass needs a covariance of full rank. Raise `num_members`, or use gm.UKF."
+        )
+    if isinstance(steps, int):
+        sizes[f"Smoothing {steps:,} steps"] = steps * next(iter(sizes.values()))
+    if isinstance(filter, AbstractGaussianSum) and (size := filter.num_components) > 1:
+        sizes[f"Pairing {size:,} components"] = size**2 * len(children(d)[0])
+    return sizes
+
+
+def checked_record(
+    filter: AbstractFilter,
+    model: AbstractModel,
+    observations: Any,
+    inputs: Any,
+    save: str,
+    throw: bool,
+    max_bytes: float | None,
+    num_paths: int = 0,
+) -> tuple[Float[Array, "t *j m"], PyTree]:
+    dtype, ys = checks.float_dtype(model.prior.means, observations), as_rows(observations, model)
+    steps, d = ys.shape[0], model._dimension
+    sizes = smoothing_sizes(filter, model, steps)
+    if num_paths:
+        sizes[f"{num_paths:,} paths"] = num_paths * steps * d
+    check_history(sizes, save, steps, d, dtype.itemsize, max_bytes)
+    data = checked_data(model, ys, inputs, dtype, throw)
+    check_prior(model, dtype)
+    return data
+
+
+def recorded(
+    filter: AbstractFilter,
+    model: AbstractModel,
+    observations: Float[Array, "t *j m"],
+    inputs: PyTree,
+    seed: Seed | None,
+    save: str,
+) -> Record:
+    run = forward(filter, model, observations, inputs, seed, save)
+    return relinearized(run, observations) if iterates(filter, model) else run
+
+
+@jit_on_mesh
+def _smooth(
+    filter: AbstractFilter,
+    model: AbstractModel,
+    observations: Float[Array, "t *j m"],
+    inputs: PyTree,
+    seed: Seed | None,
+    save: str,
+) -> SmootherResult:
+    run = recorded(filter, model, observations, inputs, seed, save)
+    rows, _, status = backward(run, lambda belief, _: summary(belief, model._num_modes, save))
+    rows = spoil(rows, ~status.ok)
+    return SmootherResult(**rows, filtered=run.filtered, status=status, _angles=model._angles)
