@@ -1,11 +1,16 @@
 """Scoring a filter on many simulated runs, for the benchmarks that print accuracy tables."""
 
 import jax
+import numpy as np
+from scipy import stats
 
 import gmjax as gm
-from gmjax.studies.results import mean_and_error
 
-__all__ = ["mean_and_error", "score"]
+
+def mean_and_error(values) -> str:
+    """Of the runs that did not fail."""
+    kept = np.ma.masked_where(np.isnan(values), values).compressed()
+    return f"{kept.mean():.3g} ± {stats.sem(kept):.2g}" if len(kept) > 1 else "too few"
 
 
 def score(filter, model, inputs, num_steps: int, runs: int, seed: int) -> gm.StudyResult:

@@ -46,6 +46,20 @@ def _dynamax_parameters(model, first):
     )
 
 
+def plain_dynamax(model, first):
+    """Its EKF for any additive model without angles or inputs."""
+    forms = model.dynamics, model.observation
+    parts = [x for form in forms for x in (lambda x, fn=form.fn: fn(x, None), form.noise)]
+    parameters = dynamax.ParamsNLGSSM(first.mean(), first.covariance(), *parts)
+
+    def run(observations):
+        fields = ["filtered_means", "filtered_covariances"]
+        result = dynamax.extended_kalman_filter(parameters, observations, output_fields=fields)
+        return result.filtered_means, result.filtered_covariances, result.marginal_loglik
+
+    return run
+
+
 def dynamax_smoother(model, first, inputs):
     def run(observations):
         given = jnp.column_stack([observations, inputs])

@@ -55,18 +55,19 @@ def tracks(options):
         rows = np.array([score(*hard_problems.simulated(name, run)) for run in range(32)])
         for label, row in (("mean", rows.mean(0)), ("median", np.median(rows, 0))):
             print(
-                f"{name:10}{label:7} MSE {row[0]:.3g} to {row[1]:.3g}, NEES {row[2]:.3g} to {row[3]:.3g}"
+                f"{name:10}{label:7} MSE {row[0]:.3g} to {row[1]:.3g}, "
+                f"NEES {row[2]:.3g} to {row[3]:.3g}"
             )
 
 
 def robots(options):
     """Position RMSE during start-up and after it, in float32."""
-    filters = {
-        "EKF": gm.EKF(),
-        "IEKS": gm.GSF(1, gm.Iterated()),
-        "RecursiveAGSF(32)": gm.RecursiveAGSF(32),
-    }
     with jax.enable_x64(False):
+        filters = {
+            "EKF": gm.EKF(),
+            "IEKS": gm.GSF(1, gm.Iterated()),
+            "RecursiveAGSF(32)": gm.RecursiveAGSF(32),
+        }
         for name in robot_logs.START_UP:
             log = robot_logs.load(name)
             for label, filter in filters.items():
@@ -113,11 +114,10 @@ def against_dynamax(options):
     contenders = {"gmjax": ours, "dynamax": peers.dynamax_smoother(model, first, inputs)}
     we, they = race({name: jax.vmap(f) for name, f in contenders.items()}, ys, repeats=5).values()
     gap = np.nanmedian(np.abs(we.output[0] - they.output[0]))
+    print(f"256 smoothers: {they.seconds / we.seconds:.1f} times dynamax's speed; gap {gap:.0e}")
     print(
-        f"256 extended smoothers: {they.seconds / we.seconds:.1f} times dynamax's speed; gap {gap:.0e}"
-    )
-    print(
-        f"  {we.seconds:.2f} s; compiled in {we.compile_seconds:.1f} s against {they.compile_seconds:.1f} s"
+        f"  {we.seconds:.2f} s; compiled in {we.compile_seconds:.1f} s "
+        f"against {they.compile_seconds:.1f} s"
     )
 
 
@@ -126,7 +126,8 @@ def memory(options):
         model, inputs = gm.problems.range_only(steps)
         run = functools.partial(gm.run_smoother, gm.RecursiveAGSF(32), model)
         print(
-            f"{steps:,} steps: {working_memory(run, np.ones(steps), inputs) / 1e6:.0f} MB of working memory"
+            f"{steps:,} steps: "
+            f"{working_memory(run, np.ones(steps), inputs) / 1e6:.0f} MB of working memory"
         )
 
 

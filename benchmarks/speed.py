@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import peers
+import wide
 from accuracy import score
 from command import run_parts
 from textbook import linear_agsf
 from timing import compile_seconds, race, working_memory
 
 import gmjax as gm
-from gmjax.sampling.standard_sets import standard_set
 
 KEY = jax.random.key(0)
 
@@ -196,10 +196,9 @@ def every_filter():
 def compiling(options):
     model, _, data = problem(options.steps)
     seconds = {name: [] for name in every_filter()}
-    for _ in range(3):
+    for _ in range(options.compilations):
         for name, filter in every_filter().items():
             jax.clear_caches()
-            standard_set.cache_clear()
             seconds[name].append(compile_seconds(with_history(filter, model), *data))
     for name, times in seconds.items():
         print(f"{name:28}compiles in {statistics.median(times):4.1f} s")
@@ -207,4 +206,5 @@ def compiling(options):
 
 if __name__ == "__main__":
     parts = published, kalman, bootstrap, cheapest, scaling, compiling
-    run_parts(__doc__, *parts, steps=500, repeats=7)
+    parts += wide.shapes, wide.splitting, wide.online
+    run_parts(__doc__, *parts, steps=500, repeats=7, compilations=3)

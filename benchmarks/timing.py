@@ -1,5 +1,6 @@
 """Timing on a noisy machine: the contenders take turns, and medians are compared."""
 
+import functools
 import platform
 import statistics
 import subprocess
@@ -41,20 +42,27 @@ def working_memory(function: Callable, *args: Any) -> int:
     return _compile(function, *args)[0].memory_analysis().temp_size_in_bytes
 
 
+def take_turns(calls: list[Callable], repeats: int) -> list[float]:
+    """The median seconds of functions without arguments."""
+    seconds: list[list[float]] = [[] for _ in calls]
+    for _ in range(repeats):
+        for call, times in zip(calls, seconds, strict=True):
+            start = time.perf_counter()
+            jax.block_until_ready(call())
+            times.append(time.perf_counter() - start)
+    return [statistics.median(times) for times in seconds]
+
+
 def race(contenders: dict[Any, Callable], *args: Any, repeats: int) -> dict[Any, Timing]:
     """Trace and compile each function for `args`, then run them in turn, `repeats` times each."""
     built = {name: _compile(function, *args) for name, function in contenders.items()}
     outputs = {name: jax.block_until_ready(built[name][0](*args)) for name in built}
-    seconds: dict[Any, list[float]] = {name: [] for name in built}
-    for _ in range(repeats):
-        for name, (compiled, _) in built.items():
-            start = time.perf_counter()
-            jax.block_until_ready(compiled(*args))
-            seconds[name].append(time.perf_counter() - start)
+    calls = [functools.partial(compiled, *args) for compiled, _ in built.values()]
+    seconds = dict(zip(built, take_turns(calls, repeats), strict=True))
     return {
         name: Timing(
             compiling,
-            statistics.median(seconds[name]),
+            seconds[name],
             compiled.memory_analysis().temp_size_in_bytes,
             outputs[name],
             compiled,

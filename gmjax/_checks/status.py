@@ -11,8 +11,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .checks import is_traced
-
 T = TypeVar("T")
 
 
@@ -244,7 +242,9 @@ _report = on_the_host_if_any(_raise)
 
 def throw_if_failed(result: T, status: Status) -> T:
     """Raise the status's message: at once or, if it is traced, when `result` is computed."""
-    if not is_traced(status):
-        _raise(status.code, status.step)
-        return result
-    return spoil(result, _report(status.code, status.step))
+    code = status.code
+    if isinstance(code, jax.core.Tracer):
+        return spoil(result, _report(code, status.step))
+    if np.asarray(code).any():
+        raise FilterError(status.message)
+    return result

@@ -59,9 +59,19 @@ def _lq(a: Float[Array, "*b n k"], with_q: bool) -> tuple[Array, Array | None]:
     return r.mT * signs, None if q is None else q * signs
 
 
+def _plain_cholesky(covariance: Float[Array, "*b n n"]) -> tuple[Array, Bool[Array, ""]]:
+    """The library's factor, and whether cancellation left each pivot nearly all of its digits."""
+    lower = lax.linalg.cholesky(covariance, symmetrize_input=False)
+    pivots, variances = (jnp.diagonal(x, axis1=-2, axis2=-1) for x in (lower, covariance))
+    least = 1e-4 if covariance.dtype == jnp.float64 else 0.03
+    return lower, jnp.all(pivots**2 > least * variances)
+
+
 @jax.custom_jvp
 def _householder(a: Float[Array, "*b n k"]) -> Float[Array, "*b n n"]:
-    return _lq(a, with_q=False)[0]
+    # Squaring is several times faster than reflecting, and is kept only where it lost nothing.
+    lower, is_accurate = _plain_cholesky(jnp.matmul(a, a.mT, precision="highest"))
+    return loops.unless_all(is_accurate, lambda: lower, lambda: _lq(a, with_q=False)[0])
 
 
 @_householder.defjvp
@@ -186,7 +196,16 @@ def _pivoted(covariance: Float[Array, "n n *b"]) -> Float[Array, "n n *b"]:
 
 def cholesky(covariance: Float[Array, "n n *b"]) -> Float[Array, "n n *b"]:
     """The Cholesky factor of a positive semi-definite matrix."""
-    return triangularize(square_root(covariance))
+    if len(covariance) <= la.SMALL:
+        return triangularize(square_root(covariance))
+    is_zero = jnp.all(covariance == 0, (0, 1), keepdims=True)
+    filled = la.batch_first(jnp.where(is_zero, la.identity_like(covariance), covariance))
+    filled = (filled + filled.mT) / 2
+    return loops.unless_all(
+        _plain_cholesky(lax.stop_gradient(filled))[1],
+        lambda: jnp.where(is_zero, 0, la.batch_last(_plain_cholesky(filled)[0])),
+        lambda: triangularize(square_root(covariance)),
+    )
 
 
 def clamped_cholesky(a: Float[Array, "n n *b"]) -> Float[Array, "n n *b"]:

@@ -12,6 +12,8 @@ import equinox as eqx
 import jax
 from jax.sharding import PartitionSpec
 
+from .calls import lean_jit
+
 F = TypeVar("F", bound=Callable)
 
 
@@ -70,8 +72,8 @@ def _on_mesh(fn: Callable, mesh: Any, arguments: tuple) -> Any:
 
 
 def jit_on_mesh(fn: F) -> F:
-    """`equinox.filter_jit`, which also serves such a `vmap`, with reverse-mode derivatives."""
-    compiled = eqx.filter_jit(fn)
+    """`lean_jit`, which also serves such a `vmap`, with reverse-mode derivatives."""
+    compiled = lean_jit(fn)
 
     @functools.wraps(fn)
     def call(*arguments: Any) -> Any:

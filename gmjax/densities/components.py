@@ -14,9 +14,10 @@ from .._linalg.angles import centre, wrap
 from .._linalg.factors import invertible, take
 from .._linalg.weights import log_sum
 from .._xla import random
+from .._xla.calls import Lean
 
 
-class Components(eqx.Module):
+class Components(Lean):
     """Weighted Gaussians N(m, L Lᵀ).
 
     There may be several batch axes, newest first: (children, parents). They broadcast, so
@@ -81,9 +82,11 @@ class Components(eqx.Module):
         return jax.tree.map(lambda x, new: x.at[..., indices].set(new), self, others)
 
     def is_finite(self) -> Bool[Array, ""]:
-        if self.batch_shape == (1,) and self.factors.size:
+        if self.batch_shape == (1,) and 0 < self.factors.size <= 32:
             # A single Gaussian's time goes on calling kernels, so it gets one and not two.
-            return jnp.all(jnp.isfinite(self.means)[:, None] & jnp.isfinite(self.factors))
+            # The sum is of zeros or NaN; under `vmap` it is faster than one of booleans.
+            zeros = (0 * self.means[:, None] + 0 * self.factors).reshape(-1, self.factors.shape[-1])
+            return la.total(jax.lax.stop_gradient(zeros))[0] == 0
         return la.all_finite(self.means, self.factors)
 
     def moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:

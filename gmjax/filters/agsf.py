@@ -20,7 +20,7 @@ from ..propagation.rule import AbstractRule
 from ..propagation.sigma_points import Unscented
 from ..reduction.merge import Merge
 from ..reduction.reducer import AbstractReducer
-from ..splitting.rho import AbstractRho, Rho, SplitTask, as_rho
+from ..splitting.rho import AbstractRho, CurvatureRho, Rho, SplitTask, as_rho
 from ..splitting.split import AbstractSplit, MatchedSplit, Narrowing
 from .gaussian_sum import AbstractGaussianSum
 from .state import Code, FilterState
@@ -125,6 +125,10 @@ class AGSF(AbstractGaussianSum):
         task = SplitTask(fn, parents, count, num_axes, is_update)
         return rho.narrowing(task) if isinstance(rho, AbstractRho) else task.evenly(rho)
 
+    def _only_copies(self, rho: Rho) -> bool:
+        """Whether a split for a linear sensor would make copies, only to merge them again."""
+        return isinstance(rho, CurvatureRho) and isinstance(self.reducer, Merge)
+
     def _half_step(self, is_update: bool) -> tuple[int, Rho]:
         if is_update:
             return self.update_splits, self.update_rho
@@ -140,6 +144,8 @@ class AGSF(AbstractGaussianSum):
         count, rho = self._half_step(observed is not None)
         valid = rho.is_valid() if isinstance(rho, AbstractRho) else checks.is_share(rho)
         code = first_fault((jnp.logical_not(valid), Fault.INVALID_RHO))
+        if observed is not None and self._only_copies(rho) and fn.is_affine(parents.dimension):
+            return parents, code
         narrowing = self._narrowing(parents, fn, observed is not None)
         if narrowing is None:
             return parents, code

@@ -6,6 +6,7 @@ import equinox as eqx
 from jaxtyping import Array, Float, Int
 
 from .._checks.status import Status, spoil
+from .._xla.calls import Lean
 from .._xla.meshes import jit_on_mesh
 from ..densities.components import Components
 from ..densities.dirac_mixture import DiracMixture
@@ -25,7 +26,7 @@ class Outcome(NamedTuple):
     error_estimate: Float[Array, ""] | None = None
 
 
-class FilterState(eqx.Module):
+class FilterState(Lean):
     """All that a filter carries from one call to the next.
 
     Attributes:

@@ -27,9 +27,10 @@ def check_call(
     draws: bool = True,
 ) -> Seed | None:
     """Check that all fit together, and return the key's seed."""
-    if isinstance(filter, type) or not hasattr(filter, "_per_mode"):
+    kind = type(filter)  # Equinox takes long to bind a method.
+    if not hasattr(kind, "_per_mode"):
         checks.instance(filter, (), "filter", "a filter, such as gm.EKF()")
-    filter._check(check_model(model))
+    kind._check(filter, check_model(model))
     if model._num_modes is not None:
         filter._per_mode(model._num_modes)
     if state is not None:

@@ -15,7 +15,6 @@ from .._linalg import linalg as la
 from .._linalg.angles import wrap
 from .._linalg.factors import square_root
 from .._xla import loops, random
-from .._xla.jaxprs import is_affine
 from .continuous import Continuous
 from .derivatives import linearize
 from .forms import setting_at
@@ -57,8 +56,8 @@ class Flow(StepFunction):
     def _ends(self, points: Float[Array, "d *b"], share: float) -> Float[Array, "d *b"]:
         return self._solve(lambda y: (self.drift(y[0]),), (points,), share * self.duration)[0]
 
-    def is_affine(self, like: Float[Array, " d"]) -> bool:
-        return is_affine(self.drift.fn, like)
+    def is_affine(self, dimension: int) -> bool:
+        return self.drift.is_affine(dimension)
 
     def dynamics_fault(self, is_finite: Bool[Array, ""]) -> Int[Array, ""]:
         return first_fault(
@@ -93,7 +92,7 @@ class Flow(StepFunction):
         return Passage(ends, matrices[:, d:] if with_jacobians else None, factors)
 
     def draw(self, states: Float[Array, "d n"], seed: random.Seed) -> Float[Array, "d n"]:
-        parts = 1 if self.is_affine(states[:, 0]) else self.form.num_substeps
+        parts = 1 if self.is_affine(len(states)) else self.form.num_substeps
 
         def advance(states: Array, index: Array) -> tuple[Array, None]:
             ends, _, factors = self.passage(states, share=1 / parts)

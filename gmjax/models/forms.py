@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from .._checks import checks
 from .._checks.precision import narrowed
 from .._checks.snapshot import Snapshot
+from .._xla.calls import Lean
 from ..densities.gaussian_mixture import GaussianMixture
 
 
@@ -82,7 +83,7 @@ def at_each_point(fn: Callable, points: Float[Array, "d n"], name: str) -> Float
     return jax.vmap(at, 1)(points)
 
 
-class AbstractNoisyFunction(eqx.Module):
+class AbstractNoisyFunction(Lean):
     """A function of one state, and the noise that disturbs it."""
 
     fn: Callable

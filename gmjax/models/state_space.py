@@ -7,6 +7,7 @@ import equinox as eqx
 
 from .._checks import checks
 from .._checks.snapshot import Snapshot
+from .._xla.calls import Lean
 from ..densities.gaussian_mixture import GaussianMixture
 from .clutter import Cluttered
 from .forms import AbstractNoisyFunction, Additive, Likelihood, NonAdditive
@@ -14,7 +15,7 @@ from .forms import AbstractNoisyFunction, Additive, Likelihood, NonAdditive
 Observation = Additive | NonAdditive | Likelihood | Cluttered
 
 
-class AbstractModel(eqx.Module):
+class AbstractModel(Lean):
     """`_held` says that derivatives treat the places where the model is linearised as fixed."""
 
     prior: eqx.AbstractVar[GaussianMixture]

@@ -88,9 +88,10 @@ class StepFunction:
         """A random output for each state."""
         return wrap(self.apply(states, self.source.draw(states.shape[1], seed)), self.angles)
 
-    def is_affine(self, like: Float[Array, " n"]) -> bool:
-        """Whether `fn` plainly is. False says nothing."""
-        return is_affine(self.fn, like)
+    def is_affine(self, dimension: int) -> bool:
+        """Whether `fn` plainly is, for a state of this dimension. False says nothing."""
+        size = dimension + (0 if self.additive else self.source.dimension)
+        return is_affine(self.fn, jax.ShapeDtypeStruct((size,), self.source.dtype))
 
     def dynamics_fault(self, is_finite: Bool[Array, ""]) -> Int[Array, ""]:
         """What is wrong with a prediction, given whether its result is finite."""

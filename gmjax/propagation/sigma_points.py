@@ -11,6 +11,7 @@ from .._checks import checks
 from .._linalg import linalg as la
 from ..models.step_function import StepFunction
 from ..sampling.matched_points import Points, gauss_hermite
+from .linearized import Linearized
 from .rule import AbstractRule, Fit
 
 
@@ -24,6 +25,8 @@ def _fit_pairs(
     negative centre weight needs no downdate.
     """
     n = means.shape[0]
+    if n > la.SMALL and fn.additive and fn.is_affine(n):
+        return Linearized()._fit(fn, means, factors)
     middle, deviations = fn.deviations(means, radius * la.join([factors, -factors], 1))
     ahead, behind = deviations[:, :n], deviations[:, n:]
     bends = (ahead + behind) / 2

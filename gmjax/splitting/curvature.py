@@ -11,6 +11,7 @@ from .._xla.fusion import shared
 from ..densities.components import Components
 from ..models.step_function import StepFunction
 from ..reduction.merge import collapse
+from .recursive.stencil import probes
 
 _STEP = 0.3
 """The stencil's step, in standard deviations."""
@@ -30,18 +31,28 @@ def curvature(fn: StepFunction, parents: Components, is_update: bool) -> Float[A
 
     An odd function, or a kink away from the mean, has no Hessian there. So whatever the parabola
     misses at two far points of each axis is added to that axis's entry of G.
+
+    Above 8 dimensions, products of each Hᵢ with two probes stand for it, at 5d points and not d².
     """
     d, noise = parents.dimension, collapse(fn.noise)
     means, factors = parents.means, parents.factors
     if not fn.additive:
         means, factors = la.join([means, noise.means], 0), la.block_diagonal(factors, noise.factors)
     steps = jnp.pad(_STEP * factors, [(0, 0), (1, 0), (0, 0)])
-    grid = shared(fn(means[:, None, None] + steps[:, : d + 1, None] - steps[:, None]))
+    is_sketched, others = d > la.SMALL, steps
+    if is_sketched:
+        others = jnp.pad(
+            _STEP * la.matmul(factors, jnp.asarray(probes(len(means))[..., None], means.dtype)),
+            [(0, 0), (1, 0), (0, 0)],
+        )
+    grid = shared(fn(means[:, None, None] + steps[:, : d + 1, None] - others[:, None]))
     middle, ahead, behind = grid[:, :1, :1], grid[:, 1:, :1], grid[:, :1, 1:]
     bends = wrap((ahead - middle) + (behind - grid[:, 1:, 1:]), fn.angles)
     # What rounding could have made is no curvature: a linear model must not be split.
     rounding = 8 * float(jnp.finfo(grid.dtype).eps) * (jnp.abs(middle) + jnp.abs(ahead - behind))
     bends = (bends - jnp.clip(bends, -rounding, rounding)) / _STEP**2
+    if is_sketched:
+        bends, behind = bends * (len(means) / 2) ** 0.5, fn(means[:, None] - steps[:, 1:])[:, None]
     slopes = wrap(middle - behind, fn.angles)[:, 0] / _STEP
     far = _misses(fn, means, factors[:, :d], middle[:, 0], ahead[:, :, 0], behind[:, 0, :d])
     spread = la.join(

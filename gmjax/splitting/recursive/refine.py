@@ -72,7 +72,7 @@ def refine(
     d, (terms,) = parents.dimension, fn.noise.batch_shape
     roots = _with_noise(parents, fn)
     sighting = None if fn.sighting is None or fn.sighting.y is None else fn.sighting
-    if fn.is_affine(roots.means[:, 0]):
+    if fn.is_affine(d):
         return Refined(propagate(rule, fn, parents), jnp.zeros((), parents.dtype), jnp.array(True))
     capacity = terms * max(budget.capacity, *parents.batch_shape)
     budget = budget._replace(capacity=capacity, batch=terms * budget.batch)

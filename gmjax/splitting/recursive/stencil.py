@@ -69,12 +69,16 @@ def _complete(n: int) -> tuple[np.ndarray, ...]:
     return near, diagonal.sum(0) / 2, np.linalg.pinv(near.T), diagonal, hessian
 
 
+def probes(n: int) -> Float[np.ndarray, "n 2"]:
+    """Two unit vectors of unrelated signs."""
+    phases = np.outer(np.arange(1, n + 1) ** 2, [math.sqrt(2), math.sqrt(3)]) % 1
+    return np.where(phases < 0.5, 1, -1) / math.sqrt(n)
+
+
 def _sketched(n: int) -> tuple[np.ndarray, ...]:
     """The axes, two probes, and the sum of each axis with each probe."""
-    phases = np.outer(np.arange(1, n + 1) ** 2, [math.sqrt(2), math.sqrt(3)]) % 1
-    probes = np.where(phases < 0.5, 1, -1) / math.sqrt(n)
-    sums = (np.eye(n)[:, :, None] + probes[:, None]).reshape(n, -1)
-    near = math.sqrt(3) * np.hstack([np.eye(n), probes, sums])
+    sums = (np.eye(n)[:, :, None] + probes(n)[:, None]).reshape(n, -1)
+    near = math.sqrt(3) * np.hstack([np.eye(n), probes(n), sums])
     at_axes, at_probes, at_sums = np.split(np.eye(near.shape[1]), [n, n + 2])
     products = (at_sums.reshape(n, 2, -1) - at_axes[:, None] - at_probes[None]) / 3
     diagonal = 2 / 3 * at_axes
