@@ -31,6 +31,11 @@ nav:
       - conventions.md
       - models.md
       - running.md
+      - smoothing.md
+      - switching.md
+      - clutter.md
+      - continuous.md
+      - ensembles.md
       - recipes.md
       - plotting.md
       - tuning.md
@@ -43,6 +48,7 @@ nav:
       - progressive.md
       - moments.md
       - blob.md
+  - extending.md
   - benchmarks.md
   - architecture.md
   - reference.md

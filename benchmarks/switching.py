@@ -91,7 +91,7 @@ def imm(options):
                 r,
             )
         peer = IMMEstimator(bank, np.array(model.initial), np.array(model.transition))
-        return [(peer.predict(), peer.update(y), peer.x)[2] for y in ys]
+        return [(peer.predict(), peer.update(y), peer.x.copy())[2] for y in ys]
 
     _report("filterpy's IMM", _compiled(gm.IMM(), model, ys), theirs)
 

@@ -59,6 +59,7 @@ from .splitting.transform import TransformResult, transform
 from .storage.archive import StorageError
 from .storage.files import load, save
 from .studies.checkpoint import load_study
+from .studies.contract import check_filter
 from .studies.metrics import ess, lpe, mse, nees, nis
 from .studies.monte_carlo import monte_carlo
 from .studies.results import StudyResult
@@ -135,6 +136,7 @@ __all__ = [
     "UKF",
     "Unscented",
     "blob_resample",
+    "check_filter",
     "componentwise_sample",
     "ess",
     "fit_em",

@@ -62,7 +62,7 @@ def test_the_reference_lists_every_public_name():
     listed = re.findall(
         r"^::: (\S+)", (ROOT / "docs/reference.md").read_text("utf-8"), re.MULTILINE
     )
-    assert {name for name in listed if "Abstract" not in name} == public - {
+    assert set(listed) == public - {
         "gmjax.plot",
         "gmjax.problems",
     }

@@ -1,9 +1,12 @@
 """The package as a whole: its layers, its import, its demo and its documented examples."""
 
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
+
+import pytest
 
 import gmjax as gm
 
@@ -44,3 +47,32 @@ jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has starte
 assert jax.device_count("cpu") == 3
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_benchmarks_and_notebooks_import_no_private_module():
+    paths = [
+        *ROOT.glob("benchmarks/*.py"),
+        *ROOT.glob("notebooks/*.ipynb"),
+        *ROOT.glob("docs/*.md"),
+    ]
+    assert len(paths) > 30
+    for path in paths:
+        assert not re.findall(
+            r"(?:from|import) gmjax\.(?!plot|problems)", path.read_text("utf-8")
+        ), path
+
+
+@pytest.mark.study
+def test_a_second_process_finds_the_compiled_filter_in_the_persistent_cache(tmp_path):
+    program = f"""
+import jax, gmjax as gm
+jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+jax.monitoring.register_event_listener(lambda event, **_: print(event))
+model, inputs = gm.problems.growth_model(5)
+gm.run_filter(gm.GSF(3), model, [1.0] * 5, inputs)
+"""
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", program], text=True) for _ in "12"
+    )
+    assert "cache_misses" in first and "cache_misses" not in second and "cache_hits" in second

@@ -39,6 +39,10 @@ def _first(codes: Array) -> Code:
     return codes[jnp.argmax(codes != 0)]
 
 
+def _is_small(belief: Components, model: SwitchingModel) -> bool:
+    return belief.batch_shape == (model._num_modes,)
+
+
 def entering(
     belief: Components, log_transition: Float[Array, "s s"], mode: Array
 ) -> tuple[Components, Float[Array, ""]]:
@@ -88,7 +92,9 @@ def predict(
         own = substream(seed, mode)
         return inner._predict(plain, inner._mix(before, substream(own, 2)), u, own), log_chance
 
-    (stack, codes, _, errors), log_chances = for_each_mode(model, "dynamics", of_mode)
+    (stack, codes, _, errors), log_chances = for_each_mode(
+        model, "dynamics", of_mode, None, _is_small(belief, model)
+    )
     code = first_fault((~valid, Fault.INVALID_TRANSITION), _first(codes))
     error = None if errors is None else jnp.sum(jnp.exp(log_chances) * errors)
     return Outcome(_together(stack, log_chances), code, None, error)
@@ -140,7 +146,7 @@ def update(
         return Outcome(after, code, jnp.where(is_out, -jnp.inf, log_chance + evidence), error)
 
     stack, codes, scores, errors = for_each_mode(
-        model, "observation", of_mode, blocks(belief, model._num_modes)
+        model, "observation", of_mode, blocks(belief, model._num_modes), _is_small(belief, model)
     )
     log_chances, evidence = normalize(scores)
     code = first_fault(_first(codes), (evidence == -jnp.inf, Fault.ZERO_LIKELIHOOD))

@@ -108,12 +108,16 @@ def _pick(nodes: Sequence[Any], mode: Int[Array, ""], part: str, field: str = ""
 
 
 def for_each_mode(
-    model: SwitchingModel, part: Literal["dynamics", "observation"], fn: Callable, stack: Any = None
+    model: SwitchingModel,
+    part: Literal["dynamics", "observation"],
+    fn: Callable,
+    stack: Any = None,
+    is_small: bool = False,
 ) -> Any:
     """The stack of `fn(plain model, mode, stack[mode])`, for an `fn` that reads only one part.
 
     Modes whose forms are alike share one compiled body. Otherwise mixtures may differ in size, and
-    are padded with unused slots.
+    are padded with unused slots. A few modes whose work `is_small` are taken side by side.
     """
     modes = model._modes
     forms = [getattr(mode, part) for mode in modes]
@@ -122,7 +126,10 @@ def for_each_mode(
         return None, fn(checks.altered(modes[0], **{part: _pick(forms, now[0], part)}), *now)
 
     try:
-        return loops.scan(one, None, (jnp.arange(len(modes), dtype=jnp.int32), stack))[1]
+        rows = jnp.arange(len(modes), dtype=jnp.int32), stack
+        if is_small and len(modes) <= 8:
+            return jax.vmap(one)(None, rows)[1]
+        return loops.scan(one, None, rows)[1]
     except _Unlike:
         results = [
             fn(mode, jnp.int32(i), jax.tree.map(lambda x, i=i: x[i], stack))

@@ -46,6 +46,9 @@ CONTESTANTS = {
     "auxiliary": Contestant(lambda _: gm.AuxiliaryFilter(2000), 0.3, 20_000, **PARTICLES),
     "progressive": Contestant(lambda _: gm.ProgressiveFilter(2, 120), 0.2, 5000, is_sampled=True),
     "moment": Contestant(lambda _: gm.MomentFilter(4, 2), 0.1, 1000, 1, is_sampled=True),
+    "EnKF": Contestant(lambda _: gm.EnKF(4000), 0.2, 5000),
+    "EnGMF": Contestant(lambda _: gm.EnGMF(4000, 0.7), 0.2, 2000, is_gaussian=False),
+    "iterated": Contestant(lambda _: gm.GSF(1, gm.Iterated()), 0, 20_000),
     "blob": Contestant(
         lambda units: gm.BlobFilter(np.diag(0.6 * units**2), 12), 0.15, 20_000, can_jump=False
     ),

@@ -24,6 +24,8 @@ LIMITS = {
     "auxiliary": (lambda: gm.AuxiliaryFilter(5000), 0.002, 0.03),
     "progressive": (lambda: gm.ProgressiveFilter(4), 0.006, 0.025),
     "moment": (lambda: gm.MomentFilter(4, 2), 0.006, 0.025),
+    "EnKF": (lambda: gm.EnKF(2000), 0.3, 0.25),
+    "EnGMF": (lambda: gm.EnGMF(2000), 0.02, 0.05),
     "blob": (lambda: gm.BlobFilter([[0.03]], 40), 0.04, 0.1),
 }
 

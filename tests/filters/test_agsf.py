@@ -1,7 +1,6 @@
 import itertools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
@@ -10,21 +9,23 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
 import gmjax as gm
-from gmjax.reduction.reducer import AbstractSelector
 
-DRAWS = np.random.default_rng(5).normal(size=(2, 3, 6))
+DRAWS = np.random.default_rng(5).normal(size=(2, 3))
 
 
-class KnownSplit(gm.RandomSplit):
+class KnownSplit(gm.AbstractSplit):
     """The published split, with draws that the reference can read too."""
 
-    def _points(self, shape, dtype, seed):
-        return super().points(shape, dtype, seed)[0], jnp.asarray(DRAWS[..., : shape[2]])
+    def children(self, num_children, num_axes, key):
+        return gm.DiracMixture(DRAWS.T)
 
 
-class Heaviest(AbstractSelector):
-    def select(self, log_weights, size, seed):
-        return jax.lax.top_k(log_weights, size)[1], jnp.full(size, -np.log(size))
+class Heaviest(gm.AbstractReducer):
+    def reduce(self, mixture, num_components, key):
+        kept = jax.lax.top_k(mixture.weights, num_components)[1]
+        return gm.GaussianMixture(
+            np.ones(len(kept)), mixture.means[kept], mixture.covariances[kept]
+        )
 
 
 @pytest.mark.parametrize(
@@ -38,8 +39,8 @@ def test_the_published_algorithms(rule, transform):
     result = gm.run_filter(filter, model, ys, inputs, jax.random.key(0), save="densities")
 
     def split(mixture, rho):
-        for (k, (m, p)), n in itertools.product(enumerate(mixture), range(3)):
-            yield m + np.linalg.cholesky((1 - rho) * p) @ DRAWS[:, n, k], rho * p
+        for (m, p), n in itertools.product(mixture, range(3)):
+            yield m + np.linalg.cholesky((1 - rho) * p) @ DRAWS[:, n], rho * p
 
     q, r = np.asarray(model.dynamics.noise), np.asarray(model.observation.noise)
     mixture = 2 * [(np.asarray(model.prior.means[0]), np.asarray(model.prior.covariances[0]))]

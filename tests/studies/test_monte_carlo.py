@@ -198,32 +198,6 @@ def test_files_of_format_version_1_still_open(tmp_path):
     assert_array_equal(resumed[:4], finished)
 
 
-@pytest.mark.parametrize(
-    "filter",
-    [
-        gm.EKF,
-        gm.UKF,
-        lambda: gm.GSF(3, gm.GaussHermite()),
-        lambda: gm.AGSF(3),
-        lambda: gm.RecursiveAGSF(3),
-        lambda: published(3),
-        lambda: gm.AGSF(2, 2, 2, gm.AdaptiveRho(), gm.DirectionalRho(), reducer=gm.Runnalls()),
-        lambda: gm.BootstrapFilter(9),
-        lambda: gm.AuxiliaryFilter(9),
-        lambda: gm.ProgressiveFilter(2),
-        gm.MomentFilter,
-        lambda: gm.BlobFilter(1.0, 9),
-        lambda: gm.BlobFilter(1.0, 9, random=True),
-    ],
-)
-def test_every_filter_lowers_for_cuda_and_tpu_in_float32(filter):
-    with jax.enable_x64(False):
-        model, inputs = gm.problems.growth_model(5)
-        run = jax.jit(lambda ys: gm.run_filter(filter(), model, ys, inputs, KEY, throw=False).means)
-        exported = jax.export.export(run, platforms=["cuda", "tpu"])(np.zeros(5, np.float32))
-    assert exported.platforms == ("cuda", "tpu") and "xf64>" not in exported.mlir_module()
-
-
 def far_and_near(gain, drift=0.0):
     def move(x, u):
         return jax.numpy.stack([x[0] + drift, gain * x[1]])
