@@ -61,7 +61,7 @@ def linear_case(seed=0, dtype=np.float64, d=3, m=2, steps=12, additive=True, gap
         "H": rng.normal(size=(steps, m, d)) / np.sqrt(d),
     }
     mean, p = rng.normal(size=d), dense_covariance(rng, d)
-    q, r = dense_covariance(rng, d, rank=d - 1), dense_covariance(rng, m)
+    q, r = dense_covariance(rng, d, rank=max(d - 1, 1)), dense_covariance(rng, m)
     ys = rng.normal(size=(steps, m))
     if gaps:
         ys[[0, 4, -1]] = ys[2, 0] = ys[5, 1:] = np.nan

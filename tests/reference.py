@@ -97,10 +97,10 @@ def enumerated_filter(prior, process, sensor, observations, inputs):
         for (w, m, p), (wq, mq, q), (wr, mr, r) in itertools.product(mixture, process, sensor):
             m, p = f @ m + b + mq, f @ p @ f.T + q
             m, p, score = correct(m, p, y, h @ m + mr, h @ p @ h.T + r, p @ h.T)
-            children.append((w * wq * wr * np.exp(score), m, p))
-        evidence = sum(w for w, _, _ in children)
-        mixture = [(w / evidence, m, p) for w, m, p in children]
-        history.append((mixture, np.log(evidence)))
+            children.append((np.log(w * wq * wr + 1e-300) + score, m, p))
+        evidence = np.logaddexp.reduce([w for w, _, _ in children])
+        mixture = [(np.exp(w - evidence), m, p) for w, m, p in children]
+        history.append((mixture, evidence))
     return history
 
 

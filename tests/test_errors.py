@@ -51,7 +51,7 @@ ERRORS = {
         curved_move, EYE, [False, True]
     ),
     r"`prior` must be a GaussianMixture": lambda: run(prior=(MEAN, EYE)),
-    r"`dynamics` must be gm.Additive or": lambda: run(dynamics=gm.Likelihood(curved_move)),
+    r"`dynamics` must be gm.Additive, ": lambda: run(dynamics=gm.Likelihood(curved_move)),
     r"`noise` of `dynamics` has dimension 3": lambda: run(
         dynamics=gm.Additive(curved_move, np.eye(3))
     ),

@@ -22,6 +22,7 @@ def test_the_ekf_gives_an_independent_implementations_figures(
     assert round(float(result.log_likelihood), 2) == log_likelihood
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("name", "start_up", "after"), [("labyrinth", 0.15, 0.083), ("plaza2", 1.57, 0.40)]
 )

@@ -33,6 +33,7 @@ def _gram_schmidt(
     Modified Gram-Schmidt, whose triangular factor is as accurate as Householder's.
     """
     columns, squares, leading = [], [], []
+    is_large = rows.shape[0] * rows.shape[1] > 40
     explained = jnp.zeros((len(rows),) + (1,) * (rows.ndim - 2), rows.dtype)
     for i in range(count):
         products = pool(la.total(rows * rows[:1], 1))
@@ -40,6 +41,8 @@ def _gram_schmidt(
         ratios = quotient(jnp.where(zero, 0, products), jnp.where(zero, 1, products[:1]))
         leading.append((rows[0], jnp.where(zero, jnp.inf, products[:1])[0]))
         rows = rows[1:] - unpool(ratios[1:])[:, None] * rows[:1]
+        # Beyond this size, XLA would repeat all the earlier eliminations inside each product.
+        rows = shared(rows) if is_large else rows
         explained = explained[1:] + ratios[1:] * products[1:]
         columns.append(jnp.pad(ratios, [(i, 0)] + [(0, 0)] * (ratios.ndim - 1)))
         squares.append(products[0])

@@ -6,9 +6,8 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
 
-_ARRAYS = (jax.Array, jax.core.Tracer, np.ndarray, np.generic)
+_IS_ARRAY: dict[type, bool] = {}
 
 
 class Lean(eqx.Module):
@@ -33,7 +32,7 @@ def lean_jit(fn: Callable) -> Callable:
         leaves, structure = jax.tree.flatten(arguments)
         arrays, others = [], []
         for index, leaf in enumerate(leaves):
-            if _is_array(type(leaf)):
+            if _is_array(leaf):
                 arrays.append(leaf)
             else:
                 others.append((index, type(leaf), leaf))
@@ -42,6 +41,7 @@ def lean_jit(fn: Callable) -> Callable:
     return call
 
 
-@functools.cache
-def _is_array(kind: type) -> bool:
-    return issubclass(kind, _ARRAYS) or hasattr(kind, "__jax_array__")
+def _is_array(leaf: Any) -> bool:
+    if (kind := type(leaf)) not in _IS_ARRAY:
+        _IS_ARRAY[kind] = eqx.is_array(leaf)
+    return _IS_ARRAY[kind]

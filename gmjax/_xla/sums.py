@@ -41,8 +41,13 @@ def total(x: Array, axis: int = 0) -> Array:
     return _short_sum(x, axis)
 
 
+def long_total(x: Array) -> Array:
+    """Sum over a first axis of any length, fused with what computes the terms."""
+    return _short_sum(x, 0)
+
+
 def largest(x: Array) -> Array:
-    """The maximum over a short first axis, as a constant. It ignores NaN, and so vectorises."""
+    """The maximum over the first axis, as a constant. It ignores NaN, and so vectorises."""
     lowest = np.array(-np.inf, x.dtype)
     return lax.reduce(lax.stop_gradient(x), lowest, lambda a, b: lax.select(b > a, b, a), (0,))
 

@@ -4,6 +4,7 @@ XLA's CPU backend calls the C library for these, one number at a time, and once 
 of a `jnp.stack` that uses them. In a tracking model that is most of a filter's time. These
 vectorise, and are within three units in the last place; sine and cosine up to 2.5e7 radians, where
 neighbouring float32 numbers are 2 radians apart. The coefficients are minimax fits.
+In float64 the library is still called, but only once for each number.
 """
 
 import math
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float32
 
+from .fusion import shared
 from .jaxprs import CHANGED, JaxprEqn, Program, as_traced, replay
 from .platforms import on_cpu
 
@@ -62,6 +64,8 @@ def _sine_and_cosine(x: Float32[Array, "*b"]) -> tuple[Float32[Array, "*b"], Flo
 
 @jax.custom_jvp
 def sine_and_cosine(x: Float32[Array, "*b"]) -> tuple[Float32[Array, "*b"], Float32[Array, "*b"]]:
+    if x.dtype != jnp.float32:
+        return shared(lax.sin(x)), shared(lax.cos(x))
     return on_cpu(_sine_and_cosine, lambda x: (lax.sin(x), lax.cos(x)), x)
 
 
@@ -85,6 +89,8 @@ def _arctan2(y: Float32[Array, "*b"], x: Float32[Array, "*b"]) -> Float32[Array,
 
 @jax.custom_jvp
 def arctan2(y: Float32[Array, "*b"], x: Float32[Array, "*b"]) -> Float32[Array, "*b"]:
+    if x.dtype != jnp.float32:
+        return shared(lax.atan2(y, x))
     return on_cpu(_arctan2, lax.atan2, y, x)
 
 
@@ -107,8 +113,6 @@ def with_polynomials(fn: Callable[[Array], Array], like: Array) -> Callable[[Arr
 
     Only angles that depend on the argument are touched, and none inside a nested `jit` or loop.
     """
-    if like.dtype != jnp.float32:
-        return fn
     traced = jax.make_jaxpr(fn)(like)
 
     def call(x: Array) -> Array:
@@ -133,6 +137,6 @@ def _replaceable(jaxpr: Any) -> set[int]:
         if dependent.intersection(map(id, equation.invars)):
             dependent.update(map(id, equation.outvars))
             is_known = equation.primitive.name in _POLYNOMIALS
-            if is_known and equation.outvars[0].aval.dtype == jnp.float32:
+            if is_known and equation.outvars[0].aval.dtype in (jnp.float32, jnp.float64):
                 replaced.add(id(equation))
     return replaced

@@ -1,6 +1,7 @@
 """The working form of a Gaussian mixture: log weights and covariance factors, batch axes last."""
 
 import dataclasses
+import math
 from typing import ClassVar, Self
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from .._linalg import linalg as la
 from .._linalg.angles import centre, wrap
 from .._linalg.factors import invertible, take
 from .._linalg.weights import log_sum
-from .._xla import random
+from .._xla import loops, random
 from .._xla.calls import Lean
 
 
@@ -136,8 +137,18 @@ class Independent(Components):
         return Components(self.log_weights, self.means, factors, self.angles)
 
     def draw(self, n: int, seed: random.Seed) -> Float[Array, "d n"]:
-        noise = random.normal(seed, (self.dimension, n), self.dtype)
-        return wrap(self.means + self.scales[:, None] * noise, self.angles)
+        shape = self.dimension, n
+
+        def noise() -> Array:
+            return self.scales[:, None] * random.normal(seed, shape, self.dtype)
+
+        if math.prod(shape) < 1024:
+            return wrap(self.means + noise(), self.angles)
+        # Ensembles often have no process noise, and drawing it would be much of their time.
+        drawn = loops.unless_all(
+            jnp.all(self.scales == 0), lambda: jnp.zeros(shape, self.dtype), noise
+        )
+        return wrap(self.means + drawn, self.angles)
 
 
 def flatten(x: Array, batch: tuple[int, ...]) -> Array:

@@ -92,7 +92,7 @@ def noise_at(
     noise = given_noise(form, u, name)
     if isinstance(noise, Factored):
         return noise
-    if isinstance(form, Additive) and observed is not None:
+    if isinstance(form, Additive) and observed is not None and callable(form.noise):
         # The rows of missing entries may come from filled inputs, and need not make sense.
         both = observed[:, None] & observed[None]
         if not isinstance(noise, GaussianMixture):

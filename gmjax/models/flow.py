@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +54,7 @@ class Flow(StepFunction):
         return self._ends(points, 1.0)
 
     def _ends(self, points: Float[Array, "d *b"], share: float) -> Float[Array, "d *b"]:
-        return self._solve(lambda y: (self.drift(y[0]),), (points,), share * self.duration)[0]
+        return self._solve(self.drift, points, share * self.duration, 1)
 
     def is_affine(self, dimension: int) -> bool:
         return self.drift.is_affine(dimension)
@@ -75,21 +75,22 @@ class Flow(StepFunction):
         """
         d, duration = len(points), share * self.duration
         diffusion = la.lift(la.gram(self.drift.noise.factors)[..., 0], points.ndim + 1)
-        # P is held in units of what the diffusion alone would add, which suit `atol`.
-        unit = lax.stop_gradient(jnp.max(diffusion) * duration)
-        unit = jnp.where(unit > 0, unit, 1)
-        zeros = jnp.zeros((d, *points.shape), points.dtype)
+        # The matrices are near 1 in these units, which turn `atol` into a tenth of `rtol` for them.
+        unit = max(self.form.rtol / self.form.atol / 10, 1)
+        variance = lax.stop_gradient(jnp.max(diffusion) * duration)
+        variance = unit * jnp.where(variance > 0, variance, 1)
 
-        def rates(y: tuple) -> tuple:
-            rate, push = linearize(self.drift, y[0])
-            moved = jax.vmap(push, 1, 1)(y[1])
-            spread = moved[:, :d] + la.transpose(moved[:, :d]) + diffusion / unit
-            return rate, la.join([spread, moved[:, d:]], 1)
+        def rates(y: Float[Array, "d columns *b"]) -> Array:
+            rate, push = linearize(self.drift, y[:, 0])
+            moved = jax.vmap(push, 1, 1)(y[:, 1:])
+            spread = moved[:, :d] + la.transpose(moved[:, :d]) + diffusion / variance
+            return la.join([rate[:, None], spread, moved[:, d:]], 1)
 
-        start = la.join([zeros, la.identity_like(zeros)], 1) if with_jacobians else zeros
-        ends, matrices = self._solve(rates, (points, start), duration)
-        factors = square_root(matrices[:, :d]) * jnp.sqrt(unit)
-        return Passage(ends, matrices[:, d:] if with_jacobians else None, factors)
+        zeros = jnp.zeros_like(diffusion)
+        start = [points[:, None], zeros, la.identity_like(zeros) / unit][: 2 + with_jacobians]
+        y = self._solve(rates, la.join(start, 1), duration, 2)
+        factors = square_root(y[:, 1 : d + 1]) * jnp.sqrt(variance)
+        return Passage(y[:, 0], unit * y[:, d + 1 :] if with_jacobians else None, factors)
 
     def draw(self, states: Float[Array, "d n"], seed: random.Seed) -> Float[Array, "d n"]:
         parts = 1 if self.is_affine(len(states)) else self.form.num_substeps
@@ -106,37 +107,33 @@ class Flow(StepFunction):
 
         return wrap(loops.scan(advance, states, jnp.arange(parts))[0], self.angles)
 
-    def _solve(self, rates: Callable, start: tuple, duration: Float[Array, ""]) -> tuple:
-        """`start` begins with the points, and every array of it has their batch axes last."""
+    def _solve(self, rates: Callable, start: Array, duration: Array, rank: int) -> Array:
+        """`start` has `rank` axes for each point, and then the batch axes."""
         import diffrax
 
-        if start[0].ndim > 1 and isinstance(self.form.solver, diffrax.AbstractImplicitSolver):
+        form = self.form
+        if start.ndim > rank and isinstance(form.solver, diffrax.AbstractImplicitSolver):
             # Solved as one system, the points would share one huge Jacobian.
-            def of_one(y: tuple) -> tuple:
-                return tuple(x[..., 0] for x in rates(tuple(x[..., None] for x in y)))
+            def of_one(one: Array) -> Array:
+                return self._solve(lambda y: rates(y[..., None])[..., 0], one, duration, rank)
 
-            return jax.vmap(lambda one: self._solve(of_one, one, duration), -1, -1)(start)
-        form, dtype = self.form, start[0].dtype
+            return jax.vmap(of_one, -1, -1)(start)
         # A run that has failed must not spend `max_steps` in each of its later steps.
-        moves = la.all_finite(start[0], *jax.tree.leaves(lax.stop_gradient(rates(start))))
-
-        def field(time: Array, y: tuple, _: Any) -> tuple:
-            return jax.tree.map(lambda rate: jnp.where(moves, duration * rate, 0), rates(y))
-
+        moves = la.all_finite(start, lax.stop_gradient(rates(start)))
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(field),
+            diffrax.ODETerm(lambda time, y, _: jnp.where(moves, duration * rates(y), 0)),
             form.solver,
-            *np.array([0, 1, 1], dtype),
-            jax.tree.map(lambda x: jnp.where(moves, x, 0), start),
+            *np.array([0, 1, 1], start.dtype),
+            jnp.where(moves, start, 0),
             stepsize_controller=diffrax.PIDController(form.rtol, form.atol, norm=_largest),
             max_steps=form.max_steps,
             adjoint=form.adjoint,
             throw=False,
         )
         solved = moves & (solution.result == diffrax.RESULTS.successful)
-        return jax.tree.map(lambda x: jnp.where(solved, x[0], jnp.nan), solution.ys)
+        return jnp.where(solved, solution.ys[0], jnp.nan)
 
 
-def _largest(errors: Any) -> Float[Array, ""]:
+def _largest(errors: Array) -> Float[Array, ""]:
     """The points share their steps, so that their differences are smooth. Each must be accurate."""
-    return jnp.max(jnp.stack([jnp.max(jnp.abs(x)) for x in jax.tree.leaves(errors)]))
+    return jnp.max(jnp.abs(errors))

@@ -16,6 +16,7 @@ from .._linalg import linalg as la
 from .._linalg.angles import wrap
 from .._linalg.factors import condition, take
 from .._xla.random import Seed, substream
+from .._xla.sums import largest, long_total
 from ..densities.components import Components
 from ..filters.beliefs import entering
 from ..filters.gaussian_sum import AbstractGaussianSum
@@ -26,7 +27,7 @@ from ..models.switching import SwitchingModel
 
 
 class Kernel(NamedTuple):
-    """For each piece: xₜ = predicted + lower · z, and xₜ₋₁ = mean + gain · z + rest · η.
+    """For each piece: z = whitener · (xₜ − predicted), and xₜ₋₁ = mean + gain · z + rest · η.
 
     Attributes:
         blur: A noise on xₜ, a little above its rounding error. It gives singular pieces a density,
@@ -37,7 +38,7 @@ class Kernel(NamedTuple):
 
     log_weights: Float[Array, " p"]
     predicted: Float[Array, "d p"]
-    lower: Float[Array, "d d p"]
+    whiteners: Float[Array, "d d p"]
     means: Float[Array, "d p"]
     gains: Float[Array, "d d p"]
     rests: Float[Array, "d d p"]
@@ -52,22 +53,21 @@ class Kernel(NamedTuple):
         self, points: Float[Array, "d n"], modes: Int[Array, " n"] | None, angles: tuple[int, ...]
     ) -> Float[Array, "p n"]:
         """For each later state, the probability that it came from each piece."""
-        whiteners = la.solve_lower(self.lower, la.identity_like(self.lower))
         residuals = wrap(points[:, None] - self.predicted[:, :, None], angles)
-        squares = la.square_norms(whiteners[..., None], residuals)
-        heights = self.log_weights - la.total(jnp.log(la.diagonal(self.lower)))
+        squares = la.square_norms(self.whiteners[..., None], residuals)
+        heights = self.log_weights + la.total(jnp.log(la.diagonal(self.whiteners)))
         scores = heights[:, None] - jnp.minimum(squares, 1e30) / 2
         if modes is not None:
             scores = jnp.where(self.targets[:, None] == modes[None], scores, -jnp.inf)
-        scores = jnp.exp(scores - lax.stop_gradient(jnp.max(scores, 0, keepdims=True)))
-        return scores / jnp.sum(scores, 0, keepdims=True)
+        scores = jnp.exp(scores - largest(scores)[None])
+        return scores / long_total(scores)[None]
 
     def back(self, later: Components) -> tuple[Float[Array, "d p"], Float[Array, "d k p"]]:
         """The Rauch-Tung-Striebel step of each piece, for its own Gaussian: means and factors."""
         residuals = wrap(later.means - self.predicted, later.angles)[:, None]
-        blur = self.blur[:, None] * la.identity_like(self.lower)
+        blur = self.blur[:, None] * la.identity_like(self.gains)
         columns = la.join([residuals, later.factors, blur], 1)
-        moves = la.matmul(self.gains, la.solve_lower(self.lower, columns))
+        moves = la.matmul(la.matmul(self.gains, self.whiteners), columns)
         return wrap(self.means + moves[:, 0], later.angles), la.join([self.rests, moves[:, 1:]], 1)
 
 
@@ -89,9 +89,18 @@ def _of_one_mode(
     parents = joint.parents
     if parents is None:
         parents = jnp.arange(count, dtype=jnp.int32) // (count // math.prod(belief.batch_shape))
-    lower, blur = la.without_zero_pivots(lower), jnp.broadcast_to(blur, predicted.shape)
+    whiteners = la.solve_lower(la.without_zero_pivots(lower), la.identity_like(lower))
+    blur = jnp.broadcast_to(blur, predicted.shape)
     return Kernel(
-        state.log_weights, predicted, lower, state.means, gains, rests, blur, parents, 0 * parents
+        state.log_weights,
+        predicted,
+        whiteners,
+        state.means,
+        gains,
+        rests,
+        blur,
+        parents,
+        0 * parents,
     )
 
 

@@ -111,9 +111,7 @@ class MomentMatching(eqx.Module):
         code = first_fault(code, (size < 3, Fault.DEGENERATE), fit.status.code)
         status = record(success(), code, -1)
         means = wrap(fit.mixture.means.T, angles).T
-        posterior = checks.unchecked(
-            GaussianMixture, **{**vars(fit.mixture), "means": means, "angles": angles}
-        )
+        posterior = checks.altered(fit.mixture, means=means, angles=angles)
         return MomentResult(posterior, fit.root, log_evidence, size, status)
 
     def _weigh(

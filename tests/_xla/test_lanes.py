@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from cases import curved_case
 from numpy.testing import assert_allclose
 
@@ -71,6 +72,7 @@ def test_a_function_with_effects_keeps_them():
     assert sorted(seen) == [0, 1, 2]
 
 
+@pytest.mark.study
 def test_plain_functions_take_the_fast_way_and_foreign_primitives_do_not():
     model, ys, inputs = curved_case(dtype=np.float32)
 

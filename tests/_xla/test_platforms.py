@@ -63,7 +63,9 @@ def lowered(name, *platforms):
     with jax.enable_x64(False):
         filter, (model, ys, inputs) = (make() for make in CASES[name])
         run = functools.partial(gm.run_smoother, filter, model, inputs=inputs, key=KEY, throw=False)
-        batch = jax.jit(jax.vmap(lambda ys: run(ys).means))
+        # Under `vmap`, diffrax's own loops hold an assertion that could call the host.
+        over = jax.lax.map if CASES[name][1] is continuous else lambda f, x: jax.vmap(f)(x)
+        batch = jax.jit(lambda batch: over(lambda ys: run(ys).means, batch))
         return jax.export.export(batch, platforms=platforms)(np.stack([ys, ys])).mlir_module()
 
 
@@ -80,6 +82,7 @@ def test_the_same_program_has_them_for_a_cpu():
     assert all(sign in text for sign in WORKAROUNDS)
 
 
+@pytest.mark.study
 def test_a_changed_jaxpr_falls_back_to_plain_jax(monkeypatch):
     model, ys, inputs = plain()
 

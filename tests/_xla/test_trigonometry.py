@@ -35,6 +35,7 @@ def test_arctan2(rng):
     assert_allclose(jax.jit(arctan2)(y, x), np.arctan2(y, x), rtol=2e-7)
 
 
+@pytest.mark.study
 def test_only_angles_that_depend_on_the_state_are_replaced(rng):
     def traced(x, time):
         def fn(x):

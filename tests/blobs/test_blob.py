@@ -47,6 +47,7 @@ def test_the_matrix_inequalities_are_solved(d):
         assert np.linalg.eigvalsh(c - factor @ factor.T).min() > -1e-9
 
 
+@pytest.mark.study
 @both_placements
 @pytest.mark.parametrize(("d", "dtype"), [(1, "f8"), (2, "f4"), (3, "f8"), (6, "f4")])
 def test_covariances_obey_the_bound_and_errors_their_bound(d, dtype, key):
@@ -123,6 +124,7 @@ def test_tiny_blobs_behave_as_particles(rng):
     assert np.median([gm.ess(cloud.mixture) for cloud in clouds]) > 22
 
 
+@pytest.mark.study
 @pytest.mark.optimized
 @pytest.mark.parametrize(
     ("problem", "capacity", "error", "key"),

@@ -6,6 +6,7 @@ from decimal import Decimal, localcontext
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 from cases import published
 
 import gmjax as gm
@@ -53,6 +54,15 @@ CONTESTANTS = {
         lambda units: gm.BlobFilter(np.diag(0.6 * units**2), 12), 0.15, 20_000, can_jump=False
     ),
 }
+
+
+def as_parameters(names):
+    """Each filter's tests share a worker. Those of the slowest to compile are studies."""
+    slow = {"moment", "progressive", "blob", "auxiliary", "published", "EnGMF"}
+    return [
+        pytest.param(n, marks=[pytest.mark.xdist_group(n), *[pytest.mark.study] * (n in slow)])
+        for n in names
+    ]
 
 
 def move(x, u):

@@ -8,17 +8,14 @@ import pandas as pd
 import pytest
 import reference
 from numpy.testing import assert_allclose, assert_array_equal
-from situations import CONTESTANTS, exact_answer, situation
+from situations import CONTESTANTS, as_parameters, exact_answer, situation
 
 import gmjax as gm
 
 KEY = jax.random.key(0)
 
 
-@pytest.fixture(
-    params=[pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in CONTESTANTS],
-    scope="module",
-)
+@pytest.fixture(params=as_parameters(CONTESTANTS), scope="module")
 def contestant(request):
     return CONTESTANTS[request.param]
 

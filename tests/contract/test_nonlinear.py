@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import published
+from situations import as_parameters
 
 import gmjax as gm
 
@@ -48,9 +49,7 @@ def curved_run(seed):
     return model, observations, inputs, exact.on_a_line(model, observations, inputs, None, 7, 500)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=pytest.mark.xdist_group(n)) for n in LIMITS]
-)
+@pytest.mark.parametrize("name", as_parameters(LIMITS))
 def test_it_stays_near_the_grid(name):
     make, most_excess, most_miss = LIMITS[name]
     errors = []

@@ -110,7 +110,7 @@ def test_a_stack_of_mixtures(rng):
     stack = jax.tree.map(lambda *x: jnp.stack(x), *mixtures)
     assert_allclose(stack.covariance(), [m.covariance() for m in mixtures])
     with pytest.raises(ValueError, match="stack of mixtures.*vmap"):
-        stack.log_prob(np.zeros(3))
+        stack.sample(3, key=jax.random.key(0))
 
 
 def test_square_root_information_form(rng):

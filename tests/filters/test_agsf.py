@@ -78,6 +78,7 @@ def grid_filter(model, ys, inputs):
     return np.array(means), total
 
 
+@pytest.mark.study
 def test_splitting_brings_the_filter_closer_to_a_grid_filter():
     fine = gm.AGSF(32, 21, 21, 0.3, 0.3, gm.Cubature())
     errors = []

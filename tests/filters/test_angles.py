@@ -31,6 +31,7 @@ def pendulum(rest, heading_variance=0.2):
     )
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "filter",
     [

@@ -52,6 +52,7 @@ def test_dimensions_that_go_to_the_library_routines(name, m):
     assert_result(gm.run_filter(FILTERS[name](), model, ys, inputs), expected)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("filter", "form", "move"),
     [

@@ -109,6 +109,7 @@ for filter in eval(sys.argv[1]):
 """
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("filters", "depth"),
     [

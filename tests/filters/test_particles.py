@@ -34,6 +34,7 @@ def plausible_case(**options):
     return model, ys, inputs, reference.kalman_filter(*map(np.asarray, arrays), ys, inputs)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("kind", "resampling", "additive", "dtype"),
     [
@@ -56,6 +57,7 @@ def test_many_particles_give_the_kalman_filter(kind, resampling, additive, dtype
         assert_allclose(result.log_likelihoods, scores, atol=0.05)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("kind", [gm.BootstrapFilter, gm.AuxiliaryFilter])
 def test_the_likelihood_is_unbiased_whenever_it_resamples(kind):
     model, ys, inputs, (_, _, scores) = plausible_case(steps=7)
@@ -95,6 +97,7 @@ def test_mixture_noise_gives_the_enumerated_posterior():
     assert_allclose(result.means[-1], sum(w * m for w, m, _ in history[-1][0]), atol=0.04)
 
 
+@pytest.mark.study
 def test_a_likelihood_equals_the_same_model_as_a_function_gaps_and_gradients_included():
     plain, ys, inputs = curved_case()
     ys[2] = np.nan
@@ -125,6 +128,7 @@ def test_observations_that_particles_cannot_weigh_are_reported():
             gm.run_filter(gm.AuxiliaryFilter(20), model, ys, inputs, KEY)
 
 
+@pytest.mark.study
 def test_theorem_3_rho_of_zero_is_the_bootstrap_filter():
     model, ys, inputs = curved_case()
     agsf = gm.AGSF(200, 1, 1, 0, 0, split=gm.RandomSplit(), reducer=gm.Resample())

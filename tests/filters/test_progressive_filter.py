@@ -11,6 +11,7 @@ from gmjax.models.sighting import Sighting
 from gmjax.updates.likelihood import log_likelihoods
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("size", "additive", "dtype"), [(1, False, np.float64), (3, True, np.float32)]
 )
@@ -40,6 +41,7 @@ def test_mixture_noise():
     )
 
 
+@pytest.mark.study
 def test_counts_through_a_likelihood_with_a_gradient():
     counts = np.array([3, np.nan, 8, 5, 0, 1, np.nan, 2.0])
 
@@ -69,6 +71,7 @@ def test_counts_through_a_likelihood_with_a_gradient():
     assert_allclose(slope, (on_a_grid(2.001) - on_a_grid(1.999)) / 0.002, atol=0.05)
 
 
+@pytest.mark.study
 def test_noise_that_is_not_affine_is_inverted_exactly(rng, dtype):
     r, y = np.array([[0.3, 0.1], [0.1, 0.2]]), np.array([2.0, 0.1])
     points = np.c_[rng.uniform(0.2, 5, (2, 20)), [-1, 1]].astype(dtype)

@@ -216,6 +216,7 @@ def test_a_state_passes_between_filters_with_and_without_an_estimate():
     assert third.error_estimates.shape == (6,)
 
 
+@pytest.mark.study
 def test_the_gradient_is_that_of_the_true_likelihood():
     model, inputs = gm.problems.growth_model(6)
     ys = gm.simulate(model, 6, key=jax.random.key(0), inputs=inputs)[1]

@@ -20,6 +20,7 @@ def filter(request):
     return request.param()
 
 
+@pytest.mark.study
 def test_online_steps_equal_the_batch_run(filter):
     model, ys, inputs = curved_case()
     ys[2] = ys[4, 0] = np.nan

@@ -15,6 +15,7 @@ import gmjax as gm
 KEY = jax.random.key(0)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "make",
     [lambda r: gm.AGSF(3, update_rho=r), lambda r: published(3, rho=r)],
@@ -54,6 +55,7 @@ def score(filter, model, ys, inputs):
 score_and_gradient = jax.jit(jax.value_and_grad(score, argnums=(0, 1, 3)))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("filter", "case"),
     [
@@ -91,6 +93,7 @@ def move_by_turn(x, u):
     return curved_move(x, u["turn"])
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "make",
     [lambda r: gm.AGSF(4, predict_rho=r), lambda r: published(4, rho=r, rule=gm.Cubature())],
@@ -135,6 +138,7 @@ def test_a_network_in_the_model_gets_gradients():
     assert slopes.size == 22 and np.all(np.isfinite(slopes) & (slopes != 0))
 
 
+@pytest.mark.study
 def test_a_solver_inside_the_dynamics_is_batched_and_differentiated():
     """z + z³ = 2x is solved by optimistix, and in closed form."""
     plain, ys, inputs = curved_case(steps=3)

@@ -53,6 +53,7 @@ def test_two_moments_give_the_gaussian():
     assert_allclose(fit.fisher_information, 1 / 4)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("order", "size"), [(3, 2), (7, 4)])
 def test_other_orders_away_from_the_origin(order, size):
     for seed in range(5):
@@ -65,6 +66,7 @@ def test_other_orders_away_from_the_origin(order, size):
         assert fit.fisher_information < 1.01 * source.fisher_information()
 
 
+@pytest.mark.study
 def test_implicit_gradients_agree_with_finite_differences():
     @jax.jit
     @jax.value_and_grad

@@ -167,6 +167,7 @@ def score(rate, move):
     return gm.run_filter(gm.GSF(2), model, [[1.6, 0.4], [1.5, 0.1]]).log_likelihood
 
 
+@pytest.mark.study
 def test_dynamics_with_only_a_reverse_derivative():
     found, expected = (jax.value_and_grad(score)(0.8, move) for move in (by_odeint, in_closed_form))
     assert_allclose(found, expected, rtol=1e-5)

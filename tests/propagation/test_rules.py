@@ -64,6 +64,7 @@ def test_additive_noise(name, dtype):
     assert_result(result, reference_filter(model, ys, inputs, *halves), dtype)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", RULES)
 def test_non_additive_input_dependent_noise_with_a_mean(name, rng):
     rule, transform = RULES[name]

@@ -104,6 +104,7 @@ def test_prune(rng, threshold, weights):
     assert_allclose(pruned.means, means[[1, 3, 0]])
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("d", [3, 9])
 def test_merging_in_rounds_keeps_the_moments_and_fits_as_well_as_one_by_one(rng, d):
     mixture = gm.GaussianMixture(*mixture_arrays(rng, 400, d, spread=3))

@@ -14,6 +14,7 @@ def normal(d):
     return lambda dtype: gm.gaussian(np.zeros(d, dtype), np.eye(d, dtype=dtype))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("make", "n", "best_known", "dtype"),
     [
@@ -41,6 +42,7 @@ def test_scaling_or_moving_a_mixture_moves_its_points(dtype):
         assert_allclose(found, points, atol=1e-6 if dtype == np.float64 else 0.02)
 
 
+@pytest.mark.study
 def test_vmap_over_keys_gives_other_good_minima():
     mixture = gm.problems.overlapping_mixture()
     keys = jax.random.split(jax.random.key(0), 4)
@@ -79,6 +81,7 @@ def test_implicit_gradients_agree_with_finite_differences(rng, match_moments):
     assert_allclose(summary(0.0)[1], (summary(1e-6)[0] - summary(-1e-6)[0]) / 2e-6, rtol=1e-3)
 
 
+@pytest.mark.study
 def test_rotations_of_an_isotropic_gaussian_stay_out_of_the_derivative(rng):
     def points(covariance):
         return gm.lcd_sample(gm.gaussian(np.ones(3), covariance), 12, tolerance=1e-8).points
@@ -92,6 +95,7 @@ def test_rotations_of_an_isotropic_gaussian_stay_out_of_the_derivative(rng):
     assert np.abs(shear).max() < 50
 
 
+@pytest.mark.study
 def test_moments_can_be_matched_exactly(dtype):
     mixture = gm.problems.overlapping_mixture(dtype)
     points = gm.lcd_sample(mixture, 30, 10, match_moments=True)
@@ -102,6 +106,7 @@ def test_moments_can_be_matched_exactly(dtype):
     )
 
 
+@pytest.mark.study
 def test_weighted_points_are_reduced(rng):
     cloud = rng.uniform(-4, 4, (1500, 2))
     dirac = gm.DiracMixture(cloud, np.exp(-0.5 * np.sum(cloud**2, 1)))

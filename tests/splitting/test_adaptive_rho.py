@@ -37,6 +37,7 @@ def psi(fn, covariance, delta, n):
     return variance + np.sum(np.einsum("ab,iab->i", delta, fn.hessians) ** 2) / 4
 
 
+@pytest.mark.study
 @pytest.mark.optimized
 def test_theorems_1_and_2_against_simulation(rng):
     covariance, n = dense_covariance(rng, 3), 400

@@ -24,6 +24,7 @@ def study(filter=None, model=MODEL, num_runs=7, **options):
     return gm.monte_carlo(gm.EKF() if filter is None else filter, model, num_runs, 8, **options)
 
 
+@pytest.mark.study
 def test_run_i_is_the_run_of_its_own_key_for_every_filter():
     truth, filters = curved_case(1)[0], {"EKF": gm.EKF(), "particles": gm.BootstrapFilter(50)}
     results = study(filters, truth=truth, batch_size=3)
@@ -65,6 +66,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
+@pytest.mark.study
 def test_a_checkpoint_is_extended_and_never_overwritten(tmp_path):
     study(num_runs=4, batch_size=2, checkpoint=tmp_path)
     first = contents(tmp_path)

@@ -145,6 +145,7 @@ def test_gradient_memory_fades_the_past_and_changes_no_value():
     assert_allclose([both(2.0, 1.0), both(2.0, 0.5)], [[6, 3], [6, 1 + 0.5 + 0.25]])
 
 
+@pytest.mark.study
 def test_the_linearized_gradient_is_exact_on_a_linear_model():
     model, ys, inputs, _ = linear_case(additive=False)
 

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import gmjax as gm
 
 
+@pytest.mark.study
 def test_section_v_against_a_grid():
     prior, log_likelihood = gm.problems.cubic_measurement()
     x, step = np.linspace(-12, 12, 4801, retstep=True)
@@ -28,6 +29,7 @@ def bumps(centres, width, x):
     return jax.nn.logsumexp(jax.scipy.stats.norm.logpdf(x[0], centres, width))
 
 
+@pytest.mark.study
 def test_narrow_far_and_distant_problems_match_the_closed_form(dtype):
     cases = [
         (0, [1, 1], 1),

@@ -16,6 +16,7 @@ import gmjax as gm
 KEYS = jax.random.split(jax.random.key(0), 20)
 
 
+@pytest.mark.study
 @pytest.mark.optimized
 def test_section_v_in_float32():
     prior, log_likelihood = gm.problems.distance_measurement(np.float32)
@@ -67,6 +68,7 @@ def test_figure_5_as_one_vmap():
     assert exponents[errors.argmin(), 0] < 1 and errors.min() < 0.5 * errors[-1]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("kind", [gm.EntropySchedule, gm.RatioSchedule])
 def test_the_first_exponent_follows_equations_29_and_30(rng, kind):
     _, log_likelihood = gm.problems.distance_measurement()
@@ -136,6 +138,7 @@ def test_several_components_keep_up_with_a_far_narrow_likelihood():
         gm.progressive_update(gm.gaussian([-80.0], [[1.0]]), log_likelihood, **sudden)
 
 
+@pytest.mark.study
 def test_mixture_and_dirac_priors(rng):
     _, log_likelihood, _ = linear_problem(rng, np.float64)
     (y, h, r), arrays = log_likelihood.args, mixture_arrays(rng, 4, 3, spread=1)
