@@ -154,7 +154,9 @@ def is_diagonal(a: Float[Array, "n n *b"]) -> Bool[Array, ""]:
     return jnp.all((a == 0) | (la.identity_like(a) > 0))
 
 
-is_diagonal.defjvp(lambda *_: (jnp.zeros((), bool), np.zeros((), jax.dtypes.float0)))
+@is_diagonal.defjvp
+def _is_diagonal_jvp(primals: tuple, tangents: tuple) -> tuple:
+    return jnp.zeros((), bool), np.zeros((), jax.dtypes.float0)
 
 
 def square_root(covariance: Float[Array, "n n *b"]) -> Float[Array, "n n *b"]:

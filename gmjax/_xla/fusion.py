@@ -1,6 +1,6 @@
 """Stopping XLA's CPU backend from fusing where that makes a loop slower."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ def _through_a_branch(arrays: T) -> T:
     return lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), arrays)
 
 
-def _itself(x: T) -> T:
+def _itself(x: Any) -> Any:
     return x
 
 

@@ -137,6 +137,7 @@ def update(
         after, code, evidence, error = _update_plain(
             inner, plain, before, y, u, substream(seed, mode)
         )
+        assert evidence is not None
         # A mode that the observation rules out is no fault. Its slots must stay finite.
         is_out = (code == Fault.ZERO_LIKELIHOOD) | (log_chance == -jnp.inf)
         stand_in = before.take(jnp.zeros(after.batch_shape, jnp.int32))

@@ -93,7 +93,8 @@ def _forecast(
     model = prepare(model, dtype)[0]
 
     def step(state: FilterState, u: PyTree) -> tuple[FilterState, dict[str, Any]]:
-        predicted, moments = predict_step(filter, model, state, u, seed), (None, None)
+        predicted = predict_step(filter, model, state, u, seed)
+        moments: tuple = None, None
         if not model._has_likelihood:
             observed = jnp.ones(jax.eval_shape(lambda: any_observation(model, u)).shape, bool)
             own = substream(seed, -predicted._calls - 2**30)

@@ -41,7 +41,7 @@ class AbstractParticleFilter(AbstractCloudFilter):
         return first_fault((~checks.is_share(self.ess_threshold), Fault.INVALID_SHARE))
 
     def _per_mode(self, num_modes: int) -> AbstractFilter:
-        return _InOneMode(-(-self.num_particles // num_modes), self.resampling, 0.0)
+        return _InOneMode(-(-self.num_particles // num_modes), self.resampling)
 
     def _draw(self, cloud: Components, log_chances: Float[Array, " n"], seed: Seed) -> Components:
         """Draw particles by their chances, and reweigh to undo the choice."""
@@ -78,6 +78,9 @@ class AbstractParticleFilter(AbstractCloudFilter):
 
 class _InOneMode(AbstractParticleFilter):
     """In every step a mode draws its own share of particles from all modes, so none dies out."""
+
+    def __init__(self, num_particles: int, resampling: str):
+        super().__init__(num_particles, resampling, 0)
 
     def _mix(self, belief: Components, seed: Seed | None) -> Components:
         assert seed is not None

@@ -17,11 +17,12 @@ class Sighting(NamedTuple):
     """In clutter `y` has a row for each detection, and only an empty scan is not `observed`.
 
     Attributes:
+        y: None if the observation is only being predicted.
         log_odds: In clutter, what each detection's log-likelihood is raised by: log P / λ.
         log_miss: The log-likelihood of not seeing the target.
     """
 
-    y: Float[Array, "*j m"]
+    y: Float[Array, "*j m"] | None
     observed: Bool[Array, " m"]
     log_odds: Float[Array, " j"] | None = None
     log_miss: Float[Array, ""] | float = 0.0

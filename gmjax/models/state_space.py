@@ -19,8 +19,8 @@ class AbstractModel(Lean):
     """`_held` says that derivatives treat the places where the model is linearised as fixed."""
 
     prior: eqx.AbstractVar[GaussianMixture]
-    _snapshot: eqx.AbstractVar[Snapshot | None]
-    _held: eqx.AbstractVar[bool]
+    _snapshot: Snapshot | None = eqx.field(static=True, default=None, repr=False, kw_only=True)
+    _held: bool = eqx.field(static=True, default=False, repr=False, kw_only=True)
 
     @property
     @abc.abstractmethod
@@ -63,8 +63,6 @@ class StateSpaceModel(AbstractModel):
     prior: GaussianMixture
     dynamics: AbstractNoisyFunction
     observation: AbstractNoisyFunction | Likelihood | Cluttered
-    _snapshot: Snapshot | None = eqx.field(static=True, default=None, repr=False)
-    _held: bool = eqx.field(static=True, default=False, repr=False)
 
     def __post_init__(self) -> None:
         self._snapshot = Snapshot(functions_of(self.dynamics) + functions_of(self.observation))

@@ -38,8 +38,6 @@ class SwitchingModel(AbstractModel):
     observation: Any
     transition: Any
     initial: Float[Array, " s"]
-    _snapshot: Snapshot | None = eqx.field(static=True, repr=False)
-    _held: bool = eqx.field(static=True, repr=False)
     parameter_kinds: ClassVar[dict[str, str]] = {"transition": "simplex", "initial": "simplex"}
 
     def __init__(

@@ -76,10 +76,12 @@ def _linearized(run: Record, rule: AbstractRule, observations: Array, path: Comp
 
         return Additive(fn, lambda u: u[part].noise, wraps)
 
-    ends = (
-        jax.tree.map(lambda x, rows=rows: x[rows], path) for rows in (slice(-1), slice(1, None))
+    ys, inputs = jax.vmap(lines)(
+        jax.tree.map(lambda x: x[:-1], path),
+        jax.tree.map(lambda x: x[1:], path),
+        observations,
+        run.inputs,
     )
-    ys, inputs = jax.vmap(lines)(*ends, observations, run.inputs)
     linear = checks.altered(
         model, dynamics=form(0, angles), observation=form(1, ()), _snapshot=None
     )
@@ -108,8 +110,8 @@ def relinearized(run: Record, observations: Float[Array, "t m"]) -> Record:
         # A step that is longer than an earlier one is no approach, so less of it is taken.
         share = secant_share(before, scaled, share) * jnp.minimum(least / (length + eps), 1)
         share = jnp.maximum(share, 0.05)
-        moved = path.factors + share * (goal.factors - path.factors)
-        moved = path.replace(means=path.means + share * step[..., None], factors=moved)
+        factors = path.factors + share * (goal.factors - path.factors)
+        moved = path.replace(means=path.means + share * step[..., None], factors=factors)
         best = jax.tree.map(lambda a, b: jnp.where(length < least, a, b), path, best)
         return moved, scaled, share, jnp.fmin(length, least), best
 

@@ -42,7 +42,9 @@ def save(path: str | os.PathLike, value: Stored) -> None:
     source: Any = value._belief if isinstance(value, FilterState) else value
     if isinstance(source, Components) and "_stored_as" not in vars(type(source)):
         raise ValueError("An AuxiliaryFilter's state can be saved after `update`, not before.")
-    arrays = {name: np.asarray(getattr(source, name)) for name in _array_names(source)}
+    arrays: dict[str, Any] = {
+        name: np.asarray(getattr(source, name)) for name in _array_names(source)
+    }
     header = {"kind": source._stored_as, "angles": list(getattr(source, "angles", ()))}
     if isinstance(value, FilterState):
         arrays |= {"fault": value.status.code, "fault_step": value.status.step}
@@ -62,12 +64,12 @@ def load(path: str | os.PathLike) -> Stored:
     if any(x.dtype != jax.dtypes.canonicalize_dtype(x.dtype) for x in stored.values()):
         raise archive.StorageError(f"{path} holds float64. Switch on jax_enable_x64 to load it.")
     try:
-        cls = dict(_kinds(AbstractMixture, RootMixture, Components))[header["kind"]]
+        cls: Any = dict(_kinds(AbstractMixture, RootMixture, Components))[header["kind"]]
         arrays = jax.tree.map(jnp.asarray, stored)
         fields = {name: arrays[name] for name in _array_names(cls)}
         if cls is not RootMixture:
             fields["angles"] = tuple(header["angles"])
-        if not issubclass(cls, Components):
+        if Components not in cls.__mro__:
             return checks.unchecked(cls, **fields)
         status = Status(arrays["fault"], arrays["fault_step"])
         extras = arrays.get("error_estimate"), header.get("modes")
