@@ -28,23 +28,33 @@ class Line(NamedTuple):
         return la.total(self.weights[:, None] * ndtr(scores))
 
     def quantile(self, p: Float[Array, " n"]) -> Float[Array, " n"]:
-        """By bisection, with the derivative of the exact root."""
+        """By Newton's method within a bracket, with the derivative of the exact root."""
         # Each half is solved from its own end, where small masses keep their digits.
         inside, side = (p > 0) & (p < 1), jnp.where(p > 0.5, -1, 1).astype(p.dtype)
         mass = jnp.where(inside, jnp.where(p > 0.5, 1 - p, p), 0.5)
         fixed, goal = lax.stop_gradient((self, mass))
 
-        def bisect(bounds: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-            middle = (bounds[0] + bounds[1]) / 2
-            over = side * (fixed.cdf(middle, side) - goal) >= 0
-            return (jnp.where(over, bounds[0], middle), jnp.where(over, middle, bounds[1])), None
+        info, least = jnp.finfo(p.dtype), jnp.min(fixed.widths)
+
+        def improve(carry: tuple) -> tuple:
+            low, high, x, done, count = carry
+            miss, slope = jax.jvp(lambda x: side * (fixed.cdf(x, side) - goal), (x,), (1 + 0 * x,))
+            low, high = jnp.where(miss >= 0, low, x), jnp.where(miss >= 0, x, high)
+            step = miss / jnp.maximum(slope, info.tiny)
+            is_near = jnp.abs(step) <= 4 * info.eps * (jnp.abs(x) + least)
+            # A halving now and then bounds the work, whatever Newton's steps do.
+            is_safe = (x - step > low) & (x - step < high) & (count % 8 < 7)
+            onward = jnp.where(is_safe | is_near, x - step, (low + high) / 2)
+            is_closed = ~(high - low > 2 * info.eps * (jnp.abs(x) + least))
+            return low, high, jnp.where(done, x, onward), done | is_near | is_closed, count + 1
 
         # The mixture's quantile lies among those of its components.
         own = fixed.means[:, None] + fixed.widths[:, None] * (side * ndtri(goal))[None]
-        low, high = loops.scan(
-            bisect, (own.min(0), own.max(0)), length=jnp.finfo(p.dtype).nmant + 4
-        )[0]
-        root = (low + high) / 2
+        guess = la.total(fixed.weights[:, None] * own)
+        start = own.min(0), own.max(0), guess, jnp.zeros(p.shape, bool), jnp.int32(0)
+        root = loops.while_loop(lambda c: ~jnp.all(c[3]) & (c[4] < 8 * info.nmant), improve, start)[
+            2
+        ]
         density = lax.stop_gradient(jax.jvp(fixed.cdf, (root,), (jnp.ones_like(root),))[1])
         miss = side * (self.cdf(root, side) - mass)
         root = root - (miss - lax.stop_gradient(miss)) / jnp.maximum(density, 1e-15)

@@ -118,22 +118,24 @@ class Flow(StepFunction):
                 return self._solve(lambda y: rates(y[..., None])[..., 0], one, duration, rank)
 
             return jax.vmap(of_one, -1, -1)(start)
-        # A run that has failed must not spend `max_steps` in each of its later steps.
-        moves = la.all_finite(start, lax.stop_gradient(rates(start)))
+        # The least step ends a solve that is NaN, as each of a failed run's later ones is.
+        control = diffrax.PIDController(
+            form.rtol, form.atol, norm=_largest, dtmin=1e-14, force_dtmin=False
+        )
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda time, y, _: jnp.where(moves, duration * rates(y), 0)),
+            diffrax.ODETerm(lambda time, y, _: duration * rates(y)),
             form.solver,
             *np.array([0, 1, 1], start.dtype),
-            jnp.where(moves, start, 0),
-            stepsize_controller=diffrax.PIDController(form.rtol, form.atol, norm=_largest),
+            start,
+            stepsize_controller=control,
             max_steps=form.max_steps,
             adjoint=form.adjoint,
             throw=False,
         )
-        solved = moves & (solution.result == diffrax.RESULTS.successful)
+        solved = solution.result == diffrax.RESULTS.successful
         return jnp.where(solved, solution.ys[0], jnp.nan)
 
 
 def _largest(errors: Array) -> Float[Array, ""]:
     """The points share their steps, so that their differences are smooth. Each must be accurate."""
-    return jnp.max(jnp.abs(errors))
+    return jnp.max(jnp.where(jnp.isnan(errors), jnp.inf, jnp.abs(errors)))
