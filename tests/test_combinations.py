@@ -1,0 +1,113 @@
+"""Features that must work together: modes, clutter, flows, iterations, smoothers and gradients."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import curved_case
+from numpy.testing import assert_allclose
+
+import gmjax as gm
+
+pytestmark = pytest.mark.study
+KEY = jax.random.key(0)
+
+
+def stay(x, u):
+    return x
+
+
+def sink(x, u):
+    return 0.5 * x - 1
+
+
+def left_to_right(dynamics=None, observation=None):
+    """Its second mode is impossible at first, and the last one never ends."""
+    dynamics = dynamics or [gm.Additive(stay, 0.1), gm.Additive(sink, 0.3)]
+    observation = observation or gm.Additive(stay, 0.2)
+    return gm.SwitchingModel(
+        gm.gaussian(0.0, 1.0), dynamics, observation, [[0.8, 0.2], [0, 1]], [1, 0]
+    )
+
+
+@pytest.mark.parametrize("filter", [gm.IMM(), gm.GSF(64, prior_rho=0.9)], ids=["IMM", "GSF"])
+def test_gradients_through_modes_clutter_and_the_smoother(filter):
+    model = left_to_right(observation=gm.Cluttered(gm.Additive(stay, 0.2), 0.9, 0.1))
+    scans = np.array([[0.3, 2], [np.nan, np.nan], [-1.2, np.nan]])[..., None]
+
+    def loss(step):
+        moved = eqx.tree_at(
+            lambda m: (m.transition, m.observation.detection_probability),
+            model,
+            (model.transition + step * np.array([[1, -1], [0, 0]]), 0.9 + step),
+        )
+        result = gm.run_smoother(filter, moved, scans)
+        return result.log_likelihood + result.mode_probabilities[0, 1] + result.means[1, 0]
+
+    assert_allclose(jax.grad(loss)(0.0), (loss(1e-6) - loss(-1e-6)) / 2e-6, rtol=1e-3)
+
+
+def test_modes_of_unlike_forms_agree_between_mixtures_and_particles():
+    jumps = gm.GaussianMixture([0.8, 0.2], [0.0, 2.0], [0.1, 0.5])
+    model = left_to_right([gm.Additive(stay, jumps), gm.Continuous(lambda x, u: -x - 1, 0.4)])
+    ys = [0.2, 2.0, np.nan, -0.5]
+    ours, theirs = (
+        gm.run_smoother(f, model, ys, key=KEY)
+        for f in (gm.RecursiveAGSF(64), gm.BootstrapFilter(40_000))
+    )
+    assert_allclose(ours.mode_probabilities, theirs.mode_probabilities, atol=0.03)
+    assert_allclose(ours.means, theirs.means, atol=0.05)
+
+
+@pytest.mark.parametrize(
+    "filter", [gm.AGSF(4), gm.BootstrapFilter(20_000)], ids=["AGSF", "particles"]
+)
+def test_predicting_twice_with_modes_and_forecasting_from_there(filter):
+    model = left_to_right()
+    state = filter.predict(
+        model, filter.predict(model, filter.init(model, key=KEY), key=KEY), key=KEY
+    )
+    ahead = gm.forecast(filter, model, state, 1, key=KEY)
+    assert_allclose(ahead.mode_probabilities[0, 0], 0.8**3)
+    assert_allclose(ahead.means[0], -0.2 * 1.75 - 0.16 * 1.5 - 0.128, atol=0.03)
+
+
+@pytest.mark.parametrize(
+    "filter",
+    [gm.RecursiveAGSF(8, rule=gm.Iterated(gm.Cubature())), gm.AGSF(8, rule=gm.Iterated())],
+    ids=["recursive", "AGSF"],
+)
+def test_iterated_rules_inside_splitting_filters_with_mixture_noise(filter):
+    plain, ys, inputs = curved_case(steps=4)
+    ys[2, 0] = np.nan
+    r = np.asarray(plain.observation.noise)
+    sensor = gm.Additive(
+        plain.observation.fn, gm.GaussianMixture([0.7, 0.3], [[0, 0], [0.5, 0]], [r, 4 * r])
+    )
+    model = gm.StateSpaceModel(plain.prior, plain.dynamics, sensor)
+    truth = gm.run_filter(gm.BootstrapFilter(100_000), model, ys, inputs, KEY)
+    errors = (gm.run_filter(filter, model, ys, inputs).means - truth.means) / truth.variances**0.5
+    assert np.abs(errors).max() < 0.3
+
+
+def test_a_likelihood_forecasts_no_observation_and_its_paths_follow_the_smoother():
+    sensor = gm.Likelihood(lambda y, x, u: -jnp.abs(y[0] - x[0]))
+    model = gm.StateSpaceModel(gm.gaussian(0.0, 1.0), gm.Additive(sink, 0.3), sensor)
+    filter, ys = gm.BootstrapFilter(5000), [1.0, -2.0, 0.5]
+    result = gm.run_smoother(filter, model, ys, key=KEY)
+    assert_allclose(
+        gm.sample_paths(filter, model, ys, 4000, key=KEY).mean(0), result.means, atol=0.05
+    )
+    assert (
+        gm.forecast(filter, model, result.filtered.final_state, 2, key=KEY).observation_means
+        is None
+    )
+    assert gm.run_smoother(filter, model, np.zeros(0), key=KEY).means.shape == (0, 1)
+
+
+def test_no_false_alarm_from_jax_debug_nans():
+    model = left_to_right(observation=gm.Cluttered(gm.Additive(stay, 0.2), 0.9, 0.1))
+    scans = np.array([[0.3, 2], [np.nan, np.nan]])[..., None]
+    with jax.debug_nans(True):
+        assert gm.run_smoother(gm.IMM(), model, scans).status.ok
