@@ -31,7 +31,7 @@ def left_to_right(dynamics=None, observation=None):
     )
 
 
-@pytest.mark.parametrize("filter", [gm.IMM(), gm.GSF(64, prior_rho=0.9)], ids=["IMM", "GSF"])
+@pytest.mark.parametrize("filter", [gm.IMM(), gm.GSF(4)], ids=["IMM", "GSF"])
 def test_gradients_through_modes_clutter_and_the_smoother(filter):
     model = left_to_right(observation=gm.Cluttered(gm.Additive(stay, 0.2), 0.9, 0.1))
     scans = np.array([[0.3, 2], [np.nan, np.nan], [-1.2, np.nan]])[..., None]

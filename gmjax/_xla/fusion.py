@@ -64,4 +64,6 @@ shared.defjvp(lambda primals, tangents: (shared(primals[0]), tangents[0]))
 
 def top_k(x: Array, count: int) -> tuple[Array, Array]:
     """`lax.top_k`. If XLA folded a later slice into it, it would sort everything."""
-    return on_cpu(lax.optimization_barrier, _itself, tuple(lax.top_k(x, count)))
+    # One barrier for both results aborts XLA when the batch is sharded.
+    values, places = (on_cpu(lax.optimization_barrier, _itself, y) for y in lax.top_k(x, count))
+    return values, places

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -123,9 +122,12 @@ class Flow(StepFunction):
             form.rtol, form.atol, norm=_largest, dtmin=1e-14, force_dtmin=False
         )
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda time, y, _: duration * rates(y)),
+            diffrax.ODETerm(
+                lambda time, y, _: (duration * rates(y.astype(start.dtype))).astype(y.dtype)
+            ),
             form.solver,
-            *np.array([0, 1, 1], start.dtype),
+            # Python's own numbers, or diffrax would check them with a call to the host.
+            *(0.0, 1.0, 1.0),
             start,
             stepsize_controller=control,
             max_steps=form.max_steps,
@@ -133,7 +135,7 @@ class Flow(StepFunction):
             throw=False,
         )
         solved = solution.result == diffrax.RESULTS.successful
-        return jnp.where(solved, solution.ys[0], jnp.nan)
+        return jnp.where(solved, solution.ys[0].astype(start.dtype), jnp.nan)
 
 
 def _largest(errors: Array) -> Float[Array, ""]:

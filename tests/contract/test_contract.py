@@ -1,12 +1,12 @@
 """One contract for every filter. Cases have the same shapes, so that they share compilations."""
 
+import functools
 import math
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
-import reference
 from numpy.testing import assert_allclose, assert_array_equal
 from situations import CONTESTANTS, as_parameters, exact_answer, situation
 
@@ -180,23 +180,33 @@ def test_what_passes_the_limit_is_refused_before_anything_compiles(contestant, c
         gm.monte_carlo(filter, case.model, 2, 10, key=KEY, inputs=case.inputs, max_bytes=10)
 
 
-@pytest.fixture(scope="module")
-def long_runs():
-    """For each dimension, 100,000 steps and the Kalman filter's answer in float64."""
-    runs = {}
-    for d in (1, 2):
-        case = situation(d, np.float32, 100_000)
-        model, inputs = case.model, case.inputs | {"b": case.inputs["origin"]}
-        given = model.prior.means[0], model.prior.covariances[0]
-        given += model.dynamics.noise, model.observation.noise, case.observations
-        runs[d] = case, reference.kalman_filter(*(np.asarray(x, float) for x in given), inputs)
-    return runs
+@functools.cache
+def long_run(d):
+    """100,000 steps, and the Kalman filter's answer in float64."""
+    case, rows = situation(d, np.float32, 100_000), []
+    model = case.model
+    given = (
+        model.prior.means[0],
+        model.prior.covariances[0],
+        model.dynamics.noise,
+        model.observation.noise,
+    )
+    mean, p, q, r = (np.asarray(x, float) for x in given)
+    for y, f, h in zip(case.observations, case.inputs["F"], case.inputs["H"], strict=True):
+        mean, p = f @ mean, f @ p @ f.T + q
+        miss, inverse = y - h @ mean, np.linalg.inv(h @ p @ h.T + r)
+        gain = p @ h.T @ inverse
+        mean, p = mean + gain @ miss, p - gain @ h @ p
+        rows.append(
+            (mean, p, math.log(np.linalg.det(inverse / math.tau)) / 2 - miss @ inverse @ miss / 2)
+        )
+    return case, tuple(map(np.array, zip(*rows, strict=True)))
 
 
 @pytest.mark.optimized
 @pytest.mark.study
-def test_a_long_run_in_float32_stays_definite_and_does_not_drift(contestant, long_runs, request):
-    case, (means, covariances, scores) = long_runs[contestant.dimension]
+def test_a_long_run_in_float32_stays_definite_and_does_not_drift(contestant, request):
+    case, (means, covariances, scores) = long_run(contestant.dimension)
     steps = 100_000 if request.config.getoption("--long") else contestant.long_steps
     ys, inputs = jax.tree.map(lambda x: x[:steps], (case.observations, case.inputs))
     result = run(contestant, case._replace(observations=ys, inputs=inputs))
