@@ -184,6 +184,7 @@ def test_a_singular_innovation_is_reported():
         gm.run_filter(gm.EKF(), gm.StateSpaceModel(*certain), YS, US)
 
 
+@pytest.mark.study
 def test_one_failed_run_leaves_the_others_intact():
     model, ys, inputs, expected = linear_case()
     both = np.stack([spoiled(ys, (6, 0), -np.inf), ys])

@@ -45,6 +45,7 @@ def test_the_large_factor_itself_has_the_right_derivative(rng):
     np.testing.assert_allclose(ours, theirs, atol=1e-9)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("n", [5, 12])
 def test_singular_covariances_in_mixed_units_are_factored(rng, dtype, n):
     covariances = np.stack([dense_covariance(rng, n, 1 + k % n) for k in range(300)], -1)

@@ -44,6 +44,7 @@ def test_values_and_gradients_under_one_and_two_vmaps(rng):
         assert_allclose(found, expected, atol=1e-10)
 
 
+@pytest.mark.study
 def test_a_batch_of_ukfs_equals_its_runs_and_a_failure_stays_in_its_own(dtype):
     models, ys, inputs = zip(*(curved_case(seed, dtype) for seed in range(3)), strict=True)
     ys[1][2, 0], inputs[2][5] = np.nan, np.nan

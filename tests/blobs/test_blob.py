@@ -72,6 +72,7 @@ def test_covariances_obey_the_bound_and_errors_their_bound(d, dtype, key):
         )
 
 
+@pytest.mark.study
 @both_placements
 def test_a_mixture_within_the_bound_is_kept_and_near_duplicates_merge(rng, key):
     weights, means, covariances = mixture_arrays(rng, 6, 3)

@@ -76,6 +76,7 @@ def test_the_mixture_keeps_two_modes_where_the_enkf_has_one():
     assert np.abs(points).min() > 0.8
 
 
+@pytest.mark.study
 @pytest.mark.optimized
 @pytest.mark.parametrize("kind", [gm.EnKF, pytest.param(gm.EnGMF, marks=pytest.mark.study)])
 def test_a_thousand_states_are_tracked_without_a_square_matrix(kind):

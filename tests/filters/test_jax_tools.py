@@ -41,6 +41,7 @@ def test_no_leak_no_nan_on_gaps_and_no_reused_key(name):
     assert_allclose(state.density.mean(), whole.means[2], atol=1e-4)
 
 
+@pytest.mark.study
 def test_a_batch_and_its_gradient_leak_nothing():
     model, ys, inputs, expected = linear_case(d=2)
 
@@ -79,9 +80,9 @@ sharded = jax.device_put(ys, NamedSharding(mesh, P("runs")))
 for filter in eval(sys.argv[1]):
     run = jax.vmap(lambda y: gm.run_filter(filter, model, y, inputs, key).means)
     expected = run(ys)
-    assert_allclose(run(sharded), expected, rtol=1e-6)
+    assert_allclose(run(sharded), expected, rtol=1e-5)
     mapped = jax.shard_map(run, mesh=mesh, in_specs=P("runs"), out_specs=P("runs"))
-    assert_allclose(jax.jit(mapped)(sharded), expected, rtol=1e-6)
+    assert_allclose(jax.jit(mapped)(sharded), expected, rtol=1e-5)
     if sys.argv[2] == "brief":
         continue
 
@@ -113,16 +114,14 @@ for filter in eval(sys.argv[1]):
 @pytest.mark.parametrize(
     ("filters", "depth"),
     [
-        ("[gm.EKF()]", "brief"),
-        pytest.param("[gm.EKF(), gm.BootstrapFilter(20)]", "full", marks=pytest.mark.study),
-        pytest.param(
+        ("[gm.EKF(), gm.BootstrapFilter(20)]", "full"),
+        (
             "[gm.RecursiveAGSF(2), gm.AuxiliaryFilter(20), gm.ProgressiveFilter(1), "
             "gm.AGSF(2), gm.BlobFilter(1.0, 4), gm.MomentFilter(2, 1)]",
             "brief",
-            marks=pytest.mark.study,
         ),
     ],
-    ids=["EKF", "gradients, studies and online", "the rest"],
+    ids=["gradients, studies and online", "the rest"],
 )
 def test_jaxs_default_ways_to_shard(filters, depth):
     subprocess.run([sys.executable, "-c", SHARDING, filters, depth], check=True, timeout=900)

@@ -157,6 +157,7 @@ def test_theorem_3_rho_of_zero_is_the_bootstrap_filter():
     assert ks_2samp(scores(agsf), scores(gm.BootstrapFilter(200, "multinomial", 1))).pvalue > 0.001
 
 
+@pytest.mark.study
 def test_theorem_3_rho_of_one_is_the_gaussian_sum_filter(rng):
     plain, ys, inputs = curved_case()
     prior = gm.GaussianMixture(*mixture_arrays(rng, 3, 2, spread=1))

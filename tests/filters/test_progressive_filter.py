@@ -32,6 +32,7 @@ def test_linear_models_with_gaps_give_the_kalman_filter(size, additive, dtype):
         assert_allclose(result.log_likelihoods, scores, atol=tolerance)
 
 
+@pytest.mark.study
 def test_mixture_noise():
     model, ys, inputs, history = mixture_case(3)
     result = gm.run_filter(gm.ProgressiveFilter(4), model, ys, inputs)

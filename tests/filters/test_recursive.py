@@ -93,6 +93,7 @@ def test_more_components_come_closer_on_the_growth_model():
     assert many < min(1e-3, few / 3)
 
 
+@pytest.mark.study
 def test_two_dense_dimensions_against_a_grid():
     for seed in range(4):
         model, ys, inputs = curved_case(seed, steps=4)
@@ -103,6 +104,7 @@ def test_two_dense_dimensions_against_a_grid():
         assert_allclose(result.log_likelihood, total, atol=0.15)
 
 
+@pytest.mark.study
 def test_units_do_not_matter():
     def scaled(fn, into, out, x, u):
         return out * fn(x / into, u)
@@ -143,6 +145,7 @@ def disguised(model):
     return gm.StateSpaceModel(model.prior, *forms)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("d", "dtype"), [(3, np.float32), (9, np.float64)])
 def test_a_linear_model_in_disguise_is_not_split(d, dtype):
     model, ys, inputs, expected = linear_case(dtype=dtype, d=d)
@@ -160,6 +163,7 @@ def test_mixtures_everywhere_are_exact_while_they_fit():
         assert_result(result, (expected.means, expected.covariances, expected.log_likelihoods))
 
 
+@pytest.mark.study
 def test_noise_that_is_neither_additive_nor_gaussian():
     """y = x · exp(v), so log y − log x has the density of v."""
     noise = gm.GaussianMixture([0.7, 0.3], [[0.0], [0.5]], [[[0.04]], [[0.09]]])
@@ -177,6 +181,7 @@ def test_noise_that_is_neither_additive_nor_gaussian():
     assert_allclose(result.covariances[0, 0, 0], mass @ (x - mean) ** 2 / mass.sum(), rtol=0.05)
 
 
+@pytest.mark.study
 def test_an_angle_across_the_cut_with_a_perfect_dynamics():
     model = gm.StateSpaceModel(
         gm.gaussian([3.0], [[0.5]]),
@@ -206,6 +211,7 @@ def test_online_saved_and_batched_runs_equal_the_whole_run(tmp_path):
     assert_allclose(batch[1], whole.means, atol=1e-7)
 
 
+@pytest.mark.study
 def test_a_state_passes_between_filters_with_and_without_an_estimate():
     model, ys, inputs, _ = linear_case(steps=6)
     first = gm.run_filter(gm.RecursiveAGSF(1), model, ys, inputs)

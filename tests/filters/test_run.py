@@ -35,6 +35,7 @@ def test_online_steps_equal_the_batch_run(filter):
     assert state.step == len(ys)
 
 
+@pytest.mark.study
 def test_a_resumed_run_equals_the_whole_run(filter):
     model, ys, inputs = curved_case()
     whole = gm.run_filter(filter, model, ys, inputs, KEY)
@@ -46,6 +47,7 @@ def test_a_resumed_run_equals_the_whole_run(filter):
     assert_allclose(total, whole.log_likelihood)
 
 
+@pytest.mark.study
 def test_predicting_again_without_an_update_keeps_the_size(filter):
     model, _, inputs = curved_case()
     once = filter.predict(model, filter.init(model, key=KEY), inputs[0], key=KEY)

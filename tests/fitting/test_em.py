@@ -10,6 +10,7 @@ from sklearn.mixture import GaussianMixture as SklearnMixture
 import gmjax as gm
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("d", "dtype"), [(3, np.float64), (3, np.float32), (9, np.float64)])
 def test_integer_weights_agree_with_scikit_learn_on_repeated_points(rng, d, dtype):
     truth = gm.GaussianMixture(*mixture_arrays(rng, 3, d, spread=1))

@@ -82,6 +82,7 @@ def test_implicit_gradients_agree_with_finite_differences():
         assert_allclose(summary(moments)[1], differences, rtol=2e-3, atol=1e-4)
 
 
+@pytest.mark.study
 def test_failures_say_so():
     with pytest.raises(gm.FilterError, match="no density has these moments"):
         gm.fit_moments([1, 0.5])

@@ -171,6 +171,7 @@ def test_a_mode_comes_back_from_a_probability_that_underflows():
     assert not never.mode_probabilities[:, 1].any() and np.isfinite(never.log_likelihood)
 
 
+@pytest.mark.study
 def test_simulate_and_tune_agree_on_the_transition_matrix():
     states, ys, modes = gm.simulate(levels(TRANSITION), 2000, key=KEY, return_modes=True)
     assert_array_equal(states[:, 0], modes)

@@ -79,6 +79,7 @@ def changeable(kind, monkeypatch):
     }[kind]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "kind", ["method", "object", "in a module", "closure", "in place", "global"]
 )
@@ -185,6 +186,7 @@ def on_the_host(x, u):
     return jax.pure_callback(lambda x: 2 * np.asarray(x), x, x, vmap_method="expand_dims")
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "filter",
     [

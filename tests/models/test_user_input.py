@@ -54,6 +54,7 @@ def test_every_spelling_of_a_gap(ys):
     assert_allclose(means(ys), [[2], [2]])
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "ys",
     [
@@ -104,6 +105,7 @@ def test_int64_is_served_with_x64():
     )
 
 
+@pytest.mark.study
 def test_noise_that_float32_cannot_resolve_is_named(single_precision):
     model, ys = walk(48.1234567, 1e-8, 1e-12, 9e-10), np.full(50, 48.1234567)
     calls = [
@@ -156,6 +158,7 @@ def test_a_tiny_alpha_keeps_the_curvature(dtype):
     assert_allclose([result.means[0, 0], result.covariances[0, 0, 0]], [9.5, 18.5], rtol=1e-4)
 
 
+@pytest.mark.study
 def test_numbers_and_variances_as_covariances():
     assert_array_equal(gm.gaussian(0.0, 2.0).covariances, [[[2]]])
     assert_array_equal(gm.gaussian([0, 0], 2).covariances, [2 * np.eye(2)])
@@ -168,6 +171,7 @@ def test_numbers_and_variances_as_covariances():
     assert gm.blob_resample(rows, 4.0).mixture.covariances.shape[1:] == (2, 2)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("wrap", [lambda noise: noise, lambda noise: lambda u: noise])
 def test_numbers_and_variances_as_noises(wrap):
     model, ys, inputs, _ = linear_case()

@@ -57,6 +57,7 @@ def test_every_component_keeps_its_mass_mean_and_covariance(allocation, dtype):
             assert own.sum() >= 0.75 * share
 
 
+@pytest.mark.study
 def test_joint_beats_componentwise_which_beats_random():
     mixture = gm.problems.overlapping_mixture()
     random = [gm.DiracMixture(mixture.sample(30, key=jax.random.key(k))) for k in range(10)]

@@ -31,6 +31,7 @@ def test_optimised_distances_match_an_independent_prototype(make, n, best_known,
     assert gm.lcd_distance(make(np.float64), points, 10) < 1.02 * best_known
 
 
+@pytest.mark.study
 def test_scaling_or_moving_a_mixture_moves_its_points(dtype):
     mixture = gm.problems.overlapping_mixture(dtype)
     points = gm.lcd_sample(mixture, 30).points
@@ -117,6 +118,7 @@ def test_weighted_points_are_reduced(rng):
     assert_allclose(reduced.covariance(), dirac.covariance(), atol=0.1)
 
 
+@pytest.mark.study
 def test_failures_are_reported():
     mixture = gm.problems.overlapping_mixture()
     unfinished = gm.lcd_sample(mixture, 30, 10, max_steps=2, throw=False)

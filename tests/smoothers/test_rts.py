@@ -96,6 +96,7 @@ def test_the_nile():
     )
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("is_unscented", [False, True])
 def test_against_dynamax(is_unscented):
@@ -142,6 +143,7 @@ def test_an_angle_that_crosses_the_cut():
     assert_allclose(reference.wrap(run(3.1).means - 3.1), run(0.0).means, atol=1e-9)
 
 
+@pytest.mark.study
 def test_jit_vmap_grad_and_failures():
     model, ys, inputs = curved_case()
 
@@ -160,6 +162,7 @@ def test_jit_vmap_grad_and_failures():
     assert_allclose(slope, (values[0] - values[1]) / 0.002, rtol=1e-4)
 
 
+@pytest.mark.study
 def test_metrics_plots_and_studies_take_smoothed_results():
     from matplotlib.figure import Figure
 

@@ -23,6 +23,7 @@ def children(filter, prior, fn=stay):
     return filter.predict(model, filter.init(model), key=jax.random.key(0)).density
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("d", "n", "dtype"),
     [

@@ -32,6 +32,7 @@ def test_the_exponential_of_a_gaussian_is_lognormal(dtype):
     assert_allclose(result.mixture.moments(2), np.exp([0.5, 2]), rtol=0.02)
 
 
+@pytest.mark.study
 def test_polar_to_cartesian_approaches_the_true_density():
     prior = gm.gaussian([10.0, 0.5], [[0.04, 0.03], [0.03, 0.16]])
     points = prior.sample(20_000, key=jax.random.key(0))

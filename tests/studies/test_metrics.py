@@ -24,6 +24,7 @@ def test_errors_against_their_formulas(rng):
     assert_allclose(gm.lpe(result.final_state.density, states[-1]), -scores[-1])
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("filter", "rtol"), [(gm.EKF, 1e-8), (lambda: gm.BootstrapFilter(100_000), 0.1)]
 )

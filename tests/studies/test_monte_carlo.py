@@ -41,6 +41,7 @@ def test_run_i_is_the_run_of_its_own_key_for_every_filter():
     assert f"{mse.mean():.3g} ± {mse.std(ddof=1) / 7**0.5:.2g}" in str(results)
 
 
+@pytest.mark.study
 def test_a_consistent_filter_has_a_nees_of_d_whatever_the_batches():
     model, _, inputs, _ = linear_case(steps=8, gaps=False)
     many = study(model=model, num_runs=1000, inputs=inputs, batch_size=300, vectorize=True)

@@ -35,6 +35,7 @@ def test_section_v_in_float32():
     assert_allclose(masses, 0.8817, atol=0.02)
 
 
+@pytest.mark.study
 def test_the_cubic_sensor_and_its_intermediate_densities():
     prior, log_likelihood = gm.problems.cubic_sensor()
     result = gm.progressive_update(prior, log_likelihood, 8, 1000, save_intermediates=True)
@@ -98,6 +99,7 @@ def linear_problem(rng, dtype, narrowing=1.0, distance=1.0, rank=None):
     return prior, Partial(linear, *(a.astype(dtype) for a in (y, h, r))), exact
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("size", "dtype"), [(1, np.float64), (3, np.float32)])
 def test_linear_problems_give_the_kalman_update_even_narrow_far_out_or_singular(size, dtype):
     cases = {}, {"narrowing": 1000}, {"distance": 8}, {"narrowing": 30, "distance": 8}, {"rank": 2}
@@ -121,6 +123,7 @@ def test_linear_problems_give_the_kalman_update_even_narrow_far_out_or_singular(
         assert_allclose(result.log_evidence, evidence, atol=tolerance)
 
 
+@pytest.mark.study
 def test_several_components_keep_up_with_a_far_narrow_likelihood():
     def log_likelihood(x):
         return jax.scipy.stats.norm.logpdf(8, x[0], 0.1)
@@ -185,6 +188,7 @@ def test_failures_are_never_a_success():
     assert 0 < result.exponents.sum() < 1 and np.isnan(result.posterior.means).all()
 
 
+@pytest.mark.study
 def test_reviving_puts_a_wasted_component_to_work():
     prior, log_likelihood = gm.problems.distance_measurement()
     twins = gm.GaussianMixture(
