@@ -137,11 +137,11 @@ class Iterated(AbstractRule):
             la.join([left[:, :n] + identity, left[:, n:], eps ** (1 / 3) * identity], 1)
         )
 
-        # The noise is a variable and the observation a constraint with an exact penalty. Unlike
-        # the posterior's own density, this merit allows long steps around a sharp, curved ridge.
         # Only the part of a step along the ridge can oscillate.
         damping = secant_share(guess.step, along[:n], guess.share)
         step = across + damping[None] * along
+        # The noise is a variable and the observation a constraint with an exact penalty. Unlike
+        # the posterior's own density, this merit allows long steps around a sharp, curved ridge.
         shares = la.lift(jnp.asarray(np.r_[_LADDER, 0], means.dtype), step.ndim)
         trials = here[:, None] + step[:, None] * shares[None]
         moves = fn.deviations(place, la.matvec(factors, step[:n])[:, None] * shares[None])[1]
