@@ -4,15 +4,17 @@ import abc
 import math
 
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from .._xla import random
 from .._xla.random import Seed
 from ..densities.components import Components
 from ..densities.dirac_mixture import Particles, particles
+from ..models.binding import dynamics_at
 from ..models.state_space import StateSpaceModel
 from ..models.step_function import StepFunction
 from .base import AbstractFilter
-from .state import Code
+from .state import Code, Outcome
 
 
 class AbstractCloudFilter(AbstractFilter):
@@ -45,6 +47,12 @@ class AbstractCloudFilter(AbstractFilter):
                 f"{self._size}. A state belongs to the filter that made it."
             )
         return plain(belief)
+
+    def _predict(
+        self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
+    ) -> Outcome:
+        assert seed is not None
+        return Outcome(*self._move(dynamics_at(model, u, belief.dtype), belief, seed))
 
     def _move(self, fn: StepFunction, cloud: Components, seed: Seed) -> tuple[Components, Code]:
         moved = cloud.replace(means=fn.draw(cloud.means, random.derive(seed, 0)))

@@ -15,7 +15,7 @@ from .._linalg.angles import centre, wrap
 from .._xla import random
 from .._xla.random import Seed
 from ..densities.components import Components, Independent
-from ..models.binding import dynamics_at, observation_at
+from ..models.binding import observation_at
 from ..models.sighting import Sighting
 from ..models.state_space import AbstractModel, StateSpaceModel
 from ..models.step_function import StepFunction
@@ -81,12 +81,6 @@ class AbstractEnsembleFilter(AbstractCloudFilter):
         seed: Seed,
     ) -> tuple[Float[Array, "d n"], Float[Array, ""]]:
         """The members after `fn.sighting`, and its log-likelihood."""
-
-    def _predict(
-        self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
-    ) -> Outcome:
-        assert seed is not None
-        return Outcome(*self._move(dynamics_at(model, u, belief.dtype), belief, seed))
 
     def _update(
         self,

@@ -11,7 +11,6 @@ from .._linalg.weights import effective_size, normalize
 from .._xla import loops, random
 from .._xla.random import Seed
 from ..densities.components import Components
-from ..models.binding import dynamics_at
 from ..models.sighting import Sighting
 from ..models.state_space import StateSpaceModel
 from ..reduction.resample import Resample
@@ -85,9 +84,3 @@ class _InOneMode(AbstractParticleFilter):
     def _mix(self, belief: Components, seed: Seed | None) -> Components:
         assert seed is not None
         return self._draw(belief, belief.log_weights, seed)
-
-    def _predict(
-        self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
-    ) -> Outcome:
-        assert seed is not None
-        return Outcome(*self._move(dynamics_at(model, u, belief.dtype), belief, seed))
