@@ -1,6 +1,7 @@
 """How close each filter comes to the exact posterior, and in what time. All in float64."""
 
 import time
+import warnings
 from pathlib import Path
 
 import exact
@@ -28,6 +29,18 @@ def errors(name, run):
         excess = truth.excess_error(result.means, PROBLEMS[name].scored)
         rows.append((excess, np.abs(result.log_likelihoods - truth.log_likelihoods).mean()))
     return np.nan_to_num(rows, nan=np.inf, posinf=np.inf).T
+
+
+def time_runs(runs: dict) -> dict:
+    """Median seconds, by (problem, label). The time depends on the data, so it takes nine runs."""
+    seconds = {label: [] for label in runs}
+    for i in range(9):
+        for label, run in runs.items():
+            data = simulated(label[0], i)[1], jax.random.key(i)
+            start = time.perf_counter()
+            jax.block_until_ready(run(*data))
+            seconds[label].append(time.perf_counter() - start)
+    return {label: np.median(times) for label, times in seconds.items()}
 
 
 def rivals(name):
@@ -67,32 +80,28 @@ def measure(name):
             match = "BootstrapFilter", size
         if match and size >= 50_000:
             break
-    # The time depends on the data, so the filters take turns on several runs.
-    seconds = {label: [] for label in compiled}
-    for i in range(5):
-        for label, run in compiled.items():
-            start = time.perf_counter()
-            jax.block_until_ready(run(simulated(name, i)[1], data[1]))
-            seconds[label].append(time.perf_counter() - start)
+    seconds = {
+        label: t for (_, label), t in time_runs({(name, x): compiled[x] for x in found}).items()
+    }
     print(f"\n{name}: median and worst excess error; log-likelihood error; run; compile")
     for label, (excess, likelihood) in found.items():
         print(
             f"  {label[0]:18}{label[1]:8}{np.median(excess):10.2g}{excess.max():9.2g}"
-            f"{np.median(likelihood):9.2g}{1e3 * np.median(seconds[label]):9.1f} ms"
+            f"{np.median(likelihood):9.2g}{1e3 * seconds[label]:9.1f} ms"
             f"{compiling[label]:6.1f} s"
         )
     if match:
-        ratio = np.median(seconds[match]) / np.median(seconds[ours])
+        ratio = seconds[match] / seconds[ours]
         print(f"  {match[1]:,} particles match 32 components, in {ratio:.2g} times the time")
     jax.clear_caches()
-    return {label: (np.median(seconds[label]), np.median(found[label][0])) for label in found}
+    return {label: (seconds[label], np.median(found[label][0])) for label in found}
 
 
 def frontier(options):
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 7.5), layout="constrained")
-    for ax, name in zip(figure.subplots(2, 2).flat, WITH_REFERENCE, strict=True):
+    for ax, name in zip(figure.subplots(2, 2).flat, WITH_REFERENCE[:4], strict=True):
         points = measure(name)
         families = [*rivals("growth"), "BootstrapFilter"]
         for family, marker, colour in zip(families, "osv^Dx*P+.", range(10), strict=True):
@@ -104,31 +113,6 @@ def frontier(options):
         ax.grid(alpha=0.3)
     figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=5)
     figure.savefig(options.picture, dpi=100)
-
-
-def estimates(options):
-    """Each step's error estimate beside its true errors, over problems and tolerances."""
-    rows = []
-    for name in WITH_REFERENCE:
-        model, inputs = model_and_inputs(name)
-        scored = PROBLEMS[name].scored
-        for tolerance in (None, 0.03, 0.3, 3):
-            for i in range(8):
-                filter, truth = gm.RecursiveAGSF(32, tolerance), reference(name, i)
-                result = gm.run_filter(filter, model, simulated(name, i)[1], inputs, throw=False)
-                misses = np.abs(result.log_likelihoods - truth.log_likelihoods)
-                excess = truth.excess_error(result.means, scored)
-                rows.append((np.mean(result.error_estimates), excess, misses.mean()))
-    estimate, excess, misses = np.nan_to_num(rows, nan=1e9).T
-    print("a run's mean estimate: runs; median and 90% of the excess error; of the likelihood's")
-    for low, high in zip(
-        (0, 0.01, 0.03, 0.1, 0.3, 1), (0.01, 0.03, 0.1, 0.3, 1, np.inf), strict=True
-    ):
-        if (inside := (estimate >= low) & (estimate < high)).any():
-            levels = np.percentile([excess[inside], misses[inside]], [50, 90], axis=1).T.ravel()
-            print(f"  {low} to {high}: {inside.sum():4}", *(f"{x:9.2g}" for x in levels))
-    ranks = np.argsort(np.argsort([estimate, excess, misses]))
-    print("  rank correlations with the two:", np.corrcoef(ranks)[0, 1:].round(2))
 
 
 def updates(options):
@@ -144,7 +128,7 @@ def updates(options):
 
 
 def keeping_track(options):
-    """A run is lost if it fails, or if its last state has a NEES above 50."""
+    """A run is overconfident if it fails, or if its last state has a NEES above 50."""
     filters = {
         "UKF()": gm.UKF(),
         "AGSF(32)": gm.AGSF(32),
@@ -152,17 +136,25 @@ def keeping_track(options):
         "BootstrapFilter(100_000)": gm.BootstrapFilter(100_000),
     }
     for name in ("bearings", "orbit"):
-        print(f"{name}: lost runs; median log-likelihood, NEES and LPE")
+        print(f"{name}: overconfident runs; median log-likelihood, NEES and LPE; error of the")
+        print("  last position: median, worst, and the median of the overconfident runs")
         for label, filter in filters.items():
             run, rows = runner(filter, *model_and_inputs(name), save="densities"), []
             for i in range(PROBLEMS[name].runs):
                 states, observations = simulated(name, i)
                 result = run(observations, jax.random.key(i))
                 nees = gm.nees(result, states, average=False)
-                rows.append((nees[-1], -result.log_likelihood, nees.mean(), gm.lpe(result, states)))
-            last, *rest = np.nan_to_num(rows, nan=np.inf, posinf=np.inf).T
-            medians = (f"{x:10.4g}" for x in np.median(rest, 1) * [-1, 1, 1])
-            print(f"  {label:26}{np.sum(last > 50):3} of {len(last)}", *medians, flush=True)
+                miss = np.linalg.norm((result.means - states)[-1, :2])
+                scores = -result.log_likelihood, nees.mean(), gm.lpe(result, states)
+                rows.append((nees[-1], *scores, miss))
+            last, *rest, misses = np.nan_to_num(rows, nan=np.inf, posinf=np.inf).T
+            own = np.median(misses[last > 50]) if np.any(last > 50) else np.nan
+            figures = *np.median(rest, 1) * [-1, 1, 1], np.median(misses), misses.max(), own
+            print(
+                f"  {label:26}{np.sum(last > 50):3} of {len(last)}",
+                *(f"{x:10.4g}" for x in figures),
+                flush=True,
+            )
 
 
 def paper(options):
@@ -195,5 +187,7 @@ def costs(options):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parts = frontier, estimates, updates, keeping_track, paper, costs
+    # untuned.py counts them.
+    warnings.simplefilter("ignore", gm.AccuracyWarning)
+    parts = frontier, updates, keeping_track, paper, costs
     run_parts(__doc__, *parts, runs=40, picture=Path("frontier.png"))

@@ -17,7 +17,7 @@ class Reference(NamedTuple):
 
     def excess_error(self, means, scored: int) -> float:
         """The squared error of the first `scored` means, over the reference's own variance."""
-        squares = (np.asarray(means) - self.means)[:, :scored] ** 2
+        squares = (np.asarray(means)[:, :scored] - self.means[:, :scored]) ** 2
         return float(squares.sum() / self.variances[:, :scored].sum())
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import exact
 import jax
+import marginalized
 import numpy as np
 
 import gmjax as gm
@@ -38,6 +39,12 @@ PROBLEMS = {
     "ranges": Problem(_problems.range_only, 60, 2, 16, exact.by_particles, (4, 4, 0.1, 0.1)),
     "Lorenz-63": Problem(
         _without_inputs(_problems.lorenz63), 60, 3, 8, exact.by_particles, (0.1, 0.1, 0.1)
+    ),
+    "inertial": Problem(
+        _without_inputs(_problems.inertial_navigation), 80, 2, 32, marginalized.reference
+    ),
+    "inertial, 15 states": Problem(
+        _without_inputs(marginalized.with_more_states), 80, 2, 16, marginalized.reference
     ),
     "bearings": Problem(_problems.bearings_only, 40, 2, 32),
     "orbit": Problem(_without_inputs(_problems.satellite), 20, 2, 32),

@@ -2,6 +2,7 @@
 
 import datetime
 import functools
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -37,20 +38,72 @@ def aircraft(options):
         )
 
 
+_DENSITY, _FARTHEST, _GATE = 0.02, 80e3, 256
+
+
+def _whole_scans(run: int):
+    """The states, and scans whose clutter fills the sky to 80 km: 10,000 detections each."""
+    rng = np.random.default_rng(run)
+    states, ys = gm.simulate(gm.problems.turning_aircraft(), STEPS, key=jax.random.key(run))
+    scans = []
+    for y in np.asarray(ys):
+        count = rng.poisson(_DENSITY * _FARTHEST * 2 * np.pi)
+        false = rng.uniform([0, -np.pi], [_FARTHEST, np.pi], (count, 2))
+        scans.append(np.vstack([false, y]) if rng.random() < 0.9 else false)
+    return np.asarray(states), scans
+
+
+@jax.jit
+def _gate(radar, predicted, scan):
+    """The detections that this prediction makes likeliest, and the share of it left outside."""
+
+    def expect(mean, covariance):
+        slope = jax.jacfwd(radar.fn)(mean, None)
+        return radar.fn(mean, None), slope @ covariance @ slope.T + radar.noise
+
+    expected = jax.vmap(expect)(predicted.means, predicted.covariances)
+    scores = gm.GaussianMixture(predicted.weights, *expected, angles=[1]).log_prob(scan)
+    kept, slots = jax.lax.top_k(scores, _GATE)
+    return scan[slots], 1 - jnp.exp(jax.nn.logsumexp(kept) - jax.nn.logsumexp(scores))
+
+
+def _through_clutter(filter, model, scans):
+    """The means, the scans as this filter's gate cut them down, and the most that it left out."""
+    radar, state, rows = model.observation.observation, filter.init(model), []
+    radar = gm.Additive(radar.fn, np.diag([50, np.radians(1)]) ** 2)
+    for scan in scans:
+        state = filter.predict(model, state, throw=False)
+        # Far beyond the sky, so that every scan has one shape.
+        scan = np.pad(scan, [(0, 11_000 - len(scan)), (0, 0)], constant_values=1e9)
+        gated, outside = _gate(radar, state.density, scan)
+        state = filter.update(model, state, gated, throw=False)[0]
+        rows.append((state.density.mean(), gated, outside))
+    means, gated, outside = map(np.array, zip(*rows, strict=True))
+    return means, gated, outside.max()
+
+
 def clutter(options):
-    """A track is lost if its last five positions are over 2 km off, on average."""
-    model = gm.problems.turning_aircraft(0.02)
-    runs = [gm.simulate(model, STEPS, key=jax.random.key(run)) for run in range(options.runs)]
+    """A track is lost if its last five positions are over 2 km off, on average.
+
+    `simulate` would put clutter near the target only, where a filter that strays meets none.
+    """
+    model = gm.problems.turning_aircraft(_DENSITY)
+    runs = [_whole_scans(run) for run in range(options.runs)]
     filters = {
         "IMM-PDA": gm.IMM(),
         "GSF(32)": gm.GSF(32),
         "RecursiveAGSF(32)": gm.RecursiveAGSF(32),
     }
-    contenders = {name: functools.partial(_run, f, model) for name, f in filters.items()}
-    for name, timing in race(contenders, runs[0][1], repeats=3).items():
-        misses = np.array([(timing.call(ys) - states)[-5:, ::2] for states, ys in runs])
+    calls, lines = [], []
+    for name, filter in filters.items():
+        found = [_through_clutter(filter, model, scans) for _, scans in runs]
+        misses = [(row[0] - states)[-5:, ::2] for row, (states, _) in zip(found, runs, strict=True)]
         lost = np.sum(~(np.linalg.norm(misses, axis=2).mean(1) < 2000))
-        print(f"{name:20}{lost} of {len(runs)} lost, {1e3 * timing.seconds:.1f} ms")
+        narrow = sum(row[2] > 0.01 for row in found)
+        lines.append(f"{name:20}{lost} of {len(runs)} lost; gate too narrow in {narrow}")
+        calls.append(_compiled(filter, model, found[0][1]))
+    for line, seconds in zip(lines, take_turns(calls, 5), strict=True):
+        print(f"{line}; {1e3 * seconds:.1f} ms")
 
 
 def _position(x, u):
@@ -192,4 +245,5 @@ def continuous(options):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", gm.AccuracyWarning)
     run_parts(__doc__, aircraft, clutter, imm, pda, continuous, runs=100)

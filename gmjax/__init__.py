@@ -1,6 +1,7 @@
 """Bayesian filtering with Gaussian mixtures, in JAX."""
 
 from . import plot, problems
+from ._checks.accuracy import AccuracyWarning
 from ._checks.precision import PrecisionWarning
 from ._checks.status import Fault, FilterError, Status
 from .blobs.resample import Blob, BlobResult, blob_resample
@@ -75,6 +76,7 @@ __all__ = [
     "AbstractReducer",
     "AbstractRule",
     "AbstractSplit",
+    "AccuracyWarning",
     "AdaptiveRho",
     "Additive",
     "AuxiliaryFilter",

@@ -23,10 +23,20 @@ def demo(tmp_path, *arguments):
     return printed
 
 
-def test_the_terrain_demo(tmp_path):
-    printed = demo(tmp_path, "--runs", "7")
+def lost_and_score(printed):
     rows = re.findall(r"^(?:UKF|\w+\(\d+\)) +(\d+) +\S+ +(\S+)", printed, re.MULTILINE)
-    ukf, agsf, recursive, particles = ((int(lost), float(score)) for lost, score in rows)
+    return [(int(lost), float(score)) for lost, score in rows]
+
+
+def test_the_default_demo(tmp_path):
+    printed = demo(tmp_path, "--runs", "7")
+    ukf, recursive, particles = lost_and_score(printed)
+    assert "inertial" in printed and recursive[0] == 0 < ukf[0]
+    assert recursive[1] > max(ukf[1], particles[1])
+
+
+def test_the_terrain_demo(tmp_path):
+    ukf, agsf, recursive, particles = lost_and_score(demo(tmp_path, "terrain", "--runs", "7"))
     assert recursive[0] == 0 < ukf[0] and recursive[1] > ukf[1] and recursive[1] > agsf[1] - 1
     assert abs(recursive[1] - particles[1]) < 2
 

@@ -30,11 +30,16 @@ _WAY_OUT = (
 _TINY = float(np.finfo(np.float32).tiny)
 
 
-def warn(problem: str) -> None:
+def warn_the_caller(message: str, category: type[Warning]) -> None:
+    """Warn at the first line outside gmjax."""
     package, frame, level = os.path.dirname(os.path.dirname(__file__)), sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(f"{problem} {_WAY_OUT}", PrecisionWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
+
+
+def warn(problem: str) -> None:
+    warn_the_caller(f"{problem} {_WAY_OUT}", PrecisionWarning)
 
 
 @functools.cache

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._xla import loops
-from .._xla.fusion import quotient, shared
+from .._xla.fusion import quotient, shared, stored
 from . import linalg as la
 
 
@@ -106,22 +106,47 @@ def triangularize(a: Float[Array, "n k *b"], optional: int = 0) -> Float[Array, 
 
 
 def condition(
-    given: Float[Array, "m k *b"], rest: Float[Array, "n r *b"]
-) -> tuple[Float[Array, "m m *b"], Float[Array, "n m *b"], Float[Array, "n n *b"]]:
+    given: Float[Array, "m k *b"], rest: Float[Array, "n r *b"], square: bool = True
+) -> tuple[Float[Array, "m m *b"], Float[Array, "n m *b"], Float[Array, "n #n *b"]]:
     """The blocks L₁₁, L₂₁ and L₂₂ of the triangular factor of `given` stacked on `rest`.
 
     For jointly Gaussian (y, x) with these rows as their factor, L₁₁ is the factor of y,
     L₂₁ L₁₁⁻¹ is the gain, and L₂₂ is the factor of x given y. `rest` is padded with zeros.
+    Unless it must be `square`, L₂₂ may keep all k columns, which saves the cubic work in n.
     """
     m = given.shape[0]
     rest = jnp.pad(rest, [(0, 0), (0, given.shape[1] - rest.shape[1])] + [(0, 0)] * (rest.ndim - 2))
     joint = la.join([given, rest], 0)
-    if max(m, rest.shape[0]) > la.SMALL:
+    if m > la.SMALL or (square and rest.shape[0] > la.SMALL):
         lower = triangularize(joint, optional=m)
         return lower[:m, :m], lower[m:, :m], lower[m:, m:]
     # Starting afresh judges each pivot of L₂₂ against the posterior's scale, not the prior's.
     columns, remainder = _gram_schmidt(joint, m, twice=joint.dtype == jnp.float32)
-    return columns[:m], columns[m:], triangularize(remainder)
+    return columns[:m], columns[m:], triangularize(remainder) if square else remainder
+
+
+def row_basis(
+    rows: Float[Array, "m n *b"], count: int
+) -> tuple[Float[Array, "count n *b"], Float[Array, "m count *b"], Float[Array, "rest n *b"]]:
+    """Orthonormal rows Q that span the first `count`, all rows' coordinates, and the others' rest.
+
+    A row that depends on earlier ones gets a zero row of Q.
+    """
+    squares = lax.stop_gradient(la.total(rows[:count] ** 2, 1))
+
+    def remove(rows: Array, now: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        row = lax.dynamic_index_in_dim(rows, now[0], keepdims=False, allow_negative_indices=False)
+        square = la.total(row**2)
+        # A remainder that is mostly rounding would not be orthogonal to the earlier rows.
+        zero = _negligible(square, 256 * now[1])
+        axis = quotient(jnp.where(zero[None], 0, row), jnp.sqrt(jnp.where(zero, 1, square))[None])
+        along = la.matvec(rows, axis)
+        return rows - along[:, None] * axis[None], (axis, along)
+
+    places = jnp.arange(count, dtype=jnp.int32)
+    rows, (basis, along) = loops.scan(remove, rows, (places, squares), unroll=count <= la.SMALL)
+    is_lower = la.lift(jnp.tri(len(rows), count, dtype=bool), rows.ndim)
+    return basis, jnp.where(is_lower, la.transpose(along), 0), rows[count:]
 
 
 def pooled_factor(
@@ -129,9 +154,12 @@ def pooled_factor(
 ) -> Float[Array, "n n groups"]:
     """For each group, the triangular factor of the sum of its members' A Aᵀ."""
     if a.shape[0] > la.SMALL:
-        return cholesky(group_sum(la.gram(a), groups, num_groups))
+        is_short = a.shape[1] <= 24
+        # On a few columns, whole-array products are twice as fast as the library's.
+        squares = sum(x[:, None] * x[None] for x in la.transpose(a)) if is_short else la.gram(a)
+        return cholesky(group_sum(stored(squares), groups, num_groups))
     return _gram_schmidt(
-        a, a.shape[0], lambda x: group_sum(x, groups, num_groups), lambda x: take(x, groups)
+        a, a.shape[0], lambda x: group_sum(stored(x), groups, num_groups), lambda x: take(x, groups)
     )[0]
 
 

@@ -28,6 +28,13 @@ def matvec(a: Float[Array, "n k *b"], x: Float[Array, "k *b"]) -> Float[Array, "
     return total(a * x[None], 1)
 
 
+def apply(matrix: Float[Array, "m n"], x: Float[Array, "n *b"]) -> Float[Array, "m *b"]:
+    """One matrix times every column."""
+    if min(matrix.shape) > SMALL or len(x) > 32:
+        return jnp.tensordot(matrix, x, 1, precision="highest")
+    return total(lift(matrix, x.ndim + 1) * x[None], 1)
+
+
 def transpose(a: Float[Array, "n m *b"]) -> Float[Array, "m n *b"]:
     return jnp.swapaxes(a, 0, 1)
 

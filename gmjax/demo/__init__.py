@@ -4,19 +4,24 @@ import argparse
 import importlib.util
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from . import terrain, tracking
 
-_DEMOS = {"terrain": terrain, "tracking": tracking}
+_DEMOS: dict[str, Any] = {
+    "inertial": terrain.INERTIAL,
+    "terrain": terrain.TERRAIN,
+    "tracking": tracking,
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m gmjax.demo", description=__doc__)
-    parser.add_argument("problem", nargs="?", choices=_DEMOS, help="default: terrain")
+    parser.add_argument("problem", nargs="?", choices=_DEMOS, help="default: inertial")
     parser.add_argument("--output", type=Path, default=Path("gmjax-demo.png"), help="the picture")
     parser.add_argument("--runs", type=int, default=20, help="simulated runs (default: 20)")
-    parser.add_argument("--steps", type=int, help="in each (default: 60; for tracking, 500)")
-    parser.add_argument("--components", type=int, help="default: 128; for tracking, 32")
+    parser.add_argument("--steps", type=int, help="default: 80; terrain, 60; tracking, 500")
+    parser.add_argument("--components", type=int, help="default: 32; for terrain, 128")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(arguments)
     for name, least in (("runs", 2), ("steps", 1), ("components", 1)):
@@ -28,10 +33,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     can_plot = importlib.util.find_spec("matplotlib") is not None
     if not can_plot:
         missing = "The map and the picture need matplotlib, which the `plot` extra installs."
-        if options.problem == "terrain":
+        if options.problem in ("inertial", "terrain"):
             parser.error(missing)
         print(missing)
-    demo = _DEMOS[options.problem or ("terrain" if can_plot else "tracking")]
+    demo = _DEMOS[options.problem or ("inertial" if can_plot else "tracking")]
     demo.run(
         options.runs,
         options.steps or demo.STEPS,

@@ -1,12 +1,14 @@
 """Simulated runs, and a filter timed on each."""
 
 import time
+import warnings
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._checks.accuracy import AccuracyWarning
 from ..filters.base import AbstractFilter
 from ..filters.run import run_filter
 from ..models.simulate import simulate
@@ -17,6 +19,7 @@ class Runs(NamedTuple):
     means: Float[np.ndarray, "runs t d"]
     squared_errors: Float[np.ndarray, "runs t"]
     log_likelihoods: Float[np.ndarray, " runs"]
+    num_warnings: int
     first_seconds: float
     seconds: float
 
@@ -28,25 +31,36 @@ TIME_HEADINGS = f"{'first run':>12}{'each later run':>16}"
 
 
 class Scenario:
+    """Errors are over the first `scored` coordinates, by default all."""
+
     def __init__(
-        self, model: StateSpaceModel, inputs: Array | None, runs: int, steps: int, seed: int
+        self,
+        model: StateSpaceModel,
+        inputs: Array | None,
+        runs: int,
+        steps: int,
+        seed: int,
+        scored: int | None = None,
     ):
-        self.model, self.inputs = model, inputs
+        self.model, self.inputs, self.scored = model, inputs, scored
         self.keys = jax.random.split(jax.random.key(seed), runs)
         drawn = [simulate(model, steps, key=key, inputs=inputs) for key in self.keys]
         self.states, self.observations = (np.array(x) for x in zip(*drawn, strict=True))
 
     def filter(self, filter: AbstractFilter) -> Runs:
         results, seconds = [], []
-        for observations, key in zip(self.observations, self.keys, strict=True):
-            start = time.perf_counter()
-            results.append(run_filter(filter, self.model, observations, self.inputs, key))
-            seconds.append(time.perf_counter() - start)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", AccuracyWarning)
+            for observations, key in zip(self.observations, self.keys, strict=True):
+                start = time.perf_counter()
+                results.append(run_filter(filter, self.model, observations, self.inputs, key))
+                seconds.append(time.perf_counter() - start)
         means = np.array([result.means for result in results])
         return Runs(
             means,
-            np.sum((means - self.states) ** 2, -1),
+            np.sum((means - self.states)[..., : self.scored] ** 2, -1),
             np.array([result.log_likelihood for result in results]),
+            sum(warning.category is AccuracyWarning for warning in caught),
             seconds[0],
             float(np.median(seconds[1:])),
         )

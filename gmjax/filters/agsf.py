@@ -15,6 +15,7 @@ from ..models.binding import dynamics_at, observation_at
 from ..models.inputs import as_inputs
 from ..models.state_space import StateSpaceModel
 from ..models.step_function import StepFunction
+from ..models.subspace import Subspace
 from ..propagation.linearized import Linearized
 from ..propagation.rule import AbstractRule
 from ..propagation.sigma_points import Unscented
@@ -124,6 +125,11 @@ class AGSF(AbstractGaussianSum):
             return None
         task = SplitTask(fn, parents, count, num_axes, is_update)
         return rho.narrowing(task) if isinstance(rho, AbstractRho) else task.evenly(rho)
+
+    def _subspace(self, fn: StepFunction, dimension: int) -> Subspace | None:
+        count, rho = self._half_step(fn.sighting is not None)
+        follows_bends = count > 1 and isinstance(rho, CurvatureRho) and not self.rule._is_taylor
+        return Subspace.of(fn, dimension) if follows_bends else None
 
     def _only_copies(self, rho: Rho) -> bool:
         """Whether a split for a linear sensor would make copies, only to merge them again."""

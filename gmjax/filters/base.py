@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._checks import checks
+from .._checks.accuracy import warn_of_step
 from .._checks.limits import check_memory
 from .._checks.status import spoil, throw_if_failed
 from .._xla.meshes import jit_on_mesh
@@ -80,6 +81,7 @@ class AbstractFilter(eqx.Module):
         """Move the state one step on, with this step's input u."""
         seed = check_call(self, model, check_state(state), key)
         state = _predict(self, model, state, as_inputs(u, "u", state._belief.dtype), seed)
+        warn_of_step(state.error_estimate, state.step)
         return throw_if_failed(state, state.status) if throw else state
 
     def update(
@@ -108,6 +110,7 @@ class AbstractFilter(eqx.Module):
             u,
             seed,
         )
+        warn_of_step(result[0].error_estimate, result[0].step)
         return throw_if_failed(result, result[0].status) if throw else result
 
     def start(self, prior: GaussianMixture, key: PRNGKeyArray | None) -> Mixture:

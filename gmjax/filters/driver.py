@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from .._checks.accuracy import Unresolved
 from .._xla.random import Seed
 from .._xla.scanning import over_time
 from ..models.state_space import AbstractModel
@@ -29,6 +30,14 @@ class Moment(NamedTuple):
     extra: Any
 
 
+class Totals(NamedTuple):
+    """What a run has come to. Only a filter with an error estimate leaves a step unresolved."""
+
+    state: FilterState
+    log_likelihood: Float[Array, ""]
+    unresolved: Unresolved | None
+
+
 @jax.custom_jvp
 def _fade(x: Array, share: Float[Array, ""]) -> Array:
     return x
@@ -45,15 +54,15 @@ def drive(
     seed: Seed | None,
     keep: Callable[[Moment], Any],
     memory: Float[Array, ""] | None = None,
-) -> tuple[FilterState, Float[Array, ""], Any]:
-    """The last state, the log-likelihood, and the stack of what `keep` makes of each step.
+) -> tuple[Totals, Any]:
+    """The totals, and the stack of what `keep` makes of each step.
 
     `rows` holds the observations, the inputs, and anything that `keep` needs. Each step scales the
     derivative of the state that it inherits by `memory`.
     """
 
-    def step(carry: tuple[FilterState, Array, Array], row: tuple) -> tuple:
-        (before, total, lost), (y, u, _) = carry, row
+    def step(carry: tuple[Totals, Array], row: tuple) -> tuple:
+        ((before, total, unresolved), lost), (y, u, _) = carry, row
         if memory is not None:
             before = jax.tree.map(
                 lambda x: _fade(x, memory) if eqx.is_inexact_array(x) else x, before
@@ -63,10 +72,13 @@ def drive(
         # Kahan's sum: in float32 a plain one drifts over long runs.
         term = log_likelihood - lost
         new_total = total + term
-        carry = after, new_total, lax.stop_gradient((new_total - total) - term)
+        if unresolved is not None and after.error_estimate is not None:
+            unresolved = unresolved.after(after.error_estimate, after.step)
+        carry = Totals(after, new_total, unresolved), lax.stop_gradient((new_total - total) - term)
         return carry, keep(Moment(before, predicted, after, log_likelihood, *row))
 
     state, zero = settle_step(filter, model, state, seed), jnp.zeros((), rows[0].dtype)
     is_single = state._belief.batch_shape == (1,)
-    (state, total, _), kept = over_time(step, (state, zero, zero), rows, is_single)
-    return state, total, kept
+    start = Totals(state, zero, Unresolved.none(zero.dtype) if filter._estimates_error else None)
+    (totals, _), kept = over_time(step, (start, zero), rows, is_single)
+    return totals, kept

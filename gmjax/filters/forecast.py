@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._checks import checks
+from .._checks.accuracy import Unresolved, warn_of_run
 from .._checks.status import Fault, Status, first_fault, record, spoil, throw_if_failed
 from .._xla.meshes import jit_on_mesh
 from .._xla.random import Seed, substream
@@ -75,7 +76,8 @@ def forecast(
     inputs = as_inputs(inputs, "inputs", dtype, steps)
     if isinstance(getattr(filter, "reducer", None), AbstractSelector):
         filter = checks.altered(filter, reducer=Merge())
-    result = _forecast(filter, model, state, steps, inputs, seed, save)
+    result, unresolved = _forecast(filter, model, state, steps, inputs, seed, save)
+    warn_of_run(unresolved)
     return throw_if_failed(result, result.status) if throw else result
 
 
@@ -88,12 +90,14 @@ def _forecast(
     inputs: PyTree,
     seed: Seed | None,
     save: str,
-) -> Forecast:
+) -> tuple[Forecast, Unresolved | None]:
     dtype = state._belief.dtype
     model = prepare(model, dtype)[0]
 
-    def step(state: FilterState, u: PyTree) -> tuple[FilterState, dict[str, Any]]:
+    def step(carry: tuple[FilterState, Any], u: PyTree) -> tuple[tuple, dict[str, Any]]:
+        state, unresolved = carry
         predicted = predict_step(filter, model, state, u, seed)
+        unresolved = unresolved and unresolved.after(predicted.error_estimate, predicted.step)
         moments: tuple = None, None
         if not model._has_likelihood:
             observed = jnp.ones(jax.eval_shape(lambda: any_observation(model, u)).shape, bool)
@@ -108,10 +112,11 @@ def _forecast(
         state, ok = settle_step(filter, model, predicted, seed), predicted.status.ok
         row = spoil(summary(state._belief, state._num_modes, save), ~ok)
         row["observation_means"], row["observation_covariances"] = spoil(moments, ~ok)
-        return state, row
+        return (state, unresolved), row
 
     state = settle_step(filter, model, state, seed)
-    state, rows = over_time(
-        step, state, inputs, state._belief.batch_shape == (1,), length=num_steps
+    start = state, Unresolved.none(dtype) if filter._estimates_error else None
+    (state, unresolved), rows = over_time(
+        step, start, inputs, state._belief.batch_shape == (1,), length=num_steps
     )
-    return Forecast(**rows, final_state=state, _angles=model._angles)
+    return Forecast(**rows, final_state=state, _angles=model._angles), unresolved

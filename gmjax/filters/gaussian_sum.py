@@ -23,6 +23,7 @@ from ..models.binding import dynamics_at, observation_at
 from ..models.sighting import Sighting
 from ..models.state_space import AbstractModel, StateSpaceModel
 from ..models.step_function import StepFunction
+from ..models.subspace import Subspace
 from ..propagation.iterated import Iterated
 from ..propagation.joint import Joint, propagate
 from ..propagation.rule import AbstractRule
@@ -55,7 +56,11 @@ class AbstractGaussianSum(AbstractFilter):
     ) -> tuple[Joint, Code | int, Float[Array, ""] | None]:
         """The split components with their lines through `fn`, a fault and an error estimate."""
         children, code = self._split(parents, fn, seed)
-        return propagate(self.rule, fn, children), code, None
+        return propagate(self.rule, fn, children, self._subspace(fn, parents.dimension)), code, None
+
+    def _subspace(self, fn: StepFunction, dimension: int) -> Subspace | None:
+        """Where the rule is to work, if not in every dimension as it was published."""
+        return None
 
     def _check(self, model: AbstractModel) -> None:
         if model._has_likelihood:
@@ -155,33 +160,53 @@ class AbstractGaussianSum(AbstractFilter):
     ) -> Outcome:
         self._check_size(belief)
         fn = observation_at(model, u, belief.dtype, sighting)
+        posterior, code, log_likelihood, error = self._condition(belief, fn, seed)
+        assert log_likelihood is not None
+        is_finite = la.all_finite(log_likelihood) & posterior.is_finite()
+        code = first_fault(
+            code,
+            (log_likelihood == -jnp.inf, Fault.ZERO_LIKELIHOOD),
+            (~is_finite, Fault.OBSERVATION_NOT_FINITE),
+        )
+        return Outcome(posterior, code, log_likelihood, error)
+
+    def _condition(self, belief: Components, fn: StepFunction, seed: Seed | None) -> Outcome:
+        """The update, with the faults that arise before the observation is weighed."""
         joint, code, error = self._fit(belief, fn, seed)
         reducer, size, seed = self._reducer, self.num_components, substream(seed, 1)
-        y, observed = sighting.y, sighting.observed
+        assert fn.sighting is not None
+        y, observed, log_odds, _ = fn.sighting
         assert y is not None
-        if sighting.log_odds is not None:
-            # One Gaussian takes in every hypothesis, as probabilistic data association does.
-            count = math.prod(joint.state.batch_shape)
-            capacity = max(16 * size, count) if size > 1 else count * (len(y) + 1)
-            posterior, log_likelihood = associate(joint, sighting, capacity)
-            posterior = reducer(posterior, size, seed)
-        elif isinstance(reducer, AbstractSelector):
+        if isinstance(reducer, AbstractSelector) and log_odds is None:
             weighed = flatten(kalman.weigh(joint, y, observed), joint.state.batch_shape)
             log_weights, log_likelihood = normalize(weighed)
             slots, log_weights = reducer.select(log_weights, size, seed)
             posterior = kalman.correct(joint.take(slots), y, observed)
             posterior = posterior.replace(log_weights=log_weights)
         else:
-            posterior = kalman.correct(joint, y, observed).flatten()
-            log_weights, log_likelihood = normalize(posterior.log_weights)
-            posterior = reducer(posterior.replace(log_weights=log_weights), size, seed)
-        is_finite = la.all_finite(log_likelihood) & posterior.is_finite()
-        code = first_fault(
-            code,
-            (~self._suits_rule(fn, belief), Fault.INVALID_RULE),
+            posterior, log_likelihood = self._posterior(joint, fn.sighting)
+            posterior = reducer(posterior, size, seed)
+        return Outcome(
+            posterior, first_fault(code, self._fit_fault(fn, joint)), log_likelihood, error
+        )
+
+    def _posterior(
+        self, joint: Joint, sighting: Sighting, square: bool = True
+    ) -> tuple[Components, Float[Array, ""]]:
+        """Flat and normalised, but not yet reduced; and the log-likelihood."""
+        assert sighting.y is not None
+        if sighting.log_odds is not None:
+            # One Gaussian takes in every hypothesis, as probabilistic data association does.
+            count, size = math.prod(joint.state.batch_shape), self.num_components
+            capacity = max(16 * size, count) if size > 1 else count * (len(sighting.y) + 1)
+            return associate(joint, sighting, capacity)
+        posterior = kalman.correct(joint, sighting.y, sighting.observed, square).flatten()
+        log_weights, log_likelihood = normalize(posterior.log_weights)
+        return posterior.replace(log_weights=log_weights), log_likelihood
+
+    def _fit_fault(self, fn: StepFunction, joint: Joint) -> Code:
+        return first_fault(
+            (~self._suits_rule(fn, joint.state), Fault.INVALID_RULE),
             (~fn.valid, Fault.INVALID_OBSERVATION_NOISE),
             (~la.all_finite(joint.output.mean), Fault.OBSERVATION_NOT_FINITE),
-            (log_likelihood == -jnp.inf, Fault.ZERO_LIKELIHOOD),
-            (~is_finite, Fault.OBSERVATION_NOT_FINITE),
         )
-        return Outcome(posterior, code, log_likelihood, error)

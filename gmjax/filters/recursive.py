@@ -4,22 +4,30 @@ import math
 from typing import ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from .._checks import checks
 from .._checks.status import Fault, first_fault
+from .._xla import loops
 from .._xla.random import Seed
 from ..densities.components import Components
 from ..models.state_space import StateSpaceModel
 from ..models.step_function import StepFunction
-from ..propagation.joint import Joint
+from ..propagation.joint import Joint, propagate
 from ..propagation.rule import AbstractRule
 from ..propagation.sigma_points import Cubature
 from ..reduction.merge import MergeIfFull
-from ..splitting.recursive.refine import refine, workspace
+from ..reduction.pieces import merge_along, merge_if_full
+from ..splitting.recursive.refine import Pieces, refine, workspace
 from ..splitting.recursive.rounds import Budget
+from ..updates import kalman
 from .gaussian_sum import AbstractGaussianSum
-from .state import Code
+from .state import Code, Outcome
+
+_UNEXPLAINED = 3.0
+"""An observation's surprise counts as error beyond this. It may mean that the true mode is lost."""
 
 
 class RecursiveAGSF(AbstractGaussianSum):
@@ -28,15 +36,16 @@ class RecursiveAGSF(AbstractGaussianSum):
     Before each half-step it applies the AGSF's augmentation again and again, to the components
     and along the axes where the model bends most, until the error is small or its budget is
     spent. In an update the effort goes where the observation points. The pieces are then merged
-    down to `num_components`. Where the model is linear, nothing is split and the filter is exact.
+    down to `num_components`. States that enter the model linearly are found and never split, and
+    on a linear model the filter is exact.
 
-    `result.error_estimates` is the weighted mean of log(1 + e) over the pieces, summed over both
-    half-steps. e is the variance that a piece's line overlooks, over the predicted variance or,
-    in an update, the noise's. Well above the tolerance, the step needed more components.
+    `result.error_estimates` sums what each step's lines overlook, what its merging loses, and how
+    far its observation is from being explained. Above 1.5 there is an `AccuracyWarning`.
 
     Args:
         num_components: How many are kept between steps. The budget for splitting grows with it.
-        tolerance: A half-step stops splitting at this estimate; by default 0.1 / num_components.
+        tolerance: A half-step stops splitting once its lines overlook this little; by default
+            0.1 / num_components.
         rule: How each piece goes through the model. The splitting itself needs no derivative.
     """
 
@@ -63,19 +72,21 @@ class RecursiveAGSF(AbstractGaussianSum):
     def _reducer(self) -> MergeIfFull:
         return MergeIfFull()
 
-    def _budget(self, dimension: int, num_sensors: int | None) -> Budget:
-        """For an update or, with no sensors, a prediction."""
+    def _budget(self, rank: int, num_sensors: int | None) -> Budget:
+        """For an update or, with no sensors, a prediction, that bends in `rank` directions."""
         size = max(self.num_components, 8)
         # Only very many pieces can afford a smoother density.
         extra = 0.05 * max(math.log(size / 128), 0)
         smooth = 0.45 + extra
+        # Each gets 8 more, since rows whose length is a power of two compete for a CPU's cache.
         if num_sensors is None:
-            return Budget(8 * size, 2 * size, 10, (smooth, 0.27 + extra))
+            return Budget(8 * size + 8, 2 * size, 9, (smooth, 0.27 + extra))
         # A sensor that leaves some direction open averages over ripples; any other would see them.
-        overlaps = smooth, (0.35 + extra if num_sensors < dimension else smooth)
+        overlaps = smooth, (0.35 + extra if num_sensors < rank else smooth)
         # In a plane children are cheap, and one round can afford a whole grid of them.
-        batch, rounds = (16 * size, 6) if dimension <= 2 else (8 * size, 8)
-        return Budget(16 * size, batch, rounds, overlaps, -3 - 1.5 * math.log(size))
+        batch, rounds = (16 * size, 5) if rank <= 2 else (8 * size, 7)
+        negligible = -3 - 1.5 * math.log(size)
+        return Budget(16 * size + 8, batch + 8, rounds, overlaps, negligible, self.num_components)
 
     @property
     def _num_children(self) -> int:
@@ -83,23 +94,68 @@ class RecursiveAGSF(AbstractGaussianSum):
 
     def _sizes(self, model: StateSpaceModel) -> dict[str, int]:
         d = model._dimension
-        numbers = workspace(self._budget(d, None).capacity, d, self._budget(d, 1))
+        count = self._budget(d, None).capacity
+        numbers = workspace(count, d, self._budget(d, 1))
         return super()._sizes(model) | {f"Splitting {self.num_components:,} components": numbers}
 
     def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
         return self._reducer(prior, self.num_components, None), first_fault()
 
+    def _refine(self, parents: Components, fn: StepFunction) -> Pieces:
+        seen = fn.sighting
+        sensors = None if seen is None or seen.y is None else len(seen.observed)
+        return refine(fn, parents, lambda r: self._budget(r, sensors), self.tolerance)
+
     def _fit(
         self, parents: Components, fn: StepFunction, seed: Seed | None
     ) -> tuple[Joint, Code, Float[Array, ""]]:
-        seen, dimension = (
-            fn.sighting,
-            parents.dimension + (0 if fn.additive else fn.noise.dimension),
+        if fn.is_affine(parents.dimension):
+            return propagate(self.rule, fn, parents), first_fault(), jnp.zeros((), parents.dtype)
+        pieces = self._refine(parents, fn)
+        return pieces.fitted(self.rule), fn.dynamics_fault(pieces.defined), pieces.error_estimate
+
+    def _condition(self, belief: Components, fn: StepFunction, seed: Seed | None) -> Outcome:
+        if fn.is_affine(belief.dimension):
+            return self._take_in(propagate(self.rule, fn, belief), fn, belief, None, False)
+        pieces, size = self._refine(belief, fn), self.num_components
+
+        def few() -> Outcome:
+            return self._take_in(pieces.first(size).fitted(self.rule), fn, belief, None, True)
+
+        def many() -> Outcome:
+            # A subspace that holds some of the noise does not say how the states' shapes differ.
+            reads = pieces.subspace.reads if pieces.subspace and fn.additive else None
+            return self._take_in(pieces.fitted(self.rule), fn, belief, reads, True)
+
+        assert fn.sighting is not None
+        has_clutter = fn.sighting.log_odds is not None
+        posterior, code, log_likelihood, error = (
+            many() if has_clutter else loops.cond(pieces.fit_into(size), few, many)
         )
-        budget = self._budget(
-            dimension, None if seen is None or seen.y is None else len(seen.observed)
-        )
-        joint, error, defined = refine(self.rule, fn, parents, budget, self.tolerance)
-        if seen is None:
-            return joint, fn.dynamics_fault(defined), error
-        return joint, first_fault((fn.valid & ~defined, Fault.OBSERVATION_NOT_FINITE)), error
+        assert error is not None
+        code = first_fault((fn.valid & ~pieces.defined, Fault.OBSERVATION_NOT_FINITE), code)
+        return Outcome(posterior, code, log_likelihood, error + pieces.error_estimate)
+
+    def _take_in(
+        self,
+        joint: Joint,
+        fn: StepFunction,
+        parents: Components,
+        reads: Float[Array, "r d"] | None,
+        bends: bool,
+    ) -> Outcome:
+        """The update of fitted pieces, whose shapes differ from their parents' only in `reads`."""
+        seen, size = fn.sighting, self.num_components
+        assert seen is not None and seen.y is not None
+        posterior, log_likelihood = self._posterior(joint, seen, reads is None)
+        if reads is None:
+            posterior, error = merge_if_full(posterior, size)
+        else:
+            posterior, error = merge_along(posterior, size, parents, reads)
+        if seen.log_odds is None:
+            surprise = seen.surprise(
+                kalman.misfit(*lax.stop_gradient((joint, seen.y)), seen.observed)
+            )
+            # A linear sensor follows an outlier exactly, unless it has a mixture to mislead.
+            error += jnp.where(bends | (error > 0), jnp.clip(surprise - _UNEXPLAINED, 0, 10), 0)
+        return Outcome(posterior, self._fit_fault(fn, joint), log_likelihood, error)

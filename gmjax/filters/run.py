@@ -2,11 +2,13 @@
 
 from typing import Any, Literal
 
+import equinox as eqx
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._checks import checks
+from .._checks.accuracy import Unresolved, warn_of_run
 from .._checks.status import Status, spoil, throw_if_failed
 from .._xla.meshes import jit_on_mesh
 from .._xla.random import Seed
@@ -17,7 +19,7 @@ from ..models.observations import as_rows, for_model
 from ..models.resolution import check_posterior, check_prior
 from ..models.state_space import AbstractModel
 from .base import AbstractFilter
-from .driver import Moment, drive
+from .driver import Moment, Totals, drive
 from .history import History, check_history, check_save, summary
 from .state import FilterState
 from .steps import init_step, innovation
@@ -39,8 +41,8 @@ class FilterResult(History):
         log_likelihoods: log p(yₜ | earlier observations), of shape (T,); 0 for a missing step.
         log_likelihood: Their sum.
         final_state: Pass it as `state` to carry on.
-        error_estimates: The nonlinearity that each step left unresolved, of shape (T,); None for
-            filters without an estimate. See `RecursiveAGSF`.
+        error_estimates: What each step left unresolved or lost, of shape (T,); None for filters
+            without an estimate. See `RecursiveAGSF`.
         status: The first fault, if any. From that step on, the results are NaN.
     """
 
@@ -50,6 +52,7 @@ class FilterResult(History):
     log_likelihood: Float[Array, ""]
     final_state: FilterState
     error_estimates: Float[Array, " t"] | None = None
+    _unresolved: Unresolved | None = eqx.field(kw_only=True, default=None, repr=False)
 
     @property
     def status(self) -> Status:
@@ -114,6 +117,7 @@ def run_filter(
         check_prior(model, dtype)
     held, state = gradient == "linearized", cast(state, dtype)
     result = _run(filter, simplified(model), ys, inputs, seed, state, save, held, memory)
+    warn_of_run(result._unresolved)
     if not throw:
         return result
     return check_posterior(
@@ -145,9 +149,13 @@ def row_of(now: Moment, save: str) -> dict[str, Any]:
     }
 
 
-def result_of(state: FilterState, total: Float[Array, ""], rows: dict[str, Any]) -> FilterResult:
+def result_of(totals: Totals, rows: dict[str, Any]) -> FilterResult:
     return FilterResult(
-        **rows, log_likelihood=total, final_state=state, _angles=state._belief.angles
+        **rows,
+        log_likelihood=totals.log_likelihood,
+        final_state=totals.state,
+        _angles=totals.state._belief.angles,
+        _unresolved=totals.unresolved,
     )
 
 

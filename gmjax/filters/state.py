@@ -36,8 +36,8 @@ class FilterState(Lean):
         mode_probabilities: Of shape (S,) for a `SwitchingModel`, and otherwise None.
         status: The first fault since `init`, if any.
         step: The number of predictions since `init`.
-        error_estimate: The nonlinearity left unresolved by the last prediction and the updates
-            since; None for filters without an estimate.
+        error_estimate: What the last prediction and the updates since left unresolved or
+            lost; None for filters without an estimate.
     """
 
     _belief: Components

@@ -34,6 +34,11 @@ class Sighting(NamedTuple):
         seen = jnp.where(odds == -jnp.inf, -jnp.inf, log_likelihoods + odds)
         return jnp.concatenate([seen, jnp.full_like(seen[:1], self.log_miss)])
 
+    def surprise(self, misfit: Float[Array, ""]) -> Float[Array, ""]:
+        """A squared Mahalanobis distance as a standard normal number, after Wilson and Hilferty."""
+        size = jnp.maximum(jnp.sum(self.observed, dtype=misfit.dtype), 1)
+        return (jnp.cbrt(misfit / size) - 1 + 2 / (9 * size)) * jnp.sqrt(4.5 * size)
+
     def of_scan(self, log_likelihoods: Float[Array, "j n"]) -> Float[Array, " n"]:
         return log_sum(self.hypotheses(log_likelihoods), 0)
 

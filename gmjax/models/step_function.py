@@ -12,7 +12,7 @@ from .._checks.status import Fault, first_fault
 from .._linalg import linalg as la
 from .._linalg.angles import wrap
 from .._xla.fusion import stored
-from .._xla.jaxprs import is_affine
+from .._xla.linearity import is_affine
 from .._xla.random import Seed
 from .._xla.trigonometry import with_polynomials
 from ..densities.components import Components, Independent
@@ -65,7 +65,7 @@ class StepFunction:
         if points.ndim > 1:
             fn = with_polynomials(fn, points)
         # On many points, a model that is fused with its neighbours is several times slower.
-        return stored(fn(stored(points))) if points.size >= 2**14 else fn(points)
+        return stored(fn(stored(points))) if points.size >= 2**13 else fn(points)
 
     def deviations(
         self, means: Float[Array, "n *b"], offsets: Float[Array, "n p *#b"]
@@ -74,11 +74,14 @@ class StepFunction:
         shrink: Array | float = 1.0
         if self.state_angles:
             # Points of a very wide angle are drawn in, and their deviations scaled back up.
-            turn = jnp.max(jnp.abs(offsets[np.array(self.state_angles)]), (0, 1), keepdims=True)
+            turn = jnp.max(jnp.abs(self._turns(offsets)), (0, 1), keepdims=True)
             shrink = _MAX_TURN / jnp.maximum(turn, _MAX_TURN)
         offsets = la.join([jnp.zeros_like(offsets[:, :1]), offsets * shrink], 1)
         outputs = self(means[:, None] + offsets)
         return outputs[:, 0], wrap(outputs[:, 1:] - outputs[:, :1], self.angles) / shrink
+
+    def _turns(self, offsets: Float[Array, "n p *b"]) -> Float[Array, "angles p *b"]:
+        return offsets[np.array(self.state_angles)]
 
     def apply(self, states: Float[Array, "d *b"], noise: Float[Array, "q *b"]) -> Array:
         """The outputs for given values of the noise, angles not yet wrapped."""
@@ -90,8 +93,12 @@ class StepFunction:
 
     def is_affine(self, dimension: int) -> bool:
         """Whether `fn` plainly is, for a state of this dimension. False says nothing."""
+        return is_affine(self.fn, self.argument(dimension))
+
+    def argument(self, dimension: int) -> jax.ShapeDtypeStruct:
+        """What `fn` takes, for a state of this dimension."""
         size = dimension + (0 if self.additive else self.source.dimension)
-        return is_affine(self.fn, jax.ShapeDtypeStruct((size,), self.source.dtype))
+        return jax.ShapeDtypeStruct((size,), self.source.dtype)
 
     def dynamics_fault(self, is_finite: Bool[Array, ""]) -> Int[Array, ""]:
         """What is wrong with a prediction, given whether its result is finite."""

@@ -14,7 +14,7 @@ from .single_step import (
     overlapping_mixture,
     three_blobs,
 )
-from .terrain import terrain_navigation
+from .terrain import inertial_navigation, terrain_navigation
 from .tracking import maneuvering_target
 from .volatility import switching_volatility
 
@@ -25,6 +25,7 @@ __all__ = [
     "distance_measurement",
     "five_blobs",
     "growth_model",
+    "inertial_navigation",
     "lorenz63",
     "lorenz96",
     "maneuvering_target",

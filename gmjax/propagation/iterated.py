@@ -73,6 +73,9 @@ class Iterated(AbstractRule):
     def is_valid(self, dimension: int) -> Bool[Array, ""] | bool:
         return self.rule.is_valid(dimension)
 
+    def _in_subspace(self, rank: int, dimension: int) -> AbstractRule:
+        return self.rule._in_subspace(rank, dimension)
+
     def _fit(
         self, fn: StepFunction, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
     ) -> Fit:

@@ -14,6 +14,7 @@ from .._linalg.factors import triangularize
 from ..densities.components import Components, flatten
 from ..models.flow import Flow
 from ..models.step_function import StepFunction
+from ..models.subspace import Subspace
 from .rule import AbstractRule, Fit
 
 
@@ -80,18 +81,27 @@ def _along_line_jvp(primals: tuple, tangents: tuple) -> tuple[Fit, Fit]:
     )
 
 
-def propagate(rule: AbstractRule, fn: StepFunction, state: Components) -> Joint:
-    """Fit the output for each component. Mixture noise adds a batch axis for its terms."""
+def propagate(
+    rule: AbstractRule, fn: StepFunction, state: Components, subspace: Subspace | None = None
+) -> Joint:
+    """Fit the output for each component. Mixture noise adds a batch axis for its terms.
+
+    Given the `subspace` in which `fn` bends, the rule works in that alone.
+    """
     noise = fn.noise
     if noise.batch_shape != (1,):
         state = state.with_new_axis()
         log_weights = state.log_weights + la.lift(noise.log_weights, state.log_weights.ndim)
         state = state.replace(log_weights=log_weights)
-    return propagate_pairs(rule, fn, state, noise)
+    return propagate_pairs(rule, fn, state, noise, subspace)
 
 
 def propagate_pairs(
-    rule: AbstractRule, fn: StepFunction, state: Components, noise: Components
+    rule: AbstractRule,
+    fn: StepFunction,
+    state: Components,
+    noise: Components,
+    subspace: Subspace | None = None,
 ) -> Joint:
     """The same, where the terms of `noise` lie along the state's first batch axis already."""
     rank = state.factors.shape[1]
@@ -110,6 +120,8 @@ def propagate_pairs(
     angles = fn.angles if fit is None else ()
     if isinstance(fn, Flow):
         fit, noise_factors = _through_flow(rule, fn, means, factors)
+    if fit is None and subspace is not None and not rule._is_taylor:
+        fit = _within(rule, subspace, means, factors)
     mean, slope, residual = rule._fit(fn, means, factors) if fit is None else fit
     if not fn.additive:
         fit = Fit(mean, slope[:, :rank], la.join([residual, slope[:, rank:]], 1))
@@ -119,6 +131,13 @@ def propagate_pairs(
         fit = Fit(mean + noise_means, slope, residual)
     fit = _along_line(fit, state.means, state.factors) if held else fit
     return Joint(state, fit, angles, fn.scales)
+
+
+def _within(rule: AbstractRule, subspace: Subspace, means: Array, factors: Array) -> Fit:
+    frame, rule = subspace.frame(means, factors), rule._in_subspace(*subspace.reads.shape)
+    mean, slope, residual = rule._fit(subspace.bent, frame.means, frame.factors)
+    slope = la.matmul(slope + frame.tilts, frame.basis) + frame.rests
+    return Fit(mean + frame.shifts, slope, residual)
 
 
 def _through_flow(

@@ -70,6 +70,10 @@ class AbstractRule(eqx.Module):
         """The line for an update, if the rule fits one to `fn.sighting`; its angles unwrapped."""
         return None
 
+    def _in_subspace(self, rank: int, dimension: int) -> "AbstractRule":
+        """The rule for `rank` of the dimensions. It is valid if this one is for all of them."""
+        return self
+
     @property
     def _is_taylor(self) -> bool:
         """Whether the line is the tangent at the mean."""

@@ -69,6 +69,11 @@ class Unscented(AbstractRule):
         spread = self.alpha**2 * (dimension + self.kappa)
         return (spread > 0) & (self.alpha**2 * self.kappa + self.beta * dimension >= 0)
 
+    def _in_subspace(self, rank: int, dimension: int) -> AbstractRule:
+        # A negative kappa was meant for all the dimensions, so its points keep their distance.
+        kappa = jnp.where(self.is_valid(rank), self.kappa, self.kappa + dimension - rank)
+        return checks.altered(self, kappa=kappa)
+
     def _fit(
         self, fn: StepFunction, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
     ) -> Fit:

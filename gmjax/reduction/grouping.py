@@ -43,7 +43,7 @@ def least_widths(components: Components) -> Float[Array, "d 1"]:
     return jnp.where(widths > 0, widths, 1)
 
 
-def _whiteners(components: Components) -> Float[Array, "d d k"]:
+def whiteners(components: Components) -> Float[Array, "d d k"]:
     lower = components.factors
     lower = la.with_diagonal(lower, jnp.maximum(la.diagonal(lower), least_widths(components)))
     return la.solve_lower(lower, la.identity_like(lower))
@@ -52,7 +52,7 @@ def _whiteners(components: Components) -> Float[Array, "d d k"]:
 class _Field:
     """The components, as candidates for leader."""
 
-    def __init__(self, components: Components):
+    def __init__(self, components: Components, others: Float[Array, "e k"] | None):
         (count,), d = components.batch_shape, components.dimension
         self.components, self.slots = components, jnp.arange(count, dtype=jnp.int32)
         self.bits = (count - 1).bit_length()
@@ -63,8 +63,9 @@ class _Field:
         self.shapes = la.matvec(components.factors, jnp.asarray(probe[:, None], components.dtype))
         weights = self.level(_WEIGHT_POWER * components.log_weights + 50)
         self.priority = jnp.where(components.log_weights == -jnp.inf, -self.top, weights)
-        whiteners = _whiteners(components).reshape(d * d, count)
-        self.table = jnp.concatenate([components.means, self.shapes, whiteners])
+        inverses = whiteners(components).reshape(d * d, count)
+        self.others = components.means[:0] if others is None else others
+        self.table = jnp.concatenate([components.means, self.shapes, inverses, self.others])
 
     def level(self, logarithm: Array) -> Array:
         """From 1 to `top`, for logarithms from −50 to 50."""
@@ -75,9 +76,11 @@ class _Field:
         """Levels of distance from one leader's column of `table`, or each its own; 0 for a copy."""
         means, d = self.components.means, self.components.dimension
         mean, shape = la.lift(columns[:d], 2), la.lift(columns[d : 2 * d], 2)
-        whitener = columns[2 * d :].reshape(d, d, *columns.shape[1:])
+        whitener = columns[2 * d : (d + 2) * d].reshape(d, d, *columns.shape[1:])
         squares = la.square_norms(whitener, wrap(means - mean, self.components.angles))
         squares += la.square_norms(whitener, self.shapes - shape)
+        for own, leader in zip(self.others, columns[(d + 2) * d :], strict=True):
+            squares += (own - leader) ** 2
         is_copy = squares < 16 * float(jnp.finfo(means.dtype).eps)
         return jnp.where(is_copy, 0, self.level(rough_log(squares)))
 
@@ -92,9 +95,11 @@ class _Groups(NamedTuple):
     distances: Int[Array, " k"]
 
 
-def choose_groups(components: Components, size: int) -> tuple[Array, Array]:
-    """Each component's group, and each group's leader."""
-    field = _Field(components)
+def choose_groups(
+    components: Components, size: int, others: Float[Array, "e k"] | None = None
+) -> tuple[Array, Array]:
+    """Each component's group, and each group's leader. `others` are more coordinates, whitened."""
+    field = _Field(components, others)
     if size <= _ONE_BY_ONE:
         found = _one_by_one(field, size)
     else:

@@ -84,8 +84,9 @@ def merge_groups(
     shifts = sums[1:] / masses[None]
     rows = la.join([components.factors, (offsets - take(shifts, groups))[:, None]], 1)
     factors = pooled_factor(rows * jnp.exp(relative / 2)[None, None], groups, size)
+    spare = lead.factors if lead.factors.shape == factors.shape else triangularize(lead.factors)
     return components.replace(
         log_weights=top + jnp.log(masses),
         means=wrap(lead.means + shifts, angles),
-        factors=jnp.where(unused[None, None], lead.factors, factors / jnp.sqrt(masses)[None, None]),
+        factors=jnp.where(unused[None, None], spare, factors / jnp.sqrt(masses)[None, None]),
     )

@@ -81,13 +81,13 @@ def forward(
     def keep(now: Moment) -> tuple:
         return row_of(now, save), now.before._belief
 
-    state, total, (rows, before) = drive(
-        filter, model, state, (observations, inputs, None), seed, keep
-    )
-    last = state._belief
+    totals, (rows, before) = drive(filter, model, state, (observations, inputs, None), seed, keep)
+    state, last = totals.state, totals.state._belief
     if traces:
         state = checks.altered(state, _belief=checks.altered(last, origins=None))
-    return Record(filter, model, inputs, seed, before, last, result_of(state, total, rows))
+    return Record(
+        filter, model, inputs, seed, before, last, result_of(totals._replace(state=state), rows)
+    )
 
 
 def backward(

@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._checks import checks
+from .._checks.accuracy import Unresolved, warn_of_run
 from .._checks.status import Fault, Status, first_fault, record, spoil, throw_if_failed
 from .._linalg import linalg as la
 from .._linalg.angles import wrap
@@ -49,7 +50,9 @@ def sample_paths(
     if return_modes and model._num_modes is None:
         raise ValueError("`return_modes` needs a SwitchingModel.")
     data = checked_record(filter, model, observations, inputs, "last", throw, max_bytes, num_paths)
-    paths, status = _sample(filter, simplified(model), *data, random.as_seed(key), num_paths)
+    seed = random.as_seed(key)
+    paths, status, unresolved = _sample(filter, simplified(model), *data, seed, num_paths)
+    warn_of_run(unresolved)
     paths = throw_if_failed(paths, status) if throw else paths
     return paths if return_modes else paths[0]
 
@@ -62,7 +65,7 @@ def _sample(
     inputs: PyTree,
     seed: Seed,
     num_paths: int,
-) -> tuple[tuple[Array, Array], Status]:
+) -> tuple[tuple[Array, Array], Status, Unresolved | None]:
     run = recorded(filter, model, observations, inputs, seed if filter.is_random else None, "last")
     if isinstance(filter, AbstractParticleFilter):
 
@@ -74,7 +77,7 @@ def _sample(
         states, modes = _through_kernels(run, num_paths, random.derive(seed, 2**31 - 1))
         code = first_fault((~la.all_finite(states), Fault.DYNAMICS_NOT_FINITE))
         status = record(run.filtered.status, code, -1)
-    return (spoil(states.transpose(2, 0, 1), ~status.ok), modes.T), status
+    return (spoil(states.transpose(2, 0, 1), ~status.ok), modes.T), status, run.filtered._unresolved
 
 
 def _through_kernels(run: Record, count: int, seed: Seed) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ from typing import Any, Literal
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._checks import checks
+from .._checks.accuracy import warn_of_run
 from .._checks.status import Status, spoil, throw_if_failed
 from .._xla.meshes import jit_on_mesh
 from .._xla.random import Seed
@@ -67,6 +68,7 @@ def run_smoother(
     check_save(save, ("moments", "densities", "variances"))
     ys, inputs = checked_record(filter, model, observations, inputs, save, throw, max_bytes)
     result = _smooth(filter, simplified(model), ys, inputs, seed, save)
+    warn_of_run(result.filtered._unresolved)
     if not throw:
         return result
     last = result.filtered.final_state._belief

@@ -10,6 +10,7 @@ from .._linalg.factors import triangularize
 from .._xla.fusion import shared
 from ..densities.components import Components
 from ..models.step_function import StepFunction
+from ..models.subspace import Frame, Subspace
 from ..reduction.merge import collapse
 from .recursive.stencil import probes
 
@@ -32,8 +33,21 @@ def curvature(fn: StepFunction, parents: Components, is_update: bool) -> Float[A
     An odd function, or a kink away from the mean, has no Hessian there. So whatever the parabola
     misses at two far points of each axis is added to that axis's entry of G.
 
+    Only the subspace in which `fn` bends is probed, where it shows one and its noise is additive.
     Above 8 dimensions, products of each Hᵢ with two probes stand for it, at 5d points and not d².
     """
+    subspace = Subspace.of(fn, parents.dimension) if fn.additive else None
+    if subspace is None:
+        return _curvature(fn, parents, None, is_update)
+    frame = subspace.frame(parents.means, parents.factors)
+    inner = Components(parents.log_weights, frame.means, frame.factors)
+    bending = _curvature(subspace.bent, inner, frame, is_update)
+    return la.matmul(la.transpose(frame.basis), la.matmul(bending, frame.basis))
+
+
+def _curvature(
+    fn: StepFunction, parents: Components, frame: Frame | None, is_update: bool
+) -> Float[Array, "d d k"]:
     d, noise = parents.dimension, collapse(fn.noise)
     means, factors = parents.means, parents.factors
     if not fn.additive:
@@ -55,13 +69,9 @@ def curvature(fn: StepFunction, parents: Components, is_update: bool) -> Float[A
         bends, behind = bends * (len(means) / 2) ** 0.5, fn(means[:, None] - steps[:, 1:])[:, None]
     slopes = wrap(middle - behind, fn.angles)[:, 0] / _STEP
     far = _misses(fn, means, factors[:, :d], middle[:, 0], ahead[:, :, 0], behind[:, 0, :d])
-    spread = la.join(
-        [
-            (0.01 if is_update else 1) * slopes[:, :d],
-            noise.factors if fn.additive else slopes[:, d:],
-        ],
-        1,
-    )
+    carried = slopes[:, :d] if frame is None else la.join([slopes + frame.tilts, frame.rests], 1)
+    added = noise.factors if fn.additive else slopes[:, d:]
+    spread = la.join([(0.01 if is_update else 1) * carried, added], 1)
     bends = la.join([bends, far], 2).reshape(len(bends), -1, *parents.batch_shape)
     lower = triangularize(spread, len(spread))
     floor = 1e-3 * lax.stop_gradient(jnp.max(jnp.abs(bends), 1))

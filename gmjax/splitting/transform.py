@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._checks import checks
+from .._checks.accuracy import warn_of_transform
 from .._checks.limits import check_memory
 from .._checks.status import Fault, Status, first_fault, record, spoil, success, throw_if_failed
 from .._xla.meshes import jit_on_mesh
@@ -21,9 +22,10 @@ from ..densities.gaussian_mixture import (
 )
 from ..models.forms import as_covariance, as_current
 from ..models.step_function import StepFunction
+from ..propagation.joint import propagate
 from ..propagation.rule import AbstractRule
 from ..propagation.sigma_points import Cubature
-from ..reduction.merge import MergeIfFull
+from ..reduction.pieces import merge_if_full
 from .recursive.refine import refine, workspace
 from .recursive.rounds import Budget
 
@@ -33,7 +35,7 @@ class TransformResult(eqx.Module):
 
     Attributes:
         mixture: The density of the output. It is NaN if the status has failed.
-        error_estimate: The nonlinearity left unresolved, as in `RecursiveAGSF`.
+        error_estimate: What was left unresolved or lost, as in `RecursiveAGSF`.
         status: The fault, if any.
     """
 
@@ -56,7 +58,8 @@ def transform(
     """The density of `fn(x)`, plus noise, for x drawn from a mixture.
 
     Components are split wherever `fn` bends across them, as in `RecursiveAGSF`. It is
-    deterministic, and exact for a linear function of a mixture that fits.
+    deterministic, and exact for a linear function of a mixture that fits. A feature of `fn` that
+    holds under a few thousandths of the mass may go unseen.
 
     Args:
         mixture: The density of x.
@@ -78,12 +81,13 @@ def transform(
     sizes = {f"Splitting for {size:,} components": workspace(count, d, _budget(size))}
     check_memory(sizes, mixture.means.dtype.itemsize, None)
     result = _transform(mixture, fn, size, noise, checks.indices(angles, "angles"), tolerance, rule)
+    warn_of_transform(result.error_estimate)
     return throw_if_failed(result, result.status) if throw else result
 
 
 def _budget(size: int) -> Budget:
     # No update follows that would blur the ripples, so the children overlap more than a filter's.
-    return Budget(8 * max(size, 8), 2 * max(size, 32), 12, (0.5, 0.5))
+    return Budget(8 * max(size, 8), 2 * max(size, 32), 11, (0.5, 0.5), points=512)
 
 
 @jit_on_mesh
@@ -119,12 +123,20 @@ def _transform(
     step = StepFunction(
         of_point, added.components, True, mixture.angles, angles, added.valid, None, False
     )
-    joint, error, defined = refine(rule, step, parents, _budget(size), tolerance)
-    output = MergeIfFull()(joint.marginal().flatten(), size, None)
+    if step.is_affine(parents.dimension):
+        joint, error, defined = (
+            propagate(rule, step, parents),
+            jnp.zeros((), dtype),
+            jnp.array(True),
+        )
+    else:
+        pieces = refine(step, parents, lambda _: _budget(size), tolerance)
+        joint, error, defined = pieces.fitted(rule), pieces.error_estimate, pieces.defined
+    output, loss = merge_if_full(joint.marginal().flatten(), size)
     code = first_fault(
         (~(valid & added.valid), Fault.INVALID_MIXTURE),
         (~jnp.asarray(rule.is_valid(parents.dimension)), Fault.INVALID_RULE),
         (~(defined & output.is_finite()), Fault.FUNCTION_NOT_FINITE),
     )
     status = record(success(), code, -1)
-    return TransformResult(*spoil((from_components(output), error), ~status.ok), status)
+    return TransformResult(*spoil((from_components(output), error + loss), ~status.ok), status)

@@ -71,7 +71,7 @@ class _Study(eqx.Module):
         else:
             model, prior = prepare(self.model, states.dtype)
             # Each density is scored and dropped, so that no history of particles is kept.
-            state, _, scores = drive(
+            (state, *_), scores = drive(
                 filter,
                 model,
                 init_step(filter, model, prior, seed),

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from .._linalg import linalg as la
 from .._linalg.angles import wrap
 from .._linalg.factors import condition, fewer_rows, triangularize
+from .._linalg.weights import normalize
 from ..densities.components import Components
 from ..propagation.joint import Joint
 
@@ -20,11 +21,21 @@ def weigh(joint: Joint, y: Float[Array, " m"], observed: Bool[Array, " m"]) -> F
     return log_weights + score_residual(triangularize(outputs, len(outputs)), residual, observed)[1]
 
 
-def correct(joint: Joint, y: Float[Array, " m"], observed: Bool[Array, " m"]) -> Components:
-    """Each component's posterior, with the log weights of `weigh`."""
+def misfit(joint: Joint, y: Float[Array, " m"], observed: Bool[Array, " m"]) -> Float[Array, ""]:
+    """The squared Mahalanobis distance of y from the components, by their posterior weights."""
+    outputs, residual, observed, log_weights = _innovation(joint, y, observed)
+    whitened, scores = score_residual(triangularize(outputs, len(outputs)), residual, observed)
+    weights = jnp.exp(normalize(log_weights + scores)[0])
+    return jnp.sum(jnp.where(weights > 0, weights * la.total(whitened**2), 0))
+
+
+def correct(
+    joint: Joint, y: Float[Array, " m"], observed: Bool[Array, " m"], square: bool = True
+) -> Components:
+    """Each component's posterior, with the log weights of `weigh`. `square` is for `condition`."""
     state = joint.state
     outputs, residual, observed, log_weights = _innovation(joint, y, observed)
-    lower, gain, factors = condition(outputs, state.factors)
+    lower, gain, factors = condition(outputs, state.factors, square)
     whitened, log_likelihood = score_residual(lower, residual, observed)
     means = wrap(state.means + la.matvec(gain, whitened), state.angles)
     return state.replace(log_weights=log_weights + log_likelihood, means=means, factors=factors)

@@ -73,7 +73,9 @@ def test_a_sensor_that_is_undefined_under_much_of_the_prior_is_refused():
 
 def test_the_estimate_rises_with_the_true_error():
     truth = exact.one_update(any_sensor, 1, 0.1, 3, 0)
-    results = [one_update(gm.RecursiveAGSF(32, t), 0, 1, 0.1, 3) for t in (1e-4, 100)]
+    with pytest.warns(gm.AccuracyWarning) as caught:
+        results = [one_update(gm.RecursiveAGSF(32, t), 0, 1, 0.1, 3) for t in (1e-4, 100)]
+    assert len(caught) == 1
     fine, coarse = (abs(r.means[0, 0] - truth[0]) / truth[1] for r in results)
     assert fine < 0.02 and results[0].error_estimates[0] < 1e-3
     assert coarse > 1 and results[1].error_estimates[0] > 1

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from gmjax._xla.jaxprs import is_affine
+from gmjax.splitting.recursive.closer import scattered
 from gmjax.splitting.recursive.pool import Pool
 from gmjax.splitting.recursive.rows import LONGEST, rows
 from gmjax.splitting.recursive.stencil import stencil
@@ -34,34 +34,24 @@ def test_the_stencil_finds_a_ridge(n, rng):
     )
 
 
+@pytest.mark.parametrize("n", [1, 2, 3, 4, 16])
+def test_any_number_of_scattered_points_is_spread_evenly(n):
+    for chunks, slack in ((16, 0.35), (128, 0.1)):
+        points = np.hstack(scattered(n)[:chunks])
+        assert points.shape == (n, 16 * chunks)
+        assert_allclose(np.cov(points) / np.var(points), np.eye(n), atol=slack)
+
+
 def test_thinning_keeps_the_heavy_leaves_and_the_weight_of_the_light(rng):
     weights = rng.exponential(size=300) ** 3
     weights /= weights.sum()
     table = np.zeros((300, 6))
-    table[:, 1], table[:, 2] = np.arange(300), np.log(weights)
+    table[:, 0], table[:, 1] = np.arange(300), np.log(weights)
     zeros = jnp.zeros(300, jnp.float32)
-    pool = Pool(jnp.asarray(table), jnp.log(weights).astype(jnp.float32), zeros, zeros)
-    leaves, error, _ = jax.jit(lambda pool: pool.leaves(100, 1))(pool)
+    pool = Pool(jnp.asarray(table), jnp.log(weights).astype(jnp.float32), zeros, zeros, zeros)
+    leaves, error = jax.jit(lambda pool: pool.leaves(100, 1))(pool)
     kept = np.bincount(leaves.roots, np.exp(leaves.log_shares), 300)
     heavy = np.argsort(weights)[-30:]
     assert_allclose(kept[heavy], weights[heavy])
     assert_allclose(np.cumsum(kept), np.cumsum(weights), atol=0.003)
     assert 0 < error < 0.1
-
-
-@pytest.mark.parametrize(
-    ("fn", "expected"),
-    [
-        (lambda x: jnp.sin(2.0) * x[::-1] / 3 + jnp.ones((2, 2)) @ x - 1, True),
-        (lambda x: jnp.where(jnp.array([True, False]), x.at[0].add(x[1]), 0), True),
-        (lambda x: x * x[0], False),
-        (lambda x: 1 / x, False),
-        (lambda x: jnp.where(x > 0, x, 0), False),
-        (lambda x: x.astype(int).astype(float), False),
-        (lambda x: jnp.floor(x), False),
-        (lambda x: jax.jit(lambda z: z @ z)(x), False),
-        (lambda x: x.at[0].multiply(x[1]), False),
-    ],
-)
-def test_only_what_is_plainly_affine_is_called_so(fn, expected):
-    assert is_affine(fn, jnp.zeros(2)) is expected

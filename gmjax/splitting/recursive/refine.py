@@ -1,8 +1,10 @@
 """A mixture through a model function, split first wherever a line would fit badly."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -10,40 +12,25 @@ from jaxtyping import Array, Bool, Float
 from ..._checks import checks
 from ..._linalg import linalg as la
 from ..._linalg.angles import wrap
+from ..._linalg.factors import take
 from ..._linalg.weights import normalize
 from ..._xla.choices import remembered
 from ...densities.components import Components
 from ...models.step_function import StepFunction
-from ...propagation.joint import Joint, propagate, propagate_pairs
+from ...models.subspace import Frame, Subspace
+from ...propagation.joint import Joint, propagate_pairs
 from ...propagation.rule import AbstractRule
-from .assess import Assessment, assess
-from .pool import Descendants
-from .rounds import Budget, pool_size, split_in_rounds
+from .rounds import Budget, pool_size
+from .search import search
+from .sites import Descendants, Sites
 
 _STRAY = 0.01
 """The weight that may lie where the function is not defined. It is dropped, and counts as error."""
 
 
-class Refined(NamedTuple):
-    """The pieces with their lines, the error left, and whether the function was defined."""
-
-    joint: Joint
-    error_estimate: Float[Array, ""]
-    defined: Bool[Array, ""]
-
-
 def workspace(num_roots: int, n: int, budget: Budget) -> int:
     """At least how many numbers the largest array of `refine` holds."""
-    return n * max(pool_size(num_roots, budget) * (n + 2), budget.batch * 4 * n)
-
-
-def _place(roots: Components, leaves: Descendants) -> Components:
-    parents = roots.take(leaves.roots)
-    return parents.replace(
-        log_weights=parents.log_weights + leaves.log_shares,
-        means=wrap(parents.means + la.matvec(parents.factors, leaves.offsets), roots.angles),
-        factors=la.matmul(parents.factors, leaves.shrinks),
-    )
+    return max(5 * pool_size(num_roots, budget), budget.capacity * n * n)
 
 
 def _with_noise(parents: Components, fn: StepFunction) -> Components:
@@ -58,47 +45,87 @@ def _with_noise(parents: Components, fn: StepFunction) -> Components:
     return state.flatten()
 
 
+def _noise_of(fn: StepFunction, roots: Array) -> Components:
+    (terms,) = fn.noise.batch_shape
+    return fn.noise if terms == 1 else fn.noise.take(roots % terms)
+
+
+class Pieces(NamedTuple):
+    """What a mixture is to be split into, the error left, and whether the function was defined."""
+
+    fn: StepFunction
+    subspace: Subspace | None
+    roots: Components
+    frame: Frame | None
+    leaves: Descendants
+    error_estimate: Float[Array, ""]
+    defined: Bool[Array, ""]
+
+    def fit_into(self, count: int) -> Bool[Array, ""]:
+        return jnp.all(self.leaves.log_shares[count:] == -jnp.inf)
+
+    def first(self, count: int) -> "Pieces":
+        return self._replace(leaves=jax.tree.map(lambda x: x[..., :count], self.leaves))
+
+    def _placed(self) -> Components:
+        leaves, frame, parents = self.leaves, self.frame, self.roots.take(self.leaves.roots)
+        if frame is None:
+            reach, factors = parents.factors, la.matmul(parents.factors, leaves.shrinks)
+        else:
+            reach = take(la.matmul(self.roots.factors, la.transpose(frame.basis)), leaves.roots)
+            changes = leaves.shrinks - la.identity_like(leaves.shrinks)
+            changes = la.matmul(changes, take(frame.basis, leaves.roots))
+            factors = parents.factors + la.matmul(reach, changes)
+        return parents.replace(
+            log_weights=parents.log_weights + leaves.log_shares,
+            means=wrap(parents.means + la.matvec(reach, leaves.offsets), parents.angles),
+            factors=factors,
+        )
+
+    def fitted(self, rule: AbstractRule) -> Joint:
+        """The pieces with their lines, as from `propagate`."""
+        fn, children, (terms,) = self.fn, self._placed(), self.fn.noise.batch_shape
+        if fn.sighting is None or fn.sighting.y is None:
+            children = children.replace(log_weights=normalize(children.log_weights)[0])
+        if fn.additive:
+            noise = _noise_of(fn, self.leaves.roots)
+            joint = propagate_pairs(rule, fn, children, noise, self.subspace)
+        else:
+            d, nothing = (
+                children.dimension - fn.noise.dimension,
+                jnp.zeros((1, 1, 1), children.dtype),
+            )
+            silent = Components(nothing[0, 0], nothing[0], nothing)
+            stacked = dataclasses.replace(fn, additive=True, source=silent)
+            whole = propagate_pairs(rule, stacked, children, silent, self.subspace)
+            state = children.replace(means=children.means[:d], factors=children.factors[:d])
+            joint = Joint(state, whole.output, whole.angles)
+        return checks.altered(joint, parents=self.leaves.roots // terms)
+
+
 def refine(
-    rule: AbstractRule,
     fn: StepFunction,
     parents: Components,
-    budget: Budget,
+    budgets: Callable[[int], Budget],
     tolerance: Float[Array, ""],
-) -> Refined:
-    """Like `propagate`, for a flat mixture. With a sighting, the effort goes where it points.
+) -> Pieces:
+    """For a flat mixture. With a sighting, the effort goes where it points.
 
-    The capacity is for each term of the noise, and is raised to the number of parents if need be.
+    `budgets` is given the number of directions that bend. The capacity is for each term of the
+    noise, and is raised to the number of parents if need be.
     """
     d, (terms,) = parents.dimension, fn.noise.batch_shape
-    roots = _with_noise(parents, fn)
-    sighting = None if fn.sighting is None or fn.sighting.y is None else fn.sighting
-    if fn.is_affine(d):
-        return Refined(propagate(rule, fn, parents), jnp.zeros((), parents.dtype), jnp.array(True))
+    roots, subspace = _with_noise(parents, fn), Subspace.of(fn, d)
+    frame = None if subspace is None else subspace.frame(roots.means, roots.factors)
+    noise = _noise_of(fn, jnp.arange(len(roots.log_weights))) if fn.additive else None
+    sites, budget = (
+        Sites.of(roots, frame, noise, d),
+        budgets(roots.dimension if frame is None else len(frame.means)),
+    )
     capacity = terms * max(budget.capacity, *parents.batch_shape)
     budget = budget._replace(capacity=capacity, batch=terms * budget.batch)
-
-    def noise_of(leaves: Descendants) -> Components:
-        return fn.noise if terms == 1 else fn.noise.take(leaves.roots % terms)
-
-    fixed, sighting, tolerance = lax.stop_gradient((roots, sighting, tolerance))
-
-    def assess_leaves(leaves: Descendants) -> Assessment:
-        noise = noise_of(leaves) if fn.additive else None
-        return lax.stop_gradient(assess(fn, _place(fixed, leaves), noise, d, sighting))
-
-    pool = split_in_rounds(assess_leaves, fixed.log_weights, roots.dimension, budget, tolerance)
-    leaves, error, stray = remembered(pool.leaves(capacity, roots.dimension))
-    children = _place(roots, leaves)
-    if sighting is None:
-        children = children.replace(log_weights=normalize(children.log_weights)[0])
-    if fn.additive:
-        joint = propagate_pairs(rule, fn, children, noise_of(leaves))
-    else:
-        nothing = jnp.zeros((1, 1, 1), parents.dtype)
-        silent = Components(nothing[0, 0], nothing[0], nothing)
-        whole = propagate_pairs(
-            rule, dataclasses.replace(fn, additive=True, source=silent), children, silent
-        )
-        state = children.replace(means=children.means[:d], factors=children.factors[:d])
-        joint = Joint(state, whole.output, whole.angles)
-    return Refined(checks.altered(joint, parents=leaves.roots // terms), error, stray < _STRAY)
+    sighting = None if fn.sighting is None or fn.sighting.y is None else fn.sighting
+    fixed = lax.stop_gradient((sites, roots.log_weights, sighting, tolerance))
+    found = search(fn if subspace is None else subspace.bent, *fixed, budget)
+    leaves, error, stray = remembered(lax.stop_gradient(found))
+    return Pieces(fn, subspace, roots, frame, leaves, error.astype(roots.dtype), stray < _STRAY)

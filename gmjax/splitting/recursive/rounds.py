@@ -3,7 +3,6 @@
 It only chooses descendants, as places relative to their roots. No derivative passes through it.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,9 +18,9 @@ from ..._linalg.factors import take
 from ..._linalg.weights import rough_log
 from ..._xla import loops
 from ..._xla.fusion import top_k
-from .assess import Assessment
-from .pool import Descendants, Pool
+from .pool import Pool
 from .rows import LONGEST, rows
+from .sites import Descendants
 
 _WEIGHT_POWER = 0.7
 """Below 1, because a light leaf far out can spoil the spread, or be tomorrow's mode."""
@@ -43,6 +42,8 @@ class Budget(NamedTuple):
         overlaps: Of neighbouring children (see `rows`), where a line nearly fits their parent and
             where it does not. Narrow children resolve more, but their density ripples.
         negligible: The log weight below which a leaf claims none of the capacity.
+        kept: The slots that the leaves are merged into straight away, if they are.
+        points: For a closer look where there is no sighting, and so no surprise to call for one.
     """
 
     capacity: int
@@ -50,28 +51,41 @@ class Budget(NamedTuple):
     rounds: int
     overlaps: tuple[float, float]
     negligible: float = -math.inf
+    kept: int = 0
+    points: int = 0
+
+
+Aim = Callable[[Descendants, Array, Array], tuple[Float[Array, "n k"], Float[Array, " k"]]]
+"""From entries as `Pool.read` gives them, to their axes and the share of the error along those."""
 
 
 class _Plan(NamedTuple):
-    """The leaves to split, worst first; their numbers of children; and the running sum of those."""
+    """The leaves to split, worst first; their axes; their numbers of children; and its sum."""
 
-    parents: Int[Array, " k"]
+    slots: Int[Array, " k"]
+    parents: Descendants
+    axes: Float[Array, "n k"]
     counts: Int[Array, " k"]
     ends: Int[Array, " k"]
 
 
-def _plan(pool: Pool, budget: Budget, tolerance: Float[Array, ""]) -> _Plan:
+def _room(log_weights: Float[Array, " size"], budget: Budget) -> Int[Array, ""]:
+    return budget.capacity - jnp.sum(log_weights > budget.negligible, dtype=jnp.int32)
+
+
+def _plan(pool: Pool, aim: Aim, n: int, budget: Budget, tolerance: Float[Array, ""]) -> _Plan:
     weights, log_weights = pool.weights()
     # Coarse levels, so that mirrored leaves tie whatever the rounding.
     scores = jnp.maximum(_WEIGHT_POWER * log_weights + rough_log(pool.errors), -200)
     scores = (8 * scores).astype(jnp.int32).astype(jnp.float32) / 8
-    scores, parents = top_k(scores, budget.batch // _FEWEST)
-    room = budget.capacity - jnp.sum(log_weights > budget.negligible, dtype=jnp.int32)
+    scores, slots = top_k(scores, budget.batch // _FEWEST)
+    entries, room = pool.read(slots, n), _room(log_weights, budget)
+    axes, shares = aim(*entries)
     # More children along one axis are of no use once the others hold most of the error, unless
     # there is room to split those as finely: one long row is far thriftier than rows of rows.
-    shares = jnp.nan_to_num(pool.axis_shares(parents)).astype(jnp.float32)
+    shares = jnp.nan_to_num(shares).astype(jnp.float32)
     useful = 8 * lax.rsqrt(jnp.sqrt(jnp.maximum(1 - shares, 1e-9)))
-    affordable = jnp.exp(shares * rough_log(room.astype(jnp.float32) * take(weights, parents)))
+    affordable = jnp.exp(shares * rough_log(room.astype(jnp.float32) * take(weights, slots)))
     most = jnp.minimum(jnp.maximum(useful, affordable), min(LONGEST, budget.batch))
     lowest = jnp.maximum(rough_log(tolerance) - 6, -60)
 
@@ -88,21 +102,20 @@ def _plan(pool: Pool, budget: Budget, tolerance: Float[Array, ""]) -> _Plan:
     counts = counts_at(scores[:1] - jnp.sum(is_short, dtype=jnp.float32) / 2)
     ends = jnp.cumsum(counts, dtype=jnp.int32)
     fits = (ends <= budget.batch) & (ends - 1 - jnp.arange(len(ends), dtype=jnp.int32) <= room)
-    is_needed = jnp.sum(weights * pool.errors) > tolerance
-    return _Plan(parents, jnp.where(fits & is_needed, counts, 0), ends)
+    return _Plan(slots, entries[0], axes, jnp.where(fits, counts, 0), ends)
 
 
-def _children(pool: Pool, plan: _Plan, n: int, budget: Budget) -> Descendants:
+def _children(pool: Pool, plan: _Plan, budget: Budget) -> Descendants:
     starts = jnp.zeros(budget.batch, jnp.int32).at[plan.ends].add(1, mode="drop")
-    owners = jnp.minimum(jnp.cumsum(starts, dtype=jnp.int32), len(plan.parents) - 1)
-    parents, counts, ends = take(jnp.stack(plan), owners)
+    owners = jnp.minimum(jnp.cumsum(starts, dtype=jnp.int32), len(plan.slots) - 1)
+    kinds = (take(pool.errors, plan.slots) > _ROUGH).astype(jnp.int32)
+    kinds, counts, ends = take(jnp.stack([kinds, plan.counts, plan.ends]), owners)
     places = jnp.arange(budget.batch, dtype=jnp.int32) - ends + counts
     used = (places >= 0) & (places < counts)
     table = np.stack([rows(overlap) for overlap in budget.overlaps], 1)
-    kinds = (take(pool.errors, parents) > _ROUGH).astype(jnp.int32)
     entries = jnp.where(used, (kinds * (LONGEST + 1) + counts) * LONGEST + places, 0)
     shifts, log_shares, widths = take(jnp.asarray(table.reshape(3, -1), pool.table.dtype), entries)
-    parent, axes = pool.read(parents, n)
+    parent, axes = jax.tree.map(lambda x: take(x, owners), (plan.parents, plan.axes))
     reach = la.matvec(parent.shrinks, axes)
     return Descendants(
         parent.roots,
@@ -113,41 +126,30 @@ def _children(pool: Pool, plan: _Plan, n: int, budget: Budget) -> Descendants:
 
 
 def pool_size(num_roots: int, budget: Budget) -> int:
-    return (-(-num_roots // budget.batch) + budget.rounds) * budget.batch
+    return num_roots + budget.rounds * budget.batch
 
 
 def split_in_rounds(
-    assess: Callable[[Descendants], Assessment],
-    log_weights: Float[Array, " roots"],
+    enter: Callable[[Descendants], Pool],
+    aim: Aim,
+    roots: Pool,
     n: int,
     budget: Budget,
     tolerance: Float[Array, ""],
 ) -> Pool:
     """Split roots of dimension n until the error is within the tolerance or the budget is spent."""
-    (count,), dtype, batch = log_weights.shape, log_weights.dtype, budget.batch
-    size, slots = pool_size(count, budget), jnp.arange(batch, dtype=jnp.int32)
-    last_root = jnp.max(jnp.where(log_weights > -jnp.inf, jnp.arange(count, dtype=jnp.int32), 0))
+    count, size = len(roots.ranks), pool_size(len(roots.ranks), budget)
 
-    # The roots pass through the same loop as their children, so that `assess` is compiled once.
-    def one_round(carry: tuple[Pool, Array, _Plan]) -> tuple[Pool, Array, _Plan]:
-        pool, start, plan = carry
-        roots = Descendants(
-            jnp.minimum(start + slots, count - 1),
-            jnp.where(start + slots < count, jnp.zeros((), dtype), -jnp.inf),
-            jnp.zeros((n, 1), dtype),
-            jnp.eye(n, dtype=dtype)[:, :, None],
-        )
-        are_roots, children = start <= last_root, _children(pool, plan, n, budget)
-        new = jax.tree.map(functools.partial(jnp.where, are_roots), roots, children)
-        pool = pool.without(jnp.where((plan.counts > 0) & ~are_roots, plan.parents, size))
-        pool = pool.append(start, new, take(log_weights, new.roots) + new.log_shares, assess(new))
-        return pool, start + batch, _plan(pool, budget, tolerance)
+    # The plan is made at the top of the loop, so that it is compiled once.
+    def one_round(carry: tuple[Pool, Array, Array]) -> tuple[Pool, Array, Array]:
+        pool, start, _ = carry
+        plan = _plan(pool, aim, n, budget, tolerance)
+        new = enter(_children(pool, plan, budget))
+        pool = pool.without(jnp.where(plan.counts > 0, plan.slots, size)).append(start, new)
+        weights, log_weights = pool.weights()
+        goes_on = (plan.counts[0] > 0) & (_room(log_weights, budget) >= _FEWEST - 1)
+        goes_on &= jnp.sum(weights * pool.errors) > tolerance
+        return pool, start + budget.batch, goes_on
 
-    def goes_on(carry: tuple[Pool, Array, _Plan]) -> Array:
-        _, start, plan = carry
-        return (start <= last_root) | ((plan.counts[0] > 0) & (start < size))
-
-    nothing = _Plan(*[jnp.zeros(batch // _FEWEST, jnp.int32)] * 3)
-    return loops.while_loop(
-        goes_on, one_round, (Pool.empty(size, n, dtype), jnp.int32(0), nothing)
-    )[0]
+    start = roots.with_room(size - count), jnp.int32(count), jnp.ones((), bool)
+    return loops.while_loop(lambda carry: carry[2] & (carry[1] < size), one_round, start)[0]

@@ -1,0 +1,86 @@
+"""Merging the pieces of a recursive split, and measuring what that loses."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._linalg import linalg as la
+from .._linalg.angles import centre, wrap
+from .._linalg.factors import clamped_cholesky, triangularize
+from .._xla import loops, random
+from .._xla.fusion import shared, stored
+from .._xla.sums import largest, long_total
+from ..densities.components import Components
+from .grouping import choose_groups, least_widths, whiteners
+from .merge import MergeIfFull, merge_groups
+
+_PROBES = 32
+"""The points at which a mixture is compared with its merged self."""
+
+
+def _view(
+    mixture: Components, reads: Float[Array, "r d"]
+) -> tuple[Components, Float[Array, "d k"]]:
+    """The mixture of A x, around its mean; and the deviations of x."""
+    deviations = stored(centre(jnp.exp(mixture.log_weights), mixture.means, mixture.angles)[1])
+    factors = triangularize(shared(la.apply(reads, mixture.factors)))
+    return Components(mixture.log_weights, la.apply(reads, deviations), factors), deviations
+
+
+def _whitener(parents: Components, reads: Float[Array, "r d"]) -> Float[Array, "d d"]:
+    """It takes out of x what A x tells, and whitens the rest by the parents' mean covariance."""
+    spread = jnp.sum(la.gram(parents.factors) * jnp.exp(parents.log_weights)[None, None], -1)
+    both = jnp.concatenate([reads, jnp.eye(len(spread), dtype=reads.dtype)])
+    spread = la.matmul(both, la.matmul(spread + jnp.diag(least_widths(parents)[:, 0] ** 2), both.T))
+    scales = jnp.sqrt(jnp.where(jnp.diagonal(spread) > 0, jnp.diagonal(spread), 1))[:, None]
+    lower = clamped_cholesky(spread / scales / scales.T + 1e-4 * la.identity_like(spread))
+    return la.solve_lower(lower, both / scales)[len(reads) :]
+
+
+def _log_density(mixture: Components, points: Float[Array, "r p"]) -> Float[Array, " p"]:
+    inverses = stored(whiteners(mixture))
+    heights = stored(mixture.log_weights + la.total(jnp.log(la.diagonal(inverses))))
+    residuals = wrap(points[:, None] - mixture.means[:, :, None], mixture.angles)
+    scores = (heights[:, None] - la.square_norms(inverses[..., None], residuals) / 2).astype(
+        jnp.float32
+    )
+    top = largest(scores)
+    return top + jnp.log(long_total(jnp.exp(scores - top[None])))
+
+
+def merge_loss(pieces: Components, merged: Components) -> Float[Array, ""]:
+    """About the Kullback-Leibler divergence, from the two densities at a few points."""
+    tickets = jnp.asarray((np.arange(_PROBES) + 0.5) / _PROBES, pieces.dtype)
+    chosen = pieces.take(random.choose(jnp.exp(pieces.log_weights), tickets))
+    # Fixed numbers, so that the estimate is as deterministic as the filter.
+    nodes = np.random.default_rng(0).normal(size=(pieces.dimension, _PROBES))
+    points = chosen.means + la.matvec(chosen.factors, jnp.asarray(nodes, pieces.dtype))
+    gaps = jnp.abs(_log_density(pieces, points) - _log_density(merged, points))
+    return jnp.mean(jnp.where(gaps < 2, gaps**2 / 2, jnp.fmin(gaps, 10))).astype(pieces.dtype)
+
+
+def merge_if_full(pieces: Components, size: int) -> tuple[Components, Float[Array, ""]]:
+    """`MergeIfFull`, and what it loses."""
+    merged, zero = MergeIfFull()(pieces, size, None), jnp.zeros((), pieces.dtype)
+    if pieces.batch_shape[0] <= size:
+        return merged, zero
+    fixed, fits = (
+        lax.stop_gradient((pieces, merged)),
+        jnp.all(pieces.log_weights[size:] == -jnp.inf),
+    )
+    return merged, loops.cond(fits, lambda: zero, lambda: merge_loss(*fixed))
+
+
+def merge_along(
+    pieces: Components, size: int, parents: Components, reads: Float[Array, "r d"]
+) -> tuple[Components, Float[Array, ""]]:
+    """`Merge`, and what it loses in A x, where `reads` is A. The factors may have any shape.
+
+    Each piece's own metric is used for A x alone, so the work on it is not cubic in d.
+    """
+    fixed, parents, reads = lax.stop_gradient((pieces, parents, reads))
+    view, deviations = _view(fixed, reads)
+    view, others = stored((view, la.apply(_whitener(parents, reads), deviations)))
+    merged = merge_groups(pieces, *choose_groups(view, size, others))
+    return merged, merge_loss(view, _view(lax.stop_gradient(merged), reads)[0])
