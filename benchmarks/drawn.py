@@ -137,6 +137,9 @@ def errors(result, case: Case, truth: Posterior) -> tuple[float, float]:
     weights, means, covariances = (
         np.asarray(x, float)[used] for x in (density.weights, density.means, density.covariances)
     )
+    # A covariance in float32 does not resolve a direction that is thinner than this.
+    rounding = np.finfo(density.means.dtype).eps * np.trace(covariances, 0, 1, 2)
+    covariances = covariances + rounding[:, None, None] * np.eye(len(case.mean))
     whiteners = np.linalg.inv(np.linalg.cholesky(case.matrix @ covariances @ case.matrix.T))
     scores = _log_density(weights, means @ case.matrix.T, whiteners, truth.points)
     return error, float(np.mean(truth.log_densities - scores))

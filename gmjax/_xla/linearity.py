@@ -61,7 +61,7 @@ class _Graph:
 
     def _constant(self, aval: Any, value: Any) -> _Value:
         is_number = not aval.shape and not isinstance(value, jax.Array)
-        key = (str(aval), repr(value)) if is_number else id(value)
+        key = (str(aval), np.asarray(value).tobytes()) if is_number else id(value)
         return self._known.setdefault(key, _Value(aval, constant=value))
 
     def _read(self, traced: Any, arguments: list[_Value], is_nested: bool) -> list[_Value]:

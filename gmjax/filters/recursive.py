@@ -13,6 +13,7 @@ from .._checks.status import Fault, first_fault
 from .._xla import loops
 from .._xla.random import Seed
 from ..densities.components import Components
+from ..models.sighting import Sighting
 from ..models.state_space import StateSpaceModel
 from ..models.step_function import StepFunction
 from ..propagation.joint import Joint, propagate
@@ -26,8 +27,10 @@ from ..updates import kalman
 from .gaussian_sum import AbstractGaussianSum
 from .state import Code, Outcome
 
-_UNEXPLAINED = 3.0
-"""An observation's surprise counts as error beyond this. It may mean that the true mode is lost."""
+
+def _unexplained(sighting: Sighting, misfit: Float[Array, ""]) -> Float[Array, ""]:
+    """A great surprise counts as error, because it is the one sign that the true mode was lost."""
+    return jnp.clip(sighting.surprise(misfit) - 3, 0, 10)
 
 
 class RecursiveAGSF(AbstractGaussianSum):
@@ -115,47 +118,36 @@ class RecursiveAGSF(AbstractGaussianSum):
         return pieces.fitted(self.rule), fn.dynamics_fault(pieces.defined), pieces.error_estimate
 
     def _condition(self, belief: Components, fn: StepFunction, seed: Seed | None) -> Outcome:
-        if fn.is_affine(belief.dimension):
-            return self._take_in(propagate(self.rule, fn, belief), fn, belief, None, False)
-        pieces, size = self._refine(belief, fn), self.num_components
-
-        def few() -> Outcome:
-            return self._take_in(pieces.first(size).fitted(self.rule), fn, belief, None, True)
-
-        def many() -> Outcome:
-            # A subspace that holds some of the noise does not say how the states' shapes differ.
-            reads = pieces.subspace.reads if pieces.subspace and fn.additive else None
-            return self._take_in(pieces.fitted(self.rule), fn, belief, reads, True)
-
-        assert fn.sighting is not None
-        has_clutter = fn.sighting.log_odds is not None
-        posterior, code, log_likelihood, error = (
-            many() if has_clutter else loops.cond(pieces.fit_into(size), few, many)
-        )
-        assert error is not None
-        code = first_fault((fn.valid & ~pieces.defined, Fault.OBSERVATION_NOT_FINITE), code)
-        return Outcome(posterior, code, log_likelihood, error + pieces.error_estimate)
-
-    def _take_in(
-        self,
-        joint: Joint,
-        fn: StepFunction,
-        parents: Components,
-        reads: Float[Array, "r d"] | None,
-        bends: bool,
-    ) -> Outcome:
-        """The update of fitted pieces, whose shapes differ from their parents' only in `reads`."""
         seen, size = fn.sighting, self.num_components
         assert seen is not None and seen.y is not None
-        posterior, log_likelihood = self._posterior(joint, seen, reads is None)
-        if reads is None:
-            posterior, error = merge_if_full(posterior, size)
-        else:
-            posterior, error = merge_along(posterior, size, parents, reads)
+
+        def take_in(joint: Joint, reads: Float[Array, "r d"] | None = None) -> tuple:
+            posterior, log_likelihood = self._posterior(joint, seen, reads is None)
+            if reads is None:
+                posterior, loss = merge_if_full(posterior, size)
+            else:
+                posterior, loss = merge_along(posterior, size, belief, reads)
+            return posterior, self._fit_fault(fn, joint), log_likelihood, loss
+
+        if fn.is_affine(belief.dimension):
+            joint = propagate(self.rule, fn, belief)
+            posterior, code, log_likelihood, loss = take_in(joint)
+            if seen.log_odds is None and math.prod(joint.state.batch_shape) > size:
+                # A linear sensor follows an outlier exactly, unless merging has misled it.
+                misfit = kalman.misfit(*lax.stop_gradient((joint, seen.y)), seen.observed)
+                loss += jnp.where(loss > 0, _unexplained(seen, misfit), 0)
+            return Outcome(posterior, code, log_likelihood, loss)
+        pieces = self._refine(belief, fn)
+        # A subspace that holds some of the noise does not say how the states' shapes differ.
+        reads = pieces.subspace.reads if pieces.subspace and fn.additive else None
         if seen.log_odds is None:
-            surprise = seen.surprise(
-                kalman.misfit(*lax.stop_gradient((joint, seen.y)), seen.observed)
+            posterior, code, log_likelihood, loss = loops.cond(
+                pieces.fit_into(size),
+                lambda: take_in(pieces.first(size).fitted(self.rule)),
+                lambda: take_in(pieces.fitted(self.rule), reads),
             )
-            # A linear sensor follows an outlier exactly, unless it has a mixture to mislead.
-            error += jnp.where(bends | (error > 0), jnp.clip(surprise - _UNEXPLAINED, 0, 10), 0)
-        return Outcome(posterior, self._fit_fault(fn, joint), log_likelihood, error)
+            loss += _unexplained(seen, pieces.misfit)
+        else:
+            posterior, code, log_likelihood, loss = take_in(pieces.fitted(self.rule), reads)
+        code = first_fault((fn.valid & ~pieces.defined, Fault.OBSERVATION_NOT_FINITE), code)
+        return Outcome(posterior, code, log_likelihood, pieces.error_estimate + loss)

@@ -20,10 +20,10 @@ _PROBES = 32
 
 
 def _view(
-    mixture: Components, reads: Float[Array, "r d"]
-) -> tuple[Components, Float[Array, "d k"]]:
-    """The mixture of A x, around its mean; and the deviations of x."""
-    deviations = stored(centre(jnp.exp(mixture.log_weights), mixture.means, mixture.angles)[1])
+    mixture: Components, reads: Float[Array, "r d"], origin: Array
+) -> tuple[Components, Array]:
+    """The mixture of A (x − origin), and the means of x − origin."""
+    deviations = stored(wrap(mixture.means - origin[:, None], mixture.angles))
     factors = triangularize(shared(la.apply(reads, mixture.factors)))
     return Components(mixture.log_weights, la.apply(reads, deviations), factors), deviations
 
@@ -42,9 +42,8 @@ def _log_density(mixture: Components, points: Float[Array, "r p"]) -> Float[Arra
     inverses = stored(whiteners(mixture))
     heights = stored(mixture.log_weights + la.total(jnp.log(la.diagonal(inverses))))
     residuals = wrap(points[:, None] - mixture.means[:, :, None], mixture.angles)
-    scores = (heights[:, None] - la.square_norms(inverses[..., None], residuals) / 2).astype(
-        jnp.float32
-    )
+    squares = la.square_norms(inverses[..., None], residuals)
+    scores = (heights[:, None] - squares / 2).astype(jnp.float32)
     top = largest(scores)
     return top + jnp.log(long_total(jnp.exp(scores - top[None])))
 
@@ -57,6 +56,7 @@ def merge_loss(pieces: Components, merged: Components) -> Float[Array, ""]:
     nodes = np.random.default_rng(0).normal(size=(pieces.dimension, _PROBES))
     points = chosen.means + la.matvec(chosen.factors, jnp.asarray(nodes, pieces.dtype))
     gaps = jnp.abs(_log_density(pieces, points) - _log_density(merged, points))
+    # A small gap has either sign, and its half square has the same mean with far less scatter.
     return jnp.mean(jnp.where(gaps < 2, gaps**2 / 2, jnp.fmin(gaps, 10))).astype(pieces.dtype)
 
 
@@ -65,10 +65,8 @@ def merge_if_full(pieces: Components, size: int) -> tuple[Components, Float[Arra
     merged, zero = MergeIfFull()(pieces, size, None), jnp.zeros((), pieces.dtype)
     if pieces.batch_shape[0] <= size:
         return merged, zero
-    fixed, fits = (
-        lax.stop_gradient((pieces, merged)),
-        jnp.all(pieces.log_weights[size:] == -jnp.inf),
-    )
+    fixed = lax.stop_gradient((pieces, merged))
+    fits = jnp.all(pieces.log_weights[size:] == -jnp.inf)
     return merged, loops.cond(fits, lambda: zero, lambda: merge_loss(*fixed))
 
 
@@ -80,7 +78,8 @@ def merge_along(
     Each piece's own metric is used for A x alone, so the work on it is not cubic in d.
     """
     fixed, parents, reads = lax.stop_gradient((pieces, parents, reads))
-    view, deviations = _view(fixed, reads)
+    origin = centre(jnp.exp(fixed.log_weights), fixed.means, fixed.angles)[0]
+    view, deviations = _view(fixed, reads, origin)
     view, others = stored((view, la.apply(_whitener(parents, reads), deviations)))
     merged = merge_groups(pieces, *choose_groups(view, size, others))
-    return merged, merge_loss(view, _view(lax.stop_gradient(merged), reads)[0])
+    return merged, merge_loss(view, _view(lax.stop_gradient(merged), reads, origin)[0])

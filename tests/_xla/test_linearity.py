@@ -59,6 +59,7 @@ def without_a_derivative(x):
         (lambda x: x[jnp.array([1, 4])] ** 2, 2),
         (lambda x: jnp.asarray(DENSE)[:, (x[0] > 0).astype(int)] * 2 + x[1], 1),
         (without_a_derivative, 1),
+        (lambda x: (x[:1] * np.array(1 + 1e-10)) ** 2 - (x[:1] * np.array(1.0)) ** 2, 1),
     ],
 )
 def test_the_fewest_combinations_are_found(fn, rank, rng):

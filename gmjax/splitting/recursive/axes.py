@@ -39,9 +39,11 @@ def _by_slopes(fn: StepFunction, roots: Sites, found: Assessment) -> Float[Array
     if n > la.SMALL:
         places = np.pad(scattered(n)[0, :, :8], [(0, 0), (1, 0)])
     points = roots.means[:, None] + la.matmul(roots.factors, jnp.asarray(places[..., None], dtype))
-    moves = jnp.pad(step * roots.factors, [(0, 0), (1, 0), (0, 0)])
+    moves = jnp.pad(step * la.join([roots.factors, -roots.factors], 1), [(0, 0), (1, 0), (0, 0)])
     outputs = fn(points[:, :, None] + moves[:, None])
-    rises = wrap(outputs[:, :, 1:] - outputs[:, :, :1], fn.angles)
+    ahead, behind = jnp.split(wrap(outputs[:, :, 1:] - outputs[:, :, :1], fn.angles), 2, 2)
+    # The gentler side, since a step on the other is no slope.
+    rises = jnp.where(jnp.abs(ahead) <= jnp.abs(behind), ahead, -behind)
     changes = (rises[:, 1:] - rises[:, :1]) / (step * found.scales)[:, None, None]
     changes = jnp.where(jnp.isfinite(changes), changes, 0).reshape(-1, n, count)
     return la.gram(la.transpose(shared(changes))) / 12
@@ -69,10 +71,16 @@ def _by_steps(
 
 
 def guides(
-    fn: StepFunction, roots: Sites, found: Assessment, log_weights: Float[Array, " k"]
+    fn: StepFunction,
+    roots: Sites,
+    found: Assessment,
+    log_weights: Float[Array, " k"],
+    looks_closer: bool,
 ) -> Float[Array, "n n k"]:
     """For each root, a matrix C for which aᵀ C a is about the error that arises along a."""
     guide = _by_slopes(fn, roots, found)
+    if not looks_closer:
+        return guide
     seen = la.total(la.total(found.bends**2, 1) / found.scales**2)
     has_steps = found.defined & (_trace(guide) < _TERRACED * seen) & (seen > 0.01)
 

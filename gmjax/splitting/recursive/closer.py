@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
-from scipy.special import ndtri
 
 from ..._linalg import linalg as la
 from ..._xla import loops
@@ -23,17 +22,14 @@ CHUNK = 16
 
 @functools.cache
 def scattered(n: int) -> Float[np.ndarray, "chunks n points"]:
-    """Mirrored pairs from a Kronecker sequence, so that any number of chunks is spread evenly."""
-    ratio = 2.0
-    for _ in range(50):
-        ratio = (1 + ratio) ** (1 / (n + 1))
-    # In many dimensions those steps are too alike, and the roots of primes take over.
-    primes = [p for p in range(2, 12 * n) if all(p % q for q in range(2, int(p**0.5) + 1))]
-    steps = ratio ** -np.arange(1.0, n + 1) if n <= 3 else np.sqrt(primes[:n])
-    cube = (np.outer(np.arange(MOST) + 0.3, steps) + 0.5) % 1
+    """Mirrored pairs from Sobol's sequence, so that any number of chunks is spread evenly."""
+    from scipy.stats import norm, qmc
+
+    # The shift moves the first points off the cube's corner and centre.
+    cube = (qmc.Sobol(n, scramble=False).random(MOST) + np.sqrt(np.arange(n) + 2.1)) % 1
     # Only half of the space is filled, or a point and another's mirror image could coincide.
     cube[:, 0] /= 2
-    points = ndtri(cube) * (1.3 if n <= 3 else 1)
+    points = norm.ppf(cube) * (1.3 if n <= 3 else 1)
     points = points[np.linalg.norm(points, axis=1) < 3 + n**0.5][: MOST // 2]
     return np.stack([points, -points], 1).reshape(-1, CHUNK, n).transpose(0, 2, 1)
 

@@ -51,7 +51,13 @@ def _noise_of(fn: StepFunction, roots: Array) -> Components:
 
 
 class Pieces(NamedTuple):
-    """What a mixture is to be split into, the error left, and whether the function was defined."""
+    """What a mixture is to be split into.
+
+    Attributes:
+        error_estimate: What the lines overlook, and the weight that was thinned out or dropped.
+        misfit: The squared Mahalanobis distance of the sighting, by posterior weights.
+        defined: Whether the function is finite nearly everywhere.
+    """
 
     fn: StepFunction
     subspace: Subspace | None
@@ -59,6 +65,7 @@ class Pieces(NamedTuple):
     frame: Frame | None
     leaves: Descendants
     error_estimate: Float[Array, ""]
+    misfit: Float[Array, ""]
     defined: Bool[Array, ""]
 
     def fit_into(self, count: int) -> Bool[Array, ""]:
@@ -127,5 +134,6 @@ def refine(
     sighting = None if fn.sighting is None or fn.sighting.y is None else fn.sighting
     fixed = lax.stop_gradient((sites, roots.log_weights, sighting, tolerance))
     found = search(fn if subspace is None else subspace.bent, *fixed, budget)
-    leaves, error, stray = remembered(lax.stop_gradient(found))
-    return Pieces(fn, subspace, roots, frame, leaves, error.astype(roots.dtype), stray < _STRAY)
+    leaves, error, misfit, stray = remembered(lax.stop_gradient(found))
+    error, misfit = (error + stray).astype(roots.dtype), misfit.astype(roots.dtype)
+    return Pieces(fn, subspace, roots, frame, leaves, error, misfit, stray < _STRAY)

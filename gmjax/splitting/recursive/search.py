@@ -23,7 +23,9 @@ _RELUCTANCE = 5
 """The multiple of the tolerance that is borne to save a merge, which has its own error."""
 
 
-class _Choice(NamedTuple):
+class Choice(NamedTuple):
+    """The leaves; their mean error and misfit; and the weight where the function is not defined."""
+
     leaves: Descendants
     error: Float32[Array, ""]
     misfit: Float32[Array, ""]
@@ -45,7 +47,7 @@ def _choose(
     tolerance: Float[Array, ""],
     budget: Budget,
     points: Array | int | None,
-) -> _Choice:
+) -> Choice:
     """`points` are for a closer look, over the whole mixture."""
     (n, count), dtype = sites.means.shape, sites.means.dtype
 
@@ -57,15 +59,15 @@ def _choose(
     at_roots, roots = measure(sites, log_weights)
     error, misfit, stray = roots.summary()
 
-    def as_they_are() -> _Choice:
+    def as_they_are() -> Choice:
         slots = jnp.arange(budget.capacity, dtype=jnp.int32)
         is_used = jnp.pad(log_weights > -jnp.inf, (0, budget.capacity - count))
         slots = jnp.where(is_used, slots, jnp.argmax(log_weights).astype(jnp.int32))
         log_shares = jnp.where(is_used, jnp.zeros((), dtype), -jnp.inf)
-        return _Choice(_unsplit(slots, log_shares, n), error, misfit, stray)
+        return Choice(_unsplit(slots, log_shares, n), error, misfit, stray)
 
-    def split() -> _Choice:
-        guide = guides(fn, sites, at_roots, log_weights) if n > 1 else None
+    def split() -> Choice:
+        guide = guides(fn, sites, at_roots, log_weights, points is not None) if n > 1 else None
 
         def aim(entries: Descendants, errors: Array, bending: Array) -> tuple[Array, Array]:
             if guide is None:
@@ -82,7 +84,7 @@ def _choose(
             enter, aim, roots.with_rows(themselves, at_roots), n, budget, tolerance
         )
         (leaves, thinned), (error, misfit, stray) = pool.leaves(budget.capacity, n), pool.summary()
-        return _Choice(leaves, error + thinned, misfit, stray)
+        return Choice(leaves, error + thinned, misfit, stray)
 
     fits = budget.kept > 0 and jnp.all(log_weights[budget.kept :] == -jnp.inf)
     return loops.cond(
@@ -97,25 +99,23 @@ def search(
     sighting: Sighting | None,
     tolerance: Float[Array, ""],
     budget: Budget,
-) -> tuple[Descendants, Float32[Array, ""], Float32[Array, ""]]:
-    """The leaves, the error left, and the weight that was dropped where `fn` is not defined."""
+) -> Choice:
+    """With a sighting, the effort goes where it points."""
 
-    def choose(points: Array | int | None) -> _Choice:
+    def choose(points: Array | int | None) -> Choice:
         return _choose(fn, sites, log_weights, sighting, tolerance, budget, points)
 
     if sighting is None:
-        found = choose(budget.points or None)
-        return found.leaves, found.error + found.stray, found.stray
+        return choose(budget.points or None)
 
     # A loop of one or two turns, so that the choice is compiled once.
-    def goes_on(carry: tuple[Array, _Choice]) -> Array:
+    def goes_on(carry: tuple[Array, Choice]) -> Array:
         turn, found = carry
         return (turn == 0) | ((turn == 1) & (sighting.surprise(found.misfit) > _SURPRISING))
 
     (n, _), zero = sites.means.shape, jnp.zeros((), jnp.float32)
     slots = jnp.zeros(budget.capacity, jnp.int32)
-    blank = _Choice(_unsplit(slots, slots.astype(sites.means.dtype), n), zero, zero, zero)
-    found = loops.while_loop(
+    blank = Choice(_unsplit(slots, slots.astype(sites.means.dtype), n), zero, zero, zero)
+    return loops.while_loop(
         goes_on, lambda carry: (carry[0] + 1, choose(carry[0] * MOST)), (jnp.int32(0), blank)
     )[1]
-    return found.leaves, found.error + found.stray, found.stray
