@@ -1,6 +1,7 @@
 """A model's dynamics or observation, bound to the input of one step."""
 
 import dataclasses
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -23,7 +24,7 @@ from .step_function import StepFunction
 
 
 def dynamics_at(model: StateSpaceModel, u: PyTree, dtype: DTypeLike) -> StepFunction:
-    form, size = model.dynamics, model._dimension
+    form, size = model._watched(model.dynamics), model._dimension
     noise = noise_at(form, u, dtype, "dynamics")
     step = _bind(model, form, "dynamics", u, noise, size, f"`prior` has dimension {size}")
     return Flow.of(form, step) if isinstance(form, Continuous) else step
@@ -33,7 +34,7 @@ def observation_at(
     model: StateSpaceModel, u: PyTree, dtype: DTypeLike, sighting: Sighting | None = None
 ) -> StepFunction:
     """The observation of one step. Outputs that the sighting lacks are exactly zero."""
-    form, name = model._sensor, "observation"
+    form, name = model._watched(model._sensor), "observation"
     assert isinstance(form, AbstractNoisyFunction)
     if sighting is None:
         return _bind(model, form, name, u, noise_at(form, u, dtype, name), None, "")
@@ -88,19 +89,17 @@ def _bind(
     why: str,
 ) -> StepFunction:
     dimension, (source, valid) = model._dimension, noise
-    if model._snapshot is not None:
-        model._snapshot.check()
     additive, noise_size = not isinstance(form, NonAdditive), source.dimension
     label = f"The `{'drift' if isinstance(form, Continuous) else 'fn'}` of `{name}`"
 
-    def fn(x: Array) -> Array:
+    def fn(x: Array, given: Callable = form.fn) -> Array:
         with jax.default_matmul_precision("highest"):
-            y = form.fn(x, u) if additive else form.fn(x[:dimension], x[dimension:], u)
+            y = given(x, u) if additive else given(x[:dimension], x[dimension:], u)
         return jnp.atleast_1d(jnp.asarray(y, x.dtype))
 
-    argument = (dimension if additive else dimension + noise_size,)
+    argument = jax.ShapeDtypeStruct((dimension + noise_size * (not additive),), source.dtype)
     try:
-        shape = jax.eval_shape(fn, jax.ShapeDtypeStruct(argument, source.dtype)).shape
+        shape = jax.eval_shape(lambda x: fn(x, model._watch(form.fn)), argument).shape
     except Exception as error:
         call = "fn(x, u)" if additive else f"fn(x, v, u) with v of shape ({noise_size},),"
         inputs = "None, as no `inputs` were given" if u is None else "one step of `inputs`"

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from .._checks import checks
 from .._checks.precision import narrowed
-from .._checks.snapshot import Snapshot
 from .._xla.calls import Lean
+from .._xla.versions import Version, version_of
 from ..densities.gaussian_mixture import GaussianMixture
 
 
@@ -27,15 +27,16 @@ def as_pytree(fn: Any, name: str) -> Callable:
 
 class _Current(eqx.Module):
     fn: Callable
-    snapshot: Snapshot = eqx.field(static=True)
+    version: Version = eqx.field(static=True)
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.fn(*arguments)
+        return self.version.watch(self.fn)(*arguments)
 
 
 def as_current(fn: Any, name: str) -> Callable:
     """For a function that is called at once: it is traced anew if a value that it reads changes."""
-    return _Current(as_pytree(fn, name), Snapshot(fn))
+    fn = as_pytree(fn, name)
+    return _Current(fn, version_of(fn))
 
 
 def as_covariance(noise: Any, name: str) -> jax.Array:

@@ -47,7 +47,7 @@ def sight(
     model: StateSpaceModel, y: Float[Array, "*j m"], u: PyTree
 ) -> tuple[Sighting, Int[Array, ""]]:
     """The sighting, and the code of what is wrong with it."""
-    form, known = model.observation, ~jnp.isnan(y)
+    form, known = model._watched(model.observation), ~jnp.isnan(y)
     code = first_fault((jnp.any(jnp.isinf(y)), Fault.INFINITE_OBSERVATION))
     if not isinstance(form, Cluttered):
         return Sighting(y, known), code

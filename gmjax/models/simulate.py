@@ -54,7 +54,7 @@ def _move(model: StateSpaceModel, state: Float[Array, " d"], u: PyTree, seed: Se
 
 
 def _look(model: StateSpaceModel, state: Float[Array, " d"], u: PyTree, seed: Seed) -> Array:
-    fn, form = observation_at(model, u, state.dtype), model.observation
+    fn, form = observation_at(model, u, state.dtype), model._watched(model.observation)
     if isinstance(form, Cluttered):
         return jnp.where(fn.valid, draw_scan(form, fn, state, seed), jnp.nan)
     return jnp.where(fn.valid, fn.draw(state[:, None], seed)[:, 0], jnp.nan)

@@ -1,17 +1,18 @@
 """The state-space model."""
 
 import abc
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 
 from .._checks import checks
-from .._checks.snapshot import Snapshot
 from .._xla.calls import Lean
+from .._xla.versions import Version, version_of
 from ..densities.gaussian_mixture import GaussianMixture
 from .clutter import Cluttered
 from .forms import AbstractNoisyFunction, Additive, Likelihood, NonAdditive
 
+F = TypeVar("F")
 Observation = Additive | NonAdditive | Likelihood | Cluttered
 
 
@@ -19,13 +20,22 @@ class AbstractModel(Lean):
     """`_held` says that derivatives treat the places where the model is linearised as fixed."""
 
     prior: eqx.AbstractVar[GaussianMixture]
-    _snapshot: Snapshot | None = eqx.field(static=True, default=None, repr=False, kw_only=True)
+    _version: Version | None = eqx.field(static=True, default=None, repr=False, kw_only=True)
     _held: bool = eqx.field(static=True, default=False, repr=False, kw_only=True)
 
     @property
     @abc.abstractmethod
     def _modes(self) -> tuple["StateSpaceModel", ...]:
         """The plain model of each mode. They agree in dimensions, angles and clutter."""
+
+    def _watch(self, fn: Any) -> Any:
+        """Each of the user's functions must be called through this in every compilation."""
+        return fn if self._version is None else self._version.watch(fn)
+
+    def _watched(self, form: F) -> F:
+        """A form with all its functions so watched but `fn`, which is called too often for that."""
+        fields = {name: self._watch(x) for name, x in vars(form).items() if name != "fn"}
+        return checks.altered(form, **fields)
 
     @property
     def _num_modes(self) -> int | None:
@@ -65,7 +75,7 @@ class StateSpaceModel(AbstractModel):
     observation: AbstractNoisyFunction | Likelihood | Cluttered
 
     def __post_init__(self) -> None:
-        self._snapshot = Snapshot(functions_of(self.dynamics) + functions_of(self.observation))
+        self._version = version_of(functions_of(self.dynamics) + functions_of(self.observation))
 
     def __check_init__(self) -> None:
         check_parts(self.prior, self.dynamics, self.observation)

@@ -10,8 +10,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._checks import checks
-from .._checks.snapshot import Snapshot
 from .._linalg.weights import safe_log
+from .._xla.versions import version_of
 from ..densities.gaussian_mixture import GaussianMixture
 from .clutter import Cluttered
 from .forms import AbstractNoisyFunction, as_pytree
@@ -69,14 +69,14 @@ class SwitchingModel(AbstractModel):
         for index, pair in enumerate(pairs):
             check_parts(prior, *pair, f"[{index}]")
         functions = [fn for pair in pairs for form in pair for fn in functions_of(form)]
-        self._snapshot = Snapshot(functions + [self.transition] * callable(transition))
+        self._version = version_of(functions + [self.transition] * callable(transition))
         _check_agreement(self._modes)
 
     def _each(self, forms: Any) -> tuple:
         return forms if isinstance(forms, tuple) else (forms,) * self._num_modes
 
     def _plain(self, dynamics: Any, observation: Any) -> StateSpaceModel:
-        shared = {"prior": self.prior, "_snapshot": self._snapshot, "_held": self._held}
+        shared = {"prior": self.prior, "_version": self._version, "_held": self._held}
         return checks.unchecked(
             StateSpaceModel, dynamics=dynamics, observation=observation, **shared
         )
@@ -95,7 +95,7 @@ class SwitchingModel(AbstractModel):
     def _log_transition(
         self, u: PyTree, dtype: DTypeLike
     ) -> tuple[Float[Array, "s s"], Bool[Array, ""]]:
-        matrix = self.transition(u) if callable(self.transition) else self.transition
+        matrix = self._watch(self.transition)(u) if callable(self.transition) else self.transition
         matrix = jnp.asarray(matrix, dtype)
         checks.shape(matrix, (self._num_modes,) * 2, "transition", ", a row for each mode")
         return _logs(matrix)

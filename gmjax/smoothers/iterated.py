@@ -82,9 +82,7 @@ def _linearized(run: Record, rule: AbstractRule, observations: Array, path: Comp
         observations,
         run.inputs,
     )
-    linear = checks.altered(
-        model, dynamics=form(0, angles), observation=form(1, ()), _snapshot=None
-    )
+    linear = checks.altered(model, dynamics=form(0, angles), observation=form(1, ()), _version=None)
     return forward(EKF(), linear, ys, inputs, None, "last")
 
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._checks import checks
-from .._checks.snapshot import Snapshot
 from .._linalg import linalg as la
 from .._linalg.eigen import leading_axes
+from .._xla.versions import Version, version_of
 from ..densities.components import Components
 from ..models.forms import as_pytree
 from ..models.step_function import StepFunction
@@ -87,13 +87,11 @@ class FunctionRho(AbstractRho):
     """A user's `fn(u, mean, covariance)`, which gives the rho of one component."""
 
     fn: Callable
-    _snapshot: Snapshot = eqx.field(static=True, repr=False)
+    _version: Version = eqx.field(static=True, repr=False)
 
     def narrowing(self, task: SplitTask) -> Narrowing:
-        self._snapshot.check()
-
         def of(mean: Array, covariance: Array) -> Array:
-            rho = jnp.asarray(self.fn(task.fn.u, mean, covariance))
+            rho = jnp.asarray(self._version.watch(self.fn)(task.fn.u, mean, covariance))
             if rho.size != 1:
                 raise ValueError(f"A rho's function must return one number; got shape {rho.shape}.")
             return rho.reshape(())
@@ -109,5 +107,6 @@ def as_rho(rho: ArrayLike | AbstractRho | Callable | None, name: str) -> Rho:
     if rho is None:
         return CurvatureRho()
     if callable(rho):
-        return FunctionRho(as_pytree(rho, name), Snapshot(rho))
+        fn = as_pytree(rho, name)
+        return FunctionRho(fn, version_of(fn))
     return rho if isinstance(rho, AbstractRho) else checks.parameter(rho, name, 0, 1)

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._checks.snapshot import Snapshot
+from .._xla.versions import Version
 from ..storage import archive
 from ..storage.archive import StorageError
 from .probes import Probes
@@ -21,7 +21,7 @@ from .results import Comparison, StudyResult, from_table
 
 def describe(value: Any, name: str) -> Iterator[tuple[str, str]]:
     """A name and a short text for every setting in a pytree, static ones included."""
-    if isinstance(value, Snapshot):
+    if isinstance(value, Version):
         return
     if eqx.is_array(value):
         array = np.asarray(value)

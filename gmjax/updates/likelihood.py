@@ -25,7 +25,7 @@ def log_likelihoods(
     model: StateSpaceModel, points: Float[Array, "d n"], sighting: Sighting, u: PyTree
 ) -> tuple[Float[Array, " n"], Int[Array, ""]]:
     """log p(y | x) at each point, and the code of any fault."""
-    form, observed, valid = model._sensor, sighting.observed, jnp.ones((), bool)
+    form, observed, valid = model._watched(model._sensor), sighting.observed, jnp.ones((), bool)
     zeros = jnp.zeros_like(points[0])
     if isinstance(form, Likelihood):
 

@@ -1,6 +1,7 @@
 """Functions as people write them: with values that change, and with few derivatives or none."""
 
 import copy
+import datetime
 import functools
 import pickle
 import sys
@@ -17,7 +18,7 @@ from numpy.testing import assert_allclose
 
 import gmjax as gm
 
-GAIN = 1.0
+GAIN, SHAPE, PERIOD = 1.0, jnp.abs, datetime.timedelta(seconds=1)
 
 
 def stay(x, u):
@@ -26,6 +27,19 @@ def stay(x, u):
 
 def by_global(x, u):
     return GAIN * x
+
+
+def helper(x):
+    return x
+
+
+def by_others(x, u):
+    return SHAPE(helper(x)) * PERIOD.total_seconds()
+
+
+def by_callback(x, u):
+    gain = GAIN
+    return x * jax.pure_callback(lambda: np.full(1, gain), jax.ShapeDtypeStruct((1,), x.dtype))
 
 
 def scaled(settings, x, u):
@@ -65,6 +79,7 @@ def changeable(kind, monkeypatch):
     """What gives the dynamics, and what halves their gain."""
     plant, box = Plant(), types.SimpleNamespace(gain=jnp.ones(()))
     settings = {"gains": np.ones(2)}
+    rebind = functools.partial(monkeypatch.setattr, sys.modules[__name__])
     closure, partial = lambda x, u: box.gain * x, functools.partial(scaled, settings)
     return {
         "method": (lambda: plant.step, lambda: setattr(plant, "gain", 0.5)),
@@ -72,16 +87,20 @@ def changeable(kind, monkeypatch):
         "in a module": (lambda: Holder(plant.step), lambda: setattr(plant, "gain", 0.5)),
         "closure": (lambda: closure, lambda: setattr(box, "gain", box.gain / 2)),
         "in place": (lambda: partial, lambda: settings["gains"].fill(0.5)),
-        "global": (
-            lambda: by_global,
-            lambda: monkeypatch.setattr(sys.modules[__name__], "GAIN", 0.5),
-        ),
+        "global": (lambda: by_global, lambda: rebind("GAIN", 0.5)),
+        "callback": (lambda: by_callback, lambda: rebind("GAIN", 0.5)),
+        "function": (lambda: by_others, lambda: rebind("SHAPE", jax.nn.soft_sign)),
+        "helper": (lambda: by_others, lambda: rebind("helper", lambda x: x / 2)),
+        "timedelta": (lambda: by_others, lambda: rebind("PERIOD", PERIOD / 2)),
     }[kind]
 
 
-@pytest.mark.study
 @pytest.mark.parametrize(
-    "kind", ["method", "object", "in a module", "closure", "in place", "global"]
+    "kind",
+    [
+        *("method", "object", "in a module", "closure", "in place", "global", "callback"),
+        *("function", "helper", "timedelta"),
+    ],
 )
 def test_a_new_model_sees_present_values_and_an_unchanged_one_compiles_nothing(
     kind, monkeypatch, compilations
@@ -92,6 +111,62 @@ def test_a_new_model_sees_present_values_and_an_unchanged_one_compiles_nothing(
     assert gain_seen(move()) == 0.5
     compilations.clear()
     assert gain_seen(move()) == 0.5 and not compilations
+
+
+@pytest.mark.parametrize(
+    "part", ["noise", "duration", "log_prob", "chance", "density", "transition", "mode"]
+)
+def test_every_function_of_a_model_is_watched(part):
+    box, prior = types.SimpleNamespace(value=0.9), gm.gaussian(1.0, 1.0)
+    walk, ys = gm.Additive(stay, 1.0), np.ones((1, 1, 1) if part in ("chance", "density") else 1)
+
+    def read(*arguments):
+        return box.value
+
+    def times(*arguments):
+        return box.value * arguments[-2][0]
+
+    def rows(u):
+        return jnp.array([[box.value, 1 - box.value]] * 2)
+
+    def scores():
+        parts = {
+            "noise": lambda: (gm.Additive(stay, read), walk),
+            "duration": lambda: (gm.Continuous(stay, duration=read), walk),
+            "log_prob": lambda: (walk, gm.Likelihood(times)),
+            "chance": lambda: (walk, gm.Cluttered(walk, read, 1.0)),
+            "density": lambda: (walk, gm.Cluttered(walk, 0.5, read)),
+            "transition": lambda: ([walk, gm.Additive(stay, 9.0)], walk, rows),
+            "mode": lambda: ([walk, gm.Additive(times, 1.0)], walk, np.full((2, 2), 0.5)),
+        }[part]()
+        model = (gm.StateSpaceModel if len(parts) == 2 else gm.SwitchingModel)(prior, *parts)
+        filter = gm.BootstrapFilter(8) if part == "log_prob" else gm.IMM()
+        return gm.run_filter(filter, model, ys, key=jax.random.key(0)).log_likelihood
+
+    before, box.value = scores(), 0.2
+    assert abs(scores() - before) > 1e-3
+
+
+def test_a_changed_derivative_rule_and_a_users_own_jit():
+    box, bend = types.SimpleNamespace(slope=1.0), jax.custom_jvp(lambda x: x)
+    bend.defjvps(lambda tangent, *_: box.slope * tangent)
+    variance = jax.jit(lambda model: gm.run_filter(gm.EKF(), model, [np.nan]).variances[0, 0])
+
+    def move(x, u):
+        return bend(x)
+
+    for box.slope in (1.0, 3.0):
+        assert_allclose(variance(model_of(move)), box.slope**2 + 1)
+
+
+@pytest.mark.study
+def test_a_rebuilt_model_with_a_solver_inside_is_the_same():
+    def build():
+        move = gm.Additive(jax.tree_util.Partial(by_diffrax, jnp.ones(())), 1.0)
+        return gm.StateSpaceModel(gm.gaussian([1.0, 2.0], 1.0), move, gm.Additive(stay, 1.0))
+
+    gm.simulate(first := build(), 1, key=jax.random.key(0))
+    assert jax.tree.structure(build()) == jax.tree.structure(first)
 
 
 def test_what_no_function_reads_may_change_freely(compilations):
