@@ -23,8 +23,9 @@ class Continuous(AbstractNoisyFunction):
         duration: The time since the step before: a number, or a function of u.
         angles: The coordinates of the state that wrap at ±π.
         solver: An adaptive diffrax solver; by default `diffrax.Tsit5()`.
-        rtol: The solver's relative tolerance.
-        atol: Its absolute tolerance.
+        rtol: The solver's relative tolerance. It is raised to what the dtype can meet.
+        atol: Its absolute tolerance for the state. By default each coordinate gets its own, from
+            its noise or its size, so that units do not matter.
         max_steps: Of the solver, in one step of the filter.
         adjoint: How diffrax differentiates. Its default serves reverse mode only; pass
             `diffrax.ForwardMode()` for `jax.jvp`.
@@ -35,7 +36,7 @@ class Continuous(AbstractNoisyFunction):
     duration: Any = eqx.field(kw_only=True)
     solver: Any = eqx.field(static=True, kw_only=True)
     rtol: float = eqx.field(static=True, kw_only=True)
-    atol: float = eqx.field(static=True, kw_only=True)
+    atol: float | None = eqx.field(static=True, kw_only=True)
     max_steps: int = eqx.field(static=True, kw_only=True)
     adjoint: Any = eqx.field(static=True, kw_only=True)
     num_substeps: int = eqx.field(static=True, kw_only=True)
@@ -50,7 +51,7 @@ class Continuous(AbstractNoisyFunction):
         *,
         solver: Any = None,
         rtol: float = 1e-6,
-        atol: float = 1e-9,
+        atol: float | None = None,
         max_steps: int = 4096,
         adjoint: Any = None,
         num_substeps: int = 8,
@@ -77,11 +78,17 @@ class Continuous(AbstractNoisyFunction):
             "a diffrax adjoint",
         )
         for name, tolerance in (("rtol", rtol), ("atol", atol)):
-            if not 0 < tolerance < float("inf"):
+            if tolerance is not None and not 0 < tolerance < float("inf"):
                 raise ValueError(f"`{name}` must be a positive number; got {tolerance}.")
-        self.rtol, self.atol = float(rtol), float(atol)
+        self.rtol, self.atol = float(rtol), None if atol is None else float(atol)
         self.max_steps = checks.count(max_steps, "max_steps")
         self.num_substeps = checks.count(num_substeps, "num_substeps")
+
+    @property
+    def _is_forward_mode(self) -> bool:
+        import diffrax
+
+        return isinstance(self.adjoint, diffrax.ForwardMode)
 
     @property
     def drift(self) -> Callable:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._checks.status import Fault, first_fault
@@ -17,7 +17,19 @@ from .._xla import loops, random
 from .continuous import Continuous
 from .derivatives import linearize
 from .forms import setting_at
+from .scales import Scales, scales_of
 from .step_function import StepFunction
+
+_WIDE = 32
+"""Above this many states, a point is drawn without a covariance of its own."""
+
+_PER_PART = 6
+"""The rate times the duration up to which a cubic force has 99.5% of white noise's effect."""
+
+_LEGENDRE = np.array([[0, 0, 0, 1], [0, 0, 2, -1], [0, 6, -6, 1], [20, -30, 12, -1]]).T * np.sqrt(
+    [1, 3, 5, 7]
+)
+"""Each column is an orthonormal polynomial on (0, 1), highest power first."""
 
 
 class Passage(NamedTuple):
@@ -32,7 +44,7 @@ class Passage(NamedTuple):
 class Flow(StepFunction):
     """Calling it integrates. `noise` is only what a zero drift would add; `passage` has the rest.
 
-    Time is scaled so that the step lasts from 0 to 1. A solver that fails gives NaN.
+    Time is scaled so that the step lasts from 0 to 1. A point that the solver loses is NaN.
     """
 
     form: Continuous
@@ -52,8 +64,18 @@ class Flow(StepFunction):
     def __call__(self, points: Float[Array, "d *b"]) -> Float[Array, "d *b"]:
         return self._ends(points, 1.0)
 
-    def _ends(self, points: Float[Array, "d *b"], share: float) -> Float[Array, "d *b"]:
-        return self._solve(self.drift, points, share * self.duration, 1)
+    def _ends(
+        self, points: Float[Array, "d *b"], share: Array | float, force: Callable | None = None
+    ) -> Float[Array, "d *b"]:
+        def rates(time: Array, y: Float[Array, "d 1 n"]) -> Array:
+            change = share * self.duration * self.drift(y[:, 0])
+            return (change if force is None else change + force(time))[:, None]
+
+        return self._solve(rates, points.reshape(len(points), 1, -1), share).reshape(points.shape)
+
+    def _unwrapped(self, means: Array, offsets: Array) -> tuple[Array, Array]:
+        outputs = self(means[:, None] + la.join([jnp.zeros_like(offsets[:, :1]), offsets], 1))
+        return outputs[:, 0], outputs[:, 1:] - outputs[:, :1]
 
     def is_affine(self, dimension: int) -> bool:
         return self.drift.is_affine(dimension)
@@ -72,31 +94,38 @@ class Flow(StepFunction):
 
         Differentiating a solve would not control Φ's error: at an equilibrium it takes one step.
         """
-        d, duration = len(points), share * self.duration
-        diffusion = la.lift(la.gram(self.drift.noise.factors)[..., 0], points.ndim + 1)
-        # The matrices are near 1 in these units, which turn `atol` into a tenth of `rtol` for them.
-        unit = max(self.form.rtol / self.form.atol / 10, 1)
-        variance = lax.stop_gradient(jnp.max(diffusion) * duration)
-        variance = unit * jnp.where(variance > 0, variance, 1)
+        d, flat = len(points), points.reshape(len(points), 1, -1)
+        diffusion = la.gram(self.drift.noise.factors)
 
-        def rates(y: Float[Array, "d columns *b"]) -> Array:
+        def rates(time: Array, y: Float[Array, "d columns n"]) -> Array:
             rate, push = linearize(self.drift, y[:, 0])
             moved = jax.vmap(push, 1, 1)(y[:, 1:])
-            spread = moved[:, :d] + la.transpose(moved[:, :d]) + diffusion / variance
-            return la.join([rate[:, None], spread, moved[:, d:]], 1)
+            spread = moved[:, :d] + la.transpose(moved[:, :d]) + diffusion
+            return share * self.duration * la.join([rate[:, None], spread, moved[:, d:]], 1)
 
-        zeros = jnp.zeros_like(diffusion)
-        start = [points[:, None], zeros, la.identity_like(zeros) / unit][: 2 + with_jacobians]
-        y = self._solve(rates, la.join(start, 1), duration, 2)
-        factors = square_root(y[:, 1 : d + 1]) * jnp.sqrt(variance)
-        return Passage(y[:, 0], unit * y[:, d + 1 :] if with_jacobians else None, factors)
+        start = [flat, jnp.zeros_like(diffusion), la.identity_like(diffusion)][: 2 + with_jacobians]
+        y = self._solve(rates, la.join(start, 1), share).reshape(d, -1, *points.shape[1:])
+        is_lost = jnp.isnan(y[:, :1])
+        factors = square_root(jnp.where(is_lost, 0, y[:, 1 : d + 1]))
+        jacobians = y[:, d + 1 :] if with_jacobians else None
+        return Passage(y[:, 0], jacobians, jnp.where(is_lost, jnp.nan, factors))
 
     def draw(self, states: Float[Array, "d n"], seed: random.Seed) -> Float[Array, "d n"]:
+        from .._solvers import ode
+
+        def stream(index: Array) -> random.Seed:
+            # `simulate` draws the mode from stream 9.
+            return random.derive(seed, index + (index >= 9))
+
+        is_wide = len(states) > _WIDE and not ode.is_implicit(self.form.solver)
+        return wrap((self._forced if is_wide else self._in_gaussians)(states, stream), self.angles)
+
+    def _in_gaussians(self, states: Float[Array, "d n"], stream: Callable) -> Float[Array, "d n"]:
         parts = 1 if self.is_affine(len(states)) else self.form.num_substeps
 
         def advance(states: Array, index: Array) -> tuple[Array, None]:
             ends, _, factors = self.passage(states, share=1 / parts)
-            noise = random.normal(random.derive(seed, index), (2, *states.shape), states.dtype)
+            noise = random.normal(stream(index), (2, *states.shape), states.dtype)
             if parts > 1:
                 # The noise of half a part, passed through the drift's curvature, moves the mean.
                 probe = la.matvec(self.noise.factors, noise[1]) / (2 * parts) ** 0.5
@@ -104,40 +133,67 @@ class Flow(StepFunction):
                 ends = (sides[:, 0] + sides[:, 1]) / 2
             return ends + la.matvec(factors, noise[0]), None
 
-        return wrap(loops.scan(advance, states, jnp.arange(parts))[0], self.angles)
+        return loops.scan(advance, states, jnp.arange(parts))[0]
 
-    def _solve(self, rates: Callable, start: Array, duration: Array, rank: int) -> Array:
-        """`start` has `rank` axes for each point, and then the batch axes."""
-        import diffrax
+    def _forced(self, states: Float[Array, "d n"], stream: Callable) -> Float[Array, "d n"]:
+        """In each part, the noise is a force: the first four terms of its Legendre series."""
+        form, (d, n), dtype = self.form, states.shape, states.dtype
+        needed = jnp.ceil(self._scales(states, 1.0).stiffness / _PER_PART)
+        is_noisy = jnp.any(self.source.factors != 0)
+        parts = jnp.where(is_noisy, jnp.maximum(needed, form.num_substeps), 1)
 
-        form = self.form
-        if start.ndim > rank and isinstance(form.solver, diffrax.AbstractImplicitSolver):
-            # Solved as one system, the points would share one huge Jacobian.
-            def of_one(one: Array) -> Array:
-                return self._solve(lambda y: rates(y[..., None])[..., 0], one, duration, rank)
+        def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            states, index = carry
+            terms = self.source.draw(4 * n, stream(index)).reshape(d, 4, n) / jnp.sqrt(parts)
 
-            return jax.vmap(of_one, -1, -1)(start)
-        # The least step ends a solve that is NaN, as each of a failed run's later ones is.
-        control = diffrax.PIDController(
-            form.rtol, form.atol, norm=_largest, dtmin=1e-14, force_dtmin=False
-        )
-        solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(
-                lambda time, y, _: (duration * rates(y.astype(start.dtype))).astype(y.dtype)
-            ),
-            form.solver,
-            # Python's own numbers, or diffrax would check them with a call to the host.
-            *(0.0, 1.0, 1.0),
-            start,
-            stepsize_controller=control,
-            max_steps=form.max_steps,
-            adjoint=form.adjoint,
-            throw=False,
-        )
-        solved = solution.result == diffrax.RESULTS.successful
-        return jnp.where(solved, solution.ys[0].astype(start.dtype), jnp.nan)
+            def force(time: Array) -> Array:
+                powers = jnp.stack([time**3, time**2, time, jnp.ones_like(time)])
+                return la.total(terms * (powers @ jnp.asarray(_LEGENDRE, dtype))[None, :, None], 1)
 
+            return self._ends(states, 1 / parts, force), index + 1
 
-def _largest(errors: Array) -> Float[Array, ""]:
-    """The points share their steps, so that their differences are smooth. Each must be accurate."""
-    return jnp.max(jnp.where(jnp.isnan(errors), jnp.inf, jnp.abs(errors)))
+        most, start = max(form.max_steps, form.num_substeps), (states, jnp.int32(0))
+        end = jnp.where(parts <= most, parts, 0)
+        if form._is_forward_mode:
+            ends = loops.while_loop(lambda carry: carry[1] < end, advance, start)[0]
+        else:
+            ends = loops.bounded_while_loop(lambda carry: carry[1] < end, advance, start, most)[0]
+        return jnp.where(end > 0, ends, jnp.nan)
+
+    def _scales(self, points: Float[Array, "d n"], share: Array | float) -> Scales:
+        noise = jnp.sqrt(share * la.total(self.source.factors[..., 0] ** 2, 1))
+        return scales_of(lambda x: share * self.duration * self.drift(x), points, noise)
+
+    def _solve(
+        self, rates: Callable, start: Float[Array, "d columns n"], share: Array | float
+    ) -> Float[Array, "d columns n"]:
+        """The columns are x, and then perhaps those of P and Φ."""
+        # diffrax takes a while to import, and most models do without it.
+        from .._solvers import ode
+
+        form, (d, columns, _), info = self.form, start.shape, jnp.finfo(start.dtype)
+        sizes, units, stiffness = self._scales(start[:, 0], share)
+        rounding = (200 if ode.is_implicit(form.solver) else 2) * float(info.eps)
+        rtol, least = max(form.rtol, rounding), max(1e-3 * form.rtol, rounding)
+        own = 1e-3 * rtol * units if form.atol is None else jnp.full_like(units, form.atol)
+        floors, typical = (own + rounding * sizes)[:, None], sizes[:, None]
+        if columns > 1:
+            squares, ratios = units[:, None] * units[None], units[:, None] / units[None]
+            floors = jnp.hstack([floors, least * squares, least * ratios])[:, :columns]
+            typical = jnp.hstack([typical, stiffness * squares, ratios])[:, :columns]
+        floors = floors[..., None] + float(info.tiny)
+        coarsest = floors + rounding * stiffness * typical[..., None]
+
+        def magnitudes(start: Array, y: Array) -> Array:
+            # Far from the origin, only the way that a point has come says what is accurate.
+            parts = [jnp.minimum(jnp.abs(y[:, :1]), jnp.abs(y[:, :1] - start[:, :1]))]
+            if columns > 1:
+                widths = jnp.sqrt(jnp.abs(la.diagonal(y[:, 1 : d + 1])))
+                parts.append(widths[:, None] * widths[None])
+            if columns > d + 1:
+                rows = jnp.max(jnp.abs(y[:, d + 1 :]) * units[None, :, None], 1, keepdims=True)
+                parts.append(rows / units[None, :, None])
+            return jnp.concatenate(parts, 1)
+
+        tolerance = ode.Tolerance(rtol, floors, magnitudes, coarsest)
+        return ode.solve(rates, start, tolerance, form.solver, form.max_steps, form.adjoint)

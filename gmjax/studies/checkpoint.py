@@ -66,7 +66,7 @@ class Checkpoint:
         for header, arrays in batches:
             # Only stored settings are compared, so that a later release may add some.
             stored = {"smooth": "False"} | header["settings"]
-            changed = [name for name, text in stored.items() if self.settings.get(name) != text]
+            changed = [name for name, text in stored.items() if not self._has(name, text)]
             if not changed and not self.probes.agree(self._taken, arrays):
                 changed.append("a function of the model or of the filter")
             if changed:
@@ -75,6 +75,11 @@ class Checkpoint:
                     "another `checkpoint` folder."
                 )
         return np.concatenate([arrays["table"] for _, arrays in batches]) if batches else None
+
+    def _has(self, name: str, text: str) -> bool:
+        # Earlier releases stored this for the default `atol` of a Continuous.
+        is_default = name.endswith(".atol") and (text, self.settings.get(name)) == ("1e-09", "None")
+        return is_default or self.settings.get(name) == text
 
     def add(self, first: int, table: np.ndarray) -> None:
         header = {

@@ -8,17 +8,22 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._checks.status import Fault, first_fault
 from .._linalg.weights import log_sum
-from .._xla import loops
+from .._xla import linearity, loops
 from ..densities.dirac_mixture import particles
 from ..models.binding import observation_at
-from ..models.forms import Likelihood, at_each_point
+from ..models.forms import Likelihood, NonAdditive, at_each_point
 from ..models.inputs import fill_gaps
 from ..models.sighting import Sighting
 from ..models.state_space import StateSpaceModel
+from ..models.step_function import StepFunction
 from ..propagation.joint import propagate
 from ..propagation.linearized import Linearized
-from .inversion import bends_in_noise, invert_noise
+from .inversion import invert_noise
 from .kalman import weigh
+
+
+def _is_affine_in_noise(form: NonAdditive, fn: StepFunction, x: Float[Array, " d"]) -> bool:
+    return linearity.is_affine(lambda v: jnp.asarray(form.fn(x, v, fn.u)), fn.noise.means[:, 0])
 
 
 def log_likelihoods(
@@ -44,15 +49,13 @@ def log_likelihoods(
         # At a point, linearising is exact if the function is affine in its noise.
         joint, valid = propagate(Linearized(), fn, particles(zeros, points, ())), fn.valid
 
+        is_affine = fn.additive or _is_affine_in_noise(form, fn, points[:, 0])
+
         def given(y: Array) -> Array:
-            if fn.additive:
+            if is_affine:
                 values = weigh(joint, y, observed)
             else:
-                values = loops.cond(
-                    bends_in_noise(fn, joint),
-                    lambda: invert_noise(fn, joint.state, y, observed),
-                    lambda: weigh(joint, y, observed),
-                )
+                values = invert_noise(fn, joint.state, y, observed)
             return values if values.ndim == 1 else log_sum(values, 0)
 
     assert sighting.y is not None

@@ -11,7 +11,8 @@ import reference
 from cases import assert_moments
 from jax.tree_util import Partial
 from numpy.testing import assert_allclose
-from scipy.linalg import expm
+from scipy.linalg import expm, solve_continuous_lyapunov
+from scipy.special import exprel
 
 import gmjax as gm
 
@@ -97,6 +98,129 @@ def test_a_negative_duration_and_a_failed_solver_name_their_cause():
         gm.Continuous(look, duration=-1)
     with pytest.raises(TypeError, match="`solver`"):
         gm.Continuous(look, solver=diffrax.Euler())
+
+
+def first(x, u):
+    return x[0]
+
+
+def decay(rates, x, u):
+    return -rates * x
+
+
+def decaying(rates, mean, variances, diffusion=None, duration=1.0, **options):
+    dynamics = gm.Continuous(Partial(decay, jnp.asarray(rates)), diffusion, duration, **options)
+    return gm.StateSpaceModel(gm.gaussian(mean, variances), dynamics, gm.Additive(first, 1.0))
+
+
+def opaque_decay(rates, x, u):
+    return -rates * jnp.where(x > 0, x, x)
+
+
+@pytest.mark.parametrize("drift", [decay, study(opaque_decay)])
+@pytest.mark.parametrize(
+    ("rates", "mean", "variances", "diffusion", "duration"),
+    [
+        ([5.0] * 9, [0.0] * 9, [1.0] * 9, [0.1] * 9, 1.0),
+        ([0.0, 5.0], [0.0, 0.0], [1.0, 1e-9], [1.0, 1e-8], 1.0),
+        ([1.0, 1.0], [5e-12, 0.0], [1e-26, 0.0], [0.0, 0.0], 5.0),
+        ([0.1, 20.0], [0.0, 0.0], [1e10, 1e10], [1e-18, 1.0], 0.5),
+    ],
+    ids=["nine states", "small noise", "small state", "vague prior"],
+)
+def test_a_prediction_at_any_size_and_in_any_units(
+    drift, rates, mean, variances, diffusion, duration
+):
+    rates, mean, variances, diffusion = map(np.array, (rates, mean, variances, diffusion))
+    dynamics = gm.Continuous(Partial(drift, rates), diffusion, duration)
+    model = gm.StateSpaceModel(gm.gaussian(mean, variances), dynamics, gm.Additive(first, 1.0))
+    result, kept = gm.run_filter(gm.UKF(), model, [np.nan]), np.exp(-rates * duration)
+    added = diffusion * duration * exprel(-2 * rates * duration)
+    assert_allclose(result.variances[0], variances * kept**2 + added, rtol=1e-4)
+    assert_allclose(result.means[0, 0], mean[0] * kept[0], rtol=1e-4, atol=1e-6 * added[0] ** 0.5)
+
+
+def test_a_small_state_is_simulated():
+    states = gm.simulate(decaying([1.0], 5e-12, 0.0, duration=5.0), 1, key=KEY)[0]
+    assert_allclose(states, 5e-12 * np.exp(-5), rtol=1e-4)
+
+
+def gompertz(rate, mean, variance, duration):
+    drift = Partial(lambda rate, x, u: -rate * x * jnp.log(x), jnp.asarray(rate))
+    dynamics = gm.Continuous(drift, 0.01, duration)
+    return gm.StateSpaceModel(gm.gaussian(mean, variance), dynamics, gm.Additive(first, 0.1))
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("filter", [gm.EKF(), gm.UKF()], ids=["EKF", "UKF"])
+def test_a_trial_step_that_leaves_the_domain_leaves_the_gradient_alone(filter):
+    score = jax.jit(lambda r: gm.run_filter(filter, gompertz(r, 5.0, 0.01, 3.0), [1.5]))
+    slope = jax.grad(lambda r: score(r).log_likelihood)(1.0)
+    difference = (score(1.001).log_likelihood - score(0.999).log_likelihood) / 0.002
+    assert_allclose(slope, difference, rtol=1e-3)
+    assert_allclose(slope, -1.049, rtol=0.02)
+
+
+@pytest.mark.study
+def test_a_stray_point_does_not_fail_the_others():
+    result = gm.run_filter(gm.RecursiveAGSF(8), gompertz(1.0, 1.0, 0.28**2, 0.5), [np.nan])
+    x = np.linspace(1e-6, 3, 3001)
+    mass = np.exp(-((x - 1) ** 2) / 2 / 0.28**2)
+    assert_allclose(result.means[0], mass @ x ** np.exp(-0.5) / mass.sum(), atol=0.01)
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("duration", [1.0, 100.0])
+def test_a_stiff_equation_in_float32(duration):
+    a, mean = np.array([[-100, 100], [0, -0.1]], np.float32), np.array([3, 1], np.float32)
+    dynamics = gm.Continuous(lambda x, u: a @ x, 0.01, duration, solver=diffrax.Kvaerno5())
+    model = gm.StateSpaceModel(gm.gaussian(mean, 0.1), dynamics, gm.Additive(first, 1.0))
+    result, f = (
+        gm.run_filter(gm.EKF(), model, np.float32([np.nan])),
+        expm(duration * a.astype(float)),
+    )
+    rest = solve_continuous_lyapunov(a.astype(float), -0.01 * np.eye(2))
+    assert_moments(
+        result, (f @ mean)[None], np.array([rest + f @ (0.1 * np.eye(2) - rest) @ f.T]), 1e-3
+    )
+
+
+def test_the_noise_of_a_long_chain_from_a_known_start():
+    """Its variances grow from 0 as powers of the time up to the seventh."""
+    dynamics = gm.Continuous(lambda x, u: jnp.append(x[1:], 0), [0, 0, 0, 1e-12], 2.0, max_steps=64)
+    model = gm.StateSpaceModel(gm.gaussian(np.zeros(4), 0.0), dynamics, gm.Additive(first, 1.0))
+    found = gm.run_filter(gm.EKF(), model, [np.nan]).variances[0]
+    assert_allclose(found, 1e-12 * np.array([128 / 252, 32 / 20, 8 / 3, 2]), rtol=1e-4)
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("d", [32, 33])
+def test_members_are_drawn_alike_on_both_sides_of_the_size_that_changes_the_method(d):
+    rates, count = np.geomspace(0.1, 200, d), 1000 if d > 32 else 200
+    model = decaying(rates, np.ones(d), 0.0, 2 * rates)
+    result = gm.run_filter(gm.EnKF(count), model, [np.nan], key=KEY)
+    variances = 1 - np.exp(-2 * rates)
+    assert np.abs((result.means[0] - np.exp(-rates)) / np.sqrt(variances / count)).max() < 4
+    for part in np.array_split(result.variances[0] / variances, 3):
+        assert abs(part.mean() - 1) < 3 * np.sqrt(2 / count / len(part))
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("diffusion", [None, 0.1])
+def test_an_ensemble_of_many_states_forms_no_matrix(diffusion):
+    dynamics = gm.Continuous(lambda x, u: jnp.roll(x, 1) - x**3, diffusion)
+    model = gm.StateSpaceModel(gm.gaussian(np.zeros(1000), 1.0), dynamics, gm.Additive(first, 1.0))
+    run = jax.jit(lambda ys: gm.run_filter(gm.EnKF(40), model, ys, None, KEY, save="variances"))
+    assert run.lower(np.zeros(3)).compile().memory_analysis().temp_size_in_bytes < 8e6
+
+
+@pytest.mark.study
+def test_a_simulated_mode_is_independent_of_its_steps_noise():
+    form = gm.Continuous(lambda x, u: 1e-9 * jnp.sin(x), 1.0, num_substeps=16)
+    sensor, prior = gm.Additive(first, 1.0), gm.gaussian(0.0, 1.0)
+    model = gm.SwitchingModel(prior, form, sensor, np.full((2, 2), 0.5))
+    states, _, modes = gm.simulate(model, 2000, key=KEY, return_modes=True)
+    assert abs(np.corrcoef(np.diff(states[:, 0]), modes[1:])[0, 1]) < 0.07
 
 
 def test_simulated_paths_of_a_double_well_have_its_stationary_density():
