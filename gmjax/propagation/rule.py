@@ -24,6 +24,17 @@ class Fit(NamedTuple):
     residual: Float[Array, "m e *b"]
 
 
+class _OnBatches(StepFunction):
+    def __call__(self, points: Float[Array, "n *b"]) -> Float[Array, "m *b"]:
+        return self.fn(points)
+
+
+def _plain(like: Array, state_angles: tuple[int, ...] = (), angles: tuple[int, ...] = ()) -> tuple:
+    """The other fields of a `StepFunction` that has no noise and no input."""
+    zero = jnp.zeros(1, like.dtype)
+    return Independent.of(zero, zero, ()), True, state_angles, angles, jnp.array(True), None, False
+
+
 class AbstractRule(eqx.Module):
     """How a Gaussian goes through a function. A new rule defines `moments`."""
 
@@ -40,11 +51,23 @@ class AbstractRule(eqx.Module):
 
         Additive noise is added afterwards, and any other is a part of x. Angles come unwrapped.
         """
-        silent, lower = Independent.of(mean[:1], mean[:1] * 0, ()), cholesky(covariance[..., None])
-        step = StepFunction(fn, silent, True, (), (), jnp.ones((), bool), None, False)
-        fit = self._fit(step, mean[:, None], lower)
+        lower = cholesky(covariance[..., None])
+        fit = self._fit(StepFunction(fn, *_plain(mean)), mean[:, None], lower)
         spread, cross = la.gram(la.join([*fit[1:]], 1)), la.matmul(lower, la.transpose(fit.slope))
         return fit.mean[:, 0], spread[..., 0], cross[..., 0]
+
+    def fit(
+        self, fn: Callable, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
+    ) -> Fit:
+        """The same for many Gaussians N(m, L Lᵀ), with the batch axes last, in `fn` as well.
+
+        It gives `mean`, `slope` and `residual`: fn(m + L ξ) ≈ mean + slope · ξ + residual · η.
+        """
+        means, factors = jnp.asarray(means), jnp.asarray(factors)
+        if not isinstance(fn, StepFunction):
+            angles = (getattr(fn, name, ()) for name in ("state_angles", "angles"))
+            fn = _OnBatches(fn, *_plain(means, *angles))
+        return self._fit(fn, means, factors)
 
     def _fit(
         self, fn: StepFunction, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]

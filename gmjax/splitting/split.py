@@ -57,10 +57,15 @@ class AbstractSplit(eqx.Module):
         weights = jnp.broadcast_to(jnp.exp(log_weights[:, 0]), num_children)
         return DiracMixture(points[..., 0].T, weights)
 
-    def _points(
+    def points(
         self, shape: tuple[int, int, int], dtype: DTypeLike, seed: random.Seed | None
     ) -> tuple[Float[Array, "#n #k"], Float[Array, "r n #k"]]:
-        """Log weights and points, for a shape of (axes, children, parents)."""
+        """Log weights and points for a shape of (axes, children, parents). A seed is two uint32."""
+        return self._points(shape, dtype, seed)
+
+    def _points(
+        self, shape: tuple[int, int, int], dtype: DTypeLike, seed: random.Seed | None
+    ) -> tuple[Array, Array]:
         (num_axes, count, num_parents), name = shape, f"{type(self).__name__}.children(...)"
 
         def of_one(parent: Array) -> tuple[Array, Array]:
