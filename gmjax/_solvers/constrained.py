@@ -1,9 +1,8 @@
 """A trust-region Newton solver for optimistix, for small problems with equality constraints."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix as optx
@@ -64,7 +63,21 @@ class Search(NamedTuple):
     slope: Float[Array, ""]
 
 
-class ConstrainedNewton(eqx.Module):
+class _Undifferentiated(optx.AbstractAdjoint):
+    """The caller supplies the derivative. Unlike optimistix's loop, this serves `shard_map`."""
+
+    def apply(self, primal_fn: Callable, rewrite_fn: Callable, inputs: tuple, tags: Any) -> Any:
+        def loop(goes_on: Callable, body: Callable, carry: tuple, max_steps: int) -> tuple:
+            return loops.while_loop(
+                lambda c: goes_on(c[0]) & (c[1] < max_steps),
+                lambda c: (body(c[0]), c[1] + 1),
+                (carry, jnp.int32(0)),
+            )[0]
+
+        return primal_fn((*inputs, loop))
+
+
+class ConstrainedNewton(optx.AbstractMinimiser):
     """Minimises a function whose second output is a vector of constraints that are to be zero.
 
     Each step moves across the constraints to meet them and along them to descend, with negative
@@ -78,17 +91,39 @@ class ConstrainedNewton(eqx.Module):
 
     atol: float
     rtol: float
+    norm: ClassVar[Callable] = staticmethod(optx.max_norm)  # type: ignore[misc]
 
-    def minimize(self, fn: Callable, start: Array, max_steps: int) -> tuple[Array, Search]:
-        def goes_on(carry: tuple[Array, Search, Array]) -> Array:
-            _, state, count = carry
-            return ~self._is_solved(state) & (state.radius > self.atol) & (count < max_steps)
+    def minimize(self, problem: Problem, start: Array, max_steps: int) -> tuple[Array, Search]:
+        solution = optx.minimise(
+            lambda y, _: problem(y),
+            self,
+            start,
+            has_aux=True,
+            max_steps=max_steps,
+            adjoint=_Undifferentiated(),
+            throw=False,
+        )
+        return solution.value, solution.state
 
-        first = Search(*(jnp.full((), x, start.dtype) for x in (0.5, jnp.inf, jnp.inf)))
-        carry = start, first, jnp.int32(0)
-        return loops.while_loop(goes_on, lambda c: (*self._step(fn, *c[:2]), c[2] + 1), carry)[:2]
+    def init(self, fn: Callable, y: Array, *_: Any) -> Search:  # type: ignore[override]
+        return Search(*(jnp.full((), x, y.dtype) for x in (0.5, jnp.inf, jnp.inf)))
 
-    def _step(self, fn: Callable, y: Array, state: Search) -> tuple[Array, Search]:
+    def step(  # type: ignore[override]
+        self, fn: Callable, y: Array, args: None, options: dict, state: Search, tags: Any
+    ) -> tuple[Array, Search, Array]:
+        return self._step(lambda y: fn(y, args), y, state)
+
+    def terminate(  # type: ignore[override]
+        self, fn: Callable, y: Array, args: None, options: dict, state: Search, tags: Any
+    ) -> tuple[Array, optx.RESULTS]:
+        return self._is_solved(state) | ~(state.radius > self.atol), optx.RESULTS.successful
+
+    def postprocess(  # type: ignore[override]
+        self, fn: Callable, y: Array, aux: Array, *_: Any
+    ) -> tuple[Array, Array, dict]:
+        return y, aux, {}
+
+    def _step(self, fn: Callable, y: Array, state: Search) -> tuple[Array, Search, Array]:
         local = expand(fn, y)
 
         def meet(misses: Array) -> Array:
@@ -120,7 +155,7 @@ class ConstrainedNewton(eqx.Module):
         state = Search(
             radius, optx.max_norm(local.misses), optx.max_norm(local.along @ local.gradient)
         )
-        return jnp.where(accept & ~self._is_solved(state), trials[best], y), state
+        return jnp.where(accept & ~self._is_solved(state), trials[best], y), state, local.misses
 
     def _is_solved(self, state: Search) -> Array:
         return (state.miss <= self.atol) & (state.slope <= self.rtol)
