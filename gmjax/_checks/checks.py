@@ -17,6 +17,9 @@ from .gaps import as_numpy
 
 T = TypeVar("T")
 
+_DUST = 1e-6
+"""Room for the rounding of a probability that was worked out in float32."""
+
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -56,6 +59,7 @@ def parameter(value: Any, name: str, low: float = -np.inf, high: float = np.inf)
     number = numeric(value, name)
     if number.ndim:
         raise ValueError(f"`{name}` must be one number; got shape {number.shape}.")
+    number = dusted(number) if (low, high) == (0, 1) else number
     if not is_traced(number):
         known = float(np.asarray(number))
         if not np.isfinite(known):
@@ -63,6 +67,21 @@ def parameter(value: Any, name: str, low: float = -np.inf, high: float = np.inf)
         if not low <= known <= high:
             raise ValueError(f"`{name}` must lie in [{low:g}, {high:g}]; got {known:g}.")
     return jnp.asarray(number.astype(jnp.result_type(float)))
+
+
+def dusted(shares: Any) -> Any:
+    """Probabilities, with any that rounding took out of [0, 1], as 1 − 0.8 − 0.2, put back."""
+    xp = jnp if is_traced(shares) else np
+    shares = xp.asarray(shares)
+    is_low, is_high = (shares < 0) & (shares > -_DUST), (shares > 1) & (shares < 1 + _DUST)
+    return xp.where(is_low | is_high, xp.abs(xp.round(shares)), shares)
+
+
+def dusted_weights(array: Any) -> Any:
+    """The same for weights of any sum."""
+    xp = jnp if is_traced(array) else np
+    array = xp.asarray(array)
+    return xp.where((array < 0) & (array > -_DUST * xp.max(array)), xp.zeros_like(array), array)
 
 
 def is_share(x: Any) -> Any:

@@ -51,6 +51,7 @@ class Fault(enum.IntEnum):
     INVALID_ENSEMBLE = 31
     CORRELATED_NOISE = 32
     INVALID_RESULT = 33
+    CLUTTER_WITHOUT_REGION = 34
 
 
 _NOT_A_DENSITY = (
@@ -111,8 +112,9 @@ _MESSAGES = {
         "`max_components`, `max_covariance` or `tolerance`."
     ),
     Fault.NO_TRANSITION_DENSITY: (
-        "particles can be smoothed only if the `noise` of `dynamics` reaches every direction of "
-        "the state, and `fn` is affine in it. Use gm.RecursiveAGSF, which needs neither."
+        "the paths lead back to too few particles. They part only if the `noise` of `dynamics` "
+        "reaches every direction of the state, and `fn` is affine in it. Use gm.RecursiveAGSF, "
+        "which needs neither."
     ),
     Fault.PATHS_COLLAPSED: (
         "nearly all paths lead back to the same few particles, because the process noise is too "
@@ -124,6 +126,10 @@ _MESSAGES = {
     Fault.INVALID_CLUTTER: (
         "`detection_probability` lies outside [0, 1], or `clutter_density` is negative or not "
         "finite."
+    ),
+    Fault.CLUTTER_WITHOUT_REGION: (
+        "the modes differ in `clutter_density`, so a scan's size says which one holds. Give every "
+        "Cluttered its `region`."
     ),
     Fault.PARTIAL_DETECTION: (
         "a detection in `observations` is partly NaN. Each row of a scan must be whole, or all NaN."

@@ -25,11 +25,14 @@ class DiracMixture(AbstractMixture):
         weights: Shape (L,), not negative; equal if left out. They are scaled to sum to one.
             Zero marks an unused slot.
         angles: The coordinates that wrap at ±π.
+
+    The members of an ensemble filter are a sample, so their `covariance` divides by L − 1.
     """
 
     points: Float[Array, "l d"]
     weights: Float[Array, " l"]
     angles: tuple[int, ...] = eqx.field(static=True)
+    _is_sample: bool = eqx.field(static=True, default=False, repr=False)
     _stored_as: ClassVar[str] = "DiracMixture"
 
     def __init__(self, points: Any, weights: Any = None, *, angles: Sequence[int] = ()):
@@ -38,31 +41,46 @@ class DiracMixture(AbstractMixture):
         checks.shape(points, ("L", "d"), "points")
         weights = np.ones(len(points)) if weights is None else checks.numeric(weights, "weights")
         checks.shape(weights, (len(points),), "weights", ", one for each of the `points`")
+        weights = checks.dusted_weights(weights)
         checks.finite(points, "points", checks.weights(weights, "weights"))
         self.points = jnp.asarray(points, dtype)
         self.weights = normalized(jnp.asarray(weights, dtype))
         self.angles = checks.indices(angles, "angles", points.shape[1])
+        self._is_sample = False
 
     def _moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
-        return moments(self.weights, self.points.T, None, self.angles)
+        found = moments(self.weights, self.points.T, None, self.angles)
+        return _unbiased(found, len(self.points), self._is_sample)
+
+
+def _unbiased(found: tuple[Array, Array], count: int, is_sample: bool) -> tuple[Array, Array]:
+    return (found[0], found[1] * (count / (count - 1))) if is_sample else found
 
 
 class Particles(Components):
     """The working form of weighted points: components whose factors have no columns.
 
     `origins` is kept only for a smoother: the point of the step before that each one came from.
+    `is_sample` marks an ensemble, whose filter believes in the unbiased covariance.
     """
 
     origins: Int[Array, " n"] | None = None
+    is_sample: bool = eqx.field(static=True, default=False)
     _stored_as: ClassVar[str] = "ParticleState"
 
     def take(self, indices: Int[Array, " n"]) -> Self:
         return jax.tree.map(lambda x: take(x, indices) if x.size else x, self)
 
+    def moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+        return _unbiased(super().moments(), len(self.log_weights), self.is_sample)
+
+    def variances(self) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+        return _unbiased(super().variances(), len(self.log_weights), self.is_sample)
+
     def density(self) -> DiracMixture:
-        weights = jnp.exp(self.log_weights)
+        fields = {"points": self.means.T, "weights": jnp.exp(self.log_weights)}
         return checks.unchecked(
-            DiracMixture, points=self.means.T, weights=weights, angles=self.angles
+            DiracMixture, **fields, angles=self.angles, _is_sample=self.is_sample
         )
 
 

@@ -8,7 +8,6 @@ from jaxtyping import Array, ArrayLike, Float
 from .._checks import checks
 from .._checks.status import Fault, first_fault
 from .._linalg import linalg as la
-from .._linalg.angles import centre
 from .._linalg.factors import take, triangularize
 from .._linalg.weights import normalize
 from .._xla import random
@@ -17,7 +16,6 @@ from ..densities.components import Components
 from ..models.step_function import StepFunction
 from ..propagation.joint import propagate
 from ..propagation.sigma_points import Cubature
-from ..reduction.merge import Merge
 from ..sampling.indices import resample_indices
 from ..updates import kalman
 from ..updates.localization import Localization
@@ -48,7 +46,6 @@ class EnGMF(AbstractEnsembleFilter):
         num_members: int,
         bandwidth: ArrayLike | None = None,
         localization: Localization | float | None = None,
-        *,
         inflation: ArrayLike = 1.0,
     ):
         super().__init__(num_members, inflation, localization)
@@ -70,11 +67,6 @@ class EnGMF(AbstractEnsembleFilter):
         (width, centres), count = self._width_and_centres(mean, deviations), self.num_members
         lower = width * triangularize(deviations[..., None]) / (count - 1) ** 0.5
         return Components(jnp.full(count, -math.log(count), mean.dtype), centres, lower, angles)
-
-    def _as_mixture(self, members: Components) -> Components:
-        spread = centre(jnp.exp(members.log_weights), members.means, members.angles)
-        kernels = self._kernels(*spread, members.angles).flatten()
-        return Merge()(kernels, min(self.num_members, 32), None)
 
     def _draw(self, log_weights: Array, seed: Seed) -> tuple[Array, Array]:
         log_weights, evidence = normalize(log_weights)

@@ -4,9 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._xla.random import Seed
-from ..densities.components import Components
 from ..models.step_function import StepFunction
-from ..reduction.merge import collapse
 from ..updates.localization import Localization
 from .ensemble import AbstractEnsembleFilter, residuals
 
@@ -30,10 +28,8 @@ class EnKF(AbstractEnsembleFilter):
     ):
         super().__init__(num_members, inflation, localization)
 
-    def _as_mixture(self, members: Components) -> Components:
-        return collapse(
-            Components(members.log_weights, members.means, members.factors, members.angles)
-        )
+    def _width_and_centres(self, mean: Array, deviations: Array) -> tuple[Array, Array]:
+        return jnp.ones((), mean.dtype), mean[:, None]
 
     def _assimilate(
         self,

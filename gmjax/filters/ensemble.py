@@ -68,9 +68,33 @@ class AbstractEnsembleFilter(AbstractCloudFilter):
                 "Cluttered observation. Use gm.BootstrapFilter, or gm.RecursiveAGSF for clutter."
             )
 
+    def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
+        members, code = super()._start(prior, seed)
+        return checks.altered(members, is_sample=True), code
+
+    def _settle(self, model: StateSpaceModel, belief: Components, seed: Seed | None) -> Components:
+        return checks.altered(super()._settle(model, belief, seed), is_sample=True)
+
+    def _expect(
+        self,
+        model: StateSpaceModel,
+        belief: Components,
+        observed: Bool[Array, " m"],
+        u: PyTree,
+        seed: Seed | None,
+    ) -> Components:
+        mean, deviations = centre(jnp.exp(belief.log_weights), belief.means, belief.angles)
+        # As weighted points, these have the sample's covariance.
+        widened = mean[:, None] + deviations * (self.num_members / (self.num_members - 1)) ** 0.5
+        return super()._expect(model, belief.replace(means=widened), observed, u, seed)
+
     @abc.abstractmethod
-    def _as_mixture(self, members: Components) -> Components:
-        """The Gaussians that the members stand for."""
+    def _width_and_centres(self, mean: Array, deviations: Array) -> tuple[Array, Array]:
+        """The members stand for equal Gaussians at these centres, each this share as wide."""
+
+    def _localization(self, dimension: int) -> Localization | None:
+        where = self.localization
+        return Localization(where, period=dimension) if isinstance(where, float) else where
 
     @abc.abstractmethod
     def _assimilate(
@@ -102,7 +126,7 @@ class AbstractEnsembleFilter(AbstractCloudFilter):
             (log_likelihood == -jnp.inf, Fault.ZERO_LIKELIHOOD),
             (~la.all_finite(members, log_likelihood), Fault.OBSERVATION_NOT_FINITE),
         )
-        return Outcome(belief.replace(means=members), code, log_likelihood)
+        return Outcome(checks.altered(belief, means=members, is_sample=True), code, log_likelihood)
 
     def _read(self, fn: StepFunction, members: Float[Array, "d n"], seed: Seed) -> Readings:
         count = self.num_members
@@ -126,11 +150,9 @@ class AbstractEnsembleFilter(AbstractCloudFilter):
     ) -> tuple[Float[Array, "d k"], Float[Array, " k"]]:
         """`analyse`, for the sample covariance of these deviations."""
         assert fn.sighting is not None
-        scale, where = (self.num_members - 1) ** -0.5, self.localization
-        if isinstance(where, float):
-            where = Localization(where, period=len(states))
+        scale = (self.num_members - 1) ** -0.5
         spread = Spread(scale * states, scale * outputs, noise, fn.sighting.observed)
-        return analyse(spread, residuals, where)
+        return analyse(spread, residuals, self._localization(len(states)))
 
 
 def noiseless(fn: StepFunction, points: Float[Array, "d n"]) -> Float[Array, "m n"]:

@@ -1,5 +1,6 @@
 """The iterated smoothers: the whole model is fitted again to the smoothed Gaussians."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -43,32 +44,50 @@ def iterates(filter: AbstractFilter, model: AbstractModel) -> bool:
     return isinstance(filter.rule, Iterated) and filter.num_components == 1
 
 
-def _fit_line(rule: AbstractRule, fn: StepFunction, around: Components) -> _Line:
-    """A line for every direction, even those in which the Gaussian has no width."""
+def _fit_line(
+    rule: AbstractRule, fn: StepFunction, around: Components, expected: Float[Array, " d"]
+) -> _Line:
+    """A line even where a perfect sensor has left no width of the `expected` deviations."""
     eps, (mean, variances) = float(jnp.finfo(around.dtype).eps), around.variances()
-    widths = lax.stop_gradient(jnp.sqrt(variances))
-    widths = jnp.where(widths > 100 * eps * jnp.abs(mean), widths, 1 + jnp.abs(mean))
-    least = jnp.diag(eps ** (1 / 3) * lax.stop_gradient(widths))[..., None]
+    widths, size = lax.stop_gradient((jnp.sqrt(variances), jnp.abs(mean)))
+    widths = jnp.where(widths > 100 * eps * size + eps**0.75 * expected, widths, expected)
+    least = jnp.diag(jnp.maximum(eps ** (1 / 3) * widths, 32 * eps * size))[..., None]
     lower = triangularize(la.join([around.factors, least], 1))
     joint = propagate(rule, fn, around.replace(factors=lower)).flatten()
     (outputs, slopes, _), log_weights = joint.output, joint.state.log_weights
     slope = jnp.sum(jnp.exp(log_weights)[None, None] * slopes, -1, keepdims=True)
-    matrix = la.matmul(slope, la.solve_lower(lower, la.identity_like(lower)))[..., 0]
+    matrix = la.matmul(
+        slope, la.solve_lower(la.without_zero_pivots(lower), la.identity_like(lower))
+    )[..., 0]
     noise = Components(log_weights, outputs, joint.output_factor[:, len(mean) :])
     return _Line(mean, matrix, Factored(noise, fn.valid))
 
 
-def _linearized(run: Record, rule: AbstractRule, observations: Array, path: Components) -> Record:
+def _expected(run: Record, rule: AbstractRule) -> Float[Array, "t+1 d"]:
+    """The standard deviations of x₀ … x_T in the first pass, before each was observed."""
+
+    def predicted(before: Components, u: PyTree) -> Array:
+        fn = dynamics_at(run.model._modes[0], u, before.dtype)
+        return propagate(rule, fn, before).marginal().flatten().variances()[1]
+
+    first = jax.tree.map(lambda x: x[0], run.before).variances()[1]
+    rest = jax.vmap(predicted)(run.before, run.inputs)
+    return lax.stop_gradient(jnp.sqrt(jnp.concatenate([first[None], rest])))
+
+
+def _linearized(
+    run: Record, rule: AbstractRule, observations: Array, path: Components, expected: Array
+) -> Record:
     """The Kalman filter on the lines around a stack of Gaussians for x₀ … x_T."""
     model, angles = run.model._modes[0], run.model._angles
 
-    def lines(before: Components, after: Components, y: Array, u: PyTree) -> tuple:
+    def lines(before: tuple, after: tuple, y: Array, u: PyTree) -> tuple:
         sensor = observation_at(model, u, y.dtype, Sighting(None, ~jnp.isnan(y)))
-        look = _fit_line(rule, sensor, after)
+        look = _fit_line(rule, sensor, *after)
         # A line does not wrap, so the observation is moved to the line's own turn.
         centre = look.noise.components.means[:, 0]
         y = jnp.where(jnp.isnan(y), y, centre + wrap(jnp.nan_to_num(y) - centre, sensor.angles))
-        return y, (_fit_line(rule, dynamics_at(model, u, y.dtype), before), look)
+        return y, (_fit_line(rule, dynamics_at(model, u, y.dtype), *before), look)
 
     def form(part: int, wraps: tuple[int, ...]) -> Additive:
         def fn(x: Array, u: Any) -> Array:
@@ -77,8 +96,8 @@ def _linearized(run: Record, rule: AbstractRule, observations: Array, path: Comp
         return Additive(fn, lambda u: u[part].noise, wraps)
 
     ys, inputs = jax.vmap(lines)(
-        jax.tree.map(lambda x: x[:-1], path),
-        jax.tree.map(lambda x: x[1:], path),
+        jax.tree.map(lambda x: x[:-1], (path, expected)),
+        jax.tree.map(lambda x: x[1:], (path, expected)),
         observations,
         run.inputs,
     )
@@ -95,11 +114,16 @@ def relinearized(run: Record, observations: Float[Array, "t m"]) -> Record:
     """The forward pass on the model's lines, once they have settled. `filtered` stays as it is."""
     rule = run.filter.rule  # type: ignore[attr-defined]
     angles, eps = run.model._angles, float(jnp.finfo(observations.dtype).eps)
+    if not len(observations):
+        return run
+    on_lines = functools.partial(
+        _linearized, run, rule.rule, observations, expected=_expected(run, rule.rule)
+    )
 
     def improve(
         path: Components, before: Array, share: Array, least: Array, best: Components
     ) -> tuple:
-        goal = _smoothed(_linearized(run, rule.rule, observations, path))
+        goal = _smoothed(on_lines(path))
         step = wrap((goal.means - path.means)[..., 0].T, angles).T
         widths = lax.stop_gradient(jnp.sqrt(jnp.sum(path.factors[..., 0] ** 2, 2)))
         widths = lax.stop_gradient(widths + 1000 * eps * jnp.abs(path.means[..., 0]))
@@ -121,4 +145,4 @@ def relinearized(run: Record, observations: Float[Array, "t m"]) -> Record:
     zero = jnp.zeros((), path.dtype)
     start = path, jnp.zeros(path.means.size, path.dtype), zero, zero + jnp.inf, path
     best = loops.scan(jax.checkpoint(step), start, length=rule.max_steps)[0][-1]
-    return _linearized(run, rule.rule, observations, best)._replace(filtered=run.filtered)
+    return on_lines(best)._replace(filtered=run.filtered)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._linalg import linalg as la
 from .._linalg.angles import wrap
-from .._linalg.factors import condition, take
+from .._linalg.factors import condition, take, triangularize
 from .._xla.random import Seed, substream
 from .._xla.sums import largest, long_total
 from ..densities.components import Components
@@ -30,8 +30,9 @@ class Kernel(NamedTuple):
     """For each piece: z = whitener · (xₜ − predicted), and xₜ₋₁ = mean + gain · z + rest · η.
 
     Attributes:
-        blur: A noise on xₜ, a little above its rounding error. It gives singular pieces a density,
-            and stops dynamics that contract without noise from magnifying rounding on the way back.
+        blur: A noise on the coordinates of xₜ that the others fix to within rounding. It gives
+            singular pieces a density, and stops dynamics that contract without noise from
+            magnifying rounding on the way back.
         sources: The mode of xₜ₋₁.
         targets: The mode of xₜ.
     """
@@ -50,13 +51,17 @@ class Kernel(NamedTuple):
         return jax.tree.map(lambda x: take(x, pieces), self)
 
     def chances(
-        self, points: Float[Array, "d n"], modes: Int[Array, " n"] | None, angles: tuple[int, ...]
+        self,
+        points: Float[Array, "d n"],
+        modes: Int[Array, " n"] | None,
+        angles: tuple[int, ...],
+        penalties: Float[Array, "p n"] | float = 0.0,
     ) -> Float[Array, "p n"]:
         """For each later state, the probability that it came from each piece."""
         residuals = wrap(points[:, None] - self.predicted[:, :, None], angles)
         squares = la.square_norms(self.whiteners[..., None], residuals)
         heights = self.log_weights + la.total(jnp.log(la.diagonal(self.whiteners)))
-        scores = heights[:, None] - jnp.minimum(squares, 1e30) / 2
+        scores = heights[:, None] - jnp.minimum(squares + penalties, 1e30) / 2
         if modes is not None:
             scores = jnp.where(self.targets[:, None] == modes[None], scores, -jnp.inf)
         scores = jnp.exp(scores - largest(scores)[None])
@@ -71,6 +76,36 @@ class Kernel(NamedTuple):
         return wrap(self.means + moves[:, 0], later.angles), la.join([self.rests, moves[:, 1:]], 1)
 
 
+def _whiteners(lower: Float[Array, "d d p"]) -> Float[Array, "d d p"]:
+    return la.solve_lower(la.without_zero_pivots(lower), la.identity_like(lower))
+
+
+def _blur(predicted: Array, outputs: Array, widths: Float[Array, " d"]) -> Float[Array, "d p"]:
+    """Anywhere else it would act as a process noise that the filter never added."""
+    d, eps = len(predicted), float(jnp.finfo(predicted.dtype).eps)
+    size = jnp.max(jnp.abs(predicted), -1, keepdims=True) + widths[:, None]
+    blur = (16 if eps > 1e-10 else 4096) * eps * size
+    scaled = outputs / jnp.where(blur > 0, blur, 1)[:, None]
+    whiteners = _whiteners(triangularize(la.join([scaled, la.identity_like(outputs)], 1)))
+    # Each blurred coordinate's variance, given the others. Of a singular piece's, one is under d.
+    return blur * jnp.clip(d + 2 - 1 / la.total(whiteners**2), 0, 1)
+
+
+def kernel_of(
+    state: Components, predicted: Array, outputs: Array, widths: Array, parents: Int[Array, " p"]
+) -> Kernel:
+    """For flat pieces of xₜ₋₁, and the mean and factor of xₜ, whose first columns are theirs."""
+    blur = _blur(*lax.stop_gradient((predicted, outputs, widths)))
+    outputs = la.join([outputs, blur[:, None] * la.identity_like(outputs)], 1)
+    lower, *shapes = condition(outputs, state.factors)
+    whiteners, gains, rests, blur = (
+        jnp.broadcast_to(x, (*x.shape[:-1], len(parents)))
+        for x in (_whiteners(lower), *shapes, blur)
+    )
+    pieces = state.log_weights, predicted, whiteners, state.means, gains, rests, blur
+    return Kernel(*pieces, parents, 0 * parents)
+
+
 def _of_one_mode(
     filter: AbstractGaussianSum,
     model: StateSpaceModel,
@@ -80,28 +115,10 @@ def _of_one_mode(
     seed: Seed | None,
 ) -> Kernel:
     joint = filter._fit(belief, dynamics_at(model, u, belief.dtype), seed)[0].flatten()
-    state, predicted, (count,) = joint.state, joint.output.mean, joint.state.batch_shape
-    eps = float(jnp.finfo(belief.dtype).eps)
-    size = jnp.max(jnp.abs(predicted), -1, keepdims=True) + widths[:, None]
-    blur = (16 if eps > 1e-10 else 4096) * eps * lax.stop_gradient(size)
-    outputs = la.join([joint.output_factor, blur[:, None] * la.identity_like(state.factors)], 1)
-    lower, gains, rests = condition(outputs, state.factors)
-    parents = joint.parents
+    (count,), parents = joint.state.batch_shape, joint.parents
     if parents is None:
         parents = jnp.arange(count, dtype=jnp.int32) // (count // math.prod(belief.batch_shape))
-    whiteners = la.solve_lower(la.without_zero_pivots(lower), la.identity_like(lower))
-    blur = jnp.broadcast_to(blur, predicted.shape)
-    return Kernel(
-        state.log_weights,
-        predicted,
-        whiteners,
-        state.means,
-        gains,
-        rests,
-        blur,
-        parents,
-        0 * parents,
-    )
+    return kernel_of(joint.state, joint.output.mean, joint.output_factor, widths, parents)
 
 
 def kernel_at(

@@ -36,6 +36,13 @@ def children(dimension: int) -> Points:
     return matched_points(2 * dimension + 1, dimension)
 
 
+def _misfits(kernel: Kernel, later: Components) -> Float[Array, "p k"]:
+    """A child that is wider than a piece cannot have come from it, wherever its mean lies."""
+    columns = later.factors.reshape(later.dimension, 1, -1)
+    squares = la.square_norms(kernel.whiteners[..., None], columns)
+    return _RHO * jnp.sum(squares.reshape(len(squares), -1, *later.batch_shape), 1)
+
+
 def step_back(kernel: Kernel, later: Components, num_modes: int | None) -> Components:
     """The smoothed density of xₜ₋₁, from that of xₜ and of the same size."""
     (count,), (size,) = kernel.log_weights.shape, later.batch_shape
@@ -46,7 +53,8 @@ def step_back(kernel: Kernel, later: Components, num_modes: int | None) -> Compo
     nodes = (1 - _RHO) ** 0.5 * nodes[:, :, None]
     points = later.means[:, None] + la.matmul(later.factors, nodes)
     modes = None if num_modes is None else jnp.tile(slot_modes(later, num_modes), len(weights))
-    chances = kernel.chances(points.reshape(len(points), -1), modes, later.angles)
+    penalties = jnp.tile(_misfits(kernel, later), (1, len(weights)))
+    chances = kernel.chances(points.reshape(len(points), -1), modes, later.angles, penalties)
     shares = chances.reshape(count, len(weights), size) * weights[None, :, None]
     # Lighter pairs cannot matter, and dividing by them would overflow.
     masses = la.total(shares, 1)

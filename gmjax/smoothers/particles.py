@@ -2,7 +2,8 @@
 
 A path takes either its particle's own ancestor or one of a few others, drawn uniformly, by their
 backward weights. That leaves the backward kernel invariant (Dau and Chopin, "On backward smoothing
-algorithms", 2023), and lets paths part where the genealogy has merged.
+algorithms", 2023), and lets paths part where the genealogy has merged. A step without a density,
+such as one that lasts no time, keeps the ancestors, which is right but lets no paths part.
 """
 
 from typing import Any
@@ -33,12 +34,13 @@ def _log_densities(
     slots: Int[Array, "c n"],
     ends: Float[Array, "d n"],
     u: PyTree,
-) -> tuple[Float[Array, "c n"], Bool[Array, ""]]:
-    """log p(end | particle) for some particles, and whether the dynamics have such a density."""
+) -> Float[Array, "c n"]:
+    """log p(end | particle) for some particles, or NaN where there is none."""
     fn = dynamics_at(model, u, cloud.dtype)
     joint = propagate(Linearized(), fn, particles(jnp.zeros(1, cloud.dtype), cloud.means, ()))
     lower = triangularize(joint.output_factor)
-    exists = jnp.all(la.diagonal(lower) > 0) & (fn.additive or ~bends_in_noise(fn, joint))
+    exists = jnp.all(la.diagonal(lower) > 0, tuple(range(lower.ndim - 2)))
+    exists &= fn.additive or ~bends_in_noise(fn, joint)
 
     def at(x: Array) -> Array:
         return x if x.shape[-1] == 1 else take(x, slots.ravel())
@@ -48,7 +50,8 @@ def _log_densities(
     residuals = wrap((ends if means.ndim == 2 else ends[:, None]) - means, fn.angles)
     whitened = la.solve_lower(lower, residuals[:, None])[:, 0]
     scores = joint.state.log_weights + la.log_normal(lower, whitened)
-    return (scores if scores.ndim == 1 else log_sum(scores, 0)).reshape(slots.shape), exists
+    scores = scores if scores.ndim == 1 else log_sum(scores, 0)
+    return jnp.where(at(exists), scores, jnp.nan).reshape(slots.shape)
 
 
 def step_back(
@@ -60,7 +63,7 @@ def step_back(
     seed: Seed,
     num_rivals: int,
 ) -> tuple[Int[Array, " n"], Bool[Array, ""]]:
-    """Each path's slot in `earlier`, from that in `later`; and whether the step is sound."""
+    """Each path's slot in `earlier`, from that in `later`; and whether the step has a density."""
     assert later.origins is not None
     size, ends = len(earlier.log_weights), take(later.means, paths)
     draws = random.uniform(seed, (num_rivals + 1, len(paths)), earlier.dtype)
@@ -68,7 +71,7 @@ def step_back(
     slots = jnp.concatenate([take(later.origins, paths)[None], rivals])
     scores: Any
     if isinstance(model, SwitchingModel):
-        scores, exists = for_each_mode(
+        scores = for_each_mode(
             model, "dynamics", lambda plain, *_: _log_densities(plain, earlier, slots, ends, u)
         )
         modes = slot_modes(later, model._num_modes)
@@ -76,8 +79,11 @@ def step_back(
         scores = jnp.take_along_axis(scores, targets[None], 0)[0]
         scores = scores + model._log_transition(u, earlier.dtype)[0][sources, targets]
     else:
-        scores, exists = _log_densities(model._modes[0], earlier, slots, ends, u)
+        scores = _log_densities(model._modes[0], earlier, slots, ends, u)
     scores = lax.stop_gradient(scores + earlier.log_weights[slots])
+    exists = ~jnp.isnan(scores[:1])
+    scores = jnp.where(exists & ~jnp.isnan(scores), scores, -jnp.inf)
+    scores = scores.at[0].set(jnp.where(exists[0], scores[0], 0))
     chances = jnp.exp(scores - jnp.max(scores, 0, keepdims=True))
     left, chosen = draws[0] * la.total(chances), slots[0]
     for chance, rival in zip(chances[:-1], rivals, strict=True):

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._checks import checks
 from .._checks.status import Fault, Status, first_fault, record
@@ -26,12 +27,15 @@ from ..models.factoring import prepare
 from ..models.state_space import AbstractModel
 from ..propagation.sigma_points import Cubature
 from ..sampling.indices import resample_indices
-from . import mixtures, particles
+from . import ensembles, mixtures, particles
 from .kernel import Kernel, kernel_at
 
 
 class Record(NamedTuple):
-    """A forward pass. `before` stacks the belief that each step began with."""
+    """A forward pass. `before` stacks the belief that each step began with.
+
+    `is_seen` says of each step whether its observation could tell anything.
+    """
 
     filter: AbstractFilter
     model: AbstractModel
@@ -40,14 +44,20 @@ class Record(NamedTuple):
     before: Components
     last: Components
     filtered: FilterResult
+    is_seen: Bool[Array, " t"]
 
     @property
     def times(self) -> Array:
         return jnp.arange(len(self.before.log_weights), dtype=jnp.int32)
 
+    @property
+    def is_informed(self) -> Bool[Array, " t"]:
+        """Whether anything is seen in each step, or after it."""
+        return jnp.cumsum(self.is_seen[::-1])[::-1] > 0
+
     def as_mixture(self, belief: Components) -> Components:
         if isinstance(self.filter, AbstractEnsembleFilter):
-            return self.filter._as_mixture(belief)
+            return ensembles.as_mixture(self.filter, belief)
         if isinstance(belief, Particles):
             raise TypeError(
                 f"`filter` is a {type(self.filter).__name__}, whose points have no known ancestors "
@@ -57,10 +67,13 @@ class Record(NamedTuple):
 
     def kernel(self, before: Components, widths: Array, u: PyTree, time: Array) -> Kernel:
         """That of step `time`, with the same random numbers as its prediction."""
+        seed = substream(self.seed, 1 + 2 * time)
+        if isinstance(self.filter, AbstractEnsembleFilter):
+            model, is_seen = self.model._modes[0], self.is_seen[time]
+            return ensembles.kernel_at(self.filter, model, before, widths, u, seed, is_seen)
         predictor = getattr(self.filter, "predictor", self.filter)
         if not isinstance(predictor, AbstractGaussianSum):
             predictor = checks.unchecked(GSF, num_components=1, rule=Cubature(), prior_rho=None)
-        seed = substream(self.seed, 1 + 2 * time)
         return kernel_at(predictor, self.model, self.as_mixture(before), widths, u, seed)
 
 
@@ -85,9 +98,11 @@ def forward(
     state, last = totals.state, totals.state._belief
     if traces:
         state = checks.altered(state, _belief=checks.altered(last, origins=None))
-    return Record(
-        filter, model, inputs, seed, before, last, result_of(totals._replace(state=state), rows)
-    )
+    filtered = result_of(totals._replace(state=state), rows)
+    # An empty scan tells which mode is likely to have missed its target.
+    is_seen = jnp.any(~jnp.isnan(observations), tuple(range(1, observations.ndim)))
+    is_seen |= model._has_clutter and model._num_modes is not None
+    return Record(filter, model, inputs, seed, before, last, filtered, is_seen)
 
 
 def backward(
@@ -98,12 +113,20 @@ def backward(
         return _reweigh(run, keep, extras)
 
     def step(later: Components, row: tuple) -> tuple[Components, tuple]:
-        before, u, time, extra = row
+        before, u, time, is_informed, extra = row
         kernel = run.kernel(before, jnp.sqrt(later.variances()[1]), u, time)
         earlier = mixtures.step_back(kernel, later, run.model._num_modes)
+        if earlier.batch_shape != (1,) or isinstance(before, Particles):
+            # Going there and back would only add the error of merging twice.
+            earlier = jax.tree.map(
+                lambda a, b: jnp.where(is_informed, a, b), earlier, run.as_mixture(before)
+            )
         return earlier, keep(later, extra)
 
-    last, rows = run.as_mixture(run.last), (run.before, run.inputs, run.times, extras)
+    last, rows = (
+        run.as_mixture(run.last),
+        (run.before, run.inputs, run.times, run.is_informed, extras),
+    )
     first, kept = over_time(step, last, rows, last.batch_shape == (1,), reverse=True)
     # Whatever is not finite at some step is not at x₀ either.
     is_finite = first.is_finite() & ~jnp.any(jnp.isnan(first.log_weights))
@@ -124,10 +147,10 @@ def trace_back(
     def step(carry: tuple, row: tuple) -> tuple:
         (later, paths), (earlier, u, time, extra) = carry, row
         counts = jnp.zeros(size, later.dtype).at[paths].add(1)
-        # The paths' effective number has fallen to a few, though the filter's has not.
-        is_few = (3 * jnp.sum(counts**2) > num_paths**2) & (
-            30 * jnp.sum(jnp.exp(2 * later.log_weights)) < 1
-        )
+        # The paths' effective number has fallen to a few, or to a few dozen; the filter's has not.
+        limits = jnp.array([3, 30], later.dtype)
+        is_few = (limits * jnp.sum(counts**2) > num_paths**2) & (10 * limits <= num_paths)
+        is_few &= 10 * limits[0] * jnp.sum(jnp.exp(2 * later.log_weights)) < 1
         own = random.derive(seed, time + 2)
         chosen, exists = particles.step_back(run.model, earlier, later, paths, u, own, num_rivals)
         return (earlier, chosen), (keep(later, paths, counts, time, extra), exists, is_few)
@@ -138,19 +161,21 @@ def trace_back(
     )
     rows = run.before, run.inputs, run.times, extras
     kept, exists, is_few = over_time(step, (run.last, paths), rows, False, reverse=True)[1]
-    has_collapsed = (num_paths >= 30) & (jnp.sum(is_few) > max(len(is_few) / 10, 2))
+    has_collapsed = jnp.sum(is_few, 0) > max(len(is_few) / 10, 2)
+    # Where a step has no density, its paths cannot part, and the check is stricter.
     code = first_fault(
-        (~jnp.all(exists), Fault.NO_TRANSITION_DENSITY), (has_collapsed, Fault.PATHS_COLLAPSED)
+        (~jnp.all(exists) & jnp.any(has_collapsed), Fault.NO_TRANSITION_DENSITY),
+        (has_collapsed[0], Fault.PATHS_COLLAPSED),
     )
     return kept, record(run.filtered.status, code, -1)
 
 
 def _reweigh(run: Record, keep: Callable, extras: Any) -> tuple[Any, Components, Status]:
     """Each particle is weighed by the paths through it. There are as many as particles."""
-    (size,), end = run.last.batch_shape, len(run.times) - 1
+    (size,), has_later = run.last.batch_shape, jnp.append(run.is_informed, False)
 
     def weigh(cloud: Components, paths: Array, counts: Array, time: Array, extra: Any) -> Any:
-        log_weights = jnp.where(time == end, cloud.log_weights, safe_log(counts / size))
+        log_weights = jnp.where(has_later[time + 1], safe_log(counts / size), cloud.log_weights)
         return keep(cloud.replace(log_weights=log_weights), extra)
 
     kept, status = trace_back(run, size, 3, weigh, extras)

@@ -61,8 +61,8 @@ def run_smoother(
 
     One Gaussian gets the square-root Rauch-Tung-Striebel smoother with the filter's own rule, and
     a mixture a deterministic mixture smoother. Particles are reweighed by backward simulation,
-    which needs process noise in every direction. The arguments are those of `run_filter`. Every
-    step's filtered density is held in memory, whatever `save` is.
+    which on a long run needs process noise in every direction. The arguments are those of
+    `run_filter`. Every step's filtered density is held in memory, whatever `save` is.
     """
     seed = check_call(filter, model, None, key)
     check_save(save, ("moments", "densities", "variances"))

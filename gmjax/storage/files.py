@@ -14,13 +14,16 @@ from .._checks import checks
 from .._checks.status import Status
 from ..densities.base import AbstractMixture
 from ..densities.components import Components
-from ..densities.dirac_mixture import DiracMixture
+from ..densities.dirac_mixture import DiracMixture, Particles
 from ..densities.gaussian_mixture import GaussianMixture
 from ..densities.root_mixture import RootMixture
 from ..filters.state import FilterState
 from . import archive
+from .consistency import flaw
 
 Stored = GaussianMixture | DiracMixture | RootMixture | FilterState
+
+_SAMPLE_FLAGS = {DiracMixture: "_is_sample", Particles: "is_sample"}
 
 
 def _kinds(*classes: type) -> Iterator[tuple[str, type]]:
@@ -46,6 +49,8 @@ def save(path: str | os.PathLike, value: Stored) -> None:
         name: np.asarray(getattr(source, name)) for name in _array_names(source)
     }
     header = {"kind": source._stored_as, "angles": list(getattr(source, "angles", ()))}
+    if any(getattr(source, name, False) for name in _SAMPLE_FLAGS.values()):
+        header["sample"] = True
     if isinstance(value, FilterState):
         arrays |= {"fault": value.status.code, "fault_step": value.status.step}
         arrays |= {"step": value.step, "calls": value._calls}
@@ -65,16 +70,20 @@ def load(path: str | os.PathLike) -> Stored:
         raise archive.StorageError(f"{path} holds float64. Switch on jax_enable_x64 to load it.")
     try:
         cls: Any = dict(_kinds(AbstractMixture, RootMixture, Components))[header["kind"]]
+        if (wrong := flaw(header, stored)) is not None:
+            raise archive.StorageError(f"{path} is damaged: {wrong}.")
         arrays = jax.tree.map(jnp.asarray, stored)
         fields = {name: arrays[name] for name in _array_names(cls)}
         if cls is not RootMixture:
             fields["angles"] = tuple(header["angles"])
+        if cls in _SAMPLE_FLAGS:
+            fields[_SAMPLE_FLAGS[cls]] = header.get("sample") is True
         if Components not in cls.__mro__:
             return checks.unchecked(cls, **fields)
         status = Status(arrays["fault"], arrays["fault_step"])
         extras = arrays.get("error_estimate"), header.get("modes")
         return FilterState(cls(**fields), status, arrays["step"], arrays["calls"], *extras)
-    except KeyError as error:
+    except (KeyError, TypeError) as error:
         raise archive.StorageError(
             f"{path} holds no mixture or filter state. For a study's folder, use gm.load_study."
         ) from error

@@ -56,6 +56,26 @@ def gaspari_cohn(z: np.ndarray) -> np.ndarray:
     return np.where(z <= 1, near, np.where(z < 2, far, 0))
 
 
+def _states(localization: Localization, d: int) -> Float[np.ndarray, "d axes"]:
+    states = np.arange(d)[:, None] if localization.states is None else np.array(localization.states)
+    checks.shape(states, (d, "axes"), "localization.states", ", a row for each coordinate")
+    if len(localization.period) not in (1, states.shape[1]):
+        raise ValueError("`localization.period` must be one number, or one for each axis.")
+    return states
+
+
+def tapers_among_states(localization: Localization, d: int) -> Float[np.ndarray, "d d"]:
+    """On a short ring they are not quite a correlation matrix, and are made into one."""
+    states, period = _states(localization, d), np.array(localization.period)
+    gaps = np.abs(states[:, None] - states[None]) % np.where(period > 0, period, np.inf)
+    gaps = np.where(period > 0, np.minimum(gaps, period - gaps), gaps)
+    values, vectors = np.linalg.eigh(
+        gaspari_cohn(np.linalg.norm(gaps, axis=2) / localization.radius)
+    )
+    tapers = vectors * np.maximum(values, 0) @ vectors.T
+    return tapers / np.sqrt(np.outer(np.diag(tapers), np.diag(tapers)))
+
+
 @functools.lru_cache(maxsize=4)
 def neighbours(
     localization: Localization, d: int, m: int
@@ -63,17 +83,14 @@ def neighbours(
     """For each sensor, the rows of (states, sensors) within its reach, and their tapers."""
     from scipy.spatial import KDTree
 
-    states = np.arange(d)[:, None] if localization.states is None else np.array(localization.states)
+    states = _states(localization, d)
     if localization.sensors is None and m != d:
         raise ValueError(
             f"`localization` must say where the {m} sensors are among the {d} states: use "
             "gm.Localization(radius, sensors=places)."
         )
     sensors = states if localization.sensors is None else np.array(localization.sensors)
-    checks.shape(states, (d, "axes"), "localization.states", ", a row for each coordinate")
     checks.shape(sensors, (m, states.shape[1]), "localization.sensors", ", a row for each sensor")
-    if len(localization.period) not in (1, states.shape[1]):
-        raise ValueError("`localization.period` must be one number, or one for each axis.")
     period = np.broadcast_to(localization.period, states.shape[1])
     places = np.vstack([states, sensors]).astype(float)
     places = np.where(

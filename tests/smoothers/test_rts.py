@@ -76,6 +76,7 @@ def test_against_statsmodels():
 
 def test_the_nile():
     from statsmodels.datasets import nile
+    from statsmodels.tsa.statespace.structural import UnobservedComponents
 
     flow = nile.load().data["volume"]
 
@@ -83,7 +84,11 @@ def test_the_nile():
         return gm.StateSpaceModel(gm.gaussian(0.0, 1e7), gm.Additive(stay, q), gm.Additive(stay, r))
 
     result = gm.run_smoother(gm.EKF(), model(1469.1, 15099.0), flow)
-    assert_allclose([result.means[-1, 0], result.variances[-1, 0]], [798.37, 4032.16], atol=0.01)
+    peer = UnobservedComponents(flow.to_numpy(), "local level")
+    peer.initialize_known([0.0], [[1e7 + 1469.1]])
+    expected = peer.smooth([15099.0, 1469.1])
+    assert_allclose(result.means, expected.smoothed_state.T, rtol=1e-7)
+    assert_allclose(result.covariances, expected.smoothed_state_cov.T, rtol=1e-7)
     tuned = gm.tune(
         lambda m, _: -gm.run_filter(gm.EKF(), m, flow).log_likelihood,
         model(5000.0, 5000.0),
