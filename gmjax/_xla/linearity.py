@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from .jaxprs import CHANGED, JaxprEqn, as_traced
 
-_LINEAR = {
+LINEAR = {
     *("add", "add_any", "broadcast_in_dim", "concatenate", "copy", "cumsum", "dynamic_slice"),
     *("dynamic_update_slice", "gather", "neg", "pad", "reduce_sum", "reshape", "rev", "scatter"),
     *("scatter-add", "select_n", "slice", "split", "squeeze", "stack", "sub", "transpose"),
@@ -114,7 +114,7 @@ def _is_linear(equation: JaxprEqn, inputs: list[_Value]) -> bool:
     if name == "cond":
         return all(_Graph(branch, moving[1:]).is_affine for branch in equation.params["branches"])
     is_scaling = name in ("mul", "dot_general") and not all(moving)
-    return name in _LINEAR or is_scaling or (name == "div" and not moving[1])
+    return name in LINEAR or is_scaling or (name == "div" and not moving[1])
 
 
 def _narrowest(graph: _Graph) -> list[_Value]:

@@ -55,7 +55,7 @@ class GaussianMixture(AbstractMixture):
             identity = np.eye(dimension, dtype=covariances.dtype)[None]
             covariances = covariances.reshape(size, -1, 1) * identity
         checks.shape(covariances, (size, dimension, dimension), "covariances", " to match `means`")
-        used = checks.weights(weights, "weights")
+        used = checks.weights(weights := checks.dusted_weights(weights), "weights")
         checks.finite(means, "means", used)
         checks.covariances(covariances, "covariances", used)
         self.weights = normalized(jnp.asarray(weights, dtype))

@@ -15,6 +15,7 @@ from .._linalg.factors import take
 from .._linalg.weights import normalize
 from .._xla.random import Seed, substream
 from ..densities.components import Components
+from ..models.backgrounds import backgrounds, confined
 from ..models.binding import reads_a_gap
 from ..models.modes import blocks, for_each_mode, given_mode, joined, slot_modes
 from ..models.sighting import sight
@@ -130,7 +131,9 @@ def update(
 ) -> Outcome:
     if not isinstance(model, SwitchingModel):
         return _update_plain(filter, model._modes[0], belief, y, u, seed)
-    inner = filter._per_mode(model._num_modes)
+    inner, raised, fault = filter._per_mode(model._num_modes), jnp.zeros((), y.dtype), first_fault()
+    if model._has_clutter and isinstance(model.observation, tuple):
+        raised, fault = backgrounds(model := confined(model), y, u)
 
     def of_mode(plain: StateSpaceModel, mode: Array, block: Components) -> Outcome:
         before, log_chance = _within(block)
@@ -149,8 +152,8 @@ def update(
     stack, codes, scores, errors = for_each_mode(
         model, "observation", of_mode, blocks(belief, model._num_modes), _is_small(belief, model)
     )
-    log_chances, evidence = normalize(scores)
-    code = first_fault(_first(codes), (evidence == -jnp.inf, Fault.ZERO_LIKELIHOOD))
+    log_chances, evidence = normalize(scores + raised)
+    code = first_fault(_first(codes), fault, (evidence == -jnp.inf, Fault.ZERO_LIKELIHOOD))
     if not model._has_clutter:
         evidence = jnp.where(jnp.all(jnp.isnan(y)), 0, evidence)
     error = None if errors is None else jnp.sum(jnp.exp(log_chances) * errors)

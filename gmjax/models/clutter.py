@@ -16,17 +16,18 @@ from .forms import AbstractNoisyFunction, Additive, Likelihood, NonAdditive, as_
 class Cluttered(eqx.Module):
     """Scans of up to J detections, of which at most one is the target's. There is one target.
 
-    Observations have shape (T, J, m), with rows of NaN in unused places. False detections are a
-    Poisson process. A scan's likelihood is relative to that of clutter alone:
-    1 − P + P Σⱼ p(yⱼ | x) / λ(yⱼ). So it cannot tune `clutter_density`.
+    Observations have shape (T, J, m), with rows of NaN in unused places, or are a list of scans of
+    any lengths. False detections are a Poisson process. A scan's likelihood is relative to that of
+    clutter alone: 1 − P + P Σⱼ p(yⱼ | x) / λ(yⱼ). So it cannot tune `clutter_density`.
 
     Args:
         observation: How the target is seen: `Additive`, `NonAdditive` or `Likelihood`.
         detection_probability: P: a number, or a function of u.
         clutter_density: λ, the expected false detections per unit volume: a number, or a function
             of (y, u). Where it is 0, a detection is certainly the target's.
-        region: For `simulate`: a (low, high) pair for each entry of y, between which clutter
-            falls. By default a box follows the target, and holds half of `max_detections`.
+        region: A (low, high) pair for each entry of y, between which clutter falls. Modes need it
+            if their clutter differs. Without it, `simulate` lets a box follow the target, which
+            holds half of `max_detections`.
         max_detections: For `simulate`: J. By default 32, or what a known `region` needs.
     """
 
@@ -78,7 +79,8 @@ class Cluttered(eqx.Module):
             )
 
     def _chance(self, u: PyTree, like: Array) -> Float[Array, ""]:
-        return setting_at(self.detection_probability, "detection_probability", like.dtype, u)
+        chance = setting_at(self.detection_probability, "detection_probability", like.dtype, u)
+        return jnp.asarray(checks.dusted(chance))
 
     def _densities(self, ys: Float[Array, "j m"], u: PyTree) -> Float[Array, " j"]:
         density = self.clutter_density

@@ -1,9 +1,11 @@
 """Observations as users give them, as arrays that a filter can take."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
@@ -18,33 +20,52 @@ from .state_space import AbstractModel
 
 def as_rows(observations: Any, model: AbstractModel) -> Any:
     """Shape (T, m) or, in clutter, (T, J, m); in the precision that they came in."""
+    if model._has_clutter and isinstance(observations, list | tuple) and observations:
+        observations = _padded(observations)
     ys = checks.numeric(observations, "observations")
     ys = ys if checks.is_traced(ys) else np.asarray(ys)
     rows = ys.shape[0] if ys.ndim else "T"
     if model._has_clutter:
-        return _as_scans(ys, (rows,), "observations")
+        if ys.ndim == 3 and ys.shape[1] == 0:
+            ys = np.full((len(ys), 1, ys.shape[2]), np.nan, ys.dtype)
+        checks.shape(ys, (rows, "J", "m"), "observations", ", since the observation is Cluttered")
+        return in_order(ys)
     ys = ys[:, None] if ys.ndim == 1 else ys
     checks.shape(ys, (rows, "m"), "observations", ", or (T,) for scalar ones")
     return ys
 
 
-def as_row(y: Any, model: AbstractModel) -> Any:
-    """Shape (m,) or, in clutter, (J, m); in the precision that it came in."""
-    y = checks.numeric(np.nan if y is None else y, "y")
+def _padded(scans: Sequence) -> Any:
+    """Scans of any lengths, filled up with rows of NaN."""
+    filled = [_as_scan(scan, f"observations[{t}]") for t, scan in enumerate(scans)]
+    length, width = np.max([scan.shape for scan in filled], 0)
+    xp = jnp if checks.is_traced(filled) else np
+    for t, scan in enumerate(filled):
+        if scan.shape[1] != width and (checks.is_traced(scan) or not np.isnan(scan).all()):
+            checks.shape(scan, ("J", int(width)), f"observations[{t}]", ", like the other scans")
+        room = (0, length - len(scan)), (0, width - scan.shape[1])
+        filled[t] = xp.pad(scan, room, constant_values=np.nan)
+    return xp.stack(filled)
+
+
+def _as_scan(y: Any, name: str) -> Any:
+    y = checks.numeric(np.nan if y is None else y, name)
     y = y if checks.is_traced(y) else np.asarray(y)
-    if model._has_clutter:
-        is_nothing = y.size == 0 or (y.ndim == 0 and not checks.is_traced(y) and np.isnan(y))
-        return _as_scans(np.full((1, 1), np.nan) if is_nothing else y, (), "y")
-    y = y[None] if y.ndim == 0 else y
-    checks.shape(y, ("m",), "y")
+    if y.size == 0 or (y.ndim == 0 and not checks.is_traced(y) and np.isnan(y)):
+        return np.full((1, 1), np.nan, np.float32)
+    checks.shape(y, ("J", "m"), name, ", since the observation is Cluttered")
     return y
 
 
-def _as_scans(ys: Any, lead: tuple, name: str) -> Any:
-    if ys.ndim == len(lead) + 2 and ys.shape[-2] == 0:
-        ys = np.full((*lead, 1, ys.shape[-1]), np.nan, ys.dtype)
-    checks.shape(ys, (*lead, "J", "m"), name, ", since the observation is Cluttered")
-    return in_order(ys)
+def as_row(y: Any, model: AbstractModel) -> Any:
+    """Shape (m,) or, in clutter, (J, m); in the precision that it came in."""
+    if model._has_clutter:
+        return in_order(_as_scan(y, "y"))
+    y = checks.numeric(np.nan if y is None else y, "y")
+    y = y if checks.is_traced(y) else np.asarray(y)
+    y = y[None] if y.ndim == 0 else y
+    checks.shape(y, ("m",), "y")
+    return y
 
 
 def for_model(

@@ -1,11 +1,14 @@
 """Drawing states and observations from a model."""
 
+import contextlib
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._checks import checks
+from .._checks.limits import check_memory
 from .._xla import loops, random
 from .._xla.meshes import jit_on_mesh
 from .._xla.random import Seed, as_seed, derive
@@ -27,12 +30,13 @@ def simulate(
     key: PRNGKeyArray,
     inputs: Any = None,
     return_modes: bool = False,
+    max_bytes: float | None = None,
 ) -> tuple[Array, ...]:
     """Draw x₀ from the prior, and return the states x₁ … x_T and their observations.
 
     Row t of both is made with `inputs[t]`. An observation whose inputs are NaN comes out as NaN,
     which the filters read as missing. With `return_modes`, the modes of a `SwitchingModel` come
-    third, as integers of shape (T,).
+    third, as integers of shape (T,). `max_bytes` is as for `run_filter`.
     """
     if check_model(model)._has_likelihood:
         raise TypeError(
@@ -43,9 +47,19 @@ def simulate(
         raise ValueError("`return_modes` needs a SwitchingModel.")
     num_steps = checks.count(num_steps, "num_steps", least=0)
     inputs = as_inputs(inputs, "inputs", model.prior.means.dtype, num_steps)
+    row = max(model._dimension, _longest_scan(model))
+    sizes = {f"Simulating {num_steps:,} steps": num_steps * row}
+    check_memory(sizes, model.prior.means.dtype.itemsize, max_bytes)
     check_prior(model, model.prior.means.dtype)
     # A stream of its own, so that a filter given the same key does not redraw the true noise.
-    return _simulate(model, num_steps, derive(as_seed(key), 2**31), inputs)[: 2 + return_modes]
+    seed = derive(as_seed(key), 2**31)
+    # Unused rows of a scan, and entries whose inputs are missing, are NaN on purpose.
+    with jax.debug_nans(False) if jax.debug_nans.value else contextlib.nullcontext():
+        return _simulate(model, num_steps, seed, inputs)[: 2 + return_modes]
+
+
+def _longest_scan(model: AbstractModel) -> int:
+    return max(getattr(mode.observation, "max_detections", 1) for mode in model._modes)
 
 
 def _move(model: StateSpaceModel, state: Float[Array, " d"], u: PyTree, seed: Seed) -> Array:
@@ -69,6 +83,10 @@ def _mode(log_chances: Float[Array, " s"], seed: Seed) -> Array:
 def _simulate(model: AbstractModel, num_steps: int, seed: Seed, inputs: PyTree) -> tuple:
     dtype = model.prior.means.dtype
     model, (prior, valid) = prepare(model, dtype)
+    if isinstance(model, SwitchingModel) and model._has_clutter:
+        forms, longest = model._each(model.observation), _longest_scan(model)
+        forms = tuple(checks.altered(form, max_detections=longest) for form in forms)
+        model = checks.altered(model, observation=forms)
 
     def half_step(part: Any, state: Array, mode: Any, u: PyTree, seed: Seed) -> Array:
         draw = _move if part == "dynamics" else _look

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._checks.status import Fault, first_fault
 from .._linalg import linalg as la
 from .._linalg.angles import wrap
+from .._xla.continuity import jumps
 from .._xla.fusion import stored
 from .._xla.linearity import is_affine
 from .._xla.random import Seed
@@ -20,6 +21,9 @@ from .sighting import Sighting
 
 _MAX_TURN = 3.0
 """How far a point may lie from its mean in an angle: just short of π, where it would alias."""
+
+_NEAR = 1 / 64
+"""The share of an offset at which an output's rate of turning is read."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,9 +80,29 @@ class StepFunction:
             # Points of a very wide angle are drawn in, and their deviations scaled back up.
             turn = jnp.max(jnp.abs(self._turns(offsets)), (0, 1), keepdims=True)
             shrink = _MAX_TURN / jnp.maximum(turn, _MAX_TURN)
-        offsets = la.join([jnp.zeros_like(offsets[:, :1]), offsets * shrink], 1)
-        outputs = self(means[:, None] + offsets)
-        return outputs[:, 0], wrap(outputs[:, 1:] - outputs[:, :1], self.angles) / shrink
+        middle, deviations = self._unwrapped(means, offsets * shrink)
+        return middle, deviations / shrink
+
+    def _unwrapped(self, means: Array, offsets: Array) -> tuple[Array, Array]:
+        """An angle may differ by more than half a turn, as after a wide rate has moved it."""
+
+        def differences(*parts: Array) -> tuple[Array, Array]:
+            outputs = self(means[:, None] + la.join([jnp.zeros_like(offsets[:, :1]), *parts], 1))
+            return outputs[:, 0], outputs[:, 1:] - outputs[:, :1]
+
+        like = jax.ShapeDtypeStruct(means.shape[:1], means.dtype)
+        if not self.angles or not (kinds := jumps(self.fn, like)):
+            return differences(offsets)
+        if kinds == {"atan2"} and self.sighting is not None:
+            # A bearing turns by less than half a turn along any line.
+            middle, found = differences(offsets)
+            return middle, wrap(found, self.angles)
+        # The function may have wrapped its outputs. If they turn evenly, the turns are put back.
+        middle, found = differences(offsets, _NEAR * offsets)
+        found, near = jnp.split(wrap(found, self.angles), 2, 1)
+        excess = jax.lax.stop_gradient(near / _NEAR - found)
+        miss = wrap(excess, self.angles)
+        return middle, found + jnp.where(jnp.abs(miss) < 1, excess - miss, 0)
 
     def _turns(self, offsets: Float[Array, "n p *b"]) -> Float[Array, "angles p *b"]:
         return offsets[np.array(self.state_angles)]

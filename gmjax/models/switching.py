@@ -103,12 +103,13 @@ class SwitchingModel(AbstractModel):
 
 def _logs(rows: Array) -> tuple[Array, Bool[Array, ""]]:
     """The logarithms of probabilities, and whether they are valid."""
+    rows = jnp.asarray(checks.dusted(rows))
     sums = jnp.sum(rows, -1, keepdims=True)
     return safe_log(rows / sums), jnp.all((rows >= 0) & (jnp.abs(sums - 1) <= 2 * _SLACK))
 
 
 def _probabilities(value: Any, name: str, ndim: int) -> Array:
-    array = checks.numeric(value, name)
+    array = checks.dusted(checks.numeric(value, name))
     checks.shape(array, (array.shape[-1:] if array.size and array.ndim else ("S",)) * ndim, name)
     if not checks.is_traced(array):
         known = np.atleast_2d(np.asarray(array, float))

@@ -144,8 +144,9 @@ def _through_flow(
     rule: AbstractRule, flow: Flow, means: Array, factors: Array
 ) -> tuple[Fit | None, Float[Array, "d d *b"]]:
     """The tangent, if that is the rule's line, and the factor of each component's noise."""
-    ends, jacobians, noise_factors = flow.passage(means, rule._is_taylor and factors.size > 0)
-    if not rule._is_taylor:
+    is_tangent = rule._is_taylor or flow.is_affine(len(means))
+    ends, jacobians, noise_factors = flow.passage(means, is_tangent and factors.size > 0)
+    if not is_tangent:
         return None, noise_factors
     slope = noise_factors[:, :0] if jacobians is None else la.matmul(jacobians, factors)
     return Fit(ends, slope, slope[:, :0]), noise_factors

@@ -54,6 +54,7 @@ def transform(
     tolerance: ArrayLike | None = None,
     rule: AbstractRule = Cubature(),
     throw: bool = True,
+    max_bytes: float | None = None,
 ) -> TransformResult:
     """The density of `fn(x)`, plus noise, for x drawn from a mixture.
 
@@ -70,6 +71,7 @@ def transform(
         tolerance: Splitting stops at this error estimate; by default 0.001 / num_components.
         rule: How each piece goes through `fn`.
         throw: Whether to raise a `FilterError` on failure, or only report it in `status`.
+        max_bytes: As for `run_filter`.
     """
     checks.instance(mixture, GaussianMixture, "mixture", "a GaussianMixture")
     checks.instance(rule, AbstractRule, "rule", "a rule, such as gm.Cubature()")
@@ -79,7 +81,7 @@ def transform(
         noise = as_covariance(noise, "noise")
     count, d = mixture.means.shape[-2:]
     sizes = {f"Splitting for {size:,} components": workspace(count, d, _budget(size))}
-    check_memory(sizes, mixture.means.dtype.itemsize, None)
+    check_memory(sizes, mixture.means.dtype.itemsize, max_bytes)
     result = _transform(mixture, fn, size, noise, checks.indices(angles, "angles"), tolerance, rule)
     warn_of_transform(result.error_estimate)
     return throw_if_failed(result, result.status) if throw else result

@@ -43,13 +43,18 @@ def _rounding(x: Array) -> Array:
 
 
 def bends_in_noise(fn: StepFunction, joint: Joint) -> Bool[Array, ""]:
-    """Whether a typical value of the noise moves an output otherwise than the linear fit says."""
+    """Whether some values of the noise move an output otherwise than the linear fit says."""
     mean, _, gain = joint.output
-    probe = jnp.asarray(np.cos(np.arange(fn.noise.dimension) + 0.5), mean.dtype)
-    noise = fn.noise.means + la.matvec(fn.noise.factors, probe[:, None])
-    actual = fn.apply(joint.state.means, la.lift(noise, mean.ndim))
-    error = wrap(actual - mean - la.matvec(gain, la.lift(probe, mean.ndim)), fn.angles)
-    return jnp.any(jnp.abs(error) > 1e-3 * jnp.sqrt(la.total(gain**2, 1)) + _rounding(mean))
+    spread, turns = jnp.sqrt(la.total(gain**2, 1)), np.arange(fn.noise.dimension)
+
+    def bends(probe: Array) -> Array:
+        noise = fn.noise.means + la.matvec(fn.noise.factors, probe[:, None])
+        actual = fn.apply(joint.state.means, la.lift(noise, mean.ndim))
+        error = wrap(actual - mean - la.matvec(gain, la.lift(probe, mean.ndim)), fn.angles)
+        return jnp.any(jnp.abs(error) > 1e-3 * spread + _rounding(mean))
+
+    probes = np.array([np.cos(turns + 0.5), 4 * np.cos(2 * turns + 0.3)])
+    return jnp.any(jax.vmap(bends)(jnp.asarray(np.vstack([probes, -probes]), mean.dtype)))
 
 
 def invert_noise(

@@ -1,0 +1,77 @@
+"""What a scan's clutter says about the mode, where the modes differ in their clutter.
+
+Each mode's likelihood is relative to its own clutter alone, so the modes are compared only after
+the likelihood of that has been put back.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from .._checks import checks
+from .._checks.status import Fault, first_fault
+from .._linalg.weights import log_sum
+from .clutter import Cluttered
+from .forms import setting_at
+from .inputs import HARMLESS, fill_gaps
+from .switching import SwitchingModel
+
+
+def _within(density: Any, bounds: Float[Array, "m 2"], y: Float[Array, " m"], u: PyTree) -> Array:
+    is_inside = jnp.all((bounds[:, 0] <= y) & (y <= bounds[:, 1]))
+    return jnp.where(is_inside, setting_at(density, "clutter_density", y.dtype, y, u), 0)
+
+
+def confined(model: SwitchingModel) -> SwitchingModel:
+    """If the modes' regions differ, none has clutter outside its own."""
+    forms = model._each(model.observation)
+    if len(regions := {form.region for form in forms}) == 1 or None in regions:
+        return model
+
+    def confine(form: Cluttered) -> Cluttered:
+        density = jax.tree_util.Partial(_within, form.clutter_density, np.array(form.region))
+        return checks.altered(form, clutter_density=density)
+
+    return checks.altered(model, observation=tuple(map(confine, forms)))
+
+
+@functools.cache
+def _evenly(m: int) -> Float[np.ndarray, "1024 m"]:
+    from scipy.stats import qmc
+
+    return qmc.Sobol(m, scramble=False).random(1024) + 1 / 2048
+
+
+def _expected_count(form: Cluttered, u: PyTree, like: Float[Array, "j m"]) -> Float[Array, ""]:
+    bounds = np.array(form.region)
+    checks.shape(bounds, (like.shape[1], 2), "region", " to match the observation")
+    places = _evenly(len(bounds))[: None if callable(form.clutter_density) else 1]
+    points = jnp.asarray(bounds[:, :1].T + places * np.diff(bounds).T, like.dtype)
+    return jnp.mean(form._densities(points, u)) * float(np.diff(bounds).prod())
+
+
+def backgrounds(
+    model: SwitchingModel, scan: Float[Array, "j m"], u: PyTree
+) -> tuple[Float[Array, " s"], Int[Array, ""]]:
+    """What each mode's log-likelihood is raised by, and a fault. Modes that agree get 0."""
+    forms = [model._watched(form) for form in model.observation]
+    present = ~jnp.any(jnp.isnan(scan), 1)
+    scan = jnp.where(present[:, None], scan, jnp.where(present[0], scan[:1], HARMLESS))
+    chances = jnp.stack([form._chance(u, scan) for form in forms])
+    u = fill_gaps(u, jnp.any(present))
+    densities = jnp.stack([form._densities(scan, u) for form in forms])
+    # An empty scan counts as not taken only if no mode can miss the target.
+    is_ruled_out = (chances == 1) & ~jnp.any(present) & jnp.any(chances < 1)
+    if any(form.region is None for form in forms):
+        differ = jnp.abs(densities - densities[:1]) > 1e-6 * densities[:1]
+        scores, code = 0 * chances, first_fault((jnp.any(differ), Fault.CLUTTER_WITHOUT_REGION))
+    else:
+        logs = jnp.log(jnp.where(present[None] & (densities > 0), densities, 1))
+        scores = jnp.sum(logs, 1) - jnp.stack([_expected_count(form, u, scan) for form in forms])
+        scores, code = scores - log_sum(scores) + math.log(len(forms)), first_fault()
+    return jnp.where(is_ruled_out, -jnp.inf, scores), code
