@@ -22,6 +22,14 @@ def pytest_addoption(parser):
     default = Path(__file__).resolve().parents[2] / "shared" / "data"
     parser.addoption("--data", type=Path, default=default, help="folder of the robot logs")
     parser.addoption("--long", action="store_true", help="run 100,000 steps of slow filters too")
+    parser.addoption("--laws", type=int, default=1, help="drawn cases for each of the laws")
+
+
+def pytest_generate_tests(metafunc):
+    if metafunc.definition.path.parent.name == "laws" and "seed" in metafunc.fixturenames:
+        seeds = range(metafunc.config.getoption("--laws"))
+        group = pytest.mark.xdist_group
+        metafunc.parametrize("seed", [pytest.param(i, marks=group(f"laws{i}")) for i in seeds])
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -80,9 +80,9 @@ sharded = jax.device_put(ys, NamedSharding(mesh, P("runs")))
 for filter in eval(sys.argv[1]):
     run = jax.vmap(lambda y: gm.run_filter(filter, model, y, inputs, key).means)
     expected = run(ys)
-    assert_allclose(run(sharded), expected, rtol=1e-5)
+    assert_allclose(run(sharded), expected, rtol=1e-6)
     mapped = jax.shard_map(run, mesh=mesh, in_specs=P("runs"), out_specs=P("runs"))
-    assert_allclose(jax.jit(mapped)(sharded), expected, rtol=1e-5)
+    assert_allclose(jax.jit(mapped)(sharded), expected, rtol=1e-6)
     if sys.argv[2] == "brief":
         continue
 
@@ -102,8 +102,8 @@ for filter in eval(sys.argv[1]):
         found = jax.jit(run)(sharded)
         assert found.sharding.spec[0] == "runs"
         assert_allclose(found, expected, rtol=1e-6)
-        assert_allclose(slope(run)(sharded), slopes, rtol=1e-5)
-        assert_allclose(slope(mapped)(sharded), slopes, rtol=1e-5)
+        assert_allclose(slope(run)(sharded), slopes, rtol=1e-6)
+        assert_allclose(slope(mapped)(sharded), slopes, rtol=1e-6)
         assert_allclose(jax.vmap(online)(sharded), expected[:, 0], rtol=1e-6)
         each = jax.shard_map(jax.vmap(online), in_specs=P("runs"), out_specs=P("runs"))
         assert_allclose(jax.jit(each)(sharded), expected[:, 0], rtol=1e-6)

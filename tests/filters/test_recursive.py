@@ -227,21 +227,28 @@ def test_a_state_passes_between_filters_with_and_without_an_estimate():
 @pytest.mark.study
 def test_the_gradient_is_that_of_the_true_likelihood():
     model, inputs = gm.problems.growth_model(6)
-    ys = gm.simulate(model, 6, key=jax.random.key(0), inputs=inputs)[1]
 
-    def varied(scales):
+    def varied(scales, ys):
         noises = scales[0] * model.dynamics.noise, scales[1] * model.observation.noise
         changed = eqx.tree_at(lambda m: (m.dynamics.noise, m.observation.noise), model, noises)
         return changed, ys, scales[2] * inputs
 
-    def truth(scales):
-        return exact.on_a_line(*varied(scales), size=900).log_likelihoods.sum()
+    def truth(*both):
+        return exact.on_a_line(*varied(*both), size=900).log_likelihoods.sum()
 
-    found = jax.grad(lambda s: gm.run_filter(gm.RecursiveAGSF(), *varied(s)).log_likelihood)(
-        np.ones(3)
+    def score(*both):
+        return gm.run_filter(gm.RecursiveAGSF(), *varied(*both)).log_likelihood
+
+    # The pieces' ripple gives each run an error of its own, whatever the size of its gradient.
+    slope, steps = jax.jit(jax.grad(score)), 1e-4 * np.eye(3)
+    runs = [gm.simulate(model, 6, key=jax.random.key(i), inputs=inputs)[1] for i in range(8)]
+    found = np.array([slope(np.ones(3), ys) for ys in runs])
+    expected = (
+        np.array([[truth(1 + h, ys) - truth(1 - h, ys) for h in steps] for ys in runs]) / 2e-4
     )
-    expected = [(truth(1 + step) - truth(1 - step)) / 2e-4 for step in 1e-4 * np.eye(3)]
-    assert_allclose(found, expected, rtol=0.1, atol=0.05)
+    assert np.all(
+        np.linalg.norm(found - expected, axis=0) < 0.15 * np.linalg.norm(expected, axis=0)
+    )
 
 
 @pytest.mark.study

@@ -58,21 +58,21 @@ def test_every_spelling_of_a_gap(ys):
 @pytest.mark.parametrize(
     "ys",
     [
-        [[1, 1], None, [pd.NA, 2]],
-        [np.ones(2), np.nan, np.ma.masked_equal([0, 2], 0)],
-        pd.DataFrame([[1, 1], [None, None], [None, 2]], dtype="Int64").to_numpy(),
+        [[1, 1], None, [pd.NA, 5]],
+        [np.ones(2), np.nan, np.ma.masked_equal([0, 5], 0)],
+        pd.DataFrame([[1, 1], [None, None], [None, 5]], dtype="Int64").to_numpy(),
     ],
     ids=["list", "arrays", "table"],
 )
 def test_gaps_in_rows_batch_and_online(ys):
-    model, filter = walk(np.zeros(2)), gm.EKF()
-    expected = [[2 / 3, 2 / 3], [2 / 3, 2 / 3], [2 / 3, 2 / 3 + 8 / 11 * 4 / 3]]
+    model, filter = walk(np.full(2, 4.0)), gm.EKF()
+    expected = [[2, 2], [2, 2], [2, 2 + 8 / 11 * 3]]
     assert_allclose(means(ys, model=model), expected)
     state = filter.init(model)
     for y, mean in zip(ys, expected, strict=True):
         state = filter.update(model, filter.predict(model, state), y)[0]
         assert_allclose(state.density.mean(), mean)
-    assert_array_equal(means([None, None], model=model), np.zeros((2, 2)))
+    assert_array_equal(means([None, None], model=model), np.full((2, 2), 4))
 
 
 @pytest.mark.parametrize("inputs", [MASKED, MASKED.astype(int), [3.0, pd.NA], [3, None]], ids=repr)
