@@ -5,7 +5,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import curved_case
 from numpy.testing import assert_allclose
 
 import gmjax as gm
@@ -73,22 +72,27 @@ def test_predicting_twice_with_modes_and_forecasting_from_there(filter):
     assert_allclose(ahead.means[0], -0.2 * 1.75 - 0.16 * 1.5 - 0.128, atol=0.03)
 
 
-@pytest.mark.parametrize(
-    "filter",
-    [gm.RecursiveAGSF(8, rule=gm.Iterated(gm.Cubature())), gm.AGSF(8, rule=gm.Iterated())],
-    ids=["recursive", "AGSF"],
-)
-def test_iterated_rules_inside_splitting_filters_with_mixture_noise(filter):
-    plain, ys, inputs = curved_case(steps=4)
-    ys[2, 0] = np.nan
-    r = np.asarray(plain.observation.noise)
-    sensor = gm.Additive(
-        plain.observation.fn, gm.GaussianMixture([0.7, 0.3], [[0, 0], [0.5, 0]], [r, 4 * r])
+@pytest.mark.parametrize("kind", [gm.RecursiveAGSF, gm.AGSF])
+@pytest.mark.filterwarnings("ignore::gmjax.AccuracyWarning")
+def test_iterated_rules_inside_splitting_filters_with_mixture_noise(kind):
+    """The posterior lies beyond the last piece, where only iterating can reach it."""
+
+    def look(x, u):
+        return jnp.stack([jnp.exp(x[0]), x[0] + x[1]])
+
+    r, y = np.array([[1, 0.2], [0.2, 0.5]]), np.array([np.exp(9), 10])
+    noise = gm.GaussianMixture([0.7, 0.3], [[0, 0], [2, 0.5]], [r, 4 * r])
+    prior = gm.gaussian([0.0, 0.0], [[1, 0.3], [0.3, 1]])
+    model = gm.StateSpaceModel(prior, gm.Additive(stay, 0.0), gm.Additive(look, noise))
+    axes = np.linspace(8.998, 9.002, 400), np.linspace(-5, 8, 400)
+    grid = np.stack(np.meshgrid(*axes), -1).reshape(-1, 2)
+    masses = np.asarray(prior.prob(grid) * noise.prob(y[None] - jax.vmap(look)(grid, None)))
+    mean, scales = masses @ grid / masses.sum(), np.diag(np.cov(grid.T, aweights=masses)) ** 0.5
+    iterated, plain = (
+        np.abs((gm.run_filter(kind(8, rule=rule), model, y[None]).means[0] - mean) / scales).max()
+        for rule in (gm.Iterated(gm.Cubature()), gm.Cubature())
     )
-    model = gm.StateSpaceModel(plain.prior, plain.dynamics, sensor)
-    truth = gm.run_filter(gm.BootstrapFilter(100_000), model, ys, inputs, KEY)
-    errors = (gm.run_filter(filter, model, ys, inputs).means - truth.means) / truth.variances**0.5
-    assert np.abs(errors).max() < 0.3
+    assert iterated < 0.3 and plain > 10
 
 
 def test_a_likelihood_forecasts_no_observation_and_its_paths_follow_the_smoother():
@@ -111,3 +115,4 @@ def test_no_false_alarm_from_jax_debug_nans():
     scans = np.array([[0.3, 2], [np.nan, np.nan]])[..., None]
     with jax.debug_nans(True):
         assert gm.run_smoother(gm.IMM(), model, scans).status.ok
+        assert np.isnan(gm.simulate(model, 3, key=KEY)[1]).any()

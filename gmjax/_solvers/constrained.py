@@ -1,7 +1,7 @@
 """A trust-region Newton solver for optimistix, for small problems with equality constraints."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -91,7 +91,7 @@ class ConstrainedNewton(optx.AbstractMinimiser):
 
     atol: float
     rtol: float
-    norm: ClassVar[Callable] = staticmethod(optx.max_norm)  # type: ignore[misc]
+    norm: Callable = optx.max_norm
 
     def minimize(self, problem: Problem, start: Array, max_steps: int) -> tuple[Array, Search]:
         solution = optx.minimise(
@@ -115,7 +115,7 @@ class ConstrainedNewton(optx.AbstractMinimiser):
 
     def terminate(  # type: ignore[override]
         self, fn: Callable, y: Array, args: None, options: dict, state: Search, tags: Any
-    ) -> tuple[Array, optx.RESULTS]:
+    ) -> tuple[Array, Any]:
         return self._is_solved(state) | ~(state.radius > self.atol), optx.RESULTS.successful
 
     def postprocess(  # type: ignore[override]

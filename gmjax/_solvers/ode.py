@@ -72,7 +72,7 @@ class _Control(diffrax.PIDController):
 
 
 @jax.custom_jvp
-def _has_derivative(x: Array) -> Bool[Array, ""]:
+def _has_derivative(x: Array) -> Any:
     return jnp.zeros((), bool)
 
 
@@ -111,11 +111,11 @@ def solve(
     def allowed(z: State) -> State:
         return (floors + rtol * sizes(lax.stop_gradient(start), z * unit)) / unit
 
-    def field(time: Array, z: State, _: None) -> State:
+    def field(time: Any, z: State, _: None) -> State:
         found = guarded(jnp.asarray(time, start.dtype), z.astype(start.dtype) * unit)
         return (found / unit).astype(z.dtype)
 
-    options = {"dtmin": 1e-14, "force_dtmin": False} if implicit else {}
+    options: dict = {"dtmin": 1e-14, "force_dtmin": False} if implicit else {}
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(field),
         solver,

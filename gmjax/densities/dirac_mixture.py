@@ -32,7 +32,7 @@ class DiracMixture(AbstractMixture):
     points: Float[Array, "l d"]
     weights: Float[Array, " l"]
     angles: tuple[int, ...] = eqx.field(static=True)
-    _is_sample: bool = eqx.field(static=True, default=False, repr=False)
+    _is_sample: bool = eqx.field(static=True, default=False, repr=False, kw_only=True)
     _stored_as: ClassVar[str] = "DiracMixture"
 
     def __init__(self, points: Any, weights: Any = None, *, angles: Sequence[int] = ()):

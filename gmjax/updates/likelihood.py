@@ -1,6 +1,7 @@
 """The likelihood of an observation at given states, for every form of observation."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from .._linalg.weights import log_sum
 from .._xla import linearity, loops
 from ..densities.dirac_mixture import particles
 from ..models.binding import observation_at
-from ..models.forms import Likelihood, NonAdditive, at_each_point
+from ..models.forms import Likelihood, at_each_point
 from ..models.inputs import fill_gaps
 from ..models.sighting import Sighting
 from ..models.state_space import StateSpaceModel
@@ -22,7 +23,7 @@ from .inversion import invert_noise
 from .kalman import weigh
 
 
-def _is_affine_in_noise(form: NonAdditive, fn: StepFunction, x: Float[Array, " d"]) -> bool:
+def _is_affine_in_noise(form: Any, fn: StepFunction, x: Float[Array, " d"]) -> bool:
     return linearity.is_affine(lambda v: jnp.asarray(form.fn(x, v, fn.u)), fn.noise.means[:, 0])
 
 

@@ -100,13 +100,19 @@ def test_an_outlier_of_1000_deviations_is_survived_and_forgotten(contestant, dty
     case.observations[1, 0] += 1000 * math.sqrt(0.8 + 1)
     result, (means, _, scores) = run(contestant, case), exact_answer(case)
     assert_sound(result)
-    errors = np.linalg.norm(result.means - means, axis=1) / np.linalg.norm(means[1])
-    assert errors[-1] < 0.02
+    # Forty plain steps later, it is as accurate as if nothing had happened.
+    plain, later = situation(contestant.dimension, dtype), result
+    for _ in range(4):
+        later = run(contestant, plain, state=later.final_state)
+    rows = [(case.observations, case.inputs), *[(plain.observations, plain.inputs)] * 4]
+    ys, inputs = jax.tree.map(lambda *x: np.concatenate(x), *rows)
+    answer = exact_answer(case._replace(observations=ys, inputs=inputs))
+    assert_near(later, [x[-10:] for x in answer], contestant.error or 1e-5)
     if contestant.is_gaussian:
         # So far out, a mixture has the tails of its own components.
         slack = 1e-3 if contestant.error == 0 else 0.25
         assert_allclose(result.log_likelihoods[1], scores[1], rtol=slack)
-        assert errors[1] < slack
+        assert np.linalg.norm(result.means[1] - means[1]) < slack * np.linalg.norm(means[1])
         return
     # Samples have no tails: they go to their cloud's edge, where the noise must explain the rest.
     h, y = case.inputs["H"][1], case.observations[1].copy()

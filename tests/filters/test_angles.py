@@ -72,3 +72,31 @@ def test_sigma_points_of_an_unknown_heading_do_not_alias(rule):
     result = gm.run_filter(gm.GSF(1, rule()), model, [np.nan, 2.0])
     assert_allclose(result.covariances[0, 0, 0], np.pi**2)
     assert_allclose(result.means[1, 0], 2 * np.pi**2 / (np.pi**2 + 0.01))
+
+
+def wrapped(angle):
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+@pytest.mark.parametrize(
+    ("filter", "wrap"),
+    [
+        (gm.UKF(), lambda angle: angle),
+        (gm.UKF(), wrapped),
+        (gm.UKF(), lambda angle: jnp.arctan2(jnp.sin(angle), jnp.cos(angle))),
+        pytest.param(gm.RecursiveAGSF(16), lambda angle: angle, marks=pytest.mark.study),
+        pytest.param(gm.RecursiveAGSF(16), wrapped, marks=pytest.mark.study),
+    ],
+)
+def test_a_rate_that_may_turn_its_angle_by_more_than_half_a_turn(filter, wrap):
+    model = gm.StateSpaceModel(
+        gm.gaussian([0.0, 0.0], [0.01, 10.0]),
+        gm.Additive(lambda x, u: jnp.stack([wrap(x[0] + x[1]), x[1]]), 1e-4, angles=[0]),
+        gm.Additive(lambda x, u: x[0], 0.01, angles=[0]),
+    )
+    found = gm.run_filter(filter, model, [0.3]).final_state.density
+    # Rates that differ by whole turns fit the reading alike.
+    rates, variances = wrapped(found.means[:, 1]), found.covariances[:, 1, 1]
+    mean = found.weights @ rates
+    spread = (found.weights @ (variances + (rates - mean) ** 2)) ** 0.5
+    assert_allclose([mean, spread], [0.2994, 0.142], atol=0.01)

@@ -101,3 +101,17 @@ def test_localisation_refuses_what_it_cannot_serve():
         gm.run_filter(gm.EnKF(5, localization=gm.Localization(1, [0, 2])), model, ys, inputs, KEY)
     with pytest.raises(ValueError, match="3 members cannot be smoothed"):
         gm.run_smoother(gm.EnKF(3), model, ys, inputs, KEY)
+
+
+def test_a_small_ensemble_reports_an_unbiased_variance(tmp_path):
+    model = exact.sensor_model(lambda x, u: x, 1.0, 1.0)
+    results = jax.vmap(lambda key: gm.run_filter(gm.EnKF(5), model, [np.nan], key=key))(
+        jax.random.split(KEY, 4000)
+    )
+    assert_allclose(results.variances.mean(), 1, atol=0.04)
+    gm.save(tmp_path / "state", jax.tree.map(lambda x: x[0], results.final_state))
+    assert_allclose(gm.load(tmp_path / "state").density.covariance(), results.covariances[0, 0])
+
+
+def test_the_mixture_takes_its_inflation_by_position():
+    assert gm.EnGMF(40, None, 6, 1.25).inflation == 1.25

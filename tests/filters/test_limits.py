@@ -33,3 +33,11 @@ def test_the_history_counts():
     assert gm.run_filter(*arguments, max_bytes=1e6).status.ok
     with pytest.raises(ValueError, match="`max_bytes` must be a positive number"):
         gm.run_filter(*arguments, max_bytes="8 GB")
+
+
+def test_simulate_and_transform_take_a_limit_too():
+    model = linear_case()[0]
+    with pytest.raises(ValueError, match="Simulating 1,000 steps.*`max_bytes`"):
+        gm.simulate(model, 1000, key=jax.random.key(0), max_bytes=1000)
+    with pytest.raises(ValueError, match="Splitting for 32 components.*`max_bytes`"):
+        gm.transform(model.prior, lambda x: x, 32, max_bytes=1000)

@@ -167,3 +167,11 @@ def test_theorem_3_rho_of_one_is_the_gaussian_sum_filter(rng):
     assert_allclose(ours.log_likelihoods, gsf.log_likelihoods)
     assert_allclose(ours.means, gsf.means)
     assert gm.isd(ours.final_state.density, gsf.final_state.density) < 1e-10
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_noise_that_bends_on_one_side_does_not_pass_for_affine(side):
+    sensor = gm.NonAdditive(lambda x, v, u: x + jnp.where(side * v > 0, 3 * v, v), 1.0)
+    model = gm.StateSpaceModel(gm.gaussian(0.0, 0.0), gm.Additive(lambda x, u: x, 0.0), sensor)
+    result = gm.run_filter(gm.BootstrapFilter(10), model, [3.0 * side], key=KEY)
+    assert_allclose(result.log_likelihood, -0.5 - np.log(3 * (2 * np.pi) ** 0.5))

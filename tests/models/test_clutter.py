@@ -136,3 +136,30 @@ def test_wrong_input_names_the_argument():
     scans[3, 1, 0] = np.nan
     with pytest.raises(gm.FilterError, match="step 3.*partly NaN"):
         gm.run_filter(gm.EKF(), model, scans, inputs)
+
+
+def test_a_list_of_scans_of_any_lengths_is_as_if_padded():
+    model, scans, inputs, *_ = case()
+    ragged = [scan[~np.isnan(scan[:, 0])].tolist() for scan in scans]
+    assert [len(scan) for scan in ragged] == [3, 0, 1, 2]
+    found, expected = (gm.run_filter(gm.EKF(), model, ys, inputs) for ys in (ragged, scans))
+    assert_array_equal(found.means, expected.means)
+    with pytest.raises(ValueError, match=r"observations\[2\].*like the other scans"):
+        gm.run_filter(gm.EKF(), model, [*ragged[:2], [[1.0]], ragged[3]], inputs)
+
+
+def test_the_size_of_a_scan_tells_modes_whose_clutter_differs():
+    def model(**options):
+        form = gm.Additive(lambda x, u: x, 1.0)
+        sensors = [gm.Cluttered(form, 0.9, rate, **options) for rate in (0.05, 1.0)]
+        return gm.SwitchingModel(gm.gaussian(0.0, 1.0), form, sensors, np.full((2, 2), 0.5))
+
+    rates = np.array([0.05, 1.0])
+    for count in (21, 7, 1):
+        scan = np.linspace(-9, 9, count)
+        targets = np.sum(np.exp(-(scan**2) / 6)) / (6 * np.pi) ** 0.5
+        odds = np.exp(-20 * rates) * rates**count * (0.1 + 0.9 * targets / rates)
+        result = gm.run_filter(gm.IMM(), model(region=[-10, 10]), [scan[:, None]])
+        assert_allclose(result.mode_probabilities[0], odds / odds.sum(), rtol=1e-6)
+    with pytest.raises(gm.FilterError, match="differ in `clutter_density`.*`region`"):
+        gm.run_filter(gm.IMM(), model(), [scan[:, None]])

@@ -259,3 +259,20 @@ def test_wrong_input_names_the_argument():
     for filter in (gm.EKF(), gm.ProgressiveFilter(2), gm.EnKF(10), gm.BlobFilter(np.eye(2), 4)):
         with pytest.raises(TypeError, match="SwitchingModel. Use gm.IMM"):
             gm.run_filter(filter, model, ys, key=KEY)
+
+
+def test_probabilities_that_rounding_made_negative_are_zero():
+    form = gm.Additive(lambda x, u: x, 1.0)
+
+    def chances(rest):
+        row = [0.8, 0.2, rest]
+        model = gm.SwitchingModel(gm.gaussian(0.0, 1.0), form, form, [row] * 3, row)
+        return gm.run_filter(gm.IMM(), model, [0.5], throw=False).mode_probabilities[0]
+
+    assert 1 - 0.8 - 0.2 < 0
+    assert_allclose(
+        [run(1 - 0.8 - 0.2) for run in (chances, jax.jit(chances))], [[0.8, 0.2, 0]] * 2
+    )
+    assert gm.GaussianMixture([0.8, 0.2, 1 - 0.8 - 0.2], [0.0, 1, 2], [1.0, 1, 1]).weights[2] == 0
+    with pytest.raises(ValueError, match="`transition`"):
+        chances(-1e-4)

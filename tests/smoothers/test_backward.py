@@ -67,14 +67,12 @@ def test_every_other_filter_has_a_backward_pass(filter, error, options):
 
 
 def test_particles_name_another_filter_where_they_cannot_be_smoothed():
-    model, *data, _ = linear_case(d=2)
-    filter = gm.BootstrapFilter(20_000)
-    with pytest.raises(gm.FilterError, match="every direction.*RecursiveAGSF"):
-        gm.run_smoother(filter, model, *data, KEY)
-    coast = gm.Additive(lambda x, u: jnp.stack([x[0] + x[1], x[1]]), [1e-12, 1.0])
-    slow = gm.StateSpaceModel(model.prior, coast, gm.Additive(lambda x, u: x[0], 9.0))
-    with pytest.raises(gm.FilterError, match="same few particles.*RecursiveAGSF"):
-        gm.run_smoother(gm.BootstrapFilter(200), slow, np.zeros(400), key=KEY)
+    prior, sensor = gm.gaussian([0.0, 0.0], 1.0), gm.Additive(lambda x, u: x[0], 9.0)
+    for noise, cause in ((0.0, "every direction"), (1e-12, "too small")):
+        coast = gm.Additive(lambda x, u: jnp.stack([x[0] + x[1], x[1]]), [noise, 1.0])
+        model = gm.StateSpaceModel(prior, coast, sensor)
+        with pytest.raises(gm.FilterError, match=f"few particles.*{cause}.*RecursiveAGSF"):
+            gm.run_smoother(gm.BootstrapFilter(200), model, np.zeros(400), key=KEY)
 
 
 def test_mixture_noise_against_all_histories():

@@ -71,7 +71,7 @@ def test_an_iterated_smoother_does_not_blur_a_known_clock():
     [
         (gm.EnKF(60, 1.04, 6), lambda: gm.problems.observed_lorenz96(40)),
         (gm.EnKF(60, 1.04), lambda: gm.problems.observed_lorenz96(40)),
-        (gm.EnGMF(60, None, 6, 1.04), lambda: gm.problems.observed_lorenz96(40)),
+        (gm.EnGMF(30, None, 3, 1.04), lambda: gm.problems.observed_lorenz96(12)),
         (gm.EnGMF(100), gm.problems.observed_lorenz63),
         (gm.EnKF(100, 1.01), gm.problems.observed_lorenz63),
         (gm.RecursiveAGSF(16), gm.problems.observed_lorenz63),

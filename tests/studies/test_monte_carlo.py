@@ -184,6 +184,22 @@ def test_saved_mixtures_and_unreadable_files(tmp_path):
         gm.load(path)
 
 
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"means": np.zeros((3, 1))}, r"`means` has shape \(3, 1\)"),
+        ({"covariances": np.ones((1, 1, 2))}, "`covariances` has shape"),
+        ({"means": np.zeros((1, 1), int)}, "`means` has the dtype int"),
+        ({"weights": np.array(1.0)}, "`weights` has shape"),
+    ],
+)
+def test_arrays_that_do_not_fit_together_are_refused(tmp_path, changes, message):
+    gm.save(path := tmp_path / "mixture.npz", gm.gaussian(0.0, 1.0))
+    np.savez(path, **dict(np.load(path)) | changes)
+    with pytest.raises(gm.StorageError, match=f"damaged: {message}"):
+        gm.load(path)
+
+
 def test_files_of_format_version_1_still_open(tmp_path):
     """These files were written by the first release. Never write them anew."""
     stored = Path(__file__).parent / "format_1"
