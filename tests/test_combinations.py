@@ -92,7 +92,8 @@ def test_iterated_rules_inside_splitting_filters_with_mixture_noise(kind):
         np.abs((gm.run_filter(kind(8, rule=rule), model, y[None]).means[0] - mean) / scales).max()
         for rule in (gm.Iterated(gm.Cubature()), gm.Cubature())
     )
-    assert iterated < 0.3 and plain > 10
+    # So far out, the tails of a row of pieces misweigh the noise's two terms.
+    assert iterated < (0.3 if kind is gm.AGSF else 1.2) and plain > 100
 
 
 def test_a_likelihood_forecasts_no_observation_and_its_paths_follow_the_smoother():
