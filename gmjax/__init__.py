@@ -12,28 +12,22 @@ from .densities.lcd import lcd_distance
 from .densities.root_mixture import RootMixture
 from .filters.agsf import AGSF
 from .filters.auxiliary import AuxiliaryFilter
-from .filters.base import AbstractFilter
 from .filters.blob import BlobFilter
 from .filters.bootstrap import BootstrapFilter
 from .filters.ekf import EKF
 from .filters.engmf import EnGMF
 from .filters.enkf import EnKF
-from .filters.forecast import Forecast, forecast
 from .filters.gsf import GSF
 from .filters.imm import IMM
 from .filters.moment import MomentFilter
 from .filters.progressive import ProgressiveFilter
 from .filters.recursive import RecursiveAGSF
-from .filters.run import FilterResult, run_filter
-from .filters.state import FilterState
-from .filters.step import Step
 from .filters.ukf import UKF
 from .fitting.em import EMResult, fit_em
 from .fitting.moments import MomentFit, fit_moments
 from .models.clutter import Cluttered
 from .models.continuous import Continuous
 from .models.forms import Additive, Likelihood, NonAdditive
-from .models.simulate import simulate
 from .models.state_space import StateSpaceModel
 from .models.switching import SwitchingModel
 from .propagation.iterated import Iterated
@@ -46,10 +40,16 @@ from .reduction.reduce import reduce_mixture
 from .reduction.reducer import AbstractReducer
 from .reduction.resample import Resample
 from .reduction.runnalls import Runnalls
+from .running.author_view import Step
+from .running.forecast import Forecast, forecast
+from .running.interface import AbstractFilter
+from .running.run import FilterResult, run_filter
+from .running.state import FilterState
 from .sampling.componentwise import componentwise_sample
 from .sampling.lcd_sample import lcd_sample
 from .sampling.quantiles import quantile_sample
 from .sampling.standard_sets import standard_normal_points
+from .simulation.simulate import simulate
 from .smoothers.paths import sample_paths
 from .smoothers.run import SmootherResult, run_smoother
 from .splitting.adaptive_rho import AdaptiveRho, DirectionalRho

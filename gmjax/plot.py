@@ -15,7 +15,7 @@ from ._checks import checks
 from .densities.dirac_mixture import DiracMixture
 from .densities.either import check_mixture, locations
 from .densities.gaussian_mixture import GaussianMixture
-from .filters.history import History
+from .running.history import History
 from .studies import metrics
 
 if TYPE_CHECKING:

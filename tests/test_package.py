@@ -1,6 +1,7 @@
 """The package as a whole: its layers, its import, its demo and its documented examples."""
 
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -12,9 +13,10 @@ import gmjax as gm
 
 PACKAGE, ROOT = Path(gm.__file__).parent, Path(__file__).parents[1]
 LAYERS = [
-    *("_checks", "_xla", "_linalg", "_solvers", "densities", "models", "sampling", "fitting"),
-    *("propagation", "reduction", "splitting", "blobs", "updates", "filters", "smoothers"),
-    *("storage", "studies", "problems", "plot", "demo"),
+    *("_checks", "_xla", "_linalg", "_solvers", "densities", "models", "binding", "simulation"),
+    *("sampling", "fitting", "propagation", "reduction", "splitting", "blobs", "updates"),
+    *("backward", "running", "filters", "smoothers", "storage", "studies", "problems", "plot"),
+    "demo",
 ]
 
 
@@ -34,6 +36,19 @@ def test_imports_point_down_only():
                     )
                     checked += 1
     assert checked > 50
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {}
+    for path in PACKAGE.rglob("*.py"):
+        graph[path] = set()
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                source = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+                targets = source, *(source / alias.name for alias in node.names)
+                graph[path] |= {x.with_suffix(".py") for x in targets}
+    assert sum(len(targets & graph.keys()) for targets in graph.values()) > 500
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():

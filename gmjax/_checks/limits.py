@@ -3,8 +3,23 @@
 import math
 import numbers
 import os
+from typing import NamedTuple
 
 import jax
+
+
+class Sizes(NamedTuple):
+    """At least how many numbers one density holds, and a run's largest arrays by name."""
+
+    density: int
+    arrays: dict[str, int]
+
+    @staticmethod
+    def of_density(name: str, count: int) -> "Sizes":
+        return Sizes(count, {name: count})
+
+    def plus(self, name: str, count: int) -> "Sizes":
+        return Sizes(self.density, self.arrays | {name: count})
 
 
 def device_memory() -> float:

@@ -1,6 +1,7 @@
 """Weights in log space, where zero weights must give finite gradients."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -40,3 +41,8 @@ def normalize(log_weights: Array) -> tuple[Array, Float[Array, ""]]:
 def effective_size(weights: Float[Array, "*stack k"]) -> Float[Array, "*stack"]:
     """(Σ w)² / Σ w²."""
     return jnp.sum(weights, -1) ** 2 / jnp.sum(weights**2, -1)
+
+
+def silverman(count: Any, dimension: int) -> Any:
+    """The width of a kernel, as a share of its cloud's, that suits a Gaussian best."""
+    return (4 / ((dimension + 2) * count)) ** (1 / (dimension + 4))

@@ -84,18 +84,23 @@ def normal(seed: Seed, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return stored(draws) if draws.size >= 1024 else draws
 
 
-def choose(weights: Float[Array, " k"], draws: Float[Array, " n"]) -> Int[Array, " n"]:
-    """The slot that each number in [0, 1] falls in, when weights that sum to one are lined up."""
+def choose(weights: Float[Array, "k *n"], draws: Float[Array, " n"]) -> Int[Array, " n"]:
+    """The slot that each number in [0, 1] falls in, when weights that sum to one are lined up.
+
+    Each draw may have a column of weights of its own.
+    """
     # Floating-point partial sums are added in a tree, so they can rise across a zero weight and
     # end below the last draw. Sums of whole tickets are exact: a slot with none is never drawn.
     tickets = jnp.floor(lax.stop_gradient(weights) * 2**30 + 0.5).astype(jnp.int32)
-    ends = jnp.cumsum(stored(tickets), dtype=jnp.int32)
+    ends = jnp.cumsum(stored(tickets), 0, dtype=jnp.int32)
     drawn = jnp.minimum((draws * ends[-1].astype(draws.dtype)).astype(jnp.int32), ends[-1] - 1)
     return jnp.minimum(_count_at_most(ends, drawn), len(weights) - 1)
 
 
-def _count_at_most(ends: Int[Array, " k"], drawn: Int[Array, " n"]) -> Int[Array, " n"]:
+def _count_at_most(ends: Int[Array, "k *n"], drawn: Int[Array, " n"]) -> Int[Array, " n"]:
     """For each draw, how many of the sorted `ends` are no greater."""
+    if ends.ndim > 1:
+        return jnp.sum(ends <= drawn[None], 0, dtype=jnp.int32)
     width = math.isqrt(len(ends) - 1) + 1
     if width * len(drawn) > 2**14:
         return jnp.searchsorted(ends, drawn, side="right")

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._checks.accuracy import AccuracyWarning
-from ..filters.base import AbstractFilter
-from ..filters.run import run_filter
-from ..models.simulate import simulate
 from ..models.state_space import StateSpaceModel
+from ..running.interface import AbstractFilter
+from ..running.run import run_filter
+from ..simulation.simulate import simulate
 
 
 class Runs(NamedTuple):

@@ -12,10 +12,10 @@ from ..densities.gaussian_mixture import GaussianMixture
 from ..filters.agsf import AGSF
 from ..filters.bootstrap import BootstrapFilter
 from ..filters.recursive import RecursiveAGSF
-from ..filters.run import run_filter
 from ..filters.ukf import UKF
 from ..models.state_space import StateSpaceModel
 from ..problems import inertial_navigation, terrain_navigation
+from ..running.run import run_filter
 from .runs import TIME_HEADINGS, Runs, Scenario
 
 _LOST = 3.0

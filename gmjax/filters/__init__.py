@@ -1,1 +1,1 @@
-"""The filters, their common interface, and the driver that runs them."""
+"""The methods: one file for each filter, and the bases of their families."""

@@ -10,22 +10,22 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._checks import checks
 from .._checks.status import Fault, first_fault
 from .._xla.random import Seed, substream
+from ..binding.bind import dynamics_at, observation_at
+from ..binding.inputs import as_inputs
+from ..binding.step import AbstractStep
+from ..binding.subspace import Subspace
 from ..densities.components import Components
-from ..models.binding import dynamics_at, observation_at
-from ..models.inputs import as_inputs
 from ..models.state_space import StateSpaceModel
-from ..models.step_function import StepFunction
-from ..models.subspace import Subspace
 from ..propagation.linearized import Linearized
 from ..propagation.rule import AbstractRule
 from ..propagation.sigma_points import Unscented
 from ..reduction.merge import Merge
 from ..reduction.reducer import AbstractReducer
+from ..running.state import Code, FilterState
+from ..running.validation import check_call
 from ..splitting.rho import AbstractRho, CurvatureRho, Rho, SplitTask, as_rho
 from ..splitting.split import AbstractSplit, MatchedSplit, Narrowing
 from .gaussian_sum import AbstractGaussianSum
-from .state import Code, FilterState
-from .validation import check_call
 
 
 class AGSF(AbstractGaussianSum):
@@ -117,7 +117,7 @@ class AGSF(AbstractGaussianSum):
         )
 
     def _narrowing(
-        self, parents: Components, fn: StepFunction, is_update: bool
+        self, parents: Components, fn: AbstractStep, is_update: bool
     ) -> Narrowing | None:
         count, rho = self._half_step(is_update)
         num_axes = self.split.num_axes(count, parents.dimension)
@@ -126,7 +126,7 @@ class AGSF(AbstractGaussianSum):
         task = SplitTask(fn, parents, count, num_axes, is_update)
         return rho.narrowing(task) if isinstance(rho, AbstractRho) else task.evenly(rho)
 
-    def _subspace(self, fn: StepFunction, dimension: int) -> Subspace | None:
+    def _subspace(self, fn: AbstractStep, dimension: int) -> Subspace | None:
         count, rho = self._half_step(fn.sighting is not None)
         follows_bends = count > 1 and isinstance(rho, CurvatureRho) and not self.rule._is_taylor
         return Subspace.of(fn, dimension) if follows_bends else None
@@ -143,7 +143,7 @@ class AGSF(AbstractGaussianSum):
     def _split(
         self,
         parents: Components,
-        fn: StepFunction,
+        fn: AbstractStep,
         seed: Seed | None,
     ) -> tuple[Components, Code]:
         observed = None if fn.sighting is None else fn.sighting.observed

@@ -11,14 +11,14 @@ from .._checks.status import Fault, first_fault
 from .._linalg.angles import wrap
 from .._linalg.weights import log_sum, normalize, safe_log
 from .._xla.random import Seed
+from ..binding.bind import dynamics_at
+from ..binding.sighting import Sighting
 from ..densities.components import Components
 from ..densities.dirac_mixture import Particles
-from ..models.binding import dynamics_at
-from ..models.sighting import Sighting
 from ..models.state_space import StateSpaceModel
+from ..running.state import Code, Outcome
 from ..updates.likelihood import log_likelihoods
 from .particle import AbstractParticleFilter
-from .state import Code, Outcome
 
 
 class _Prediction(Particles):

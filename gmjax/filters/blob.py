@@ -11,8 +11,8 @@ from ..blobs.resample import Blob
 from ..densities.components import Components
 from ..propagation.linearized import Linearized
 from ..propagation.rule import AbstractRule
+from ..running.state import Code
 from .gaussian_sum import AbstractGaussianSum
-from .state import Code
 
 
 class BlobFilter(AbstractGaussianSum):

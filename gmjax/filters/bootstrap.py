@@ -3,11 +3,11 @@
 from jaxtyping import ArrayLike, PyTree
 
 from .._xla.random import Seed
+from ..binding.bind import dynamics_at
 from ..densities.components import Components
-from ..models.binding import dynamics_at
 from ..models.state_space import StateSpaceModel
+from ..running.state import Outcome
 from .particle import AbstractParticleFilter
-from .state import Outcome
 
 
 class BootstrapFilter(AbstractParticleFilter):

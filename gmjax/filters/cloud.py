@@ -6,15 +6,16 @@ import math
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from .._checks.limits import Sizes
 from .._xla import random
 from .._xla.random import Seed
+from ..binding.bind import dynamics_at
+from ..binding.step import AbstractStep
 from ..densities.components import Components
 from ..densities.dirac_mixture import Particles, particles
-from ..models.binding import dynamics_at
 from ..models.state_space import StateSpaceModel
-from ..models.step_function import StepFunction
-from .base import AbstractFilter
-from .state import Code, Outcome
+from ..running.interface import AbstractFilter
+from ..running.state import Code, Outcome
 
 
 class AbstractCloudFilter(AbstractFilter):
@@ -32,8 +33,8 @@ class AbstractCloudFilter(AbstractFilter):
     def is_random(self) -> bool:
         return True
 
-    def _sizes(self, model: StateSpaceModel) -> dict[str, int]:
-        return {f"{self._size:,} particles": self._size * (model._dimension + 1)}
+    def _sizes(self, model: StateSpaceModel) -> Sizes:
+        return Sizes.of_density(f"{self._size:,} particles", self._size * (model._dimension + 1))
 
     def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
         assert seed is not None
@@ -54,7 +55,7 @@ class AbstractCloudFilter(AbstractFilter):
         assert seed is not None
         return Outcome(*self._move(dynamics_at(model, u, belief.dtype), belief, seed))
 
-    def _move(self, fn: StepFunction, cloud: Components, seed: Seed) -> tuple[Components, Code]:
+    def _move(self, fn: AbstractStep, cloud: Components, seed: Seed) -> tuple[Components, Code]:
         moved = cloud.replace(means=fn.draw(cloud.means, random.derive(seed, 0)))
         return moved, fn.dynamics_fault(moved.is_finite())
 

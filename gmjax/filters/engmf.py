@@ -9,18 +9,18 @@ from .._checks import checks
 from .._checks.status import Fault, first_fault
 from .._linalg import linalg as la
 from .._linalg.factors import take, triangularize
-from .._linalg.weights import normalize
+from .._linalg.weights import normalize, silverman
 from .._xla import random
 from .._xla.random import Seed
+from ..binding.step import AbstractStep
 from ..densities.components import Components
-from ..models.step_function import StepFunction
 from ..propagation.joint import propagate
 from ..propagation.sigma_points import Cubature
+from ..running.state import Code
 from ..sampling.indices import resample_indices
 from ..updates import kalman
 from ..updates.localization import Localization
 from .ensemble import AbstractEnsembleFilter, noiseless, residuals
-from .state import Code
 
 
 class EnGMF(AbstractEnsembleFilter):
@@ -59,7 +59,7 @@ class EnGMF(AbstractEnsembleFilter):
 
     def _width_and_centres(self, mean: Array, deviations: Array) -> tuple[Array, Array]:
         d, given = len(mean), self.bandwidth
-        rule = (4 / ((d + 2) * self.num_members)) ** (1 / (d + 4))
+        rule = silverman(self.num_members, d)
         width = jnp.asarray(rule if given is None else given, mean.dtype)
         return width, mean[:, None] + la.safe_sqrt(1 - width**2) * deviations
 
@@ -75,7 +75,7 @@ class EnGMF(AbstractEnsembleFilter):
 
     def _assimilate(
         self,
-        fn: StepFunction,
+        fn: AbstractStep,
         mean: Float[Array, " d"],
         deviations: Float[Array, "d n"],
         seed: Seed,
@@ -92,7 +92,7 @@ class EnGMF(AbstractEnsembleFilter):
         return chosen.means + la.matvec(chosen.factors, noise), evidence
 
     def _with_one_gain(
-        self, fn: StepFunction, mean: Array, deviations: Array, seed: Seed
+        self, fn: AbstractStep, mean: Array, deviations: Array, seed: Seed
     ) -> tuple[Array, Array]:
         (width, centres), count = self._width_and_centres(mean, deviations), self.num_members
         readings = self._read(fn, mean[:, None] + deviations, seed)

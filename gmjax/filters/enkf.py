@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._xla.random import Seed
-from ..models.step_function import StepFunction
+from ..binding.step import AbstractStep
 from ..updates.localization import Localization
 from .ensemble import AbstractEnsembleFilter, residuals
 
@@ -33,7 +33,7 @@ class EnKF(AbstractEnsembleFilter):
 
     def _assimilate(
         self,
-        fn: StepFunction,
+        fn: AbstractStep,
         mean: Float[Array, " d"],
         deviations: Float[Array, "d n"],
         seed: Seed,

@@ -9,21 +9,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._checks import checks
+from .._checks.limits import Sizes
 from .._checks.status import Fault, first_fault
 from .._linalg import linalg as la
 from .._linalg.angles import centre, wrap
 from .._xla import random
 from .._xla.random import Seed
+from ..backward.ensembles import Regression
+from ..backward.kernel import Kernel
+from ..binding.bind import observation_at
+from ..binding.sighting import Sighting
+from ..binding.step import AbstractStep
 from ..densities.components import Components, Independent
-from ..models.binding import observation_at
-from ..models.sighting import Sighting
 from ..models.state_space import AbstractModel, StateSpaceModel
-from ..models.step_function import StepFunction
 from ..reduction.merge import collapse
+from ..running.state import Code, Outcome
 from ..updates.ensemble import Spread, analyse
 from ..updates.localization import Localization
 from .cloud import AbstractCloudFilter
-from .state import Code, Outcome
 
 
 class Readings(NamedTuple):
@@ -92,6 +95,33 @@ class AbstractEnsembleFilter(AbstractCloudFilter):
     def _width_and_centres(self, mean: Array, deviations: Array) -> tuple[Array, Array]:
         """The members stand for equal Gaussians at these centres, each this share as wide."""
 
+    def _smoothing_sizes(self, model: StateSpaceModel) -> Sizes:
+        if self.num_members <= (d := model._dimension):
+            raise ValueError(
+                f"{self.num_members} members cannot be smoothed in {d} dimensions, since the "
+                "backward pass needs a covariance of full rank. Raise `num_members`, or use gm.UKF."
+            )
+        return self._sizes(model)
+
+    def _as_mixture(self, belief: Components) -> Components:
+        return self._regression(belief.dimension).as_mixture(belief)
+
+    def _kernel(
+        self,
+        model: AbstractModel,
+        belief: Components,
+        widths: Float[Array, " d"],
+        u: PyTree,
+        seed: Seed | None,
+        is_seen: Bool[Array, ""],
+    ) -> Kernel:
+        moved = self._predict(model._modes[0], belief, u, seed).belief
+        growth = jnp.where(is_seen, self.inflation, 1).astype(belief.dtype)
+        return self._regression(belief.dimension).kernel(belief, moved, growth, widths)
+
+    def _regression(self, dimension: int) -> Regression:
+        return Regression(self._width_and_centres, self._localization(dimension))
+
     def _localization(self, dimension: int) -> Localization | None:
         where = self.localization
         return Localization(where, period=dimension) if isinstance(where, float) else where
@@ -99,7 +129,7 @@ class AbstractEnsembleFilter(AbstractCloudFilter):
     @abc.abstractmethod
     def _assimilate(
         self,
-        fn: StepFunction,
+        fn: AbstractStep,
         mean: Float[Array, " d"],
         deviations: Float[Array, "d n"],
         seed: Seed,
@@ -128,7 +158,7 @@ class AbstractEnsembleFilter(AbstractCloudFilter):
         )
         return Outcome(checks.altered(belief, means=members, is_sample=True), code, log_likelihood)
 
-    def _read(self, fn: StepFunction, members: Float[Array, "d n"], seed: Seed) -> Readings:
+    def _read(self, fn: AbstractStep, members: Float[Array, "d n"], seed: Seed) -> Readings:
         count = self.num_members
         outputs = noiseless(fn, members)
         draws = fn.source.draw(count, random.derive(seed, 3))
@@ -146,7 +176,7 @@ class AbstractEnsembleFilter(AbstractCloudFilter):
         return Readings(*centre(weights, outputs, fn.angles), errors - bias, noise)
 
     def _analyse(
-        self, fn: StepFunction, states: Array, outputs: Array, noise: Array, residuals: Array
+        self, fn: AbstractStep, states: Array, outputs: Array, noise: Array, residuals: Array
     ) -> tuple[Float[Array, "d k"], Float[Array, " k"]]:
         """`analyse`, for the sample covariance of these deviations."""
         assert fn.sighting is not None
@@ -155,17 +185,17 @@ class AbstractEnsembleFilter(AbstractCloudFilter):
         return analyse(spread, residuals, self._localization(len(states)))
 
 
-def noiseless(fn: StepFunction, points: Float[Array, "d n"]) -> Float[Array, "m n"]:
+def noiseless(fn: AbstractStep, points: Float[Array, "d n"]) -> Float[Array, "m n"]:
     """The outputs with the noise at its mean."""
     return fn.apply(points, fn.source.variances()[0][:, None])
 
 
-def residuals(fn: StepFunction, outputs: Float[Array, "m n"]) -> Float[Array, "m n"]:
+def residuals(fn: AbstractStep, outputs: Float[Array, "m n"]) -> Float[Array, "m n"]:
     assert fn.sighting is not None and fn.sighting.y is not None
     return wrap(jnp.where(fn.sighting.observed, fn.sighting.y, 0)[:, None] - outputs, fn.angles)
 
 
-def _is_correlated(fn: StepFunction) -> Bool[Array, ""] | bool:
+def _is_correlated(fn: AbstractStep) -> Bool[Array, ""] | bool:
     if not fn.additive or isinstance(fn.source, Independent):
         return False
     covariance = fn.source.moments()[1]

@@ -13,26 +13,30 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._checks import checks
+from .._checks.limits import Sizes
 from .._checks.status import Fault, first_fault
 from .._linalg import linalg as la
 from .._linalg.weights import normalize
 from .._xla.random import Seed, substream
+from ..backward.kernel import Kernel, kernel_at
+from ..backward.mixtures import children
+from ..binding.bind import dynamics_at, observation_at
+from ..binding.sighting import Sighting
+from ..binding.step import AbstractStep
+from ..binding.subspace import Subspace
 from ..densities.components import Components, flatten
 from ..densities.gaussian_mixture import GaussianMixture
-from ..models.binding import dynamics_at, observation_at
-from ..models.sighting import Sighting
 from ..models.state_space import AbstractModel, StateSpaceModel
-from ..models.step_function import StepFunction
-from ..models.subspace import Subspace
 from ..propagation.iterated import Iterated
 from ..propagation.joint import Joint, propagate
 from ..propagation.rule import AbstractRule
 from ..reduction.merge import Merge
 from ..reduction.reducer import AbstractReducer, AbstractSelector
+from ..running.interface import AbstractFilter
+from ..running.method import AbstractMethod
+from ..running.state import Code, Outcome
 from ..updates import kalman
 from ..updates.association import associate
-from .base import AbstractFilter
-from .state import Code, Outcome
 
 
 class AbstractGaussianSum(AbstractFilter):
@@ -46,19 +50,19 @@ class AbstractGaussianSum(AbstractFilter):
         return Merge()
 
     def _split(
-        self, parents: Components, fn: StepFunction, seed: Seed | None
+        self, parents: Components, fn: AbstractStep, seed: Seed | None
     ) -> tuple[Components, Code | int]:
         """The components that go through `fn`, which has a sighting unless it is the dynamics."""
         return parents, 0
 
     def _fit(
-        self, parents: Components, fn: StepFunction, seed: Seed | None
+        self, parents: Components, fn: AbstractStep, seed: Seed | None
     ) -> tuple[Joint, Code | int, Float[Array, ""] | None]:
         """The split components with their lines through `fn`, a fault and an error estimate."""
-        children, code = self._split(parents, fn, seed)
-        return propagate(self.rule, fn, children, self._subspace(fn, parents.dimension)), code, None
+        pieces, code = self._split(parents, fn, seed)
+        return propagate(self.rule, fn, pieces, self._subspace(fn, parents.dimension)), code, None
 
-    def _subspace(self, fn: StepFunction, dimension: int) -> Subspace | None:
+    def _subspace(self, fn: AbstractStep, dimension: int) -> Subspace | None:
         """Where the rule is to work, if not in every dimension as it was published."""
         return None
 
@@ -75,7 +79,7 @@ class AbstractGaussianSum(AbstractFilter):
                 "Cluttered one. Use its inner rule, or gm.RecursiveAGSF."
             )
 
-    def _per_mode(self, num_modes: int) -> AbstractFilter:
+    def _per_mode(self, num_modes: int) -> AbstractMethod:
         if not self._has_modes:
             return super()._per_mode(num_modes)
         return checks.altered(self, num_components=-(-self.num_components // num_modes))
@@ -85,18 +89,39 @@ class AbstractGaussianSum(AbstractFilter):
         """How many components each one becomes in a step, mixture noise aside."""
         return 1
 
-    def _sizes(self, model: StateSpaceModel) -> dict[str, int]:
+    def _sizes(self, model: StateSpaceModel) -> Sizes:
         d, size = model._dimension, self.num_components
         count = size * self._num_children
         for form in (model.dynamics, model._sensor):
             noise = getattr(form, "noise", None)
             count *= len(noise.weights) if isinstance(noise, GaussianMixture) else 1
         points = self.rule._num_points(d)
-        return {
-            f"{size:,} components": size * d * (d + 1),
-            f"The {count:,} components of a step, with {points:,} points each,": count * points * d,
-            f"Reducing {count:,} components": self._reducer._workspace(count, d),
-        }
+        step = f"The {count:,} components of a step, with {points:,} points each,"
+        sizes = Sizes.of_density(f"{size:,} components", size * d * (d + 1))
+        sizes = sizes.plus(step, count * points * d)
+        return sizes.plus(f"Reducing {count:,} components", self._reducer._workspace(count, d))
+
+    def _smoothing_sizes(self, model: StateSpaceModel) -> Sizes:
+        sizes, size = self._sizes(model), self.num_components
+        pairs = size**2 * len(children(model._dimension)[0]) if size > 1 else 0
+        return sizes.plus(f"Pairing {size:,} components", pairs)
+
+    @property
+    def _iterated_rule(self) -> Iterated | None:
+        return self.rule if isinstance(self.rule, Iterated) and self.num_components == 1 else None
+
+    def _kernel(
+        self,
+        model: AbstractModel,
+        belief: Components,
+        widths: Float[Array, " d"],
+        u: PyTree,
+        seed: Seed | None,
+        is_seen: Bool[Array, ""],
+    ) -> Kernel:
+        inner = self if model._num_modes is None else self._per_mode(model._num_modes)
+        assert isinstance(inner, AbstractGaussianSum)
+        return kernel_at(lambda *given: inner._fit(*given)[0], model, belief, widths, u, seed)
 
     def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
         (count,), size = prior.batch_shape, self.num_components
@@ -122,7 +147,7 @@ class AbstractGaussianSum(AbstractFilter):
                 f"{self.num_components}. A state belongs to the filter that made it."
             )
 
-    def _suits_rule(self, fn: StepFunction, state: Components) -> Bool[Array, ""]:
+    def _suits_rule(self, fn: AbstractStep, state: Components) -> Bool[Array, ""]:
         extra = 0 if fn.additive else fn.noise.dimension
         return jnp.asarray(self.rule.is_valid(state.dimension + extra))
 
@@ -170,7 +195,7 @@ class AbstractGaussianSum(AbstractFilter):
         )
         return Outcome(posterior, code, log_likelihood, error)
 
-    def _condition(self, belief: Components, fn: StepFunction, seed: Seed | None) -> Outcome:
+    def _condition(self, belief: Components, fn: AbstractStep, seed: Seed | None) -> Outcome:
         """The update, with the faults that arise before the observation is weighed."""
         joint, code, error = self._fit(belief, fn, seed)
         reducer, size, seed = self._reducer, self.num_components, substream(seed, 1)
@@ -204,7 +229,7 @@ class AbstractGaussianSum(AbstractFilter):
         log_weights, log_likelihood = normalize(posterior.log_weights)
         return posterior.replace(log_weights=log_weights), log_likelihood
 
-    def _fit_fault(self, fn: StepFunction, joint: Joint) -> Code:
+    def _fit_fault(self, fn: AbstractStep, joint: Joint) -> Code:
         return first_fault(
             (~self._suits_rule(fn, joint.state), Fault.INVALID_RULE),
             (~fn.valid, Fault.INVALID_OBSERVATION_NOISE),

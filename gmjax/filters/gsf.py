@@ -9,9 +9,9 @@ from .._xla.random import Seed
 from ..densities.components import Components
 from ..propagation.linearized import Linearized
 from ..propagation.rule import AbstractRule
+from ..running.state import Code
 from ..splitting.resize import resize
 from .gaussian_sum import AbstractGaussianSum
-from .state import Code
 
 
 class GSF(AbstractGaussianSum):

@@ -6,11 +6,11 @@ from ..densities.components import Components
 from ..densities.gaussian_mixture import to_components
 from ..models.state_space import AbstractModel
 from ..propagation.rule import AbstractRule
+from ..running.state import Code
 from ..updates.moment import MomentMatching, check_line
 from ..updates.progression import LogLikelihoods
 from .agsf import AGSF
 from .sampled import AbstractSampledFilter
-from .state import Code
 
 
 class MomentFilter(AbstractSampledFilter):

@@ -10,21 +10,22 @@ from .._linalg.factors import take
 from .._linalg.weights import effective_size, normalize
 from .._xla import loops, random
 from .._xla.random import Seed
+from ..binding.sighting import Sighting
 from ..densities.components import Components
-from ..models.sighting import Sighting
 from ..models.state_space import StateSpaceModel
 from ..reduction.resample import Resample
+from ..running.interface import AbstractFilter
+from ..running.state import Code, Outcome
 from ..sampling.indices import check_method
 from ..updates.likelihood import log_likelihoods
-from .base import AbstractFilter
 from .cloud import AbstractCloudFilter, plain
-from .state import Code, Outcome
 
 
 class AbstractParticleFilter(AbstractCloudFilter):
     num_particles: int = eqx.field(static=True)
     resampling: str = eqx.field(static=True)
     ess_threshold: Float[Array, ""]
+    _has_ancestors = True
     parameter_kinds = {"ess_threshold": "share", "defensive_share": "share"}
 
     def __init__(self, num_particles: int, resampling: str, ess_threshold: ArrayLike):

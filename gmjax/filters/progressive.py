@@ -6,12 +6,12 @@ from .._xla import random
 from ..densities.components import Components
 from ..models.state_space import AbstractModel
 from ..propagation.rule import AbstractRule
+from ..running.state import Code
 from ..sampling.componentwise import check_total
 from ..updates.progression import LogLikelihoods, Progression
 from ..updates.schedules import AbstractSchedule, EntropySchedule
 from .agsf import AGSF
 from .sampled import AbstractSampledFilter
-from .state import Code
 
 
 class ProgressiveFilter(AbstractSampledFilter):

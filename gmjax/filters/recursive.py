@@ -9,23 +9,24 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from .._checks import checks
+from .._checks.limits import Sizes
 from .._checks.status import Fault, first_fault
 from .._xla import loops
 from .._xla.random import Seed
+from ..binding.sighting import Sighting
+from ..binding.step import AbstractStep
 from ..densities.components import Components
-from ..models.sighting import Sighting
 from ..models.state_space import StateSpaceModel
-from ..models.step_function import StepFunction
 from ..propagation.joint import Joint, propagate
 from ..propagation.rule import AbstractRule
 from ..propagation.sigma_points import Cubature
 from ..reduction.merge import MergeIfFull
 from ..reduction.pieces import merge_along, merge_if_full
+from ..running.state import Code, Outcome
 from ..splitting.recursive.refine import Pieces, refine, workspace
 from ..splitting.recursive.rounds import Budget
 from ..updates import kalman
 from .gaussian_sum import AbstractGaussianSum
-from .state import Code, Outcome
 
 
 def _unexplained(sighting: Sighting, misfit: Float[Array, ""]) -> Float[Array, ""]:
@@ -95,29 +96,29 @@ class RecursiveAGSF(AbstractGaussianSum):
     def _num_children(self) -> int:
         return 16
 
-    def _sizes(self, model: StateSpaceModel) -> dict[str, int]:
+    def _sizes(self, model: StateSpaceModel) -> Sizes:
         d = model._dimension
         count = self._budget(d, None).capacity
         numbers = workspace(count, d, self._budget(d, 1))
-        return super()._sizes(model) | {f"Splitting {self.num_components:,} components": numbers}
+        return super()._sizes(model).plus(f"Splitting {self.num_components:,} components", numbers)
 
     def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
         return self._reducer(prior, self.num_components, None), first_fault()
 
-    def _refine(self, parents: Components, fn: StepFunction) -> Pieces:
+    def _refine(self, parents: Components, fn: AbstractStep) -> Pieces:
         seen = fn.sighting
         sensors = None if seen is None or seen.y is None else len(seen.observed)
         return refine(fn, parents, lambda r: self._budget(r, sensors), self.tolerance)
 
     def _fit(
-        self, parents: Components, fn: StepFunction, seed: Seed | None
+        self, parents: Components, fn: AbstractStep, seed: Seed | None
     ) -> tuple[Joint, Code, Float[Array, ""]]:
         if fn.is_affine(parents.dimension):
             return propagate(self.rule, fn, parents), first_fault(), jnp.zeros((), parents.dtype)
         pieces = self._refine(parents, fn)
         return pieces.fitted(self.rule), fn.dynamics_fault(pieces.defined), pieces.error_estimate
 
-    def _condition(self, belief: Components, fn: StepFunction, seed: Seed | None) -> Outcome:
+    def _condition(self, belief: Components, fn: AbstractStep, seed: Seed | None) -> Outcome:
         seen, size = fn.sighting, self.num_components
         assert seen is not None and seen.y is not None
 

@@ -6,18 +6,20 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._checks.limits import Sizes
 from .._checks.status import first_fault
 from .._xla import loops
 from .._xla.random import Seed
+from ..backward.kernel import Kernel
+from ..binding.sighting import Sighting
 from ..densities.components import Components
-from ..models.sighting import Sighting
-from ..models.state_space import StateSpaceModel
+from ..models.state_space import AbstractModel, StateSpaceModel
+from ..running.interface import AbstractFilter
+from ..running.state import Code, Outcome
 from ..splitting.resize import resize
 from ..updates.likelihood import log_likelihoods
 from ..updates.progression import LogLikelihoods
 from .agsf import AGSF
-from .base import AbstractFilter
-from .state import Code, Outcome
 
 
 class AbstractSampledFilter(AbstractFilter):
@@ -35,10 +37,10 @@ class AbstractSampledFilter(AbstractFilter):
     @abc.abstractmethod
     def _num_samples(self, dimension: int) -> int: ...
 
-    def _sizes(self, model: StateSpaceModel) -> dict[str, int]:
+    def _sizes(self, model: StateSpaceModel) -> Sizes:
         d = model._dimension
         n, size = self._num_samples(d), self.predictor.num_components
-        return self.predictor._sizes(model) | {f"{n:,} samples": n * max(d, size)}
+        return self.predictor._sizes(model).plus(f"{n:,} samples", n * max(d, size))
 
     def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
         return resize(prior, self.predictor.num_components, 0.5), first_fault()
@@ -60,6 +62,17 @@ class AbstractSampledFilter(AbstractFilter):
         seed: Seed | None,
     ) -> Components:
         return self.predictor._expect(model, belief, observed, u, seed)
+
+    def _kernel(
+        self,
+        model: AbstractModel,
+        belief: Components,
+        widths: Float[Array, " d"],
+        u: PyTree,
+        seed: Seed | None,
+        is_seen: Bool[Array, ""],
+    ) -> Kernel:
+        return self.predictor._kernel(model, belief, widths, u, seed, is_seen)
 
     def _update(
         self,

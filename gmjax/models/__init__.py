@@ -1,1 +1,1 @@
-"""State-space models, their noise forms, and simulation."""
+"""What users write: the models and their forms."""

@@ -14,7 +14,7 @@ from .._linalg import linalg as la
 from .._linalg.angles import wrap
 from .._linalg.factors import triangularize
 from .._xla import loops
-from ..models.step_function import StepFunction
+from ..binding.step import AbstractStep
 from .linearized import Linearized
 from .rule import AbstractRule, Fit
 
@@ -77,13 +77,13 @@ class Iterated(AbstractRule):
         return self.rule._in_subspace(rank, dimension)
 
     def _fit(
-        self, fn: StepFunction, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
+        self, fn: AbstractStep, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
     ) -> Fit:
         return self.rule._fit(fn, means, factors)
 
     def _fit_posterior(
         self,
-        fn: StepFunction,
+        fn: AbstractStep,
         means: Array,
         factors: Array,
         noise_means: Array,
@@ -111,7 +111,7 @@ class Iterated(AbstractRule):
         return loops.scan(step, (start, blank), length=self.max_steps)[0][1]
 
     def _improve(
-        self, fn: StepFunction, means: Array, factors: Array, y: Array, added: Array, guess: _Guess
+        self, fn: AbstractStep, means: Array, factors: Array, y: Array, added: Array, guess: _Guess
     ) -> tuple[_Guess, Fit]:
         """The next guess, and the line of this one as a function of the prior's coordinates."""
         n, eps = len(means), float(jnp.finfo(means.dtype).eps)

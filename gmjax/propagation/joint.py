@@ -11,10 +11,10 @@ from .._checks import checks
 from .._linalg import linalg as la
 from .._linalg.angles import wrap
 from .._linalg.factors import triangularize
+from ..binding.flow import Flow
+from ..binding.step import AbstractStep
+from ..binding.subspace import Subspace
 from ..densities.components import Components, flatten
-from ..models.flow import Flow
-from ..models.step_function import StepFunction
-from ..models.subspace import Subspace
 from .rule import AbstractRule, Fit
 
 
@@ -82,7 +82,7 @@ def _along_line_jvp(primals: tuple, tangents: tuple) -> tuple[Fit, Fit]:
 
 
 def propagate(
-    rule: AbstractRule, fn: StepFunction, state: Components, subspace: Subspace | None = None
+    rule: AbstractRule, fn: AbstractStep, state: Components, subspace: Subspace | None = None
 ) -> Joint:
     """Fit the output for each component. Mixture noise adds a batch axis for its terms.
 
@@ -98,7 +98,7 @@ def propagate(
 
 def propagate_pairs(
     rule: AbstractRule,
-    fn: StepFunction,
+    fn: AbstractStep,
     state: Components,
     noise: Components,
     subspace: Subspace | None = None,

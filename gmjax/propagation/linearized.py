@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..models.derivatives import linearize
-from ..models.step_function import StepFunction
+from ..binding.derivatives import linearize
+from ..binding.step import AbstractStep
 from .rule import AbstractRule, Fit
 
 
@@ -17,7 +17,7 @@ class Linearized(AbstractRule):
         return True
 
     def _fit(
-        self, fn: StepFunction, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
+        self, fn: AbstractStep, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
     ) -> Fit:
         if factors.shape[1] == 0:
             # Points have no slope, so the function needs no derivative.

@@ -12,8 +12,9 @@ from .._checks import checks
 from .._linalg import linalg as la
 from .._linalg.angles import wrap
 from .._linalg.factors import cholesky, square_root, triangularize
+from ..binding.step import AbstractStep
+from ..binding.step_function import StepFunction
 from ..densities.components import Independent
-from ..models.step_function import StepFunction
 
 
 class Fit(NamedTuple):
@@ -52,7 +53,7 @@ class AbstractRule(eqx.Module):
         Additive noise is added afterwards, and any other is a part of x. Angles come unwrapped.
         """
         lower = cholesky(covariance[..., None])
-        fit = self._fit(StepFunction(fn, *_plain(mean)), mean[:, None], lower)
+        fit = self._fit(StepFunction(*_plain(mean), fn=fn), mean[:, None], lower)
         spread, cross = la.gram(la.join([*fit[1:]], 1)), la.matmul(lower, la.transpose(fit.slope))
         return fit.mean[:, 0], spread[..., 0], cross[..., 0]
 
@@ -64,13 +65,13 @@ class AbstractRule(eqx.Module):
         It gives `mean`, `slope` and `residual`: fn(m + L ξ) ≈ mean + slope · ξ + residual · η.
         """
         means, factors = jnp.asarray(means), jnp.asarray(factors)
-        if not isinstance(fn, StepFunction):
+        if not isinstance(fn, AbstractStep):
             angles = (getattr(fn, name, ()) for name in ("state_angles", "angles"))
-            fn = _OnBatches(fn, *_plain(means, *angles))
+            fn = _OnBatches(*_plain(means, *angles), fn=fn)
         return self._fit(fn, means, factors)
 
     def _fit(
-        self, fn: StepFunction, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
+        self, fn: AbstractStep, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
     ) -> Fit:
         def of_one(mean: Array, factor: Array) -> Fit:
             return _from_moments(self, fn, mean, factor)
@@ -84,7 +85,7 @@ class AbstractRule(eqx.Module):
 
     def _fit_posterior(
         self,
-        fn: StepFunction,
+        fn: AbstractStep,
         means: Array,
         factors: Array,
         noise_means: Array,
@@ -112,7 +113,7 @@ class AbstractRule(eqx.Module):
 
 
 def _from_moments(
-    rule: AbstractRule, fn: StepFunction, mean: Float[Array, " n"], factor: Float[Array, "n n"]
+    rule: AbstractRule, fn: AbstractStep, mean: Float[Array, " n"], factor: Float[Array, "n n"]
 ) -> Fit:
     middle = jax.lax.stop_gradient(fn(mean))
 

@@ -9,14 +9,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._checks import checks
 from .._linalg import linalg as la
-from ..models.step_function import StepFunction
+from ..binding.step import AbstractStep
 from ..sampling.matched_points import Points, gauss_hermite
 from .linearized import Linearized
 from .rule import AbstractRule, Fit
 
 
 def _fit_pairs(
-    fn: StepFunction, means: Array, factors: Array, radius: Array | float, excess: Array | float
+    fn: AbstractStep, means: Array, factors: Array, radius: Array | float, excess: Array | float
 ) -> Fit:
     """The fit from the points m ± radius · Lⱼ, and the mean.
 
@@ -75,7 +75,7 @@ class Unscented(AbstractRule):
         return checks.altered(self, kappa=kappa)
 
     def _fit(
-        self, fn: StepFunction, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
+        self, fn: AbstractStep, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
     ) -> Fit:
         alpha, beta, kappa = (
             jnp.asarray(x, means.dtype) for x in (self.alpha, self.beta, self.kappa)
@@ -92,7 +92,7 @@ class Cubature(AbstractRule):
     """The third-degree spherical-radial rule: 2n equal points, √n standard deviations out."""
 
     def _fit(
-        self, fn: StepFunction, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
+        self, fn: AbstractStep, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
     ) -> Fit:
         return _fit_pairs(fn, means, factors, len(means) ** 0.5, -1.0)
 
@@ -104,7 +104,7 @@ class AbstractPointRule(AbstractRule):
     def nodes(self, dimension: int) -> Points: ...
 
     def _fit(
-        self, fn: StepFunction, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
+        self, fn: AbstractStep, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
     ) -> Fit:
         weights, points = (jnp.asarray(x, means.dtype) for x in self.nodes(len(means)))
         weights, points = la.lift(weights[None], factors.ndim), la.lift(points, factors.ndim)

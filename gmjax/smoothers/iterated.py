@@ -13,16 +13,13 @@ from .._linalg import linalg as la
 from .._linalg.angles import wrap
 from .._linalg.factors import triangularize
 from .._xla import loops
+from ..binding.bind import dynamics_at, observation_at
+from ..binding.sighting import Sighting
+from ..binding.step import AbstractStep
 from ..densities.components import Components
 from ..densities.gaussian_mixture import Factored
-from ..filters.base import AbstractFilter
 from ..filters.ekf import EKF
-from ..filters.gaussian_sum import AbstractGaussianSum
-from ..models.binding import dynamics_at, observation_at
 from ..models.forms import Additive
-from ..models.sighting import Sighting
-from ..models.state_space import AbstractModel
-from ..models.step_function import StepFunction
 from ..propagation.iterated import Iterated, secant_share
 from ..propagation.joint import propagate
 from ..propagation.rule import AbstractRule
@@ -37,15 +34,8 @@ class _Line(NamedTuple):
     noise: Factored
 
 
-def iterates(filter: AbstractFilter, model: AbstractModel) -> bool:
-    """Whether the filter holds one Gaussian, and has an iterated rule."""
-    if not isinstance(filter, AbstractGaussianSum) or model._num_modes is not None:
-        return False
-    return isinstance(filter.rule, Iterated) and filter.num_components == 1
-
-
 def _fit_line(
-    rule: AbstractRule, fn: StepFunction, around: Components, expected: Float[Array, " d"]
+    rule: AbstractRule, fn: AbstractStep, around: Components, expected: Float[Array, " d"]
 ) -> _Line:
     """A line even where a perfect sensor has left no width of the `expected` deviations."""
     eps, (mean, variances) = float(jnp.finfo(around.dtype).eps), around.variances()
@@ -110,9 +100,8 @@ def _smoothed(run: Record) -> Components:
     return jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), first, rows)
 
 
-def relinearized(run: Record, observations: Float[Array, "t m"]) -> Record:
+def relinearized(run: Record, rule: Iterated, observations: Float[Array, "t m"]) -> Record:
     """The forward pass on the model's lines, once they have settled. `filtered` stays as it is."""
-    rule = run.filter.rule  # type: ignore[attr-defined]
     angles, eps = run.model._angles, float(jnp.finfo(observations.dtype).eps)
     if not len(observations):
         return run

@@ -13,22 +13,17 @@ from .._linalg.weights import safe_log
 from .._xla import random
 from .._xla.random import Seed, substream
 from .._xla.scanning import over_time
+from ..backward import mixtures, particles
+from ..backward.kernel import Kernel
+from ..binding.factoring import prepare
 from ..densities.components import Components
 from ..densities.dirac_mixture import Particles
-from ..filters.base import AbstractFilter
-from ..filters.driver import Moment, drive
-from ..filters.ensemble import AbstractEnsembleFilter
-from ..filters.gaussian_sum import AbstractGaussianSum
-from ..filters.gsf import GSF
-from ..filters.particle import AbstractParticleFilter
-from ..filters.run import FilterResult, result_of, row_of
-from ..filters.steps import init_step
-from ..models.factoring import prepare
 from ..models.state_space import AbstractModel
-from ..propagation.sigma_points import Cubature
+from ..running.driver import Moment, drive
+from ..running.half_steps import init_step
+from ..running.interface import AbstractFilter
+from ..running.run import FilterResult, result_of, row_of
 from ..sampling.indices import resample_indices
-from . import ensembles, mixtures, particles
-from .kernel import Kernel, kernel_at
 
 
 class Record(NamedTuple):
@@ -55,26 +50,10 @@ class Record(NamedTuple):
         """Whether anything is seen in each step, or after it."""
         return jnp.cumsum(self.is_seen[::-1])[::-1] > 0
 
-    def as_mixture(self, belief: Components) -> Components:
-        if isinstance(self.filter, AbstractEnsembleFilter):
-            return ensembles.as_mixture(self.filter, belief)
-        if isinstance(belief, Particles):
-            raise TypeError(
-                f"`filter` is a {type(self.filter).__name__}, whose points have no known ancestors "
-                "to smooth by. Use gm.BootstrapFilter, or a filter that keeps a GaussianMixture."
-            )
-        return belief
-
     def kernel(self, before: Components, widths: Array, u: PyTree, time: Array) -> Kernel:
         """That of step `time`, with the same random numbers as its prediction."""
         seed = substream(self.seed, 1 + 2 * time)
-        if isinstance(self.filter, AbstractEnsembleFilter):
-            model, is_seen = self.model._modes[0], self.is_seen[time]
-            return ensembles.kernel_at(self.filter, model, before, widths, u, seed, is_seen)
-        predictor = getattr(self.filter, "predictor", self.filter)
-        if not isinstance(predictor, AbstractGaussianSum):
-            predictor = checks.unchecked(GSF, num_components=1, rule=Cubature(), prior_rho=None)
-        return kernel_at(predictor, self.model, self.as_mixture(before), widths, u, seed)
+        return self.filter._kernel(self.model, before, widths, u, seed, self.is_seen[time])
 
 
 def forward(
@@ -87,7 +66,7 @@ def forward(
 ) -> Record:
     model, prior = prepare(model, observations.dtype)
     state = init_step(filter, model, prior, seed)
-    if traces := isinstance(filter, AbstractParticleFilter):
+    if filter._has_ancestors:
         origins = jnp.arange(len(state._belief.log_weights), dtype=jnp.int32)
         state = checks.altered(state, _belief=state._belief.replace(origins=origins))
 
@@ -96,7 +75,7 @@ def forward(
 
     totals, (rows, before) = drive(filter, model, state, (observations, inputs, None), seed, keep)
     state, last = totals.state, totals.state._belief
-    if traces:
+    if filter._has_ancestors:
         state = checks.altered(state, _belief=checks.altered(last, origins=None))
     filtered = result_of(totals._replace(state=state), rows)
     # An empty scan tells which mode is likely to have missed its target.
@@ -109,7 +88,7 @@ def backward(
     run: Record, keep: Callable[[Components, Any], Any], extras: Any = None
 ) -> tuple[Any, Components, Status]:
     """The stack of `keep(smoothed density, extras[t])`, the smoothed x₀, and the status."""
-    if isinstance(run.filter, AbstractParticleFilter):
+    if run.filter._has_ancestors:
         return _reweigh(run, keep, extras)
 
     def step(later: Components, row: tuple) -> tuple[Components, tuple]:
@@ -119,14 +98,12 @@ def backward(
         if earlier.batch_shape != (1,) or isinstance(before, Particles):
             # Going there and back would only add the error of merging twice.
             earlier = jax.tree.map(
-                lambda a, b: jnp.where(is_informed, a, b), earlier, run.as_mixture(before)
+                lambda a, b: jnp.where(is_informed, a, b), earlier, run.filter._as_mixture(before)
             )
         return earlier, keep(later, extra)
 
-    last, rows = (
-        run.as_mixture(run.last),
-        (run.before, run.inputs, run.times, run.is_informed, extras),
-    )
+    last = run.filter._as_mixture(run.last)
+    rows = run.before, run.inputs, run.times, run.is_informed, extras
     first, kept = over_time(step, last, rows, last.batch_shape == (1,), reverse=True)
     # Whatever is not finite at some step is not at x₀ either.
     is_finite = first.is_finite() & ~jnp.any(jnp.isnan(first.log_weights))

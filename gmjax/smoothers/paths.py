@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._checks import checks
@@ -16,13 +15,12 @@ from .._xla import random
 from .._xla.meshes import jit_on_mesh
 from .._xla.random import Seed
 from .._xla.scanning import over_time
+from ..binding.factoring import simplified
+from ..binding.modes import slot_modes
 from ..densities.components import Components
-from ..filters.base import AbstractFilter
-from ..filters.particle import AbstractParticleFilter
-from ..filters.validation import check_call
-from ..models.factoring import simplified
-from ..models.modes import slot_modes
 from ..models.state_space import AbstractModel
+from ..running.interface import AbstractFilter
+from ..running.validation import check_call
 from .passes import Record, trace_back
 from .run import checked_record, recorded
 
@@ -67,7 +65,7 @@ def _sample(
     num_paths: int,
 ) -> tuple[tuple[Array, Array], Status, Unresolved | None]:
     run = recorded(filter, model, observations, inputs, seed if filter.is_random else None, "last")
-    if isinstance(filter, AbstractParticleFilter):
+    if filter._has_ancestors:
 
         def keep(cloud: Components, slots: Array, *_: Any) -> tuple[Array, Array]:
             return take(cloud.means, slots), slot_modes(cloud, model._num_modes or 1)[slots]
@@ -81,7 +79,7 @@ def _sample(
 
 
 def _through_kernels(run: Record, count: int, seed: Seed) -> tuple[Array, Array]:
-    last, num_modes = run.as_mixture(run.last), run.model._num_modes
+    last, num_modes = run.filter._as_mixture(run.last), run.model._num_modes
     dtype, angles = last.dtype, last.angles
 
     def draw(means: Array, factors: Array, seed: Seed) -> Array:
@@ -94,7 +92,7 @@ def _through_kernels(run: Record, count: int, seed: Seed) -> tuple[Array, Array]
         kernel = run.kernel(before, jnp.mean(jnp.abs(states), 1), u, time)
         if len(kernel.log_weights) > 1:
             chances = kernel.chances(states, None if num_modes is None else modes, angles)
-            kernel = kernel.take(_choose(lax.stop_gradient(chances), own))
+            kernel = kernel.take(random.choose(chances, random.uniform(own, (count,), dtype)))
         points = Components(jnp.zeros(1, dtype), states, states[:, None][:, :0], angles)
         sources = jnp.broadcast_to(kernel.sources, count) * (num_modes is not None)
         return (draw(*kernel.back(points), own), sources), carry
@@ -104,11 +102,3 @@ def _through_kernels(run: Record, count: int, seed: Seed) -> tuple[Array, Array]
     ends = last.take(slots)
     start = draw(ends.means, ends.factors, own), slot_modes(last, num_modes or 1)[slots]
     return over_time(step, start, (run.before, run.inputs, run.times), False, reverse=True)[1]
-
-
-def _choose(chances: Float[Array, "p n"], seed: Seed) -> Array:
-    """One row for each column. Whole tickets add up exactly, so a row with none is never drawn."""
-    ends = jnp.cumsum((chances * 2**30).astype(jnp.int32), 0, dtype=jnp.int32)
-    draws = random.uniform(seed, ends.shape[1:], chances.dtype) * ends[-1].astype(chances.dtype)
-    drawn = jnp.minimum(draws.astype(jnp.int32), ends[-1] - 1)
-    return jnp.minimum(jnp.sum(ends <= drawn[None], 0, dtype=jnp.int32), len(ends) - 1)

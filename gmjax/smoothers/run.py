@@ -6,21 +6,19 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._checks import checks
 from .._checks.accuracy import warn_of_run
+from .._checks.limits import Sizes
 from .._checks.status import Status, spoil, throw_if_failed
 from .._xla.meshes import jit_on_mesh
 from .._xla.random import Seed
-from ..filters.base import AbstractFilter
-from ..filters.ensemble import AbstractEnsembleFilter
-from ..filters.gaussian_sum import AbstractGaussianSum
-from ..filters.history import History, check_history, check_save, summary
-from ..filters.run import FilterResult, checked_data
-from ..filters.validation import check_call, sizes_of
-from ..models.factoring import simplified
-from ..models.observations import as_rows
-from ..models.resolution import check_posterior, check_prior
+from ..binding.factoring import simplified
+from ..binding.observations import as_rows
+from ..binding.resolution import check_posterior, check_prior
 from ..models.state_space import AbstractModel
-from .iterated import iterates, relinearized
-from .mixtures import children
+from ..running.history import History, check_history, check_save, summary
+from ..running.interface import AbstractFilter
+from ..running.run import FilterResult, checked_data
+from ..running.validation import check_call
+from .iterated import relinearized
 from .passes import Record, backward, forward
 
 
@@ -75,19 +73,12 @@ def run_smoother(
     return check_posterior(throw_if_failed(result, result.status), model, last)
 
 
-def smoothing_sizes(filter: AbstractFilter, model: AbstractModel, steps: Any) -> dict[str, int]:
+def smoothing_sizes(filter: AbstractFilter, model: AbstractModel, steps: Any) -> Sizes:
     """`sizes_of` a smoother. It also refuses what cannot be smoothed."""
-    sizes, d = sizes_of(filter, model), model._dimension
-    if isinstance(filter, AbstractEnsembleFilter) and filter.num_members <= d:
-        raise ValueError(
-            f"{filter.num_members} members cannot be smoothed in {d} dimensions, since the "
-            "backward pass needs a covariance of full rank. Raise `num_members`, or use gm.UKF."
-        )
-    if isinstance(steps, int):
-        sizes[f"Smoothing {steps:,} steps"] = steps * next(iter(sizes.values()))
-    if isinstance(filter, AbstractGaussianSum) and (size := filter.num_components) > 1:
-        sizes[f"Pairing {size:,} components"] = size**2 * len(children(d)[0])
-    return sizes
+    sizes = filter._smoothing_sizes(model._modes[0])
+    if not isinstance(steps, int):
+        return sizes
+    return sizes.plus(f"Smoothing {steps:,} steps", steps * sizes.density)
 
 
 def checked_record(
@@ -104,7 +95,7 @@ def checked_record(
     steps, d = ys.shape[0], model._dimension
     sizes = smoothing_sizes(filter, model, steps)
     if num_paths:
-        sizes[f"{num_paths:,} paths"] = num_paths * steps * d
+        sizes = sizes.plus(f"{num_paths:,} paths", num_paths * steps * d)
     check_history(sizes, save, steps, d, dtype.itemsize, max_bytes)
     data = checked_data(model, ys, inputs, dtype, throw)
     check_prior(model, dtype)
@@ -120,7 +111,8 @@ def recorded(
     save: str,
 ) -> Record:
     run = forward(filter, model, observations, inputs, seed, save)
-    return relinearized(run, observations) if iterates(filter, model) else run
+    rule = filter._iterated_rule if model._num_modes is None else None
+    return run if rule is None else relinearized(run, rule, observations)
 
 
 @jit_on_mesh

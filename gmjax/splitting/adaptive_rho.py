@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from .._linalg import linalg as la
 from .._solvers.box_sdp import solve_box_sdp
-from ..models.derivatives import linearize
+from ..binding.derivatives import linearize
 from ..reduction.merge import collapse
 from .rho import AbstractRho, SplitTask
 from .split import Narrowing

@@ -8,9 +8,9 @@ from .._linalg import linalg as la
 from .._linalg.angles import wrap
 from .._linalg.factors import triangularize
 from .._xla.fusion import shared
+from ..binding.step import AbstractStep
+from ..binding.subspace import Frame, Subspace
 from ..densities.components import Components
-from ..models.step_function import StepFunction
-from ..models.subspace import Frame, Subspace
 from ..reduction.merge import collapse
 from .recursive.stencil import probes
 
@@ -21,7 +21,7 @@ _FAR = 3**0.5
 """Where each axis is probed for what the stencil cannot see: where three children would go."""
 
 
-def curvature(fn: StepFunction, parents: Components, is_update: bool) -> Float[Array, "d d k"]:
+def curvature(fn: AbstractStep, parents: Components, is_update: bool) -> Float[Array, "d d k"]:
     """G = Σᵢ Hᵢ Hᵢᵀ, where Hᵢ is the Hessian of output i, with inputs and outputs whitened.
 
     For a unit vector a in a parent's whitened coordinates, aᵀ G a is about the variance that
@@ -46,7 +46,7 @@ def curvature(fn: StepFunction, parents: Components, is_update: bool) -> Float[A
 
 
 def _curvature(
-    fn: StepFunction, parents: Components, frame: Frame | None, is_update: bool
+    fn: AbstractStep, parents: Components, frame: Frame | None, is_update: bool
 ) -> Float[Array, "d d k"]:
     d, noise = parents.dimension, collapse(fn.noise)
     means, factors = parents.means, parents.factors
@@ -87,7 +87,7 @@ def _curvature(
 
 
 def _misses(
-    fn: StepFunction,
+    fn: AbstractStep,
     means: Float[Array, "n k"],
     axes: Float[Array, "n d k"],
     middle: Float[Array, "m 1 k"],

@@ -13,9 +13,9 @@ from .._checks import checks
 from .._linalg import linalg as la
 from .._linalg.eigen import leading_axes
 from .._xla.versions import Version, version_of
+from ..binding.step import AbstractStep
 from ..densities.components import Components
 from ..models.forms import as_pytree
-from ..models.step_function import StepFunction
 from .curvature import curvature
 from .split import Narrowing
 
@@ -23,7 +23,7 @@ from .split import Narrowing
 class SplitTask(NamedTuple):
     """A split that is about to happen, before the children go through `fn`."""
 
-    fn: StepFunction
+    fn: AbstractStep
     parents: Components
     num_children: int
     num_axes: int

@@ -13,6 +13,7 @@ from .._checks.accuracy import warn_of_transform
 from .._checks.limits import check_memory
 from .._checks.status import Fault, Status, first_fault, record, spoil, success, throw_if_failed
 from .._xla.meshes import jit_on_mesh
+from ..binding.step_function import StepFunction
 from ..densities.gaussian_mixture import (
     GaussianMixture,
     cast,
@@ -21,7 +22,6 @@ from ..densities.gaussian_mixture import (
     to_components,
 )
 from ..models.forms import as_covariance, as_current
-from ..models.step_function import StepFunction
 from ..propagation.joint import propagate
 from ..propagation.rule import AbstractRule
 from ..propagation.sigma_points import Cubature
@@ -123,7 +123,7 @@ def _transform(
         )
     added = to_components(cast(noise, dtype))
     step = StepFunction(
-        of_point, added.components, True, mixture.angles, angles, added.valid, None, False
+        added.components, True, mixture.angles, angles, added.valid, None, False, fn=of_point
     )
     if step.is_affine(parents.dimension):
         joint, error, defined = (

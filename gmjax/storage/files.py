@@ -17,7 +17,7 @@ from ..densities.components import Components
 from ..densities.dirac_mixture import DiracMixture, Particles
 from ..densities.gaussian_mixture import GaussianMixture
 from ..densities.root_mixture import RootMixture
-from ..filters.state import FilterState
+from ..running.state import FilterState
 from . import archive
 from .consistency import flaw
 

@@ -12,12 +12,12 @@ from jaxtyping import Array
 from .._checks import checks
 from .._checks.status import FilterError
 from ..densities.gaussian_mixture import gaussian
-from ..filters.base import AbstractFilter
 from ..filters.ekf import EKF
-from ..filters.run import run_filter
 from ..models.forms import Additive
-from ..models.simulate import simulate
 from ..models.state_space import StateSpaceModel
+from ..running.interface import AbstractFilter
+from ..running.run import run_filter
+from ..simulation.simulate import simulate
 
 _STEPS = 10
 

@@ -14,14 +14,14 @@ from .._checks import checks
 from .._linalg import factors
 from .._linalg import linalg as la
 from .._linalg.angles import wrap
-from .._linalg.weights import effective_size, safe_log
+from .._linalg.weights import effective_size, safe_log, silverman
 from ..densities.base import AbstractMixture
 from ..densities.components import Components
 from ..densities.dirac_mixture import DiracMixture
 from ..densities.either import locations
 from ..densities.gaussian_mixture import GaussianMixture
-from ..filters.history import History
-from ..filters.run import FilterResult
+from ..running.history import History
+from ..running.run import FilterResult
 
 Estimates = History | GaussianMixture | DiracMixture
 
@@ -118,7 +118,7 @@ def _log_density(density: GaussianMixture | DiracMixture, x: Float[Array, " d"])
     if isinstance(density, GaussianMixture):
         return density.log_prob(x)
     density, d = density._tidy(), len(x)
-    bandwidth = (4 / ((d + 2) * effective_size(density.weights))) ** (1 / (d + 4))
+    bandwidth = silverman(effective_size(density.weights), d)
     kernel = bandwidth * factors.cholesky(density.covariance()[..., None])
     kernels = Components(safe_log(density.weights), density.points.T, kernel, density.angles)
     return kernels.log_prob(x[:, None])[0]

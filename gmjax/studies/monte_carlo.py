@@ -20,18 +20,18 @@ from .._checks import checks
 from .._checks.limits import check_memory
 from .._checks.status import Fault
 from .._xla.random import as_seed
+from ..binding.factoring import prepare
+from ..binding.inputs import as_inputs
+from ..binding.resolution import check_prior
 from ..densities.components import Components
 from ..densities.either import to_density
-from ..filters.base import AbstractFilter
-from ..filters.driver import drive
-from ..filters.steps import init_step
-from ..filters.validation import check_call, sizes_of
 from ..models.clutter import in_order
-from ..models.factoring import prepare
-from ..models.inputs import as_inputs
-from ..models.resolution import check_prior
-from ..models.simulate import simulate
 from ..models.state_space import AbstractModel, check_model
+from ..running.driver import drive
+from ..running.half_steps import init_step
+from ..running.interface import AbstractFilter
+from ..running.validation import check_call, sizes_of
+from ..simulation.simulate import simulate
 from ..smoothers.passes import backward
 from ..smoothers.run import recorded, smoothing_sizes
 from ..storage.archive import StorageError
@@ -175,7 +175,7 @@ def monte_carlo(
     )
     for each in filters:
         sizes = smoothing_sizes(each, model, num_steps) if smooth else sizes_of(each, model)
-        check_memory(sizes, model.prior.means.dtype.itemsize, max_bytes)
+        check_memory(sizes.arrays, model.prior.means.dtype.itemsize, max_bytes)
     num_runs = checks.count(num_runs, "num_runs")
     devices = (
         np.array(jax.devices())

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..filters.base import AbstractFilter
-from ..models.binding import dynamics_at, observation_at
+from ..binding.bind import dynamics_at, observation_at
+from ..binding.step import AbstractStep
 from ..models.clutter import Cluttered
 from ..models.forms import Likelihood, at_each_point
-from ..models.simulate import simulate
 from ..models.state_space import AbstractModel
-from ..models.step_function import StepFunction
 from ..models.switching import SwitchingModel
+from ..running.interface import AbstractFilter
+from ..simulation.simulate import simulate
 from ..splitting.rho import FunctionRho
 
 
@@ -73,7 +73,7 @@ def _are_close(found: np.ndarray, stored: np.ndarray, share: float) -> bool:
     )
 
 
-def _responses(fn: StepFunction, x: Float[Array, " d"]) -> list[Array]:
+def _responses(fn: AbstractStep, x: Float[Array, " d"]) -> list[Array]:
     mean, covariance = fn.noise.moments()
     typical = mean + jnp.sqrt(jnp.diagonal(covariance)) * jnp.cos(
         jnp.arange(len(mean), dtype=x.dtype)

@@ -7,8 +7,8 @@ from .._linalg import linalg as la
 from .._linalg.angles import wrap
 from .._linalg.factors import condition, take, triangularize
 from .._linalg.weights import normalize
+from ..binding.sighting import Sighting
 from ..densities.components import Components
-from ..models.sighting import Sighting
 from ..propagation.joint import Joint
 from ..reduction.thinning import thin
 from .kalman import score_residual

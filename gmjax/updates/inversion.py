@@ -17,9 +17,9 @@ from .._linalg import linalg as la
 from .._linalg.angles import wrap
 from .._linalg.factors import triangularize
 from .._xla import loops
+from ..binding.derivatives import linearize
+from ..binding.step import AbstractStep
 from ..densities.components import Components
-from ..models.derivatives import linearize
-from ..models.step_function import StepFunction
 from ..propagation.joint import Joint
 from .kalman import score_residual
 
@@ -42,7 +42,7 @@ def _rounding(x: Array) -> Array:
     return 16 * float(jnp.finfo(x.dtype).eps) * jnp.abs(x)
 
 
-def bends_in_noise(fn: StepFunction, joint: Joint) -> Bool[Array, ""]:
+def bends_in_noise(fn: AbstractStep, joint: Joint) -> Bool[Array, ""]:
     """Whether some values of the noise move an output otherwise than the linear fit says."""
     mean, _, gain = joint.output
     spread, turns = jnp.sqrt(la.total(gain**2, 1)), np.arange(fn.noise.dimension)
@@ -58,7 +58,7 @@ def bends_in_noise(fn: StepFunction, joint: Joint) -> Bool[Array, ""]:
 
 
 def invert_noise(
-    fn: StepFunction, state: Components, y: Float[Array, " m"], observed: Bool[Array, " m"]
+    fn: AbstractStep, state: Components, y: Float[Array, " m"], observed: Bool[Array, " m"]
 ) -> Float[Array, "*b"]:
     """Each point's log weight plus the log-likelihood; −inf where no noise explains y."""
     ndim, shape = state.means.ndim, (fn.noise.dimension, *state.batch_shape)

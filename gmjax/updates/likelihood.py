@@ -10,20 +10,20 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._checks.status import Fault, first_fault
 from .._linalg.weights import log_sum
 from .._xla import linearity, loops
+from ..binding.bind import observation_at
+from ..binding.inputs import fill_gaps
+from ..binding.sighting import Sighting
+from ..binding.step import AbstractStep
 from ..densities.dirac_mixture import particles
-from ..models.binding import observation_at
 from ..models.forms import Likelihood, at_each_point
-from ..models.inputs import fill_gaps
-from ..models.sighting import Sighting
 from ..models.state_space import StateSpaceModel
-from ..models.step_function import StepFunction
 from ..propagation.joint import propagate
 from ..propagation.linearized import Linearized
 from .inversion import invert_noise
 from .kalman import weigh
 
 
-def _is_affine_in_noise(form: Any, fn: StepFunction, x: Float[Array, " d"]) -> bool:
+def _is_affine_in_noise(form: Any, fn: AbstractStep, x: Float[Array, " d"]) -> bool:
     return linearity.is_affine(lambda v: jnp.asarray(form.fn(x, v, fn.u)), fn.noise.means[:, 0])
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import gmjax as gm
-from gmjax.models.sighting import Sighting
+from gmjax.binding.sighting import Sighting
 from gmjax.updates.likelihood import log_likelihoods
 
 

@@ -10,8 +10,8 @@ from ..._linalg import linalg as la
 from ..._linalg.angles import wrap
 from ..._linalg.factors import clamped_cholesky, fewer_rows
 from ..._xla.fusion import shared, stored
-from ...models.sighting import Sighting
-from ...models.step_function import StepFunction
+from ...binding.sighting import Sighting
+from ...binding.step import AbstractStep
 from .closer import look_closer
 from .sites import Sites
 from .stencil import stencil
@@ -61,7 +61,7 @@ def _cholesky(covariance: Float[Array, "m m k"]) -> Float[Array, "m m k"]:
 
 
 def _expand(
-    fn: StepFunction, sites: Sites, chunks: Int[Array, ""] | None
+    fn: AbstractStep, sites: Sites, chunks: Int[Array, ""] | None
 ) -> tuple[Array, Array, Array, Array, Array]:
     """The output at the mean; the bias, slopes and bends; and a column for what those miss."""
     n, dtype = len(sites.means), sites.means.dtype
@@ -115,7 +115,7 @@ def _believed(added: Array, carried: Array, bent: Array, is_update: bool) -> tup
 
 
 def assess(
-    fn: StepFunction, sites: Sites, sighting: Sighting | None, chunks: Int[Array, ""] | None
+    fn: AbstractStep, sites: Sites, sighting: Sighting | None, chunks: Int[Array, ""] | None
 ) -> Assessment:
     """With `chunks`, so many of `look_closer` add to the stencil."""
     middle, bias, slopes, seen, unseen = _expand(fn, sites, chunks)

@@ -18,7 +18,7 @@ from ..._linalg.eigen import leading_axes
 from ..._linalg.factors import take
 from ..._xla import loops
 from ..._xla.fusion import shared
-from ...models.step_function import StepFunction
+from ...binding.step import AbstractStep
 from .assess import Assessment
 from .closer import chunks_for, look_closer, scattered
 from .sites import Descendants, Sites
@@ -31,7 +31,7 @@ def _trace(a: Float[Array, "n n k"]) -> Float[Array, " k"]:
     return la.total(la.diagonal(a))
 
 
-def _by_slopes(fn: StepFunction, roots: Sites, found: Assessment) -> Float[Array, "n n k"]:
+def _by_slopes(fn: AbstractStep, roots: Sites, found: Assessment) -> Float[Array, "n n k"]:
     """Differences stand in for derivatives, which the function need not have."""
     (n, count), dtype = roots.means.shape, roots.means.dtype
     step = float(jnp.finfo(dtype).eps) ** 0.25
@@ -50,7 +50,7 @@ def _by_slopes(fn: StepFunction, roots: Sites, found: Assessment) -> Float[Array
 
 
 def _by_steps(
-    fn: StepFunction, roots: Sites, found: Assessment, log_weights: Float[Array, " k"]
+    fn: AbstractStep, roots: Sites, found: Assessment, log_weights: Float[Array, " k"]
 ) -> Float[Array, "n n k"]:
     """Mostly along the mean slope, and across it as far as the function changes that way."""
     chunks = jnp.maximum(chunks_for(1024, log_weights), 2)
@@ -71,7 +71,7 @@ def _by_steps(
 
 
 def guides(
-    fn: StepFunction,
+    fn: AbstractStep,
     roots: Sites,
     found: Assessment,
     log_weights: Float[Array, " k"],

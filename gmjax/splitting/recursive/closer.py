@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._linalg import linalg as la
 from ..._xla import loops
-from ...models.step_function import StepFunction
+from ...binding.step import AbstractStep
 from .sites import Sites
 
 MOST = 2048
@@ -47,7 +47,7 @@ class Look(NamedTuple):
 
 
 def look_closer(
-    fn: StepFunction,
+    fn: AbstractStep,
     sites: Sites,
     bias: Float[Array, "m k"],
     slopes: Float[Array, "m n k"],

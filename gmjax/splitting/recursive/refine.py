@@ -15,9 +15,9 @@ from ..._linalg.angles import wrap
 from ..._linalg.factors import take
 from ..._linalg.weights import normalize
 from ..._xla.choices import remembered
+from ...binding.step import AbstractStep
+from ...binding.subspace import Frame, Subspace
 from ...densities.components import Components
-from ...models.step_function import StepFunction
-from ...models.subspace import Frame, Subspace
 from ...propagation.joint import Joint, propagate_pairs
 from ...propagation.rule import AbstractRule
 from .rounds import Budget, pool_size
@@ -33,7 +33,7 @@ def workspace(num_roots: int, n: int, budget: Budget) -> int:
     return max(5 * pool_size(num_roots, budget), budget.capacity * n * n)
 
 
-def _with_noise(parents: Components, fn: StepFunction) -> Components:
+def _with_noise(parents: Components, fn: AbstractStep) -> Components:
     """One root for each parent and term of the noise; it holds a noise that is not additive."""
     state, noise = parents.with_new_axis(), fn.noise
     state = state.replace(log_weights=state.log_weights + noise.log_weights[:, None])
@@ -45,7 +45,7 @@ def _with_noise(parents: Components, fn: StepFunction) -> Components:
     return state.flatten()
 
 
-def _noise_of(fn: StepFunction, roots: Array) -> Components:
+def _noise_of(fn: AbstractStep, roots: Array) -> Components:
     (terms,) = fn.noise.batch_shape
     return fn.noise if terms == 1 else fn.noise.take(roots % terms)
 
@@ -59,7 +59,7 @@ class Pieces(NamedTuple):
         defined: Whether the function is finite nearly everywhere.
     """
 
-    fn: StepFunction
+    fn: AbstractStep
     subspace: Subspace | None
     roots: Components
     frame: Frame | None
@@ -111,7 +111,7 @@ class Pieces(NamedTuple):
 
 
 def refine(
-    fn: StepFunction,
+    fn: AbstractStep,
     parents: Components,
     budgets: Callable[[int], Budget],
     tolerance: Float[Array, ""],

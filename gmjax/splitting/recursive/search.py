@@ -7,8 +7,8 @@ from jaxtyping import Array, Float, Float32
 
 from ..._linalg.factors import take
 from ..._xla import loops
-from ...models.sighting import Sighting
-from ...models.step_function import StepFunction
+from ...binding.sighting import Sighting
+from ...binding.step import AbstractStep
 from .assess import Assessment, assess
 from .axes import choose_axes, guides
 from .closer import MOST, chunks_for
@@ -40,7 +40,7 @@ def _unsplit(slots: Array, log_shares: Float[Array, " k"], n: int) -> Descendant
 
 
 def _choose(
-    fn: StepFunction,
+    fn: AbstractStep,
     sites: Sites,
     log_weights: Float[Array, " k"],
     sighting: Sighting | None,
@@ -93,7 +93,7 @@ def _choose(
 
 
 def search(
-    fn: StepFunction,
+    fn: AbstractStep,
     sites: Sites,
     log_weights: Float[Array, " k"],
     sighting: Sighting | None,

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float, Int
 
 from ..._linalg import linalg as la
 from ..._linalg.factors import take, triangularize
+from ...binding.subspace import Frame
 from ...densities.components import Components
-from ...models.subspace import Frame
 
 
 class Descendants(NamedTuple):

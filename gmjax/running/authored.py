@@ -1,6 +1,6 @@
 """Running a filter that a user wrote in terms of the public densities."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,22 +10,20 @@ from .._checks import checks
 from .._checks.status import Fault, first_fault
 from .._xla import loops
 from .._xla.random import Seed, as_key
+from ..binding.factoring import prior_of
+from ..binding.sighting import Sighting
 from ..densities.components import Components
 from ..densities.dirac_mixture import Particles
 from ..densities.either import check_mixture, locations, to_density, to_working_form
 from ..densities.gaussian_mixture import cast
-from ..models.factoring import prior_of
-from ..models.sighting import Sighting
 from ..models.state_space import StateSpaceModel
 from ..reduction.merge import Merge
+from .author_view import Step
+from .method import AbstractMethod
 from .state import Code, Outcome
-from .step import Step
-
-if TYPE_CHECKING:
-    from .base import AbstractFilter
 
 
-def _call(filter: "AbstractFilter", method: str, belief: Components, *others: Any) -> Any:
+def _call(filter: AbstractMethod, method: str, belief: Components, *others: Any) -> Any:
     with jax.default_matmul_precision("highest"):
         return getattr(filter, method)(to_density(belief), *others)
 
@@ -37,20 +35,18 @@ def _taken(density: Any, like: Components, name: str) -> tuple[Components, Code]
     return belief, first_fault((~valid, Fault.INVALID_RESULT))
 
 
-def start(
-    filter: "AbstractFilter", prior: Components, seed: Seed | None
-) -> tuple[Components, Code]:
+def start(filter: AbstractMethod, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
     density = _call(filter, "start", prior, as_key(seed))
     return _taken(density, prior, f"{type(filter).__name__}.start(...)")
 
 
-def _kept(filter: "AbstractFilter", model: StateSpaceModel, belief: Components) -> Components:
+def _kept(filter: AbstractMethod, model: StateSpaceModel, belief: Components) -> Components:
     """The shapes of what the filter keeps between steps."""
     seed = jnp.zeros(2, jnp.uint32) if filter.is_random else None
     return jax.eval_shape(lambda: start(filter, prior_of(model, belief.dtype)[0].dense(), seed)[0])
 
 
-def settle(filter: "AbstractFilter", model: StateSpaceModel, belief: Components) -> Components:
+def settle(filter: AbstractMethod, model: StateSpaceModel, belief: Components) -> Components:
     kept = _kept(filter, model, belief)
     (size,), (count,) = kept.batch_shape, belief.batch_shape
     if (
@@ -66,7 +62,7 @@ def settle(filter: "AbstractFilter", model: StateSpaceModel, belief: Components)
 
 
 def predict(
-    filter: "AbstractFilter",
+    filter: AbstractMethod,
     model: StateSpaceModel,
     belief: Components,
     u: PyTree,
@@ -79,7 +75,7 @@ def predict(
 
 
 def update(
-    filter: "AbstractFilter",
+    filter: AbstractMethod,
     model: StateSpaceModel,
     belief: Components,
     sighting: Sighting,

@@ -13,8 +13,8 @@ from .._checks.precision import is_unresolved, warn_if
 from ..densities.components import Components
 from ..densities.diagonal import Diagonal
 from ..densities.gaussian_mixture import GaussianMixture
-from .forms import Additive
-from .state_space import AbstractModel
+from ..models.forms import Additive
+from ..models.state_space import AbstractModel
 
 T = TypeVar("T")
 

@@ -5,6 +5,7 @@ says where the earlier state was if the later one came from that piece.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,13 +18,16 @@ from .._linalg.angles import wrap
 from .._linalg.factors import condition, take, triangularize
 from .._xla.random import Seed, substream
 from .._xla.sums import largest, long_total
+from ..binding.bind import dynamics_at
+from ..binding.modes import entering, for_each_mode, joined, slot_modes
+from ..binding.step import AbstractStep
 from ..densities.components import Components
-from ..filters.beliefs import entering
-from ..filters.gaussian_sum import AbstractGaussianSum
-from ..models.binding import dynamics_at
-from ..models.modes import for_each_mode, joined, slot_modes
 from ..models.state_space import AbstractModel, StateSpaceModel
 from ..models.switching import SwitchingModel
+from ..propagation.joint import Joint
+
+Fitter = Callable[[Components, AbstractStep, Seed | None], Joint]
+"""How one mode's filter splits its components and fits their lines."""
 
 
 class Kernel(NamedTuple):
@@ -107,14 +111,14 @@ def kernel_of(
 
 
 def _of_one_mode(
-    filter: AbstractGaussianSum,
+    fit: Fitter,
     model: StateSpaceModel,
     belief: Components,
     widths: Float[Array, " d"],
     u: PyTree,
     seed: Seed | None,
 ) -> Kernel:
-    joint = filter._fit(belief, dynamics_at(model, u, belief.dtype), seed)[0].flatten()
+    joint = fit(belief, dynamics_at(model, u, belief.dtype), seed).flatten()
     (count,), parents = joint.state.batch_shape, joint.parents
     if parents is None:
         parents = jnp.arange(count, dtype=jnp.int32) // (count // math.prod(belief.batch_shape))
@@ -122,7 +126,7 @@ def _of_one_mode(
 
 
 def kernel_at(
-    filter: AbstractGaussianSum,
+    fit: Fitter,
     model: AbstractModel,
     belief: Components,
     widths: Float[Array, " d"],
@@ -131,16 +135,12 @@ def kernel_at(
 ) -> Kernel:
     """`belief` is the filtered density of xₜ₋₁, and `widths` are the smoothed ones of xₜ."""
     if not isinstance(model, SwitchingModel):
-        return _of_one_mode(filter, model._modes[0], belief, widths, u, seed)
-    inner, log_transition = (
-        filter._per_mode(model._num_modes),
-        model._log_transition(u, belief.dtype)[0],
-    )
-    assert isinstance(inner, AbstractGaussianSum)
+        return _of_one_mode(fit, model._modes[0], belief, widths, u, seed)
+    log_transition = model._log_transition(u, belief.dtype)[0]
 
     def of_mode(plain: StateSpaceModel, mode: Array, _: None) -> Kernel:
         before = entering(belief, log_transition, mode)[0]
-        kernel = _of_one_mode(inner, plain, before, widths, u, substream(seed, mode))
+        kernel = _of_one_mode(fit, plain, before, widths, u, substream(seed, mode))
         sources = take(slot_modes(belief, model._num_modes), kernel.sources)
         return kernel._replace(sources=sources, targets=kernel.targets + mode)
 

@@ -4,32 +4,22 @@ That filter predicts from all modes' components, weighed by the chance of switch
 updates and reduces alone, and its evidence weighs its mode.
 """
 
-from typing import TYPE_CHECKING
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._checks.status import Fault, first_fault
-from .._linalg.factors import take
 from .._linalg.weights import normalize
 from .._xla.random import Seed, substream
+from ..binding.backgrounds import backgrounds, confined
+from ..binding.bind import reads_a_gap
+from ..binding.modes import blocks, entering, for_each_mode, joined, within
+from ..binding.sighting import sight
 from ..densities.components import Components
-from ..models.backgrounds import backgrounds, confined
-from ..models.binding import reads_a_gap
-from ..models.modes import blocks, for_each_mode, given_mode, joined, slot_modes
-from ..models.sighting import sight
 from ..models.state_space import AbstractModel, StateSpaceModel
 from ..models.switching import SwitchingModel
+from .method import AbstractMethod
 from .state import Code, Outcome
-
-if TYPE_CHECKING:
-    from .base import AbstractFilter
-
-
-def _within(block: Components) -> tuple[Components, Float[Array, ""]]:
-    log_weights, log_chance = given_mode(block.log_weights)
-    return block.replace(log_weights=log_weights), log_chance
 
 
 def _together(stack: Components, log_chances: Float[Array, " s"]) -> Components:
@@ -44,16 +34,8 @@ def _is_small(belief: Components, model: SwitchingModel) -> bool:
     return belief.batch_shape == (model._num_modes,)
 
 
-def entering(
-    belief: Components, log_transition: Float[Array, "s s"], mode: Array
-) -> tuple[Components, Float[Array, ""]]:
-    """The state before a step, given the mode that the step takes; and that mode's log chance."""
-    switches = take(log_transition[:, mode], slot_modes(belief, len(log_transition)))
-    return _within(belief.replace(log_weights=belief.log_weights + switches))
-
-
 def start(
-    filter: "AbstractFilter", model: AbstractModel, prior: Components, seed: Seed | None
+    filter: AbstractMethod, model: AbstractModel, prior: Components, seed: Seed | None
 ) -> tuple[Components, Code]:
     prior = prior if filter._holds_particles else prior.dense()
     if not isinstance(model, SwitchingModel):
@@ -65,23 +47,22 @@ def start(
 
 
 def settle(
-    filter: "AbstractFilter", model: AbstractModel, belief: Components, seed: Seed | None
+    filter: AbstractMethod, model: AbstractModel, belief: Components, seed: Seed | None
 ) -> Components:
     if not isinstance(model, SwitchingModel):
         return filter._settle(model._modes[0], belief, seed)
     inner, stack = filter._per_mode(model._num_modes), blocks(belief, model._num_modes)
 
     def of_mode(block: Components) -> tuple[Components, Array]:
-        block, log_chance = _within(block)
+        block, log_chance = within(block)
         return inner._settle(model._modes[0], block, seed), log_chance
 
-    if jax.eval_shape(jax.vmap(of_mode), stack)[0].means.shape == stack.means.shape:
-        return belief
-    return _together(*jax.vmap(of_mode)(stack))
+    settled, log_chances = jax.vmap(of_mode)(stack)
+    return belief if settled.means.shape == stack.means.shape else _together(settled, log_chances)
 
 
 def predict(
-    filter: "AbstractFilter", model: AbstractModel, belief: Components, u: PyTree, seed: Seed | None
+    filter: AbstractMethod, model: AbstractModel, belief: Components, u: PyTree, seed: Seed | None
 ) -> Outcome:
     if not isinstance(model, SwitchingModel):
         return filter._predict(model._modes[0], belief, u, seed)
@@ -102,7 +83,7 @@ def predict(
 
 
 def _update_plain(
-    filter: "AbstractFilter",
+    filter: AbstractMethod,
     model: StateSpaceModel,
     belief: Components,
     y: Float[Array, "*j m"],
@@ -122,7 +103,7 @@ def _update_plain(
 
 
 def update(
-    filter: "AbstractFilter",
+    filter: AbstractMethod,
     model: AbstractModel,
     belief: Components,
     y: Float[Array, "*j m"],
@@ -136,7 +117,7 @@ def update(
         raised, fault = backgrounds(model := confined(model), y, u)
 
     def of_mode(plain: StateSpaceModel, mode: Array, block: Components) -> Outcome:
-        before, log_chance = _within(block)
+        before, log_chance = within(block)
         after, code, evidence, error = _update_plain(
             inner, plain, before, y, u, substream(seed, mode)
         )
@@ -161,7 +142,7 @@ def update(
 
 
 def expect(
-    filter: "AbstractFilter",
+    filter: AbstractMethod,
     model: AbstractModel,
     belief: Components,
     observed: Bool[Array, " m"],
@@ -174,7 +155,7 @@ def expect(
     inner = filter._per_mode(model._num_modes)
 
     def of_mode(plain: StateSpaceModel, mode: Array, block: Components) -> tuple:
-        block, log_chance = _within(block)
+        block, log_chance = within(block)
         return inner._expect(plain, block, observed, u, substream(seed, mode)), log_chance
 
     return _together(

@@ -1,7 +1,5 @@
 """The half-steps of every filter: they count, give out seeds and record the first fault."""
 
-from typing import TYPE_CHECKING
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
@@ -12,14 +10,12 @@ from .._xla.random import Seed, substream
 from ..densities.gaussian_mixture import Factored
 from ..models.state_space import AbstractModel
 from . import beliefs
+from .method import AbstractMethod
 from .state import FilterState
-
-if TYPE_CHECKING:
-    from .base import AbstractFilter
 
 
 def init_step(
-    filter: "AbstractFilter", model: AbstractModel, prior: Factored, seed: Seed | None
+    filter: AbstractMethod, model: AbstractModel, prior: Factored, seed: Seed | None
 ) -> FilterState:
     belief, code = beliefs.start(filter, model, prior.components, substream(seed, 0))
     status = record(success(), first_fault((~prior.valid, Fault.INVALID_PRIOR), code), 0)
@@ -29,7 +25,7 @@ def init_step(
 
 
 def settle_step(
-    filter: "AbstractFilter", model: AbstractModel, state: FilterState, seed: Seed | None
+    filter: AbstractMethod, model: AbstractModel, state: FilterState, seed: Seed | None
 ) -> FilterState:
     """Undo the growth of a prediction that no update followed."""
     belief = beliefs.settle(filter, model, state._belief, substream(seed, -state._calls))
@@ -41,7 +37,7 @@ def settle_step(
 
 
 def predict_step(
-    filter: "AbstractFilter", model: AbstractModel, state: FilterState, u: PyTree, seed: Seed | None
+    filter: AbstractMethod, model: AbstractModel, state: FilterState, u: PyTree, seed: Seed | None
 ) -> FilterState:
     belief = settle_step(filter, model, state, seed)._belief
     if getattr(belief, "origins", None) is not None:
@@ -55,7 +51,7 @@ def predict_step(
 
 
 def update_step(
-    filter: "AbstractFilter",
+    filter: AbstractMethod,
     model: AbstractModel,
     state: FilterState,
     y: Float[Array, "*j m"],
@@ -75,7 +71,7 @@ def update_step(
 
 
 def innovation(
-    filter: "AbstractFilter",
+    filter: AbstractMethod,
     model: AbstractModel,
     state: FilterState,
     y: Float[Array, " m"],

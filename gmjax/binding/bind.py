@@ -13,17 +13,18 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._checks import checks
 from ..densities.components import Components, Independent
 from ..densities.gaussian_mixture import Factored, GaussianMixture
-from .continuous import Continuous
+from ..models.continuous import Continuous
+from ..models.forms import AbstractNoisyFunction, NonAdditive
+from ..models.state_space import StateSpaceModel
 from .factoring import given_noise, noise_at
 from .flow import Flow
-from .forms import AbstractNoisyFunction, NonAdditive
 from .inputs import fill_gaps
 from .sighting import Sighting
-from .state_space import StateSpaceModel
+from .step import AbstractStep
 from .step_function import StepFunction
 
 
-def dynamics_at(model: StateSpaceModel, u: PyTree, dtype: DTypeLike) -> StepFunction:
+def dynamics_at(model: StateSpaceModel, u: PyTree, dtype: DTypeLike) -> AbstractStep:
     form, size = model._watched(model.dynamics), model._dimension
     noise = noise_at(form, u, dtype, "dynamics")
     step = _bind(model, form, "dynamics", u, noise, size, f"`prior` has dimension {size}")
@@ -118,7 +119,7 @@ def _bind(
             f"{label} returns shape {shape}, but its `noise` has dimension {noise_size}."
         )
     checks.indices(form.angles, f"{name}.angles", shape[0])
-    return StepFunction(fn, source, additive, model._angles, form.angles, valid, u, model._held)
+    return StepFunction(source, additive, model._angles, form.angles, valid, u, model._held, fn=fn)
 
 
 def _repeated(one: Components, size: int) -> Components:

@@ -12,17 +12,17 @@ from .._checks.accuracy import Unresolved, warn_of_run
 from .._checks.status import Status, spoil, throw_if_failed
 from .._xla.meshes import jit_on_mesh
 from .._xla.random import Seed
+from ..binding.factoring import prepare, simplest, simplified
+from ..binding.inputs import as_inputs
+from ..binding.observations import as_rows, for_model
+from ..binding.resolution import check_posterior, check_prior
 from ..densities.gaussian_mixture import cast
-from ..models.factoring import prepare, simplest, simplified
-from ..models.inputs import as_inputs
-from ..models.observations import as_rows, for_model
-from ..models.resolution import check_posterior, check_prior
 from ..models.state_space import AbstractModel
-from .base import AbstractFilter
 from .driver import Moment, Totals, drive
+from .half_steps import init_step, innovation
 from .history import History, check_history, check_save, summary
+from .interface import AbstractFilter
 from .state import FilterState
-from .steps import init_step, innovation
 from .validation import check_call, sizes_of
 
 

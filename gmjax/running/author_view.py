@@ -10,13 +10,13 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._linalg import linalg as la
 from .._linalg.angles import wrap
 from .._xla.random import as_seed
+from ..binding.bind import dynamics_at, observation_at
+from ..binding.flow import Flow
+from ..binding.sighting import Sighting
+from ..binding.step import AbstractStep
 from ..densities.components import Components
 from ..densities.gaussian_mixture import GaussianMixture, from_components, gaussian
-from ..models.binding import dynamics_at, observation_at
-from ..models.flow import Flow
-from ..models.sighting import Sighting
 from ..models.state_space import StateSpaceModel
-from ..models.step_function import StepFunction
 from ..updates.likelihood import log_likelihoods
 
 
@@ -99,7 +99,7 @@ class Step:
         return jnp.sum(~self._sighting.observed, dtype=self._dtype) * math.log(math.tau) / 2
 
     @property
-    def _fn(self) -> StepFunction:
+    def _fn(self) -> AbstractStep:
         if not self._has_function:
             raise TypeError(
                 "This filter needs the observation as a function of the state, and cannot serve a "

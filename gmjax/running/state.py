@@ -8,11 +8,11 @@ from jaxtyping import Array, Float, Int
 from .._checks.status import Status, spoil
 from .._xla.calls import Lean
 from .._xla.meshes import jit_on_mesh
+from ..binding.modes import probabilities
 from ..densities.components import Components
 from ..densities.dirac_mixture import DiracMixture
 from ..densities.either import to_density
 from ..densities.gaussian_mixture import GaussianMixture
-from ..models.modes import probabilities
 
 Code = Int[Array, ""]
 

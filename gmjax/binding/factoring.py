@@ -16,8 +16,8 @@ from .._linalg.factors import is_diagonal
 from .._xla import loops
 from ..densities.diagonal import Diagonal
 from ..densities.gaussian_mixture import Factored, GaussianMixture, cast, factor_together
-from .forms import AbstractNoisyFunction, Additive, NonAdditive, as_covariance
-from .state_space import AbstractModel, StateSpaceModel
+from ..models.forms import AbstractNoisyFunction, Additive, NonAdditive, as_covariance
+from ..models.state_space import AbstractModel, StateSpaceModel
 
 M = TypeVar("M", bound=AbstractModel)
 T = TypeVar("T")

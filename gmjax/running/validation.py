@@ -1,17 +1,16 @@
 """Whether a filter, a model, a state and a key fit together."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
 from .._checks import checks
+from .._checks.limits import Sizes
 from .._xla.random import Seed, as_seed
 from ..densities.dirac_mixture import Particles
 from ..models.state_space import AbstractModel, check_model
+from .method import AbstractMethod
 from .state import FilterState
-
-if TYPE_CHECKING:
-    from .base import AbstractFilter
 
 
 def check_state(state: Any) -> FilterState:
@@ -20,7 +19,7 @@ def check_state(state: Any) -> FilterState:
 
 
 def check_call(
-    filter: "AbstractFilter",
+    filter: AbstractMethod,
     model: AbstractModel,
     state: FilterState | None,
     key: PRNGKeyArray | None,
@@ -28,8 +27,7 @@ def check_call(
 ) -> Seed | None:
     """Check that all fit together, and return the key's seed."""
     kind = type(filter)  # Equinox takes long to bind a method.
-    if not hasattr(kind, "_per_mode"):
-        checks.instance(filter, (), "filter", "a filter, such as gm.EKF()")
+    checks.instance(filter, AbstractMethod, "filter", "a filter, such as gm.EKF()")
     kind._check(filter, check_model(model))
     if model._num_modes is not None:
         filter._per_mode(model._num_modes)
@@ -45,7 +43,7 @@ def check_call(
     return None if key is None else as_seed(key)
 
 
-def _check_origin(state: FilterState, filter: "AbstractFilter", model: AbstractModel) -> None:
+def _check_origin(state: FilterState, filter: AbstractMethod, model: AbstractModel) -> None:
     belief = state._belief
     if state.step.ndim:
         raise ValueError("`state` is a batch of states. Use jax.vmap to step it.")
@@ -66,6 +64,5 @@ def _check_origin(state: FilterState, filter: "AbstractFilter", model: AbstractM
         )
 
 
-def sizes_of(filter: "AbstractFilter", model: AbstractModel) -> dict[str, int]:
-    """At least how many numbers a run's largest arrays hold, by name. The first is the density."""
+def sizes_of(filter: AbstractMethod, model: AbstractModel) -> Sizes:
     return filter._sizes(model._modes[0])

@@ -12,18 +12,18 @@ from .._checks.status import Fault, Status, first_fault, record, spoil, throw_if
 from .._xla.meshes import jit_on_mesh
 from .._xla.random import Seed, substream
 from .._xla.scanning import over_time
-from ..models.binding import observation_at
-from ..models.factoring import prepare
-from ..models.inputs import as_inputs
-from ..models.observations import any_observation
+from ..binding.factoring import prepare
+from ..binding.inputs import as_inputs
+from ..binding.observations import any_observation
+from ..densities.gaussian_mixture import Factored
 from ..models.state_space import AbstractModel
 from ..reduction.merge import Merge
 from ..reduction.reducer import AbstractSelector
 from . import beliefs
-from .base import AbstractFilter
+from .half_steps import predict_step, settle_step
 from .history import History, check_history, check_save, summary
+from .interface import AbstractFilter
 from .state import FilterState
-from .steps import predict_step, settle_step
 from .validation import check_call, check_state, sizes_of
 
 
@@ -93,6 +93,10 @@ def _forecast(
 ) -> tuple[Forecast, Unresolved | None]:
     dtype = state._belief.dtype
     model = prepare(model, dtype)[0]
+    # A noise that varies may read an input that is not known yet, and is then NaN.
+    noises = [getattr(mode._sensor, "noise", None) for mode in model._modes]
+    invalid = Fault.INVALID_OBSERVATION_NOISE
+    code = first_fault(*((~x.valid, invalid) for x in noises if isinstance(x, Factored)))
 
     def step(carry: tuple[FilterState, Any], u: PyTree) -> tuple[tuple, dict[str, Any]]:
         state, unresolved = carry
@@ -104,10 +108,6 @@ def _forecast(
             own = substream(seed, -predicted._calls - 2**30)
             expected = beliefs.expect(filter, model, predicted._belief, observed, u, own)
             moments = (expected.variances()[0], None) if save == "variances" else expected.moments()
-            # A noise that varies may read an input that is not known yet, and is then NaN.
-            sensors = [mode for mode in model._modes if not callable(mode._sensor.noise)]  # type: ignore[union-attr]
-            invalid = Fault.INVALID_OBSERVATION_NOISE
-            code = first_fault(*((~observation_at(m, u, dtype).valid, invalid) for m in sensors))
             predicted = checks.altered(predicted, status=record(predicted.status, code, state.step))
         state, ok = settle_step(filter, model, predicted, seed), predicted.status.ok
         row = spoil(summary(state._belief, state._num_modes, save), ~ok)

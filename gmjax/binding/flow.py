@@ -1,4 +1,4 @@
-"""One step of a differential equation, as a step function."""
+"""One step of a differential equation."""
 
 import dataclasses
 from collections.abc import Callable
@@ -14,10 +14,11 @@ from .._linalg import linalg as la
 from .._linalg.angles import wrap
 from .._linalg.factors import square_root
 from .._xla import loops, random
-from .continuous import Continuous
+from ..models.continuous import Continuous
+from ..models.forms import setting_at
 from .derivatives import linearize
-from .forms import setting_at
 from .scales import Scales, scales_of
+from .step import AbstractStep
 from .step_function import StepFunction
 
 _WIDE = 32
@@ -41,7 +42,7 @@ class Passage(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Flow(StepFunction):
+class Flow(AbstractStep):
     """Calling it integrates. `noise` is only what a zero drift would add; `passage` has the rest.
 
     Time is scaled so that the step lasts from 0 to 1. A point that the solver loses is NaN.
@@ -59,6 +60,7 @@ class Flow(StepFunction):
         duration = jnp.where(is_forward, duration, 0)
         source = drift.source.replace(factors=drift.source.factors * la.safe_sqrt(duration))
         fields = {**vars(drift), "source": source, "valid": drift.valid & is_forward}
+        del fields["fn"]
         return Flow(**fields, form=form, drift=drift, duration=duration, is_forward=is_forward)
 
     def __call__(self, points: Float[Array, "d *b"]) -> Float[Array, "d *b"]:
@@ -72,10 +74,6 @@ class Flow(StepFunction):
             return (change if force is None else change + force(time))[:, None]
 
         return self._solve(rates, points.reshape(len(points), 1, -1), share).reshape(points.shape)
-
-    def _unwrapped(self, means: Array, offsets: Array) -> tuple[Array, Array]:
-        outputs = self(means[:, None] + la.join([jnp.zeros_like(offsets[:, :1]), offsets], 1))
-        return outputs[:, 0], outputs[:, 1:] - outputs[:, :1]
 
     def is_affine(self, dimension: int) -> bool:
         return self.drift.is_affine(dimension)

@@ -12,15 +12,15 @@ from .._checks.limits import check_memory
 from .._xla import loops, random
 from .._xla.meshes import jit_on_mesh
 from .._xla.random import Seed, as_seed, derive
-from .binding import dynamics_at, observation_at
-from .clutter import Cluttered
-from .factoring import prepare
-from .inputs import as_inputs
-from .modes import for_each_mode
-from .resolution import check_prior
+from ..binding.bind import dynamics_at, observation_at
+from ..binding.factoring import prepare
+from ..binding.inputs import as_inputs
+from ..binding.modes import for_each_mode
+from ..binding.resolution import check_prior
+from ..models.clutter import Cluttered
+from ..models.state_space import AbstractModel, StateSpaceModel, check_model
+from ..models.switching import SwitchingModel
 from .scans import draw_scan
-from .state_space import AbstractModel, StateSpaceModel, check_model
-from .switching import SwitchingModel
 
 
 def simulate(

@@ -16,10 +16,10 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._checks import checks
 from .._checks.status import Fault, first_fault
 from .._linalg.weights import log_sum
-from .clutter import Cluttered
-from .forms import setting_at
+from ..models.clutter import Cluttered
+from ..models.forms import setting_at
+from ..models.switching import SwitchingModel
 from .inputs import HARMLESS, fill_gaps
-from .switching import SwitchingModel
 
 
 def _within(density: Any, bounds: Float[Array, "m 2"], y: Float[Array, " m"], u: PyTree) -> Array:

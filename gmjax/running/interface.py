@@ -1,10 +1,8 @@
 """The interface of every filter."""
 
-from typing import Any, ClassVar
+from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._checks import checks
 from .._checks.accuracy import warn_of_step
@@ -12,27 +10,24 @@ from .._checks.limits import check_memory
 from .._checks.status import spoil, throw_if_failed
 from .._xla.meshes import jit_on_mesh
 from .._xla.random import Seed, as_seed
+from ..binding.factoring import prior_of, simplified
+from ..binding.inputs import as_inputs
+from ..binding.observations import as_row, for_model
+from ..binding.resolution import check_prior
+from ..binding.sighting import Sighting
 from ..densities.components import Components
 from ..densities.either import Mixture, to_density, to_working_form
 from ..densities.gaussian_mixture import GaussianMixture
-from ..models.binding import observation_at
-from ..models.factoring import prior_of, simplified
-from ..models.inputs import as_inputs
-from ..models.observations import as_row, for_model
-from ..models.resolution import check_prior
-from ..models.sighting import Sighting
 from ..models.state_space import AbstractModel, StateSpaceModel
-from ..propagation.joint import propagate
-from ..propagation.linearized import Linearized
-from ..propagation.sigma_points import Cubature
 from . import authored
+from .author_view import Step
+from .half_steps import init_step, predict_step, update_step
+from .method import AbstractMethod
 from .state import Code, FilterState, Outcome
-from .step import Step
-from .steps import init_step, predict_step, update_step
 from .validation import check_call, check_state, sizes_of
 
 
-class AbstractFilter(eqx.Module):
+class AbstractFilter(AbstractMethod):
     """A filter. Run it with `run_filter`, or step by step with `init`, `predict` and `update`.
 
     A random filter combines `key` with a count of the calls made so far. Passing the same key to
@@ -43,16 +38,8 @@ class AbstractFilter(eqx.Module):
     class sets `is_random = True`, and otherwise None.
     """
 
-    _holds_particles: ClassVar[bool | None] = None
-    _estimates_error: ClassVar[bool] = False
-
     def __check_init__(self) -> None:
         checks.written_one_way(self, AbstractFilter, ["start", "propagate", "correct"], "_predict")
-
-    @property
-    def is_random(self) -> bool:
-        """Whether the filter needs a key."""
-        return False
 
     def init(
         self,
@@ -64,7 +51,7 @@ class AbstractFilter(eqx.Module):
     ) -> FilterState:
         """The state for the model's prior, in its dtype. `max_bytes` is as for `run_filter`."""
         seed = check_call(self, model, None, key, draws=self._holds_particles is not False)
-        check_memory(sizes_of(self, model), model.prior.means.dtype.itemsize, max_bytes)
+        check_memory(sizes_of(self, model).arrays, model.prior.means.dtype.itemsize, max_bytes)
         check_prior(model, model.prior.means.dtype)
         state = _init(self, model, seed)
         return throw_if_failed(state, state.status) if throw else state
@@ -137,18 +124,10 @@ class AbstractFilter(eqx.Module):
 
     # The rest is the working form of those three, which gmjax's own filters define directly.
 
-    def _check(self, model: AbstractModel) -> None:
-        """Raise an error if the filter cannot serve the model."""
-
-    def _sizes(self, model: StateSpaceModel) -> dict[str, int]:
-        """At least how many numbers its largest arrays hold, by name. The first is the density."""
-        return {"A covariance": model._dimension**2}
-
     def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
         return authored.start(self, prior, seed)
 
     def _settle(self, model: StateSpaceModel, belief: Components, seed: Seed | None) -> Components:
-        """A belief with the shapes that `_start` and `_update` return."""
         return authored.settle(self, model, belief)
 
     def _predict(
@@ -165,37 +144,6 @@ class AbstractFilter(eqx.Module):
         seed: Seed | None,
     ) -> Outcome:
         return authored.update(self, model, belief, sighting, u, seed)
-
-    def _expect(
-        self,
-        model: StateSpaceModel,
-        belief: Components,
-        observed: Bool[Array, " m"],
-        u: PyTree,
-        seed: Seed | None,
-    ) -> Components:
-        """The flat mixture of the observation that `_update` expects."""
-        fn, factors = (
-            observation_at(model, u, belief.dtype, Sighting(None, observed)),
-            belief.factors,
-        )
-        if not factors.size and not fn.additive:
-            # Points are exact, but their noise may bend.
-            factors = jnp.zeros((len(factors), len(factors), 1), belief.dtype)
-        rule = Cubature() if factors.size else Linearized()
-        state = Components(belief.log_weights, belief.means, factors, belief.angles)
-        return propagate(rule, fn, state).marginal().flatten()
-
-    def _per_mode(self, num_modes: int) -> "AbstractFilter":
-        """The filter that each mode of a switching model gets."""
-        raise TypeError(
-            f"`filter` is a {type(self).__name__}, which cannot serve a SwitchingModel. Use "
-            "gm.IMM, gm.GSF, gm.AGSF, gm.RecursiveAGSF, gm.BootstrapFilter or gm.AuxiliaryFilter."
-        )
-
-    def _mix(self, belief: Components, seed: Seed | None) -> Components:
-        """What one mode's filter predicts from, given the components of all modes."""
-        return belief
 
 
 def _seed(key: PRNGKeyArray | None) -> Seed | None:

@@ -18,9 +18,9 @@ from .._linalg.factors import take, triangularize
 from .._linalg.weights import log_sum
 from .._xla import random
 from .._xla.random import Seed
+from ..binding.bind import dynamics_at
+from ..binding.modes import for_each_mode, slot_modes
 from ..densities.dirac_mixture import Particles, particles
-from ..models.binding import dynamics_at
-from ..models.modes import for_each_mode, slot_modes
 from ..models.state_space import AbstractModel, StateSpaceModel
 from ..models.switching import SwitchingModel
 from ..propagation.joint import propagate

@@ -13,9 +13,9 @@ from .._checks.accuracy import Unresolved
 from .._xla.random import Seed
 from .._xla.scanning import over_time
 from ..models.state_space import AbstractModel
-from .base import AbstractFilter
+from .half_steps import predict_step, settle_step, update_step
+from .method import AbstractMethod
 from .state import FilterState
-from .steps import predict_step, settle_step, update_step
 
 
 class Moment(NamedTuple):
@@ -47,7 +47,7 @@ _fade.defjvps(lambda tangent, _, x, share: share.astype(x.dtype) * tangent, None
 
 
 def drive(
-    filter: AbstractFilter,
+    filter: AbstractMethod,
     model: AbstractModel,
     state: FilterState,
     rows: tuple[Float[Array, "t *j m"], PyTree, Any],

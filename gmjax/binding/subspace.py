@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from .._linalg import linalg as la
 from .._linalg.factors import row_basis
 from .._xla.linearity import separate
-from .flow import Flow
+from .step import AbstractStep
 from .step_function import StepFunction
 
 
@@ -49,10 +49,12 @@ class Subspace(NamedTuple):
     passes: Float[Array, "m n"]
 
     @staticmethod
-    def of(fn: StepFunction, dimension: int) -> "Subspace | None":
+    def of(fn: AbstractStep, dimension: int) -> "Subspace | None":
         """None if the program shows no state, and no noise, that enters only linearly."""
         # A drift's linear states feed its bent ones on the way.
-        if isinstance(fn, Flow) or (parts := separate(fn.fn, fn.argument(dimension))) is None:
+        if not isinstance(fn, StepFunction):
+            return None
+        if (parts := separate(fn.fn, fn.argument(dimension))) is None:
             return None
         bent, reads, passes = parts
         turning = None

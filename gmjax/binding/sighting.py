@@ -8,9 +8,9 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._checks import checks
 from .._checks.status import Fault, first_fault
 from .._linalg.weights import log_sum, safe_log
-from .clutter import Cluttered
+from ..models.clutter import Cluttered
+from ..models.state_space import StateSpaceModel
 from .inputs import HARMLESS, fill_gaps
-from .state_space import StateSpaceModel
 
 
 class Sighting(NamedTuple):

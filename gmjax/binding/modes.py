@@ -16,10 +16,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._checks import checks
+from .._linalg.factors import take
 from .._linalg.weights import log_sum
 from .._xla import loops
 from ..densities.components import Components
-from .switching import SwitchingModel
+from ..models.switching import SwitchingModel
 
 
 def blocks(mixture: Components, num_modes: int) -> Components:
@@ -146,3 +147,17 @@ def _stacked(path: tuple, *arrays: Array) -> Array:
     return jnp.stack(
         [jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, size - x.shape[-1])], **fill) for x in arrays]
     )
+
+
+def within(block: Components) -> tuple[Components, Float[Array, ""]]:
+    """One mode's block as a density of its own, and the mode's log chance."""
+    log_weights, log_chance = given_mode(block.log_weights)
+    return block.replace(log_weights=log_weights), log_chance
+
+
+def entering(
+    belief: Components, log_transition: Float[Array, "s s"], mode: Array
+) -> tuple[Components, Float[Array, ""]]:
+    """The state before a step, given the mode that the step takes; and that mode's log chance."""
+    switches = take(log_transition[:, mode], slot_modes(belief, len(log_transition)))
+    return within(belief.replace(log_weights=belief.log_weights + switches))

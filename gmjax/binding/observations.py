@@ -12,10 +12,10 @@ from jaxtyping import Array, Float, PyTree
 
 from .._checks import checks
 from .._checks.precision import narrowed
-from .binding import observation_at
-from .clutter import in_order
+from ..models.clutter import in_order
+from ..models.state_space import AbstractModel
+from .bind import observation_at
 from .resolution import check_observations
-from .state_space import AbstractModel
 
 
 def as_rows(observations: Any, model: AbstractModel) -> Any:

@@ -15,8 +15,8 @@ from .._linalg import linalg as la
 from .._linalg.factors import clamped_cholesky, take, triangularize
 from .._linalg.weights import safe_log
 from .._xla import loops
+from ..binding.modes import given_mode, joined, slot_modes
 from ..densities.components import Components
-from ..models.modes import given_mode, joined, slot_modes
 from ..reduction.merge import Merge
 from ..reduction.thinning import thin
 from ..sampling.matched_points import Points, gauss_hermite, matched_points

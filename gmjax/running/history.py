@@ -6,12 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._checks.limits import check_memory
+from .._checks.limits import Sizes, check_memory
+from ..binding.modes import probabilities
 from ..densities.components import Components
 from ..densities.dirac_mixture import DiracMixture
 from ..densities.either import to_density
 from ..densities.gaussian_mixture import GaussianMixture
-from ..models.modes import probabilities
 
 
 class History(eqx.Module):
@@ -50,11 +50,11 @@ def check_save(save: Any, allowed: tuple[str, ...]) -> None:
 
 
 def check_history(
-    sizes: dict[str, int], save: str, steps: Any, d: int, itemsize: int, max_bytes: float | None
+    sizes: Sizes, save: str, steps: Any, d: int, itemsize: int, max_bytes: float | None
 ) -> None:
-    """Refuse a run that cannot fit. The first of `sizes` is that of one density."""
-    each = {"last": 0, "variances": d, "densities": next(iter(sizes.values()))}.get(save, d * d)
+    """Refuse a run that cannot fit."""
+    each = {"last": 0, "variances": d, "densities": sizes.density}.get(save, d * d)
     # Under `jax.export` the number of steps may be a symbol.
     if isinstance(steps, int):
-        sizes = sizes | {f'The history of {steps:,} steps with save="{save}"': steps * each}
-    check_memory(sizes, itemsize, max_bytes)
+        sizes = sizes.plus(f'The history of {steps:,} steps with save="{save}"', steps * each)
+    check_memory(sizes.arrays, itemsize, max_bytes)

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from .._checks import checks
 from .._linalg.angles import angle_mask, wrap
 from .._xla import random
-from .clutter import Cluttered
-from .step_function import StepFunction
+from ..binding.step_function import StepFunction
+from ..models.clutter import Cluttered
 
 _CANDIDATES = 4096
 """Clutter whose density varies is drawn from among this many uniform points."""

@@ -1,0 +1,1 @@
+"""One step back in time, for Gaussians, mixtures, particles and ensembles."""

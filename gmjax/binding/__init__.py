@@ -1,0 +1,1 @@
+"""A model made ready for one step: factored noises, bound functions, flows, sightings."""

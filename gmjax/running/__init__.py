@@ -1,0 +1,1 @@
+"""What runs any filter: the interface, the state, half-steps, modes and the driver."""

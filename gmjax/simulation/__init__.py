@@ -1,0 +1,1 @@
+"""Drawing states, observations and scans from a model."""
