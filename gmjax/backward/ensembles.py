@@ -64,10 +64,17 @@ class Regression(NamedTuple):
         found = [self.width_and_centres(*cloud) for cloud in clouds]
         width, (d, count) = found[0][0], found[0][1].shape
         rows = jnp.concatenate([cloud[1] for cloud in clouds])[..., None]
-        rows = rows * width / (rows.shape[1] - 1) ** 0.5
+        size = rows.shape[1]
+        rows = rows * width / (size - 1) ** 0.5
         if self.localization is None:
             lower = triangularize(rows)
         else:
             tapers = np.tile(tapers_among_states(self.localization, d), (len(clouds),) * 2)
             lower = cholesky(la.gram(rows) * jnp.asarray(tapers[..., None], rows.dtype))
-        return jnp.full(count, -math.log(count), rows.dtype), [x[1] for x in found], lower
+        # With equal weights, these centres have the unbiased spread.
+        wider = (size / (size - 1)) ** 0.5
+        centres = [
+            mean[:, None] + wider * (own - mean[:, None])
+            for (mean, _), (_, own) in zip(clouds, found, strict=True)
+        ]
+        return jnp.full(count, -math.log(count), rows.dtype), centres, lower

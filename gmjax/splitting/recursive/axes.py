@@ -108,7 +108,8 @@ def choose_axes(
     bending = jnp.where(is_blind[None, None], la.gram(la.transpose(shrinks)), bending)
     if (noisy := roots.take(pieces.roots).noisy) is not None:
         # A product of state and noise bends along both, but only splitting the state resolves it.
-        preference = la.identity_like(bending) - la.gram(noisy) / 2
+        # The slopes alone would favour the noise, where its size grows steeply with the state.
+        preference = la.identity_like(bending) - 0.8 * la.gram(noisy)
         bending = la.matmul(preference, la.matmul(bending, preference))
     bending = shared(bending / jnp.where(_trace(bending) > 0, _trace(bending), 1)[None, None])
     axis = shared(leading_axes(bending, 1)[:, 0])
