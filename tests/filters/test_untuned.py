@@ -318,3 +318,16 @@ def test_inertial_navigation_against_that_filter(dtype):
         )
         errors.append(truth.excess_error(result.means, 2))
     assert np.median(errors) < 0.05 and max(errors) < 0.3
+
+
+@pytest.mark.study
+@pytest.mark.filterwarnings("ignore::gmjax.AccuracyWarning")
+def test_a_noise_that_grows_with_the_state_is_resolved_by_splitting_the_state(rng):
+    sensor = gm.NonAdditive(lambda x, v, u: jnp.exp(1.3 * x) * v, np.eye(4))
+    model = gm.StateSpaceModel(gm.gaussian(np.zeros(4), 1.0), gm.Additive(stay, 0.0), sensor)
+    grid, errors = np.linspace(-7, 7, 2001), []
+    for y in np.exp(1.3 * rng.normal(size=(20, 4))) * rng.normal(size=(20, 4)):
+        masses = np.exp(-(grid**2) / 2 - 1.3 * grid - (y[:, None] / np.exp(1.3 * grid)) ** 2 / 2)
+        found = gm.run_filter(gm.RecursiveAGSF(32), model, y[None]).means[0]
+        errors.append(np.mean((found - masses @ grid / masses.sum(1)) ** 2))
+    assert np.mean(errors) < 0.01

@@ -186,15 +186,15 @@ def many_runs(case, n, filter, count):
     """Simulated states and modes, and what the smoother makes of their observations."""
     model = build(case, n)
 
-    def one(key):
-        options = {"key": key, "inputs": n["inputs"], "return_modes": case.modes}
-        states, ys, *modes = gm.simulate(model, STEPS, **options)
-        result = gm.run_smoother(filter, model, ys, n["inputs"], key, throw=False)
-        return states, modes, result
+    def simulate(key):
+        return gm.simulate(model, STEPS, key=key, inputs=n["inputs"], return_modes=case.modes)
 
-    states, modes, result = jax.jit(lambda keys: jax.lax.map(one, keys))(
-        jax.random.split(KEY, count)
-    )
+    def smooth(run):
+        return gm.run_smoother(filter, model, run[0], n["inputs"], run[1], throw=False)
+
+    # Two programs, since XLA's older code generator, which the tests use, can hang on them as one.
+    states, ys, *modes = jax.lax.map(simulate, keys := jax.random.split(KEY, count))
+    result = jax.lax.map(smooth, (ys, keys))
     assert result.status.ok.all(), result.status.message
     return states, modes, result
 
