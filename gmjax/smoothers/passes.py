@@ -50,10 +50,16 @@ class Record(NamedTuple):
         """Whether anything is seen in each step, or after it."""
         return jnp.cumsum(self.is_seen[::-1])[::-1] > 0
 
-    def kernel(self, before: Components, widths: Array, u: PyTree, time: Array) -> Kernel:
-        """That of step `time`, with the same random numbers as its prediction."""
+    @property
+    def steps(self) -> tuple:
+        """What `kernel` needs of each step, stacked."""
+        return self.before, self.inputs, self.times, self.is_seen
+
+    def kernel(self, step: tuple, widths: Array) -> Kernel:
+        """That of one of `steps`, with the same random numbers as its prediction."""
+        before, u, time, is_seen = step
         seed = substream(self.seed, 1 + 2 * time)
-        return self.filter._kernel(self.model, before, widths, u, seed, self.is_seen[time])
+        return self.filter._kernel(self.model, before, widths, u, seed, is_seen)
 
 
 def forward(
@@ -92,8 +98,8 @@ def backward(
         return _reweigh(run, keep, extras)
 
     def step(later: Components, row: tuple) -> tuple[Components, tuple]:
-        before, u, time, is_informed, extra = row
-        kernel = run.kernel(before, jnp.sqrt(later.variances()[1]), u, time)
+        now, is_informed, extra = row
+        before, kernel = now[0], run.kernel(now, jnp.sqrt(later.variances()[1]))
         earlier = mixtures.step_back(kernel, later, run.model._num_modes)
         if earlier.batch_shape != (1,) or isinstance(before, Particles):
             # Going there and back would only add the error of merging twice.
@@ -103,7 +109,7 @@ def backward(
         return earlier, keep(later, extra)
 
     last = run.filter._as_mixture(run.last)
-    rows = run.before, run.inputs, run.times, run.is_informed, extras
+    rows = run.steps, run.is_informed, extras
     first, kept = over_time(step, last, rows, last.batch_shape == (1,), reverse=True)
     # Whatever is not finite at some step is not at x₀ either.
     is_finite = first.is_finite() & ~jnp.any(jnp.isnan(first.log_weights))

@@ -87,9 +87,9 @@ def _through_kernels(run: Record, count: int, seed: Seed) -> tuple[Array, Array]
         return wrap(means + la.matvec(factors, noise), angles)
 
     def step(carry: tuple[Array, Array], row: tuple) -> tuple[tuple, tuple]:
-        (states, modes), (before, u, time) = carry, row
+        (states, modes), (_, _, time, _) = carry, row
         own = random.derive(seed, time + 1)
-        kernel = run.kernel(before, jnp.mean(jnp.abs(states), 1), u, time)
+        kernel = run.kernel(row, jnp.mean(jnp.abs(states), 1))
         if len(kernel.log_weights) > 1:
             chances = kernel.chances(states, None if num_modes is None else modes, angles)
             kernel = kernel.take(random.choose(chances, random.uniform(own, (count,), dtype)))
@@ -101,4 +101,4 @@ def _through_kernels(run: Record, count: int, seed: Seed) -> tuple[Array, Array]
     slots = random.choose(jnp.exp(last.log_weights), random.uniform(own, (count,), dtype))
     ends = last.take(slots)
     start = draw(ends.means, ends.factors, own), slot_modes(last, num_modes or 1)[slots]
-    return over_time(step, start, (run.before, run.inputs, run.times), False, reverse=True)[1]
+    return over_time(step, start, run.steps, False, reverse=True)[1]
