@@ -9,6 +9,7 @@ from . import loops
 from .choices import is_remembered
 from .fusion import stored
 from .lanes import batched_last
+from .one_kernel import one_kernel
 
 T = TypeVar("T")
 
@@ -26,4 +27,4 @@ def over_time(
 
     # Reverse mode keeps only each step's carry and choices, and works the rest out again.
     body = jax.checkpoint(body, prevent_cse=False, policy=is_remembered)
-    return loops.scan(body, carry, rows, **options)
+    return one_kernel(lambda: loops.scan(body, carry, rows, **options))
