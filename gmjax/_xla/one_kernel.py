@@ -20,26 +20,25 @@ from .sums import long_total
 
 T = TypeVar("T")
 
-_ARITHMETIC = {
-    *("abs", "add", "and", "atan2", "bitcast_convert", "cbrt", "ceil", "clamp", "compare"),
-    *("concatenate", "convert", "cosine", "divide", "exponential", "exponential_minus_one"),
-    "erf_inv",
-    "next_after",
-    *("floor", "gather", "iota", "is_finite", "log", "log_plus_one", "logistic", "maximum"),
-    *("minimum", "multiply", "negate", "not", "or", "pad", "power", "remainder", "reverse"),
-    *("round_nearest_afz", "round_nearest_even", "rsqrt", "select", "shift_left", "sign", "sine"),
-    *("shift_right_logical", "sqrt", "square", "subtract", "tan", "tanh", "xor"),
+_ARITHMETIC = """
+    abs add and atan2 bitcast_convert cbrt ceil clamp compare concatenate convert cosine divide
+    erf_inv exponential exponential_minus_one floor iota is_finite log log_plus_one maximum minimum
+    multiply negate next_after not or pad power reduce remainder reverse round_nearest_afz
+    round_nearest_even rsqrt scatter select shift_left shift_right_arithmetic shift_right_logical
+    sign sine sqrt square subtract tan tanh xor
+"""
+_MOVES = """
+    broadcast_in_dim call case constant dynamic_slice dynamic_update_slice gather
+    optimization_barrier reshape return slice transpose while
+"""
+_MOST_ENTRIES = {
+    # Larger arrays are better off on several threads.
+    **dict.fromkeys(_ARITHMETIC.split(), 2**15),
+    **dict.fromkeys(_MOVES.split(), math.inf),
+    # XLA hands larger ones, and matrix products, to a library that a kernel cannot call.
+    "plain reduce": 4095,
+    "reduce_window": 2047,
 }
-_BOOKKEEPING = {
-    *("broadcast_in_dim", "call", "case", "constant", "dynamic_slice", "dynamic_update_slice"),
-    *("optimization_barrier", "reshape", "return", "slice", "transpose", "while"),
-}
-_MOST_ENTRIES = (
-    dict.fromkeys((*_ARITHMETIC, "reduce", "scatter"), 2**15)
-    | dict.fromkeys(_BOOKKEEPING, math.inf)
-    | {"plain reduce": 4095, "reduce_window": 2047}
-)
-"""XLA hands larger plain sums, and nearly any matrix product, to a library that a kernel cannot call."""
 _TYPES = {"f32", "f64", "i1", "i8", "i16", "i32", "i64", "ui8", "ui16", "ui32", "ui64"}
 
 
