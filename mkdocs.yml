@@ -50,5 +50,6 @@ nav:
       - blob.md
   - extending.md
   - benchmarks.md
+  - papers.md
   - architecture.md
   - reference.md

@@ -10,9 +10,9 @@ import re
 import equinox as eqx
 import jax
 import numpy as np
-from accuracy import mean_and_error, score
-from agsf_paper import TABLE_I, TABLE_II, TABLE_III
-from timing import describe_machine
+from support.accuracy import mean_and_error, score
+from support.agsf_paper import TABLE_I, TABLE_II, TABLE_III
+from support.timing import describe_machine
 
 import gmjax as gm
 

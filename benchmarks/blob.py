@@ -5,9 +5,9 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-import robot_logs
-from command import run_parts
-from timing import peak_memory, race
+from support import robot_logs
+from support.command import run_parts
+from support.timing import peak_memory, race
 
 import gmjax as gm
 

@@ -4,13 +4,13 @@ import time
 import warnings
 from pathlib import Path
 
-import exact
 import jax
 import numpy as np
-from accuracy import mean_and_error, score
-from command import run_parts
-from hard_problems import PROBLEMS, WITH_REFERENCE, model_and_inputs, reference, simulated
-from timing import race, working_memory
+from support import exact
+from support.accuracy import mean_and_error, score
+from support.command import run_parts
+from support.hard_problems import PROBLEMS, WITH_REFERENCE, model_and_inputs, reference, simulated
+from support.timing import race, working_memory
 
 import gmjax as gm
 

@@ -5,8 +5,8 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from command import run_parts
-from timing import peak_memory, race, take_turns
+from support.command import run_parts
+from support.timing import peak_memory, race, take_turns
 
 import gmjax as gm
 

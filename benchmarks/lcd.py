@@ -6,8 +6,8 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
-from command import run_parts
-from timing import peak_memory
+from support.command import run_parts
+from support.timing import peak_memory
 
 import gmjax as gm
 

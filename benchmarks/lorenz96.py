@@ -4,8 +4,8 @@ import argparse
 
 import jax
 import numpy as np
-from accuracy import mean_and_error, score
-from timing import describe_machine, race
+from support.accuracy import mean_and_error, score
+from support.timing import describe_machine, race
 
 import gmjax as gm
 

@@ -6,9 +6,9 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
-from accuracy import mean_and_error, score
-from command import run_parts
 from scipy import optimize
+from support.accuracy import mean_and_error, score
+from support.command import run_parts
 
 import gmjax as gm
 

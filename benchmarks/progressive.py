@@ -7,10 +7,9 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpy_progressive
-import robot_logs
-from command import run_parts
-from grids import grid_posterior
+from support import numpy_progressive, robot_logs
+from support.command import run_parts
+from support.grids import grid_posterior
 
 import gmjax as gm
 

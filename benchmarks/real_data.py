@@ -5,8 +5,8 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import robot_logs
-from timing import describe_machine, race
+from support import robot_logs
+from support.timing import describe_machine, race
 
 import gmjax as gm
 

@@ -2,13 +2,11 @@
 
 import functools
 
-import exact
-import hard_problems
 import jax
 import numpy as np
-import robot_logs
-from command import run_parts
-from timing import race, working_memory
+from support import exact, hard_problems, robot_logs
+from support.command import run_parts
+from support.timing import race, working_memory
 
 import gmjax as gm
 
@@ -99,7 +97,7 @@ def cost(options):
 
 
 def against_dynamax(options):
-    import peers
+    from support import peers
 
     model, inputs = gm.problems.maneuvering_target(0.05)
     ys = jax.vmap(lambda key: gm.simulate(model, 500, key=key, inputs=inputs)[1])(

@@ -7,12 +7,11 @@ import statistics
 import jax
 import jax.numpy as jnp
 import numpy as np
-import peers
-import wide
-from accuracy import score
-from command import run_parts
-from textbook import linear_agsf
-from timing import compile_seconds, race, working_memory
+from support import peers, wide
+from support.accuracy import score
+from support.command import run_parts
+from support.textbook import linear_agsf
+from support.timing import compile_seconds, race, working_memory
 
 import gmjax as gm
 

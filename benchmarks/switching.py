@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from command import run_parts
-from timing import race, take_turns
+from support.command import run_parts
+from support.timing import race, take_turns
 
 import gmjax as gm
 

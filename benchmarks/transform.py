@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pyest.gm as pyest
-from command import run_parts
 from pyest.gm import split
+from support.command import run_parts
 
 import gmjax as gm
 

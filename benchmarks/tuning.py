@@ -6,11 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import robot_logs
-from accuracy import mean_and_error
-from command import run_parts
-from grids import grid_posterior
-from timing import peak_memory
+from support import robot_logs
+from support.accuracy import mean_and_error
+from support.command import run_parts
+from support.grids import grid_posterior
+from support.timing import peak_memory
 
 import gmjax as gm
 

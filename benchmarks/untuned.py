@@ -3,14 +3,13 @@
 import functools
 import warnings
 
-import drawn
 import jax
 import jax.numpy as jnp
-import marginalized
 import numpy as np
-from command import run_parts
 from convergence import errors, runner, time_runs
-from hard_problems import PROBLEMS, WITH_REFERENCE, model_and_inputs, reference, simulated
+from support import drawn, marginalized
+from support.command import run_parts
+from support.hard_problems import PROBLEMS, WITH_REFERENCE, model_and_inputs, reference, simulated
 
 import gmjax as gm
 

@@ -66,7 +66,7 @@ assert jax.device_count("cpu") == 3
 
 def test_benchmarks_and_notebooks_import_no_private_module():
     paths = [
-        *ROOT.glob("benchmarks/*.py"),
+        *ROOT.glob("benchmarks/**/*.py"),
         *ROOT.glob("notebooks/*.ipynb"),
         *ROOT.glob("docs/*.md"),
     ]

@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 import pytest
-from accuracy import score
-from agsf_paper import TABLE_I, TABLE_II, TABLE_III
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 from scipy.ndimage import map_coordinates
+from support.accuracy import score
+from support.agsf_paper import TABLE_I, TABLE_II, TABLE_III
 
 import gmjax as gm
 

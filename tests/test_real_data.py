@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-import robot_logs
+from support import robot_logs
 
 import gmjax as gm
 

@@ -2,13 +2,13 @@
 
 import functools
 
-import exact
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import published
 from situations import as_parameters
+from support import exact
 
 import gmjax as gm
 

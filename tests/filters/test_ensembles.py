@@ -2,7 +2,6 @@
 
 import re
 
-import exact
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ import pytest
 from cases import assert_moments, linear_case
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
+from support import exact
 
 import gmjax as gm
 from gmjax.updates.ensemble import Spread, analyse

@@ -1,7 +1,6 @@
 """The recursive AGSF, against grids and Kalman filters."""
 
 import equinox as eqx
-import exact
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +8,7 @@ import pytest
 from cases import assert_result, curved_case, linear_case, linear_look, linear_move, mixture_case
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
+from support import exact
 from test_agsf import grid_filter
 
 import gmjax as gm

@@ -1,15 +1,13 @@
 """The recursive AGSF where nobody tuned it: linear states, hidden features, and its warning."""
 
-import drawn
-import exact
 import jax
 import jax.numpy as jnp
-import marginalized
 import numpy as np
 import pytest
 from cases import dense_covariance
 from numpy.testing import assert_allclose
 from scipy.stats import norm, special_ortho_group
+from support import drawn, exact, marginalized
 
 import gmjax as gm
 

@@ -4,7 +4,6 @@ import functools
 import itertools
 
 import equinox as eqx
-import exact
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +18,7 @@ from cases import (
     published,
 )
 from numpy.testing import assert_allclose
+from support import exact
 
 import gmjax as gm
 

@@ -3,9 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
-from accuracy import score
 from jax.tree_util import Partial
 from numpy.testing import assert_allclose
+from support.accuracy import score
 
 import gmjax as gm
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import reference
 from cases import dense_covariance, mixture_arrays
-from grids import grid_posterior
 from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
+from support.grids import grid_posterior
 
 import gmjax as gm
 

@@ -3,7 +3,7 @@
 import argparse
 from collections.abc import Callable
 
-from timing import describe_machine
+from support.timing import describe_machine
 
 
 def run_parts(description: str, *parts: Callable, **defaults) -> None:

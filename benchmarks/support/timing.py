@@ -78,7 +78,7 @@ def peak_memory(program: str) -> float:
     """
     start = "import jax, resource, gmjax as gm\n"
     end = "\nprint(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
-    folder = Path(__file__).parent
+    folder = Path(__file__).parents[1]
     relay = [sys.executable, "-c", "import subprocess, sys; subprocess.check_call(sys.argv[1:])"]
     command = [*relay, sys.executable, "-c", start + program + end]
     printed = subprocess.check_output(command, cwd=folder)

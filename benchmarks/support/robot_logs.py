@@ -8,7 +8,7 @@ import numpy as np
 
 import gmjax as gm
 
-DEFAULT_FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data"
+DEFAULT_FOLDER = Path(__file__).resolve().parents[3] / "shared" / "data"
 
 START_UP = {"labyrinth": 100, "plaza2": 300}
 _MODELS = {

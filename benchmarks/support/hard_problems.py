@@ -5,14 +5,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-import exact
 import jax
-import marginalized
 import numpy as np
 
 import gmjax as gm
+from support import exact, marginalized
 
-CACHE = Path(__file__).resolve().parents[1] / ".references"
+CACHE = Path(__file__).resolve().parents[2] / ".references"
 
 
 class Problem(NamedTuple):

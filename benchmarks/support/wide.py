@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import peers
-from timing import race, take_turns
 
 import gmjax as gm
+from support import peers
+from support.timing import race, take_turns
 
 KEY = jax.random.key(0)
 

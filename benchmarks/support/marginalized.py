@@ -10,10 +10,10 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from exact import Reference
 from scipy.linalg import block_diag
 
 import gmjax as gm
+from support.exact import Reference
 
 
 def _stored(x):
