@@ -121,8 +121,9 @@ def _lower(context: Any, *arguments: Any, call_jaxpr: Any, name: str = "loop") -
     inside = _operations(functions[call.attributes["callee"].value], functions, set())
     if len(call.operands) == len(arguments) and all(map(_fits, inside)):
         marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
-        marks = {name: ir.StringAttr.get(value) for name, value in marks.items()}
-        call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(marks)
+        call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(
+            {name: ir.StringAttr.get(value) for name, value in marks.items()}
+        )
     return results[: len(context.avals_out)]
 
 
@@ -134,7 +135,8 @@ def _primitive() -> Any:
 
     call = core.CallPrimitive("one_kernel")
     call.def_impl(core.call_impl)
-    for rules in (partial_eval.dce_rules, partial_eval.partial_eval_jaxpr_custom_rules):
+    tables: Any = partial_eval.dce_rules, partial_eval.partial_eval_jaxpr_custom_rules
+    for rules in tables:
         rules[call] = rules[core.call_p]
     ad.fancy_transposes[call] = functools.partial(ad.call_transpose_fancy, call)
     mlir.register_lowering(call, functools.partial(mlir.core_call_lowering, name="loop"))
