@@ -1,26 +1,19 @@
 """A model's prior and noises in working form, factored once wherever they are constant."""
 
-from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, PyTree
 
 from .._checks import checks
-from .._linalg import linalg as la
-from .._linalg.factors import is_diagonal
-from .._xla import loops
 from ..densities.diagonal import Diagonal
 from ..densities.gaussian_mixture import Factored, GaussianMixture, cast, factor_together
 from ..models.forms import AbstractNoisyFunction, Additive, NonAdditive, as_covariance
-from ..models.state_space import AbstractModel, StateSpaceModel
+from ..models.state_space import AbstractModel
 
 M = TypeVar("M", bound=AbstractModel)
-T = TypeVar("T")
 
 
 def _as_density(noise: Any, dtype: DTypeLike) -> GaussianMixture | Factored:
@@ -102,34 +95,3 @@ def noise_at(
             kept = jnp.where(both[None], noise._with_matrices().covariances, 0)
             noise = checks.altered(noise, covariances=kept)
     return _for_form(form, _factor([noise], dtype)[0])
-
-
-def _many_sensors(model: AbstractModel) -> Array | None:
-    """The covariance of a constant additive noise, if it is too large to unroll."""
-    if not isinstance(model, StateSpaceModel) or not isinstance(model.observation, Additive):
-        return None
-    noise = model.observation.noise
-    return noise if eqx.is_array(noise) and noise.ndim == 2 and len(noise) > la.SMALL else None
-
-
-def _with_variances(model: Any, variances: Any) -> Any:
-    return checks.altered(model, observation=checks.altered(model.observation, noise=variances))
-
-
-def simplified(model: M) -> M:
-    """The model, with a large sensor noise as variances if it is known to be diagonal."""
-    noise = _many_sensors(model)
-    if noise is None or checks.is_traced(noise):
-        return model
-    variances = np.diagonal(known := np.asarray(noise))
-    is_independent = np.count_nonzero(known) == np.count_nonzero(variances)
-    return _with_variances(model, variances) if is_independent else model
-
-
-def simplest(model: M, fn: Callable[[M], T]) -> T:
-    """`fn(simplified(model))`, where a noise that is traced is only found diagonal as it runs."""
-    noise = _many_sensors(model)
-    if noise is None or len(noise) < 2 * model._dimension + 2 * la.SMALL:
-        return fn(model)
-    independent = _with_variances(model, jnp.diagonal(noise))
-    return loops.cond(is_diagonal(noise), lambda: fn(independent), lambda: fn(model))

@@ -10,7 +10,7 @@ from .._checks.limits import check_memory
 from .._checks.status import spoil, throw_if_failed
 from .._xla.meshes import jit_on_mesh
 from .._xla.random import Seed, as_seed
-from ..binding.factoring import prior_of, simplified
+from ..binding.factoring import prior_of
 from ..binding.inputs import as_inputs
 from ..binding.observations import as_row, for_model
 from ..binding.resolution import check_prior
@@ -23,6 +23,7 @@ from . import authored
 from .author_view import Step
 from .half_steps import init_step, predict_step, update_step
 from .method import AbstractMethod
+from .simplifying import jit_simplified
 from .state import Code, FilterState, Outcome
 from .validation import check_call, check_state, sizes_of
 
@@ -89,14 +90,8 @@ class AbstractFilter(AbstractMethod):
         seed = check_call(self, model, check_state(state), key)
         dtype = state._belief.dtype
         u = as_inputs(u, "u", dtype)
-        result = _update(
-            self,
-            simplified(model),
-            state,
-            for_model(model, as_row(y, model), u, dtype, "y", throw),
-            u,
-            seed,
-        )
+        y = for_model(model, as_row(y, model), u, dtype, "y", throw)
+        result = _update(self, model, state, y, u, seed)
         warn_of_step(result[0].error_estimate, result[0].step)
         return throw_if_failed(result, result[0].status) if throw else result
 
@@ -156,4 +151,4 @@ def _init(filter: AbstractFilter, model: AbstractModel, seed: Seed | None) -> Fi
 
 
 _predict = jit_on_mesh(predict_step)
-_update = jit_on_mesh(update_step)
+_update = jit_simplified(update_step)

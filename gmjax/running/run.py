@@ -10,9 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from .._checks import checks
 from .._checks.accuracy import Unresolved, warn_of_run
 from .._checks.status import Status, spoil, throw_if_failed
-from .._xla.meshes import jit_on_mesh
 from .._xla.random import Seed
-from ..binding.factoring import prepare, simplest, simplified
+from ..binding.factoring import prepare
 from ..binding.inputs import as_inputs
 from ..binding.observations import as_rows, for_model
 from ..binding.resolution import check_posterior, check_prior
@@ -22,6 +21,7 @@ from .driver import Moment, Totals, drive
 from .half_steps import init_step, innovation
 from .history import History, check_history, check_save, summary
 from .interface import AbstractFilter
+from .simplifying import jit_simplified
 from .state import FilterState
 from .validation import check_call, sizes_of
 
@@ -116,7 +116,7 @@ def run_filter(
     if state is None:
         check_prior(model, dtype)
     held, state = gradient == "linearized", cast(state, dtype)
-    result = _run(filter, simplified(model), ys, inputs, seed, state, save, held, memory)
+    result = _run(filter, model, ys, inputs, seed, state, save, held, memory)
     warn_of_run(result._unresolved)
     if not throw:
         return result
@@ -159,7 +159,7 @@ def result_of(totals: Totals, rows: dict[str, Any]) -> FilterResult:
     )
 
 
-@jit_on_mesh
+@jit_simplified
 def _run(
     filter: AbstractFilter,
     model: AbstractModel,
@@ -171,20 +171,15 @@ def _run(
     held: bool,
     memory: Float[Array, ""] | None,
 ) -> FilterResult:
-    def run(model: AbstractModel) -> FilterResult:
-        model, prior = prepare(model, observations.dtype, held)
-        start = init_step(filter, model, prior, seed) if state is None else state
+    model, prior = prepare(model, observations.dtype, held)
+    start = init_step(filter, model, prior, seed) if state is None else state
 
-        def keep(now: Moment) -> dict[str, Any]:
-            row = row_of(now, save)
-            if save == "innovations":
-                found = innovation(filter, model, now.predicted, now.y, now.u, seed)
-                row["innovations"], row["innovation_covariances"] = spoil(
-                    found, ~now.after.status.ok
-                )
-            return row
+    def keep(now: Moment) -> dict[str, Any]:
+        row = row_of(now, save)
+        if save == "innovations":
+            found = innovation(filter, model, now.predicted, now.y, now.u, seed)
+            row["innovations"], row["innovation_covariances"] = spoil(found, ~now.after.status.ok)
+        return row
 
-        rows = observations, inputs, None
-        return result_of(*drive(filter, model, start, rows, seed, keep, memory))
-
-    return simplest(model, run)
+    rows = observations, inputs, None
+    return result_of(*drive(filter, model, start, rows, seed, keep, memory))

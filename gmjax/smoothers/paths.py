@@ -12,14 +12,13 @@ from .._linalg import linalg as la
 from .._linalg.angles import wrap
 from .._linalg.factors import take
 from .._xla import random
-from .._xla.meshes import jit_on_mesh
 from .._xla.random import Seed
 from .._xla.scanning import over_time
-from ..binding.factoring import simplified
 from ..binding.modes import slot_modes
 from ..densities.components import Components
 from ..models.state_space import AbstractModel
 from ..running.interface import AbstractFilter
+from ..running.simplifying import jit_simplified
 from ..running.validation import check_call
 from .passes import Record, trace_back
 from .run import checked_record, recorded
@@ -49,13 +48,13 @@ def sample_paths(
         raise ValueError("`return_modes` needs a SwitchingModel.")
     data = checked_record(filter, model, observations, inputs, "last", throw, max_bytes, num_paths)
     seed = random.as_seed(key)
-    paths, status, unresolved = _sample(filter, simplified(model), *data, seed, num_paths)
+    paths, status, unresolved = _sample(filter, model, *data, seed, num_paths)
     warn_of_run(unresolved)
     paths = throw_if_failed(paths, status) if throw else paths
     return paths if return_modes else paths[0]
 
 
-@jit_on_mesh
+@jit_simplified
 def _sample(
     filter: AbstractFilter,
     model: AbstractModel,

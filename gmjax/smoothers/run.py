@@ -8,15 +8,14 @@ from .._checks import checks
 from .._checks.accuracy import warn_of_run
 from .._checks.limits import Sizes
 from .._checks.status import Status, spoil, throw_if_failed
-from .._xla.meshes import jit_on_mesh
 from .._xla.random import Seed
-from ..binding.factoring import simplified
 from ..binding.observations import as_rows
 from ..binding.resolution import check_posterior, check_prior
 from ..models.state_space import AbstractModel
 from ..running.history import History, check_history, check_save, summary
 from ..running.interface import AbstractFilter
 from ..running.run import FilterResult, checked_data
+from ..running.simplifying import jit_simplified
 from ..running.validation import check_call
 from .iterated import relinearized
 from .passes import Record, backward, forward
@@ -65,7 +64,7 @@ def run_smoother(
     seed = check_call(filter, model, None, key)
     check_save(save, ("moments", "densities", "variances"))
     ys, inputs = checked_record(filter, model, observations, inputs, save, throw, max_bytes)
-    result = _smooth(filter, simplified(model), ys, inputs, seed, save)
+    result = _smooth(filter, model, ys, inputs, seed, save)
     warn_of_run(result.filtered._unresolved)
     if not throw:
         return result
@@ -115,7 +114,7 @@ def recorded(
     return run if rule is None else relinearized(run, rule, observations)
 
 
-@jit_on_mesh
+@jit_simplified
 def _smooth(
     filter: AbstractFilter,
     model: AbstractModel,

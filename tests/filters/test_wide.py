@@ -54,6 +54,18 @@ def test_a_traced_noise_is_served_whether_diagonal_or_not_and_has_every_derivati
     assert_allclose(np.sum(slope * move), (ahead - behind) / 2e-6, rtol=1e-5)
 
 
+@pytest.mark.study
+def test_a_traced_noise_is_smoothed_as_a_known_one():
+    model, ys, inputs, _ = linear_case(m=24)
+
+    def smooth(noise):
+        return gm.run_smoother(gm.EKF(), with_noise(model, noise), ys, inputs).means
+
+    traced = jax.jit(smooth)
+    for noise in (np.asarray(model.observation.noise), np.diag(np.arange(1.0, 25))):
+        assert_allclose(traced(noise), smooth(noise), atol=1e-10)
+
+
 def test_a_large_prior_of_variances_is_a_mixture_like_any_other(tmp_path):
     variances = np.arange(1.0, 301)
     prior = gm.gaussian(np.zeros(300), variances)

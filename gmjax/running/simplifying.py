@@ -1,0 +1,61 @@
+"""Many sensors whose noise matrix is diagonal are served as independent ones, in linear time."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._checks import checks
+from .._linalg import linalg as la
+from .._linalg.factors import is_diagonal
+from .._xla import loops
+from .._xla.meshes import jit_on_mesh
+from ..models.forms import Additive
+from ..models.state_space import AbstractModel, StateSpaceModel
+
+F = TypeVar("F", bound=Callable)
+
+
+def _many_sensors(model: AbstractModel) -> Array | None:
+    """The covariance of a constant additive noise, if it is too large to unroll."""
+    if not isinstance(model, StateSpaceModel) or not isinstance(model.observation, Additive):
+        return None
+    noise = model.observation.noise
+    return noise if eqx.is_array(noise) and noise.ndim == 2 and len(noise) > la.SMALL else None
+
+
+def _with_variances(model: Any, variances: Any) -> Any:
+    return checks.altered(model, observation=checks.altered(model.observation, noise=variances))
+
+
+def jit_simplified(fn: F) -> F:
+    """Compile `fn(filter, model, ...)`, and give it such a noise as variances."""
+    compiled = jit_on_mesh(fn)
+
+    @jit_on_mesh
+    def either(filter: Any, model: Any, *rest: Any) -> Any:
+        noise = model.observation.noise
+        independent = _with_variances(model, jnp.diagonal(noise))
+        return loops.cond(
+            is_diagonal(noise),
+            lambda: fn(filter, independent, *rest),
+            lambda: fn(filter, model, *rest),
+        )
+
+    @functools.wraps(fn)
+    def call(filter: Any, model: Any, *rest: Any) -> Any:
+        noise = _many_sensors(model)
+        if noise is not None and not checks.is_traced(noise):
+            variances = np.diagonal(known := np.asarray(noise))
+            if np.count_nonzero(known) == np.count_nonzero(variances):
+                model = _with_variances(model, variances)
+        elif noise is not None and len(noise) >= 2 * model._dimension + 2 * la.SMALL:
+            # It is only found diagonal as it runs, and at this size that repays compiling twice.
+            return either(filter, model, *rest)
+        return compiled(filter, model, *rest)
+
+    return cast(F, call)
