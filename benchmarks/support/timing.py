@@ -26,7 +26,7 @@ def describe_machine() -> str:
     return f"JAX {jax.__version__}, Python {platform.python_version()}, {device}"
 
 
-def _compile(function: Callable, *args: Any) -> tuple[Any, float]:
+def compile_and_time(function: Callable, *args: Any) -> tuple[Any, float]:
     start = time.perf_counter()
     compiled = jax.jit(function).lower(*args).compile()
     return compiled, time.perf_counter() - start
@@ -34,12 +34,12 @@ def _compile(function: Callable, *args: Any) -> tuple[Any, float]:
 
 def compile_seconds(function: Callable, *args: Any) -> float:
     """How long tracing and compiling take."""
-    return _compile(function, *args)[1]
+    return compile_and_time(function, *args)[1]
 
 
 def working_memory(function: Callable, *args: Any) -> int:
     """The bytes that XLA sets aside for a call, beyond its arguments and results."""
-    return _compile(function, *args)[0].memory_analysis().temp_size_in_bytes
+    return compile_and_time(function, *args)[0].memory_analysis().temp_size_in_bytes
 
 
 def take_turns(calls: list[Callable], repeats: int) -> list[float]:
@@ -55,7 +55,7 @@ def take_turns(calls: list[Callable], repeats: int) -> list[float]:
 
 def race(contenders: dict[Any, Callable], *args: Any, repeats: int) -> dict[Any, Timing]:
     """Trace and compile each function for `args`, then run them in turn, `repeats` times each."""
-    built = {name: _compile(function, *args) for name, function in contenders.items()}
+    built = {name: compile_and_time(function, *args) for name, function in contenders.items()}
     outputs = {name: jax.block_until_ready(built[name][0](*args)) for name in built}
     calls = [functools.partial(compiled, *args) for compiled, _ in built.values()]
     seconds = dict(zip(built, take_turns(calls, repeats), strict=True))
