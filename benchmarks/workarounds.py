@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from speed import problem, with_history
 from support.command import run_parts
 from support.timing import compile_and_time, take_turns
+from support.tracking import problem, with_history
 
 import gmjax as gm
 from gmjax._xla import fusion, lanes, one_kernel, random, sums, trigonometry
