@@ -38,18 +38,22 @@ def aircraft(options):
         )
 
 
-_DENSITY, _FARTHEST, _GATE = 0.02, 80e3, 256
+_FARTHEST, _GATE, _LOST = 80e3, 256, 2000
 
 
-def _whole_scans(run: int):
-    """The states, and scans whose clutter fills the sky to 80 km: 10,000 detections each."""
+def _whole_scans(run: int, density: float):
+    """The states, and scans whose clutter fills the sky to 80 km."""
     rng = np.random.default_rng(run)
     states, ys = gm.simulate(gm.problems.turning_aircraft(), STEPS, key=jax.random.key(run))
-    scans = []
+    scans, expected = [], density * _FARTHEST * 2 * np.pi
     for y in np.asarray(ys):
-        count = rng.poisson(_DENSITY * _FARTHEST * 2 * np.pi)
+        count = rng.poisson(expected)
         false = rng.uniform([0, -np.pi], [_FARTHEST, np.pi], (count, 2))
-        scans.append(np.vstack([false, y]) if rng.random() < 0.9 else false)
+        scan = np.vstack([false, y]) if rng.random() < 0.9 else false
+        # Far beyond the sky, so that every scan has one shape.
+        scans.append(
+            np.pad(scan, [(0, int(1.2 * expected) - len(scan)), (0, 0)], constant_values=1e9)
+        )
     return np.asarray(states), scans
 
 
@@ -61,25 +65,24 @@ def _gate(radar, predicted, scan):
         slope = jax.jacfwd(radar.fn)(mean, None)
         return radar.fn(mean, None), slope @ covariance @ slope.T + radar.noise
 
+    if not isinstance(predicted, gm.GaussianMixture):
+        predicted = gm.gaussian(predicted.mean(), predicted.covariance())
     expected = jax.vmap(expect)(predicted.means, predicted.covariances)
     scores = gm.GaussianMixture(predicted.weights, *expected, angles=[1]).log_prob(scan)
     kept, slots = jax.lax.top_k(scores, _GATE)
     return scan[slots], 1 - jnp.exp(jax.nn.logsumexp(kept) - jax.nn.logsumexp(scores))
 
 
-def _through_clutter(filter, model, scans):
-    """The means, the scans as this filter's gate cut them down, and the most that it left out."""
-    radar, state, rows = model.observation.observation, filter.init(model), []
+def _through_clutter(filter, model, states, scans):
+    """The errors of position; the scans as this filter's gate cut them; and what it left out."""
+    radar, state, rows = model.observation.observation, filter.init(model, key=KEY), []
     radar = gm.Additive(radar.fn, np.diag([50, np.radians(1)]) ** 2)
-    for scan in scans:
-        state = filter.predict(model, state, throw=False)
-        # Far beyond the sky, so that every scan has one shape.
-        scan = np.pad(scan, [(0, 11_000 - len(scan)), (0, 0)], constant_values=1e9)
+    for truth, scan in zip(states, scans, strict=True):
+        state = filter.predict(model, state, key=KEY, throw=False)
         gated, outside = _gate(radar, state.density, scan)
-        state = filter.update(model, state, gated, throw=False)[0]
-        rows.append((state.density.mean(), gated, outside))
-    means, gated, outside = map(np.array, zip(*rows, strict=True))
-    return means, gated, outside.max()
+        state = filter.update(model, state, gated, key=KEY, throw=False)[0]
+        rows.append((np.linalg.norm((state.density.mean() - truth)[::2]), gated, outside))
+    return [np.array(column) for column in zip(*rows, strict=True)]
 
 
 def clutter(options):
@@ -87,23 +90,25 @@ def clutter(options):
 
     `simulate` would put clutter near the target only, where a filter that strays meets none.
     """
-    model = gm.problems.turning_aircraft(_DENSITY)
-    runs = [_whole_scans(run) for run in range(options.runs)]
     filters = {
         "IMM-PDA": gm.IMM(),
         "GSF(32)": gm.GSF(32),
         "RecursiveAGSF(32)": gm.RecursiveAGSF(32),
+        "10,000 particles": gm.BootstrapFilter(10_000),
     }
-    calls, lines = [], []
-    for name, filter in filters.items():
-        found = [_through_clutter(filter, model, scans) for _, scans in runs]
-        misses = [(row[0] - states)[-5:, ::2] for row, (states, _) in zip(found, runs, strict=True)]
-        lost = np.sum(~(np.linalg.norm(misses, axis=2).mean(1) < 2000))
-        narrow = sum(row[2] > 0.01 for row in found)
-        lines.append(f"{name:20}{lost} of {len(runs)} lost; gate too narrow in {narrow}")
-        calls.append(_compiled(filter, model, found[0][1]))
-    for line, seconds in zip(lines, take_turns(calls, 5), strict=True):
-        print(f"{line}; {1e3 * seconds:.1f} ms")
+    for density in (0.002, 0.005, 0.02):
+        print(f"density {density}: lost; kept, though the gate left out over 1%; time")
+        model, calls, lines = gm.problems.turning_aircraft(density), [], []
+        runs = [_whole_scans(run, density) for run in range(options.runs)]
+        for name, filter in filters.items():
+            found = [_through_clutter(filter, model, *run) for run in runs]
+            misses, gated, outside = map(np.array, zip(*found, strict=True))
+            is_kept = misses[:, -5:].mean(1) < _LOST
+            narrow = np.sum(is_kept & (outside.max(1) > 0.01))
+            lines.append(f"  {name:20}{np.sum(~is_kept):3} of {len(runs)};{narrow:3}")
+            calls.append(_compiled(filter, model, gated[0]))
+        for line, seconds in zip(lines, take_turns(calls, 5), strict=True):
+            print(f"{line}; {1e3 * seconds:.1f} ms", flush=True)
 
 
 def _position(x, u):
@@ -120,7 +125,7 @@ def _report(peer, ours, theirs):
 
 
 def _compiled(filter, model, ys, inputs=None):
-    run = jax.jit(lambda ys: gm.run_filter(filter, model, ys, inputs).means)
+    run = jax.jit(lambda ys: gm.run_filter(filter, model, ys, inputs, KEY).means)
     return lambda: run(ys)
 
 
