@@ -163,12 +163,14 @@ def speed(options):
             found[name] = fit()
             seconds[name].append(time.perf_counter() - start)
     print(f"{'':15}{'ms a fit':>9}{'speed-up':>10}   Fisher information ratio: least, median, most")
+    solved = np.isfinite(found["SLSQP"])
     for name, times in seconds.items():
-        each, ratios = statistics.median(times), found[name] / found["SLSQP"]
+        each, ratios = statistics.median(times), found[name][solved] / found["SLSQP"][solved]
         print(
             f"{name:15}{each / 0.256:9.2f}{statistics.median(seconds['SLSQP']) / each:10.1f}   "
             f"{np.quantile(ratios, [0, 0.5, 1]).round(4)}"
         )
+    print(f"SLSQP failed on {np.sum(~solved)} targets, which the last ratios leave out")
 
 
 def convergence(options):
