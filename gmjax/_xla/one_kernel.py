@@ -120,6 +120,10 @@ def _lower(context: Any, *arguments: Any, call_jaxpr: Any, name: str = "loop") -
     functions = module.symbol_table
     inside = _operations(functions[call.attributes["callee"].value], functions, set())
     if len(call.operands) == len(arguments) and all(map(_fits, inside)):
+        # Nor may it see that one is constant: it would move that inside, and leave it unused.
+        with ir.InsertionPoint(call):
+            for place, operand in enumerate(list(call.operands)):
+                call.operands[place] = mlir.hlo.optimization_barrier([operand])
         marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
         call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(
             {name: ir.StringAttr.get(value) for name, value in marks.items()}

@@ -62,6 +62,11 @@ def test_short_products_of_any_layout(rng):
     assert agrees(lambda x: jnp.outer(x, x) @ x + jnp.zeros((4, 0)) @ x[:0], rng.normal(size=4))
 
 
+def test_a_large_constant_from_outside(rng):
+    table = jnp.asarray(rng.normal(size=5000))
+    assert agrees(lambda x: table[(100 * x**2).astype(int)], rng.normal(size=4))
+
+
 def test_the_choice_is_made_after_vmap_and_grad(rng):
     def step(x):
         return jnp.sin(x) * jnp.sum(x)
