@@ -40,7 +40,8 @@ def turning_aircraft(
 
     Args:
         clutter_density: If given, the false detections per metre and radian; the aircraft is then
-            detected in 90% of the scans. At 0.02 about one lies within two predicted deviations.
+            detected in 90% of the scans. At 0.02 about one lies within two predicted deviations,
+            and if it fills the sky, most tracks are lost.
         dtype: By default, JAX's float.
     """
     white = np.array([[_PERIOD**3 / 3, _PERIOD**2 / 2], [_PERIOD**2 / 2, _PERIOD]])
