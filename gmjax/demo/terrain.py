@@ -94,7 +94,7 @@ class Flight(NamedTuple):
         count = max(int(round(count, -2)), 100)
         _report(f"BootstrapFilter({count})", scenario.filter(BootstrapFilter(count)))
         print(f"A run is lost if it ends over {_LOST:g} cells off. Likelihoods are medians too.")
-        print("The particles get the mixture's time. The first run includes compilation.")
+        print("The particles get roughly the mixture's time. The first run includes compilation.")
         if ours.num_warnings:
             print(f"RecursiveAGSF gave an AccuracyWarning in {ours.num_warnings} of {runs} runs.")
         if picture is not None:
