@@ -72,9 +72,9 @@ def test_benchmarks_and_notebooks_import_no_private_module():
     ]
     assert len(paths) > 30
     for path in paths:
-        assert not re.findall(
-            r"(?:from|import) gmjax\.(?!plot|problems)", path.read_text("utf-8")
-        ), path
+        imported = re.findall(r"(?:from|import) gmjax\.(\w+)", path.read_text("utf-8"))
+        subject = {"_xla"} if path.name == "workarounds.py" else set()  # which that one measures
+        assert set(imported) <= {"plot", "problems", *subject}, path
 
 
 @pytest.mark.study
