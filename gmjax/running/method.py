@@ -3,11 +3,11 @@
 import abc
 from typing import ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._checks.limits import Sizes
+from .._xla.calls import QuickToBind
 from .._xla.random import Seed
 from ..backward.kernel import Kernel, kernel_at
 from ..binding.bind import observation_at
@@ -22,7 +22,7 @@ from ..propagation.sigma_points import Cubature
 from .state import Code, Outcome
 
 
-class AbstractMethod(eqx.Module):
+class AbstractMethod(QuickToBind):
     """`_has_ancestors` says that its points are smoothed along paths, and not by a kernel."""
 
     _holds_particles: ClassVar[bool | None] = None

@@ -26,9 +26,8 @@ def check_call(
     draws: bool = True,
 ) -> Seed | None:
     """Check that all fit together, and return the key's seed."""
-    kind = type(filter)  # Equinox takes long to bind a method.
     checks.instance(filter, AbstractMethod, "filter", "a filter, such as gm.EKF()")
-    kind._check(filter, check_model(model))
+    filter._check(check_model(model))
     if model._num_modes is not None:
         filter._per_mode(model._num_modes)
     if state is not None:
