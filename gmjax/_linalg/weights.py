@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 
 def safe_log(weights: Array) -> Array:
@@ -36,6 +36,11 @@ def normalize(log_weights: Array) -> tuple[Array, Float[Array, ""]]:
     shifted = log_weights - top
     rest = safe_log(jnp.sum(jnp.exp(shifted)))
     return shifted - rest, top + rest
+
+
+def fits_into(log_weights: Float[Array, " k"], count: int) -> Bool[Array, ""]:
+    """Whether only the first `count` slots are in use."""
+    return jnp.all(log_weights[count:] == -jnp.inf)
 
 
 def effective_size(weights: Float[Array, "*stack k"]) -> Float[Array, "*stack"]:

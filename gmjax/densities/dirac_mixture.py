@@ -61,26 +61,26 @@ class Particles(Components):
     """The working form of weighted points: components whose factors have no columns.
 
     `origins` is kept only for a smoother: the point of the step before that each one came from.
-    `is_sample` marks an ensemble, whose filter believes in the unbiased covariance.
+    `_is_sample` marks an ensemble, whose filter believes in the unbiased covariance.
     """
 
     origins: Int[Array, " n"] | None = None
-    is_sample: bool = eqx.field(static=True, default=False)
+    _is_sample: bool = eqx.field(static=True, default=False)
     _stored_as: ClassVar[str] = "ParticleState"
 
     def take(self, indices: Int[Array, " n"]) -> Self:
         return jax.tree.map(lambda x: take(x, indices) if x.size else x, self)
 
     def moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
-        return _unbiased(super().moments(), len(self.log_weights), self.is_sample)
+        return _unbiased(super().moments(), len(self.log_weights), self._is_sample)
 
     def variances(self) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
-        return _unbiased(super().variances(), len(self.log_weights), self.is_sample)
+        return _unbiased(super().variances(), len(self.log_weights), self._is_sample)
 
     def density(self) -> DiracMixture:
         fields = {"points": self.means.T, "weights": jnp.exp(self.log_weights)}
         return checks.unchecked(
-            DiracMixture, **fields, angles=self.angles, _is_sample=self.is_sample
+            DiracMixture, **fields, angles=self.angles, _is_sample=self._is_sample
         )
 
 

@@ -73,10 +73,10 @@ class AbstractEnsembleFilter(AbstractCloudFilter):
 
     def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
         members, code = super()._start(prior, seed)
-        return checks.altered(members, is_sample=True), code
+        return checks.altered(members, _is_sample=True), code
 
     def _settle(self, model: StateSpaceModel, belief: Components, seed: Seed | None) -> Components:
-        return checks.altered(super()._settle(model, belief, seed), is_sample=True)
+        return checks.altered(super()._settle(model, belief, seed), _is_sample=True)
 
     def _expect(
         self,
@@ -156,7 +156,7 @@ class AbstractEnsembleFilter(AbstractCloudFilter):
             (log_likelihood == -jnp.inf, Fault.ZERO_LIKELIHOOD),
             (~la.all_finite(members, log_likelihood), Fault.OBSERVATION_NOT_FINITE),
         )
-        return Outcome(checks.altered(belief, means=members, is_sample=True), code, log_likelihood)
+        return Outcome(checks.altered(belief, means=members, _is_sample=True), code, log_likelihood)
 
     def _read(self, fn: AbstractStep, members: Float[Array, "d n"], seed: Seed) -> Readings:
         count = self.num_members

@@ -1,6 +1,7 @@
 """The recursive augmented Gaussian sum filter."""
 
 import math
+from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._checks import checks
 from .._checks.limits import Sizes
 from .._checks.status import Fault, first_fault
+from .._linalg.weights import fits_into
 from .._xla import loops
 from .._xla.random import Seed
 from ..binding.sighting import Sighting
@@ -23,7 +25,7 @@ from ..propagation.sigma_points import Cubature
 from ..reduction.merge import MergeIfFull
 from ..reduction.pieces import merge_along, merge_if_full
 from ..running.state import Code, Outcome
-from ..splitting.recursive.refine import Pieces, refine, workspace
+from ..splitting.recursive.refine import refine, refined_fit, workspace
 from ..splitting.recursive.rounds import Budget
 from ..updates import kalman
 from .gaussian_sum import AbstractGaussianSum
@@ -105,18 +107,17 @@ class RecursiveAGSF(AbstractGaussianSum):
     def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
         return self._reducer(prior, self.num_components, None), first_fault()
 
-    def _refine(self, parents: Components, fn: AbstractStep) -> Pieces:
+    def _budgets(self, fn: AbstractStep) -> Callable[[int], Budget]:
         seen = fn.sighting
         sensors = None if seen is None or seen.y is None else len(seen.observed)
-        return refine(fn, parents, lambda r: self._budget(r, sensors), self.tolerance)
+        return lambda rank: self._budget(rank, sensors)
 
     def _fit(
         self, parents: Components, fn: AbstractStep, seed: Seed | None
     ) -> tuple[Joint, Code, Float[Array, ""]]:
-        if fn.is_affine(parents.dimension):
-            return propagate(self.rule, fn, parents), first_fault(), jnp.zeros((), parents.dtype)
-        pieces = self._refine(parents, fn)
-        return pieces.fitted(self.rule), fn.dynamics_fault(pieces.defined), pieces.error_estimate
+        budgets = self._budgets(fn)
+        joint, defined, error = refined_fit(self.rule, fn, parents, budgets, self.tolerance)
+        return joint, fn.dynamics_fault(defined), error
 
     def _condition(self, belief: Components, fn: AbstractStep, seed: Seed | None) -> Outcome:
         seen, size = fn.sighting, self.num_components
@@ -138,12 +139,12 @@ class RecursiveAGSF(AbstractGaussianSum):
                 misfit = kalman.misfit(*lax.stop_gradient((joint, seen.y)), seen.observed)
                 loss += jnp.where(loss > 0, _unexplained(seen, misfit), 0)
             return Outcome(posterior, code, log_likelihood, loss)
-        pieces = self._refine(belief, fn)
+        pieces = refine(fn, belief, self._budgets(fn), self.tolerance)
         # A subspace that holds some of the noise does not say how the states' shapes differ.
         reads = pieces.subspace.reads if pieces.subspace and fn.additive else None
         if seen.log_odds is None:
             posterior, code, log_likelihood, loss = loops.cond(
-                pieces.fit_into(size),
+                fits_into(pieces.leaves.log_shares, size),
                 lambda: take_in(pieces.first(size).fitted(self.rule)),
                 lambda: take_in(pieces.fitted(self.rule), reads),
             )

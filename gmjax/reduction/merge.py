@@ -7,6 +7,7 @@ from jaxtyping import Array, Int
 from .._linalg import linalg as la
 from .._linalg.angles import centre, wrap
 from .._linalg.factors import group_sum, pooled_factor, take, triangularize
+from .._linalg.weights import fits_into
 from .._xla import loops
 from .._xla.random import Seed
 from ..densities.components import Components
@@ -44,7 +45,7 @@ class MergeIfFull(Merge):
         first = components.take(jnp.minimum(slots, count - 1))
         if count <= size:
             return first.replace(log_weights=jnp.where(slots < count, first.log_weights, -jnp.inf))
-        fits = jnp.all(components.log_weights[size:] == -jnp.inf)
+        fits = fits_into(components.log_weights, size)
         return loops.cond(fits, lambda: first, lambda: Merge()(components, size, None))
 
 

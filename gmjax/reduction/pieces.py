@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from .._linalg import linalg as la
 from .._linalg.angles import centre, wrap
 from .._linalg.factors import clamped_cholesky, triangularize
+from .._linalg.weights import fits_into
 from .._xla import loops, random
 from .._xla.fusion import shared, stored
 from .._xla.sums import largest, long_total
@@ -66,7 +67,7 @@ def merge_if_full(pieces: Components, size: int) -> tuple[Components, Float[Arra
     if pieces.batch_shape[0] <= size:
         return merged, zero
     fixed = lax.stop_gradient((pieces, merged))
-    fits = jnp.all(pieces.log_weights[size:] == -jnp.inf)
+    fits = fits_into(pieces.log_weights, size)
     return merged, loops.cond(fits, lambda: zero, lambda: merge_loss(*fixed))
 
 

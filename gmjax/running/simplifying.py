@@ -32,6 +32,16 @@ def _with_variances(model: Any, variances: Any) -> Any:
     return checks.altered(model, observation=checks.altered(model.observation, noise=variances))
 
 
+def simplified(model: AbstractModel) -> AbstractModel:
+    """With such a noise as variances, if its values are known."""
+    noise = _many_sensors(model)
+    if noise is None or checks.is_traced(noise):
+        return model
+    variances = np.diagonal(known := np.asarray(noise))
+    is_plain = np.count_nonzero(known) == np.count_nonzero(variances)
+    return _with_variances(model, variances) if is_plain else model
+
+
 def jit_simplified(fn: F) -> F:
     """Compile `fn(filter, model, ...)`, and give it such a noise as variances."""
     compiled = jit_on_mesh(fn)
@@ -48,14 +58,10 @@ def jit_simplified(fn: F) -> F:
 
     @functools.wraps(fn)
     def call(filter: Any, model: Any, *rest: Any) -> Any:
-        noise = _many_sensors(model)
-        if noise is not None and not checks.is_traced(noise):
-            variances = np.diagonal(known := np.asarray(noise))
-            if np.count_nonzero(known) == np.count_nonzero(variances):
-                model = _with_variances(model, variances)
-        elif noise is not None and len(noise) >= 2 * model._dimension + 2 * la.SMALL:
+        noise, least = _many_sensors(model), 2 * model._dimension + 2 * la.SMALL
+        if noise is not None and checks.is_traced(noise) and len(noise) >= least:
             # It is only found diagonal as it runs, and at this size that repays compiling twice.
             return either(filter, model, *rest)
-        return compiled(filter, model, *rest)
+        return compiled(filter, simplified(model), *rest)
 
     return cast(F, call)

@@ -22,11 +22,10 @@ from ..densities.gaussian_mixture import (
     to_components,
 )
 from ..models.forms import as_covariance, as_current
-from ..propagation.joint import propagate
 from ..propagation.rule import AbstractRule
 from ..propagation.sigma_points import Cubature
 from ..reduction.pieces import merge_if_full
-from .recursive.refine import refine, workspace
+from .recursive.refine import refined_fit, workspace
 from .recursive.rounds import Budget
 
 
@@ -125,15 +124,7 @@ def _transform(
     step = StepFunction(
         added.components, True, mixture.angles, angles, added.valid, None, False, fn=of_point
     )
-    if step.is_affine(parents.dimension):
-        joint, error, defined = (
-            propagate(rule, step, parents),
-            jnp.zeros((), dtype),
-            jnp.array(True),
-        )
-    else:
-        pieces = refine(step, parents, lambda _: _budget(size), tolerance)
-        joint, error, defined = pieces.fitted(rule), pieces.error_estimate, pieces.defined
+    joint, defined, error = refined_fit(rule, step, parents, lambda _: _budget(size), tolerance)
     output, loss = merge_if_full(joint.marginal().flatten(), size)
     code = first_fault(
         (~(valid & added.valid), Fault.INVALID_MIXTURE),

@@ -23,8 +23,6 @@ from .consistency import flaw
 
 Stored = GaussianMixture | DiracMixture | RootMixture | FilterState
 
-_SAMPLE_FLAGS = {DiracMixture: "_is_sample", Particles: "is_sample"}
-
 
 def _kinds(*classes: type) -> Iterator[tuple[str, type]]:
     """A density can be stored if its class gives the name of its kind as `_stored_as`."""
@@ -49,7 +47,7 @@ def save(path: str | os.PathLike, value: Stored) -> None:
         name: np.asarray(getattr(source, name)) for name in _array_names(source)
     }
     header = {"kind": source._stored_as, "angles": list(getattr(source, "angles", ()))}
-    if any(getattr(source, name, False) for name in _SAMPLE_FLAGS.values()):
+    if getattr(source, "_is_sample", False):
         header["sample"] = True
     if isinstance(value, FilterState):
         arrays |= {"fault": value.status.code, "fault_step": value.status.step}
@@ -76,8 +74,8 @@ def load(path: str | os.PathLike) -> Stored:
         fields = {name: arrays[name] for name in _array_names(cls)}
         if cls is not RootMixture:
             fields["angles"] = tuple(header["angles"])
-        if cls in _SAMPLE_FLAGS:
-            fields[_SAMPLE_FLAGS[cls]] = header.get("sample") is True
+        if cls in (DiracMixture, Particles):
+            fields["_is_sample"] = header.get("sample") is True
         if Components not in cls.__mro__:
             return checks.unchecked(cls, **fields)
         status = Status(arrays["fault"], arrays["fault_step"])

@@ -30,6 +30,7 @@ from ..models.state_space import AbstractModel, check_model
 from ..running.driver import drive
 from ..running.half_steps import init_step
 from ..running.interface import AbstractFilter
+from ..running.simplifying import simplified
 from ..running.validation import check_call, sizes_of
 from ..simulation.simulate import simulate
 from ..smoothers.passes import backward
@@ -195,6 +196,7 @@ def monte_carlo(
     if checkpoint is not None:
         store = _open_checkpoint(Path(checkpoint), names, study)
         table, done = _restore(store, table)
+    study = checks.altered(study, model=simplified(study.model))
     is_leader = jax.process_index() == 0
     with tqdm(
         desc="runs", total=num_runs, initial=done, disable=not (progress and is_leader)

@@ -18,7 +18,7 @@ from ..._xla.choices import remembered
 from ...binding.step import AbstractStep
 from ...binding.subspace import Frame, Subspace
 from ...densities.components import Components
-from ...propagation.joint import Joint, propagate_pairs
+from ...propagation.joint import Joint, propagate, propagate_pairs
 from ...propagation.rule import AbstractRule
 from .rounds import Budget, pool_size
 from .search import search
@@ -67,9 +67,6 @@ class Pieces(NamedTuple):
     error_estimate: Float[Array, ""]
     misfit: Float[Array, ""]
     defined: Bool[Array, ""]
-
-    def fit_into(self, count: int) -> Bool[Array, ""]:
-        return jnp.all(self.leaves.log_shares[count:] == -jnp.inf)
 
     def first(self, count: int) -> "Pieces":
         return self._replace(leaves=jax.tree.map(lambda x: x[..., :count], self.leaves))
@@ -137,3 +134,17 @@ def refine(
     leaves, error, misfit, stray = remembered(lax.stop_gradient(found))
     error, misfit = (error + stray).astype(roots.dtype), misfit.astype(roots.dtype)
     return Pieces(fn, subspace, roots, frame, leaves, error, misfit, stray < _STRAY)
+
+
+def refined_fit(
+    rule: AbstractRule,
+    fn: AbstractStep,
+    parents: Components,
+    budgets: Callable[[int], Budget],
+    tolerance: Float[Array, ""],
+) -> tuple[Joint, Bool[Array, ""], Float[Array, ""]]:
+    """The pieces with their lines, whether `fn` is defined on them, and the error estimate."""
+    if fn.is_affine(parents.dimension):
+        return propagate(rule, fn, parents), jnp.ones((), bool), jnp.zeros((), parents.dtype)
+    pieces = refine(fn, parents, budgets, tolerance)
+    return pieces.fitted(rule), pieces.defined, pieces.error_estimate

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Float32
 
 from ..._linalg.factors import take
+from ..._linalg.weights import fits_into
 from ..._xla import loops
 from ...binding.sighting import Sighting
 from ...binding.step import AbstractStep
@@ -86,7 +87,7 @@ def _choose(
         (leaves, thinned), (error, misfit, stray) = pool.leaves(budget.capacity, n), pool.summary()
         return Choice(leaves, error + thinned, misfit, stray)
 
-    fits = budget.kept > 0 and jnp.all(log_weights[budget.kept :] == -jnp.inf)
+    fits = budget.kept > 0 and fits_into(log_weights, budget.kept)
     return loops.cond(
         (error <= jnp.where(fits, _RELUCTANCE, 1) * tolerance) & (stray == 0), as_they_are, split
     )
