@@ -57,12 +57,8 @@ CONTESTANTS = {
 
 
 def as_parameters(names):
-    """Each filter's tests share a worker. Those of the slowest to compile are studies."""
-    slow = {"moment", "progressive", "blob", "auxiliary", "published", "EnGMF"}
-    return [
-        pytest.param(n, marks=[pytest.mark.xdist_group(n), *[pytest.mark.study] * (n in slow)])
-        for n in names
-    ]
+    """Each filter's tests share a worker."""
+    return [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in names]
 
 
 def move(x, u):
