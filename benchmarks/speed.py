@@ -185,5 +185,5 @@ def compiling(options):
 
 if __name__ == "__main__":
     parts = published, kalman, bootstrap, cheapest, scaling, compiling
-    parts += wide.shapes, wide.splitting, wide.online
+    parts += wide.shapes, wide.gradient, wide.splitting, wide.online
     run_parts(__doc__, *parts, steps=500, repeats=7, compilations=3)

@@ -20,6 +20,7 @@ CASES = {
     "256 EKFs": (gm.EKF(), np.float32, 256),
     "AGSF(32)": (gm.AGSF(32), np.float32, None),
     "RecursiveAGSF(32)": (gm.RecursiveAGSF(32), np.float64, None),
+    "RecursiveAGSF(256)": (gm.RecursiveAGSF(256), np.float32, None),
     "particles": (gm.BootstrapFilter(10_000), np.float32, None),
 }
 
@@ -37,7 +38,7 @@ PLAIN = {
     fusion.stored: (lambda x: x, ("AGSF(32)", "RecursiveAGSF(32)", "particles")),
     fusion.shared: (lambda x: x, ("256 EKFs", "AGSF(32)", "RecursiveAGSF(32)")),
     fusion.quotient: (jnp.divide, ("256 EKFs", "AGSF(32)", "RecursiveAGSF(32)")),
-    fusion.top_k: (lax.top_k, ("RecursiveAGSF(32)",)),
+    fusion.top_k: (lax.top_k, ("RecursiveAGSF(256)",)),
     random.uniform: (_jax_uniform, ("particles",)),
 }
 

@@ -1,5 +1,6 @@
 """Models with many states or sensors, and the cost of single calls. `speed.py` runs these."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -55,6 +56,31 @@ def shapes(options):
                 f"compiled in {we.compile_seconds:.1f} s against {they.compile_seconds:.1f} s",
                 flush=True,
             )
+
+
+def gradient(options):
+    """The same for the log-likelihood's gradient in the sensor's noise, in float64."""
+    with jax.enable_x64(True):
+        model = bent_model(4, 2, np.float64)
+        ys = gm.simulate(model, 300, key=KEY)[1]
+        first = gm.EKF().predict(model, gm.EKF().init(model)).density
+
+        def slope(make):
+            def score(noise):
+                return make(eqx.tree_at(lambda m: m.observation.noise, model, noise))(ys)[2]
+
+            return jax.grad(score)
+
+        contenders = {
+            "gmjax": slope(lambda m: _moments(gm.EKF(), m)),
+            "dynamax": slope(lambda m: peers.plain_dynamax(m, first)),
+        }
+        we, they = race(contenders, model.observation.noise, repeats=15 * options.repeats).values()
+    assert np.allclose(we.output + we.output.T, they.output + they.output.T, rtol=1e-4)
+    print(
+        f"the gradient: {they.seconds / we.seconds:.2f} times dynamax's speed; "
+        f"compiled in {we.compile_seconds:.1f} s against {they.compile_seconds:.1f} s"
+    )
 
 
 def splitting(options):
