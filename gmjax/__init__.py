@@ -25,9 +25,13 @@ from .filters.recursive import RecursiveAGSF
 from .filters.ukf import UKF
 from .fitting.em import EMResult, fit_em
 from .fitting.moments import MomentFit, fit_moments
+from .learning.fit_model import fit_model
+from .learning.results import ModelFit
+from .learning.tuning import TuneResult, tune
 from .models.clutter import Cluttered
 from .models.continuous import Continuous
 from .models.forms import Additive, Likelihood, NonAdditive
+from .models.independent_noise import IndependentNoise
 from .models.state_space import StateSpaceModel
 from .models.switching import SwitchingModel
 from .propagation.iterated import Iterated
@@ -64,7 +68,6 @@ from .studies.contract import check_filter
 from .studies.metrics import ess, lpe, mse, nees, nis
 from .studies.monte_carlo import monte_carlo
 from .studies.results import StudyResult
-from .studies.tuning import TuneResult, tune
 from .updates.localization import Localization
 from .updates.moment import MomentResult, moment_update
 from .updates.progressive import ProgressiveResult, progressive_update
@@ -105,6 +108,7 @@ __all__ = [
     "GaussHermite",
     "GaussianMixture",
     "IMM",
+    "IndependentNoise",
     "Iterated",
     "LCDPoints",
     "Likelihood",
@@ -112,6 +116,7 @@ __all__ = [
     "Localization",
     "MatchedSplit",
     "Merge",
+    "ModelFit",
     "MomentFilter",
     "MomentFit",
     "MomentResult",
@@ -142,6 +147,7 @@ __all__ = [
     "componentwise_sample",
     "ess",
     "fit_em",
+    "fit_model",
     "fit_moments",
     "forecast",
     "gaussian",

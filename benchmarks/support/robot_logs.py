@@ -34,7 +34,7 @@ class Log:
         return float(np.sqrt(first.mean())), float(np.sqrt(rest.mean()))
 
 
-def read_columns(path: Path) -> dict[str, np.ndarray]:
+def read_columns(path: Path, names: tuple[str, ...] = _COLUMNS) -> dict[str, np.ndarray]:
     """Read a comma-separated log in UTF-8. An empty range or anchor becomes NaN."""
     try:
         lines = path.read_text(encoding="utf-8-sig").splitlines()
@@ -42,14 +42,14 @@ def read_columns(path: Path) -> dict[str, np.ndarray]:
         raise ValueError(f"{path} is not UTF-8; save it as CSV in UTF-8.") from error
     rows = [(n, row) for n, row in enumerate(csv.reader(lines), 1) if "".join(row).strip()]
     header = [name.strip().lower() for name in rows[0][1]] if rows else []
-    if any(header.count(name) != 1 for name in _COLUMNS):
+    if any(header.count(name) != 1 for name in names):
         raise ValueError(
-            f"{path}: the first line must name each of {', '.join(_COLUMNS)} once, "
+            f"{path}: the first line must name each of {', '.join(names)} once, "
             f"separated by commas; it reads {header}."
         )
     if len(rows) == 1:
         raise ValueError(f"{path} has a header but no rows.")
-    columns: dict[str, list[float]] = {name: [] for name in _COLUMNS}
+    columns: dict[str, list[float]] = {name: [] for name in names}
     for number, row in rows[1:]:
         if len(row) != len(header):
             raise ValueError(f"{path}, line {number}: {len(row)} fields, not {len(header)}.")

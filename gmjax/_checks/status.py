@@ -52,6 +52,7 @@ class Fault(enum.IntEnum):
     CORRELATED_NOISE = 32
     INVALID_RESULT = 33
     CLUTTER_WITHOUT_REGION = 34
+    GRADIENT_NOT_FINITE = 35
 
 
 _NOT_A_DENSITY = (
@@ -80,6 +81,10 @@ _MESSAGES = {
         "the prior all but rules it out, or its covariance is singular and it needs some noise."
     ),
     Fault.INVALID_MIXTURE: f"a mixture that was passed in {_NOT_A_DENSITY}",
+    Fault.GRADIENT_NOT_FINITE: (
+        "the gradient of the log-likelihood is not finite. Either a function has no derivative at "
+        "these parameters, as a square root at 0, or the derivative explodes over a long run."
+    ),
     Fault.INVALID_B_MAX: "`b_max` must be above 0.",
     Fault.NOT_CONVERGED: (
         "the solver did not converge. Raise `max_steps` or `tolerance`, or take the last iterate "

@@ -13,7 +13,7 @@ from .._xla.fusion import quotient, shared, stored
 from . import linalg as la
 
 
-def _negligible(square: Array, row_square: Array) -> Bool[Array, "..."]:
+def negligible(square: Array, row_square: Array) -> Bool[Array, "..."]:
     """Whether what is left of a row, after removing earlier rows, is only rounding error."""
     info = jnp.finfo(square.dtype)
     eps, tiny = float(info.eps), float(info.tiny)
@@ -37,7 +37,7 @@ def _gram_schmidt(
     explained = jnp.zeros((len(rows),) + (1,) * (rows.ndim - 2), rows.dtype)
     for i in range(count):
         products = pool(la.total(rows * rows[:1], 1))
-        zero = _negligible(products[:1], products[:1] + explained[:1])
+        zero = negligible(products[:1], products[:1] + explained[:1])
         ratios = quotient(jnp.where(zero, 0, products), jnp.where(zero, 1, products[:1]))
         leading.append((rows[0], jnp.where(zero, jnp.inf, products[:1])[0]))
         rows = rows[1:] - unpool(ratios[1:])[:, None] * rows[:1]
@@ -84,7 +84,7 @@ def _householder_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
     lower, q = _lq(primals[0], with_q=True)
     assert q is not None
     moved = jnp.matmul(tangents[0], q, precision="highest")
-    zero = _negligible(lower**2, jnp.sum(lower**2, -1, keepdims=True))
+    zero = negligible(lower**2, jnp.sum(lower**2, -1, keepdims=True))
     invertible = jnp.where(jnp.triu(jnp.tril(zero)), 1, lower)
     upper = jnp.triu(jax.scipy.linalg.solve_triangular(invertible, moved, lower=True), 1)
     return lower, moved - jnp.matmul(lower, upper - upper.mT, precision="highest")
@@ -138,7 +138,7 @@ def row_basis(
         row = lax.dynamic_index_in_dim(rows, now[0], keepdims=False, allow_negative_indices=False)
         square = la.total(row**2)
         # A remainder that is mostly rounding would not be orthogonal to the earlier rows.
-        zero = _negligible(square, 256 * now[1])
+        zero = negligible(square, 256 * now[1])
         axis = quotient(jnp.where(zero[None], 0, row), jnp.sqrt(jnp.where(zero, 1, square))[None])
         along = la.matvec(rows, axis)
         return rows - along[:, None] * axis[None], (axis, along)

@@ -87,16 +87,20 @@ class Version:
         self._notes: list[_Note] = []
         self._is_reliable = True
 
+    def note(self, fn: Callable, *arguments: Any) -> None:
+        """Note what this call does."""
+        call = _Call.of(fn, arguments)
+        value = call.outline()
+        if (known := _find(self._notes, call)) is None:
+            self._notes.append(known := _Note.of(call, value))
+        # Code that was compiled from two different programs suits no later pytree.
+        self._is_reliable &= value is not None and value == known.value
+
     def watch(self, fn: Any) -> Any:
         """`fn`, made to note what it does when it is called. Anything else is left as it is."""
 
         def watched(*arguments: Any) -> Any:
-            call = _Call.of(fn, arguments)
-            value = call.outline()
-            if (known := _find(self._notes, call)) is None:
-                self._notes.append(known := _Note.of(call, value))
-            # Code that was compiled from two different programs suits no later pytree.
-            self._is_reliable &= value is not None and value == known.value
+            self.note(fn, *arguments)
             return fn(*arguments)
 
         return watched if callable(fn) else fn

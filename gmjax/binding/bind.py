@@ -11,10 +11,11 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._checks import checks
-from ..densities.components import Components, Independent
+from ..densities.components import Independent
 from ..densities.gaussian_mixture import Factored, GaussianMixture
 from ..models.continuous import Continuous
 from ..models.forms import AbstractNoisyFunction, NonAdditive
+from ..models.independent_noise import IndependentNoise
 from ..models.state_space import StateSpaceModel
 from .factoring import given_noise, noise_at
 from .flow import Flow
@@ -44,16 +45,10 @@ def observation_at(
     because = f"the `observations` have {size} entries a step"
     noise = noise_at(form, filled, dtype, name, observed)
     step = _bind(model, form, name, filled, noise, size, because)
-    source = step.source
-    if step.additive:
-        source = source.replace(
-            means=jnp.where(observed[:, None], source.means, 0),
-            factors=jnp.where(observed[:, None, None], source.factors, 0),
-        )
     return dataclasses.replace(
         step,
         fn=lambda x: jnp.where(observed, step.fn(x), 0),
-        source=source,
+        source=step.source.only(observed) if step.additive else step.source,
         valid=step.valid | ~jnp.any(observed),
         sighting=sighting,
     )
@@ -74,6 +69,8 @@ def reads_a_gap(
         spread += jnp.sum(
             noise.means + jnp.diagonal(noise._with_matrices().covariances, 0, 1, 2), 0
         )
+    elif isinstance(noise, IndependentNoise):
+        spread += jnp.sum(sum(noise._tables()), 1)
     elif isinstance(noise, jax.Array):
         spread += noise if noise.ndim == 1 else jnp.diagonal(noise)
     output = step.apply(state, spread.astype(state.dtype))
@@ -113,17 +110,10 @@ def _bind(
     if size is not None and shape != (size,):
         raise ValueError(f"{label} returns shape {shape}, but {why}.")
     if additive and isinstance(source, Independent) and noise_size == 1:
-        source = _repeated(source, shape[0])
+        source = source.repeated(shape[0])
     elif additive and shape != (noise_size,):
         raise ValueError(
             f"{label} returns shape {shape}, but its `noise` has dimension {noise_size}."
         )
     checks.indices(form.angles, f"{name}.angles", shape[0])
     return StepFunction(source, additive, model._angles, form.angles, valid, u, model._held, fn=fn)
-
-
-def _repeated(one: Components, size: int) -> Components:
-    return one.replace(
-        means=jnp.broadcast_to(one.means, (size, 1)),
-        factors=jnp.broadcast_to(one.factors, (size, 1, 1)),
-    )

@@ -11,11 +11,10 @@ from jaxtyping import Array, Float
 from .._xla.jaxprs import inner_jaxprs
 
 
-def _is_reverse_only(jaxpr: Any) -> bool:
+def is_reverse_only(jaxpr: Any) -> bool:
     """JAX traces the forward derivative of a `custom_vjp` as this stub, and fails only later."""
     return any(
-        equation.primitive.name == "custom_lin"
-        or any(map(_is_reverse_only, inner_jaxprs(equation)))
+        equation.primitive.name == "custom_lin" or any(map(is_reverse_only, inner_jaxprs(equation)))
         for equation in jaxpr.eqns
     )
 
@@ -28,7 +27,7 @@ def linearize(
     A function with only a reverse derivative, such as an ODE solver, gets its Jacobian by rows.
     """
     try:
-        if not _is_reverse_only(jax.make_jaxpr(lambda x: jax.jvp(fn, (x,), (x,)))(points).jaxpr):
+        if not is_reverse_only(jax.make_jaxpr(lambda x: jax.jvp(fn, (x,), (x,)))(points).jaxpr):
             return jax.linearize(fn, points)
     except (NotImplementedError, TypeError, ValueError):
         jax.eval_shape(fn, points)  # an error of the function itself is passed on as it is

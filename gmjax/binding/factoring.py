@@ -10,15 +10,19 @@ from jaxtyping import Array, Bool, PyTree
 from .._checks import checks
 from ..densities.diagonal import Diagonal
 from ..densities.gaussian_mixture import Factored, GaussianMixture, cast, factor_together
-from ..models.forms import AbstractNoisyFunction, Additive, NonAdditive, as_covariance
+from ..densities.separable import Separable
+from ..models.forms import AbstractNoisyFunction, Additive, Mixed, NonAdditive, as_covariance
+from ..models.independent_noise import IndependentNoise
 from ..models.state_space import AbstractModel
 
 M = TypeVar("M", bound=AbstractModel)
 
 
 def _as_density(noise: Any, dtype: DTypeLike) -> GaussianMixture | Factored:
-    """Variances need no factoring. Anything else becomes a mixture."""
+    """Independent outputs need no factoring. Anything else becomes a mixture."""
     noise = cast(noise, dtype)
+    if isinstance(noise, IndependentNoise):
+        return Factored(*Separable.of_terms(*noise._tables()))
     if isinstance(noise, GaussianMixture):
         if isinstance(noise.covariances, Diagonal):
             return Factored.of_variances(
@@ -71,7 +75,7 @@ def given_noise(form: AbstractNoisyFunction, u: PyTree, name: str) -> Any:
         return form.noise
     with jax.default_matmul_precision("highest"):
         noise = form.noise(u)
-    is_ready = isinstance(noise, GaussianMixture | Factored)
+    is_ready = isinstance(noise, Mixed | Factored)
     return noise if is_ready else as_covariance(noise, f"{name}.noise")
 
 
@@ -88,7 +92,13 @@ def noise_at(
     if isinstance(form, Additive) and observed is not None and callable(form.noise):
         # The rows of missing entries may come from filled inputs, and need not make sense.
         both = observed[:, None] & observed[None]
-        if not isinstance(noise, GaussianMixture):
+        if isinstance(noise, IndependentNoise):
+            if noise._size == len(observed):
+                weights, means, variances = (
+                    jnp.where(observed[:, None], x, 1 / x.shape[1]) for x in noise._tables()
+                )
+                noise = checks.altered(noise, weights=weights, means=means, variances=variances)
+        elif not isinstance(noise, GaussianMixture):
             if len(noise) == len(observed):
                 noise = jnp.where(observed if noise.ndim == 1 else both, noise, 0)
         elif noise.means.shape[-1:] == observed.shape:

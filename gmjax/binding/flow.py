@@ -14,6 +14,7 @@ from .._linalg import linalg as la
 from .._linalg.angles import wrap
 from .._linalg.factors import square_root
 from .._xla import loops, random
+from ..densities.separable import Separable
 from ..models.continuous import Continuous
 from ..models.forms import setting_at
 from .derivatives import linearize
@@ -55,6 +56,8 @@ class Flow(AbstractStep):
 
     @staticmethod
     def of(form: Continuous, drift: StepFunction) -> "Flow":
+        if isinstance(drift.source, Separable) or drift.source.batch_shape != (1,):
+            raise TypeError("`diffusion` must return a covariance, and cannot be a mixture.")
         duration = setting_at(form.duration, "duration", drift.source.dtype, drift.u)
         is_forward = (duration >= 0) & (duration < jnp.inf)
         duration = jnp.where(is_forward, duration, 0)

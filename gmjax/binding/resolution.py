@@ -14,6 +14,7 @@ from ..densities.components import Components
 from ..densities.diagonal import Diagonal
 from ..densities.gaussian_mixture import GaussianMixture
 from ..models.forms import Additive
+from ..models.independent_noise import IndependentNoise
 from ..models.state_space import AbstractModel
 
 T = TypeVar("T")
@@ -26,6 +27,8 @@ def _plain(x: Any) -> Any:
 
 def _diagonals(spread: Any) -> Any:
     """The variances of a mixture, a covariance or a vector: one row for each term."""
+    if isinstance(spread, IndependentNoise):
+        return _plain(spread.variances).reshape(-1, spread.variances.shape[-1]).T
     spread = spread.covariances if isinstance(spread, GaussianMixture) else _plain(spread)[None]
     if isinstance(spread, Diagonal):
         return _plain(spread.variances)

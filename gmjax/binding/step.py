@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from .._checks.status import Fault, first_fault
 from .._linalg import linalg as la
 from .._xla.random import Seed
 from ..densities.components import Components, Independent
+from ..densities.separable import Separable, Terms
 from .sighting import Sighting
 
 _MAX_TURN = 3.0
@@ -30,6 +32,7 @@ class AbstractStep(abc.ABC):
         u: The input.
         held: Whether derivatives treat the place where it is linearised as fixed.
         sighting: In an update, what is about to be taken in.
+        terms: Each sensor's own mixture, of which `source` has only the moments. See `in_turn`.
     """
 
     source: Components
@@ -40,6 +43,7 @@ class AbstractStep(abc.ABC):
     u: PyTree
     held: bool
     sighting: Sighting | None = None
+    terms: Terms | None = None
 
     @abc.abstractmethod
     def __call__(self, points: Float[Array, "n *b"]) -> Float[Array, "m *b"]:
@@ -59,10 +63,20 @@ class AbstractStep(abc.ABC):
 
     @property
     def scales(self) -> Float[Array, " m"] | None:
-        """If many sensors have additive and independent noise, its standard deviations."""
+        """If many sensors, or any with `terms`, have independent noise: its standard deviations."""
         source = self.source
         is_many = self.additive and self.sighting is not None and source.dimension > la.SMALL
-        return source.scales if is_many and isinstance(source, Independent) else None
+        is_apart = is_many or self.terms is not None
+        return source.scales if is_apart and type(source) is Independent else None
+
+    def in_turn(self) -> Self:
+        """For a caller that can take a separable noise one sensor at a time, or needs only moments.
+
+        Without this, such a noise is the mixture of all its cases.
+        """
+        if not (self.additive and isinstance(self.source, Separable)):
+            return self
+        return dataclasses.replace(self, source=self.source.matched(), terms=self.source.terms)
 
     def deviations(
         self, means: Float[Array, "n *b"], offsets: Float[Array, "n p *#b"]

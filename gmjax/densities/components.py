@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -46,12 +46,19 @@ class Components(Lean):
             self.log_weights.shape, self.means.shape[1:], self.factors.shape[2:]
         )
 
-    def replace(self, **fields: Array) -> Self:
-        return dataclasses.replace(self, **fields)  # type: ignore[arg-type]
+    def replace(self, **fields: Any) -> Self:
+        return dataclasses.replace(self, **fields)
 
     def dense(self) -> "Components":
         """The same density, with its factors as matrices."""
         return self
+
+    def only(self, kept: Bool[Array, " d"]) -> Self:
+        """A flat mixture, with its other coordinates exactly zero."""
+        return self.replace(
+            means=jnp.where(kept[:, None], self.means, 0),
+            factors=jnp.where(kept[:, None, None], self.factors, 0),
+        )
 
     def with_new_axis(self) -> Self:
         """The same components, with a first batch axis of length one."""
@@ -132,6 +139,13 @@ class Independent(Components):
     def scales(self) -> Float[Array, " d"]:
         return self.factors[:, 0, 0]
 
+    def repeated(self, size: int) -> Self:
+        """So many copies of its one coordinate."""
+        return self.replace(
+            means=jnp.broadcast_to(self.means, (size, 1)),
+            factors=jnp.broadcast_to(self.factors, (size, 1, 1)),
+        )
+
     def dense(self) -> Components:
         factors = self.factors * la.identity_like(self.factors)
         return Components(self.log_weights, self.means, factors, self.angles)
@@ -154,8 +168,8 @@ class Independent(Components):
 def flatten(x: Array, batch: tuple[int, ...]) -> Array:
     """Broadcast the last axes to `batch` and join them, the last of them varying slowest."""
     lead = x.ndim - len(batch)
-    x = jnp.broadcast_to(x, x.shape[:lead] + batch)
-    return x.transpose(*range(lead), *reversed(range(lead, x.ndim))).reshape(*x.shape[:lead], -1)
+    x, shape = jnp.broadcast_to(x, x.shape[:lead] + batch), (*x.shape[:lead], math.prod(batch))
+    return x.transpose(*range(lead), *reversed(range(lead, x.ndim))).reshape(shape)
 
 
 def moments(

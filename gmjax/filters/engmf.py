@@ -20,6 +20,7 @@ from ..running.state import Code
 from ..sampling.indices import resample_indices
 from ..updates import kalman
 from ..updates.localization import Localization
+from ..updates.sequential import in_turn
 from .ensemble import AbstractEnsembleFilter, noiseless, residuals
 
 
@@ -83,9 +84,13 @@ class EnGMF(AbstractEnsembleFilter):
         if len(mean) > la.SMALL or self.localization is not None:
             return self._with_one_gain(fn, mean, deviations, seed)
         assert fn.sighting is not None and fn.sighting.y is not None
-        y, observed = fn.sighting.y, fn.sighting.observed
-        joint = propagate(Cubature(), fn, self._kernels(mean, deviations, fn.state_angles))
-        posterior = kalman.correct(joint, y, observed).flatten()
+        kernels = self._kernels(mean, deviations, fn.state_angles)
+        joint = propagate(Cubature(), fn.in_turn(), kernels)
+        if joint.terms is None:
+            posterior = kalman.correct(joint, fn.sighting.y, fn.sighting.observed).flatten()
+        else:
+            posterior, score = in_turn(joint, fn.sighting, None)
+            posterior = posterior.replace(log_weights=posterior.log_weights + score)
         slots, evidence = self._draw(posterior.log_weights, seed)
         chosen, noise = posterior.take(slots), random.normal(seed, deviations.shape, mean.dtype)
         noise = noise - jnp.mean(noise, 1, keepdims=True)

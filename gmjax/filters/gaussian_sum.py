@@ -37,6 +37,7 @@ from ..running.method import AbstractMethod
 from ..running.state import Code, Outcome
 from ..updates import kalman
 from ..updates.association import associate
+from ..updates.sequential import in_turn
 
 
 class AbstractGaussianSum(AbstractFilter):
@@ -172,7 +173,7 @@ class AbstractGaussianSum(AbstractFilter):
         u: PyTree,
         seed: Seed | None,
     ) -> Components:
-        fn = observation_at(model, u, belief.dtype, Sighting(None, observed))
+        fn = observation_at(model, u, belief.dtype, Sighting(None, observed)).in_turn()
         return self._fit(belief, fn, seed)[0].marginal().flatten()
 
     def _update(
@@ -185,6 +186,9 @@ class AbstractGaussianSum(AbstractFilter):
     ) -> Outcome:
         self._check_size(belief)
         fn = observation_at(model, u, belief.dtype, sighting)
+        # In clutter, or to iterate, each case of the sensors' noise needs a line of its own.
+        if sighting.log_odds is None and not isinstance(self.rule, Iterated):
+            fn = fn.in_turn()
         posterior, code, log_likelihood, error = self._condition(belief, fn, seed)
         assert log_likelihood is not None
         is_finite = la.all_finite(log_likelihood) & posterior.is_finite()
@@ -202,7 +206,7 @@ class AbstractGaussianSum(AbstractFilter):
         assert fn.sighting is not None
         y, observed, log_odds, _ = fn.sighting
         assert y is not None
-        if isinstance(reducer, AbstractSelector) and log_odds is None:
+        if isinstance(reducer, AbstractSelector) and log_odds is None and fn.terms is None:
             weighed = flatten(kalman.weigh(joint, y, observed), joint.state.batch_shape)
             log_weights, log_likelihood = normalize(weighed)
             slots, log_weights = reducer.select(log_weights, size, seed)
@@ -225,6 +229,8 @@ class AbstractGaussianSum(AbstractFilter):
             count, size = math.prod(joint.state.batch_shape), self.num_components
             capacity = max(16 * size, count) if size > 1 else count * (len(sighting.y) + 1)
             return associate(joint, sighting, capacity)
+        if joint.terms is not None:
+            return in_turn(joint, sighting, self.num_components)
         posterior = kalman.correct(joint, sighting.y, sighting.observed, square).flatten()
         log_weights, log_likelihood = normalize(posterior.log_weights)
         return posterior.replace(log_weights=log_weights), log_likelihood

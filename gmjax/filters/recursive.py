@@ -134,7 +134,8 @@ class RecursiveAGSF(AbstractGaussianSum):
         if fn.is_affine(belief.dimension):
             joint = propagate(self.rule, fn, belief)
             posterior, code, log_likelihood, loss = take_in(joint)
-            if seen.log_odds is None and math.prod(joint.state.batch_shape) > size:
+            is_plain = seen.log_odds is None and fn.terms is None
+            if is_plain and math.prod(joint.state.batch_shape) > size:
                 # A linear sensor follows an outlier exactly, unless merging has misled it.
                 misfit = kalman.misfit(*lax.stop_gradient((joint, seen.y)), seen.observed)
                 loss += jnp.where(loss > 0, _unexplained(seen, misfit), 0)

@@ -6,8 +6,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 
 from .._checks import checks
-from ..densities.gaussian_mixture import GaussianMixture
-from .forms import AbstractNoisyFunction, as_noise, as_pytree, as_setting
+from .forms import AbstractNoisyFunction, Mixed, as_noise, as_pytree, as_setting
 
 
 class Continuous(AbstractNoisyFunction):
@@ -59,7 +58,7 @@ class Continuous(AbstractNoisyFunction):
         # It takes a while to import, and most models do without it.
         import diffrax
 
-        if isinstance(diffusion, GaussianMixture):
+        if isinstance(diffusion, Mixed):
             raise TypeError("`diffusion` must be a covariance, and cannot be a mixture.")
         self.fn = as_pytree(drift, "drift")
         self.noise = as_noise(0.0 if diffusion is None else diffusion, "diffusion")

@@ -15,6 +15,9 @@ from .._checks.precision import narrowed
 from .._xla.calls import Lean
 from .._xla.versions import Version, version_of
 from ..densities.gaussian_mixture import GaussianMixture
+from .independent_noise import IndependentNoise
+
+Mixed = GaussianMixture | IndependentNoise
 
 
 def as_pytree(fn: Any, name: str) -> Callable:
@@ -56,7 +59,7 @@ def as_covariance(noise: Any, name: str) -> jax.Array:
 def as_noise(noise: Any, name: str) -> Any:
     if callable(noise):
         return as_pytree(noise, name)
-    return noise if isinstance(noise, GaussianMixture) else as_covariance(noise, name)
+    return noise if isinstance(noise, Mixed) else as_covariance(noise, name)
 
 
 def as_setting(value: Any, name: str, low: float, high: float = math.inf) -> Any:
@@ -97,6 +100,8 @@ class AbstractNoisyFunction(Lean):
         """The dimension of the output, if a constant noise tells it."""
         if isinstance(self.noise, GaussianMixture):
             return self.noise.means.shape[-1]
+        if isinstance(self.noise, IndependentNoise):
+            return None if self.noise._size == 1 else self.noise._size
         return None if callable(self.noise) or self.noise.shape[-1] == 1 else self.noise.shape[-1]
 
     def __init__(self, fn: Callable, noise: Any, angles: Sequence[int] = ()):
@@ -111,8 +116,8 @@ class Additive(AbstractNoisyFunction):
     Args:
         fn: Maps one state of shape (d,) and this step's input to shape (m,), or to a number.
         noise: A covariance of shape (m, m), which may be singular; a vector of variances; one
-            variance for every output; a `GaussianMixture`; or a function of u that returns any of
-            these.
+            variance for every output; a `GaussianMixture`; an `IndependentNoise`; or a function of
+            u that returns any of these.
         angles: The outputs that wrap at ±π. On the dynamics, these are the state's angles.
     """
 

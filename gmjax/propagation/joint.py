@@ -15,6 +15,7 @@ from ..binding.flow import Flow
 from ..binding.step import AbstractStep
 from ..binding.subspace import Subspace
 from ..densities.components import Components, flatten
+from ..densities.separable import Terms
 from .rule import AbstractRule, Fit
 
 
@@ -25,6 +26,7 @@ class Joint(eqx.Module):
         output: Its residual holds the noise, unless `scales` does.
         scales: The standard deviations of many independent sensors.
         parents: The slot that each component was split from, if they are not evenly many.
+        terms: Each sensor's own mixture, if `scales` gives only its width.
     """
 
     state: Components
@@ -32,6 +34,7 @@ class Joint(eqx.Module):
     angles: tuple[int, ...] = eqx.field(static=True)
     scales: Float[Array, " m"] | None = None
     parents: Int[Array, " k"] | None = None
+    terms: Terms | None = None
 
     @property
     def output_factor(self) -> Float[Array, "m k *b"]:
@@ -130,7 +133,7 @@ def propagate_pairs(
     else:
         fit = Fit(mean + noise_means, slope, residual)
     fit = _along_line(fit, state.means, state.factors) if held else fit
-    return Joint(state, fit, angles, fn.scales)
+    return Joint(state, fit, angles, fn.scales, terms=fn.terms)
 
 
 def _within(rule: AbstractRule, subspace: Subspace, means: Array, factors: Array) -> Fit:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._checks.accuracy import Unresolved
 from .._xla.random import Seed
@@ -54,15 +54,19 @@ def drive(
     seed: Seed | None,
     keep: Callable[[Moment], Any],
     memory: Float[Array, ""] | None = None,
+    is_first: Bool[Array, " t"] | None = None,
 ) -> tuple[Totals, Any]:
     """The totals, and the stack of what `keep` makes of each step.
 
     `rows` holds the observations, the inputs, and anything that `keep` needs. Each step scales the
-    derivative of the state that it inherits by `memory`.
+    derivative of the state that it inherits by `memory`. A step that `is_first` begins again from
+    `state`.
     """
 
     def step(carry: tuple[Totals, Array], row: tuple) -> tuple:
-        ((before, total, unresolved), lost), (y, u, _) = carry, row
+        ((before, total, unresolved), lost), (y, u, extra, restarts) = carry, row
+        if restarts is not None:
+            before = jax.tree.map(lambda a, b: jnp.where(restarts, a, b), state, before)
         if memory is not None:
             before = jax.tree.map(
                 lambda x: _fade(x, memory) if eqx.is_inexact_array(x) else x, before
@@ -75,10 +79,10 @@ def drive(
         if unresolved is not None and after.error_estimate is not None:
             unresolved = unresolved.after(after.error_estimate, after.step)
         carry = Totals(after, new_total, unresolved), lax.stop_gradient((new_total - total) - term)
-        return carry, keep(Moment(before, predicted, after, log_likelihood, *row))
+        return carry, keep(Moment(before, predicted, after, log_likelihood, y, u, extra))
 
     state, zero = settle_step(filter, model, state, seed), jnp.zeros((), rows[0].dtype)
     is_single = state._belief.batch_shape == (1,)
     start = Totals(state, zero, Unresolved.none(zero.dtype) if filter._estimates_error else None)
-    (totals, _), kept = over_time(step, (start, zero), rows, is_single)
+    (totals, _), kept = over_time(step, (start, zero), (*rows, is_first), is_single)
     return totals, kept

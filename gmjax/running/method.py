@@ -72,7 +72,7 @@ class AbstractMethod(QuickToBind):
     ) -> Components:
         """The flat mixture of the observation that `_update` expects."""
         fn, factors = (
-            observation_at(model, u, belief.dtype, Sighting(None, observed)),
+            observation_at(model, u, belief.dtype, Sighting(None, observed)).in_turn(),
             belief.factors,
         )
         if not factors.size and not fn.additive:

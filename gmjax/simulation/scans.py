@@ -19,7 +19,7 @@ _CANDIDATES = 4096
 
 def _box(form: Cluttered, sensor: StepFunction, state: Float[Array, " d"]) -> tuple[Array, Array]:
     """The middle and the sides of the box in which clutter falls."""
-    mean, variances = sensor.noise.variances()
+    mean, variances = sensor.source.variances()
     middle = sensor.apply(state, mean)
     if form.region is not None:
         bounds = np.array(form.region, state.dtype)

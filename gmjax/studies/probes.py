@@ -1,5 +1,6 @@
 """Telling studies apart by what their functions compute, which no setting shows."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..binding.bind import dynamics_at, observation_at
 from ..binding.step import AbstractStep
+from ..densities.separable import Separable
 from ..models.clutter import Cluttered
 from ..models.forms import Likelihood, at_each_point
 from ..models.state_space import AbstractModel
@@ -74,6 +76,9 @@ def _are_close(found: np.ndarray, stored: np.ndarray, share: float) -> bool:
 
 
 def _responses(fn: AbstractStep, x: Float[Array, " d"]) -> list[Array]:
+    terms: tuple = ()
+    if isinstance(source := fn.source, Separable):
+        fn, terms = dataclasses.replace(fn, source=source.matched()), source.terms
     mean, covariance = fn.noise.moments()
     typical = mean + jnp.sqrt(jnp.diagonal(covariance)) * jnp.cos(
         jnp.arange(len(mean), dtype=x.dtype)
@@ -84,6 +89,7 @@ def _responses(fn: AbstractStep, x: Float[Array, " d"]) -> list[Array]:
         covariance,
         fn.noise.log_weights,
         fn.noise.means,
+        *terms,
     ]
 
 

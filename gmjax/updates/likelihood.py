@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._checks.status import Fault, first_fault
+from .._linalg.angles import wrap
 from .._linalg.weights import log_sum
 from .._xla import linearity, loops
 from ..binding.bind import observation_at
@@ -46,13 +47,17 @@ def log_likelihoods(
                 lambda: zeros,
             )
     else:
-        fn = observation_at(model, u, points.dtype, sighting)
+        fn = observation_at(model, u, points.dtype, sighting).in_turn()
         # At a point, linearising is exact if the function is affine in its noise.
         joint, valid = propagate(Linearized(), fn, particles(zeros, points, ())), fn.valid
 
         is_affine = fn.additive or _is_affine_in_noise(form, fn, points[:, 0])
 
         def given(y: Array) -> Array:
+            if fn.terms is not None:
+                misses = jnp.where(observed, y, 0)[:, None] - joint.output.mean
+                misses = wrap(misses[:, None] - fn.terms.offsets[..., None], fn.angles)
+                return fn.terms.log_prob(misses, observed)
             if is_affine:
                 values = weigh(joint, y, observed)
             else:

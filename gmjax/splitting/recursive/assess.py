@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._linalg import linalg as la
 from ..._linalg.angles import wrap
 from ..._linalg.factors import clamped_cholesky, fewer_rows
+from ..._linalg.weights import log_sum
 from ..._xla.fusion import shared, stored
 from ...binding.sighting import Sighting
 from ...binding.step import AbstractStep
@@ -106,6 +107,29 @@ def _explain(
     return sighting.of_scan(scores - size * math.log(math.tau) / 2), jnp.min(squares, 0)
 
 
+def _likeliest(
+    fn: AbstractStep, residuals: Float[Array, "m k"], spreads: Float[Array, "m k"]
+) -> tuple[Float[Array, "m 1 k"], Float[Array, "m k"], Float[Array, " k"]]:
+    """For each sensor and site, one Gaussian in place of the terms that explain its reading.
+
+    It gives the residuals and standard deviations, and what turns the log-likelihood in those units
+    into the mixture's.
+    """
+    assert fn.terms is not None and fn.sighting is not None
+    (_, offsets, variances), observed = fn.terms, fn.sighting.observed[:, None]
+    info = jnp.finfo(residuals.dtype)
+    floor = 100 * float(info.eps) * spreads + float(info.tiny / info.eps)
+    misses = wrap(residuals[:, None] - offsets[..., None], fn.angles)
+    scores = fn.terms.scores(misses, (spreads + floor)[:, None])
+    whole = log_sum(scores, 1)
+    precisions = jnp.exp(scores - whole[:, None]) / (variances[..., None] + floor[:, None])
+    variance = 1 / la.total(precisions, 1)
+    miss = la.total(precisions * variance[:, None] * misses, 1)
+    extra = whole + (miss**2 / (variance + spreads) + jnp.log1p(spreads / variance)) / 2
+    scales = jnp.where(observed, jnp.sqrt(variance), 1)
+    return jnp.where(observed, miss, 0)[:, None], scales, jnp.sum(jnp.where(observed, extra, 0), 0)
+
+
 def _believed(added: Array, carried: Array, bent: Array, is_update: bool) -> tuple[Array, Array]:
     """The variance that errors are set against, and a floor to add to its diagonal."""
     if not is_update:
@@ -132,9 +156,13 @@ def assess(
             jnp.where(la.lift(sighting.observed, sighting.y.ndim), sighting.y.T, 0).T
         )
         residuals = wrap(ys.T[:, :, None] - (middle + bias + sites.shifts)[:, None], fn.angles)
-        count = whole.shape[1] + bends.shape[1]
-        if fn.scales is not None and sighting.log_odds is None and len(middle) > count:
-            rows = fewer_rows(la.join([whole, bends, residuals], 1), fn.scales)[0]
+        count, units = whole.shape[1] + bends.shape[1], fn.scales
+        if fn.terms is not None:
+            residuals, scales, extra = _likeliest(fn, residuals[:, 0], carried + bent)
+            whole, bends, residuals = (x / scales[:, None] for x in (whole, bends, residuals))
+            noise, units = la.identity_like(whole), jnp.ones(len(whole), whole.dtype)
+        if units is not None and sighting.log_odds is None and len(middle) > count:
+            rows = fewer_rows(la.join([whole, bends, residuals], 1), units)[0]
             whole, bends, residuals = jnp.split(rows, [whole.shape[1], count], 1)
             noise = la.identity_like(rows)
     added, carried, bent = la.gram(noise), la.gram(whole), la.gram(bends)
@@ -148,5 +176,6 @@ def assess(
     log_likelihood = misfit = jnp.zeros_like(error)
     if sighting is not None:
         log_likelihood, misfit = _explain(sighting, residuals, added + carried + bent, error)
+        log_likelihood = log_likelihood if fn.terms is None else log_likelihood + extra
     misfit = jnp.where(defined, misfit, 0)
     return Assessment(error, bending, log_likelihood, misfit, defined, bias, slopes, seen, scales)

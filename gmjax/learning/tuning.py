@@ -1,10 +1,8 @@
 """Tuning filters and models by gradient descent."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +13,7 @@ from tqdm import tqdm
 from .._checks import checks
 from .._linalg import linalg as la
 from .._xla.random import as_seed
-from .constraints import MAPS, kind_at
+from .parameters import pick
 
 
 class TuneResult(NamedTuple):
@@ -68,49 +66,10 @@ def tune(
     """
     smoothing = float(checks.parameter(smoothing, "smoothing", low=0))
     num_steps, _ = checks.count(num_steps, "num_steps"), as_seed(key)
-    initial = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, np.ndarray) else x, initial)
-    with_paths, structure = jax.tree.flatten_with_path(initial)
-    leaves = [leaf for _, leaf in with_paths]
-    picked, chosen = [True] * len(leaves), None
-    if where is not None:
-        numbered = jax.tree.unflatten(structure, range(len(leaves)))
-        chosen = where(numbered)
-        picked = np.isin(np.arange(len(leaves)), jax.tree.leaves(chosen)).tolist()
-    # A plain number is tuned if it was picked or stands alone; inside a module it may be a setting.
-    numbers = (float,) if where is not None or not isinstance(initial, eqx.Module) else ()
-    slots = [
-        i
-        for i, x in enumerate(leaves)
-        if picked[i] and (eqx.is_inexact_array(x) or isinstance(x, numbers))
-    ]
-    if not slots:
-        raise ValueError(
-            "There is nothing to tune: `initial`, or what `where` picks, has no real array. A "
-            "Python number inside a module is tuned only if it is a float and `where` picks it."
-        )
-    # A whole number is named only if it was picked by itself, since most of them set sizes.
-    alone = {
-        i for i in jax.tree.leaves(chosen, lambda x: isinstance(x, eqx.Module)) if type(i) is int
-    }
-    left = [
-        jax.tree_util.keystr(path)
-        for i, (path, x) in enumerate(with_paths)
-        if picked[i] and i not in slots and (type(x) is float or (type(x) is int and i in alone))
-    ]
-    if left:
-        warnings.warn(
-            f"These plain Python numbers in `initial` are not tuned: {', '.join(left)}. To tune "
-            "one, make it a real array, such as jnp.array(0.5). To keep it and silence this, "
-            "pick the others with `where`.",
-            stacklevel=2,
-        )
-    given = _kinds(constraints, initial)
-    kinds = [given[i] or kind_at(initial, with_paths[i][0]) for i in slots]
-    starts = [jnp.asarray(leaves[i], checks.float_dtype(leaves[i])) for i in slots]
+    parameters = pick(initial, where, constraints)
 
     def candidate(free: list[Array]) -> Any:
-        tuned = {i: MAPS[k](s, f) for i, k, s, f in zip(slots, kinds, starts, free, strict=True)}
-        return jax.tree.unflatten(structure, [tuned.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return parameters.tree(parameters.values(free))
 
     if optimizer is None:
         rates = optax.cosine_decay_schedule(learning_rate, num_steps, 0.05)
@@ -137,7 +96,7 @@ def tune(
         back = [(a + b) / 2 for a, b in zip(free, good, strict=True)], good, state, jnp.nan
         return jax.tree.map(lambda a, b: jnp.where(finite, a, b), onward, back)
 
-    free = good = [jnp.zeros_like(start) for start in starts]
+    free = good = [jnp.zeros_like(start) for start in parameters.starts]
     state, losses = optimizer.init(free), np.empty(num_steps)
     for index in (bar := tqdm(range(num_steps), "tuning", disable=not progress)):
         free, good, state, losses[index] = step(free, good, state, index)
@@ -174,16 +133,3 @@ def _tame_spikes() -> optax.GradientTransformation:
         return jax.tree.map(lambda x: x / unit.astype(x.dtype), slopes), typical
 
     return optax.GradientTransformation(lambda _: jnp.zeros((), jnp.float32), update)
-
-
-def _kinds(constraints: Any, initial: Any) -> list[str | None]:
-    """The constraint that the user gave for each leaf, if any."""
-    kinds: list[str | None] = []
-
-    def spread(kind: str | None, subtree: Any) -> None:
-        if kind is not None and kind not in MAPS:
-            raise ValueError(f"`constraints` holds {kind!r}; it must be one of {tuple(MAPS)}.")
-        kinds.extend([kind] * len(jax.tree.leaves(subtree)))
-
-    jax.tree.map(spread, constraints, initial, is_leaf=lambda node: node is None)
-    return kinds

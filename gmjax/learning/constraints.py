@@ -5,8 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
+from .._checks import checks
 from .._linalg import linalg as la
 from .._linalg.factors import cholesky
 from .._linalg.weights import safe_log
@@ -35,6 +37,18 @@ MAPS: dict[str, Callable[[Array, Array], Array]] = {
     "simplex": lambda start, free: jax.nn.softmax(safe_log(start) + free),
     "covariance": _covariance,
 }
+
+
+def check_start(kind: str, start: Array, name: str) -> None:
+    """A start outside its range would be moved, or would never get inside."""
+    checks.finite(start, name)
+    if checks.is_traced(start):
+        return
+    known = np.asarray(start)
+    if kind == "covariance" and known.ndim > 1:
+        checks.covariances(known, name)
+    elif kind != "free" and ((known < 0) | ((known > 1) & (kind == "share"))).any():
+        raise ValueError(f"`{name}` is {known}, which its constraint {kind!r} rules out.")
 
 
 def kind_at(tree: Any, path: tuple) -> str:

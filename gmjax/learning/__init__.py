@@ -1,0 +1,1 @@
+"""Learning parameters: tuning by gradient steps, and maximum likelihood."""

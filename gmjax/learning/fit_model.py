@@ -1,0 +1,179 @@
+"""Fitting a model by maximum likelihood."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float, PRNGKeyArray
+from tqdm import tqdm
+
+from .._checks import checks
+from .._checks.accuracy import AccuracyWarning, warn_of_run
+from .._checks.limits import check_memory
+from .._checks.precision import warn_the_caller
+from .._checks.status import FilterError, throw_if_failed
+from .._solvers.quasi_newton import Sample
+from .._solvers.survey import Ground, Survey
+from .._xla import loops
+from .._xla.calls import lean_jit
+from .._xla.versions import Version, version_of
+from ..binding.resolution import check_prior
+from ..models.forms import as_pytree
+from ..models.state_space import AbstractModel, check_model
+from ..running.interface import AbstractFilter
+from ..running.validation import check_call, sizes_of
+from .constraints import check_start
+from .objective import Objective, one_step
+from .parameters import pick
+from .results import ModelFit, summarize
+from .sequences import as_sequences
+
+
+def fit_model(
+    filter: AbstractFilter,
+    build: Callable[[Any], AbstractModel],
+    initial: Any,
+    observations: Any,
+    inputs: Any = None,
+    *,
+    constraints: Any = None,
+    skip: int = 0,
+    key: PRNGKeyArray | None = None,
+    where: Callable[[Any], Any] | None = None,
+    max_steps: int | None = None,
+    progress: bool = True,
+    throw: bool = True,
+    max_bytes: float | None = None,
+) -> ModelFit:
+    """The parameters that maximise the filter's log-likelihood, with their standard errors.
+
+    It climbs by BFGS from `initial` to a local maximum, and steps back from any point at which the
+    filter fails. The standard errors come from the observed information. It works under `jit` and
+    `vmap`, but has no derivative itself.
+
+    Args:
+        filter: Any filter.
+        build: Makes the model from a pytree like `initial`, whose numbers may be traced.
+        initial: Any pytree of real numbers and arrays, such as a dict.
+        observations: As for `run_filter`; or a list of such sequences, of any lengths, that each
+            begin from the prior; or a stack of them.
+        inputs: As for `run_filter`; for several sequences, a list with one entry for each.
+        constraints: As for `tune`, such as {"variance": "positive", "gain": "free"}.
+        skip: So many steps of each sequence are filtered but not scored, as after a vague prior.
+        key: For a random filter. Every evaluation and every sequence uses the same.
+        where: As for `tune`.
+        max_steps: The most evaluations; by default 300, and 60 more for each fitted number.
+        progress: Whether to show progress on a terminal, outside `jit` and `vmap`.
+        throw: Whether to raise a `FilterError` if the start fails, or only report it in `status`.
+        max_bytes: As for `run_filter`.
+    """
+    build, parameters = as_pytree(build, "build"), pick(initial, where, constraints, True)
+    for name, kind, start in zip(
+        parameters.names, parameters.kinds, parameters.starts, strict=True
+    ):
+        check_start(kind, start, f"initial.{name}".replace(".[", "[").removesuffix("."))
+    model = check_model(build(parameters.tree(parameters.starts)), "build(initial)")
+    seed = check_call(filter, model, None, key)
+    data = as_sequences(observations, inputs, model, checks.count(skip, "skip", least=0), throw)
+    dtype, places = data.observations.dtype, parameters.places()
+    check_memory(sizes_of(filter, model).arrays, dtype.itemsize, max_bytes)
+    check_prior(model, dtype)
+    limit = 300 + 60 * len(places) if max_steps is None else checks.count(max_steps, "max_steps")
+
+    xp = jnp if checks.is_traced(parameters) else np
+    origins = xp.concatenate([xp.ravel(x) for x in parameters.starts])[places].astype(dtype)
+    # A random filter's values scatter more, so its curvature is measured further out.
+    ground = Ground(origins, parameters.is_bounded(), np.array(1 + filter.is_random, dtype))  # type: ignore[arg-type]
+    objective = Objective(filter, build, parameters, data, seed)
+    survey = _solve(objective, ground, limit, progress)
+    fit = ModelFit(
+        **summarize(survey, parameters, data), _build=build, names=parameters.entry_names()
+    )
+    if checks.is_traced(survey):
+        return throw_if_failed(fit, fit.status) if throw else fit
+    if throw and not fit.status.ok:
+        which = "" if data.is_first is None else f", in sequence {survey.best.report.sequence}"
+        raise FilterError(f"The fit cannot start from `initial`{which}. {fit.status.message}")
+    if fit.status.ok:
+        warn_of_run(survey.best.report.unresolved)
+        _warn_of(fit, limit)
+    return fit
+
+
+def _warn_of(fit: ModelFit, limit: int) -> None:
+    if fit.unidentified:
+        warn_the_caller(
+            f"The data do not identify {', '.join(fit.unidentified)}: other values fit as well. "
+            "Fix some of them in `build`, or add data that tell them apart.",
+            AccuracyWarning,
+        )
+    if not fit.converged:
+        cause = (
+            f"in {limit} evaluations. Start again from its `value`, or raise `max_steps`"
+            if int(fit.num_evaluations) >= limit
+            else "because the log-likelihood is too rough, or the filter fails close by. Use a "
+            "more accurate filter or float64, and give `constraints` for all that has a range"
+        )
+        warn_the_caller(f"The fit did not converge {cause}.", AccuracyWarning)
+
+
+def _solve(objective: Objective, ground: Ground, limit: int, progress: bool) -> Survey:
+    """From Python if nothing is traced, so that it can show progress and be interrupted."""
+    point = np.zeros(len(ground.is_bounded), ground.origins.dtype)
+    if not checks.is_traced((objective, jnp.zeros(()) + 0)):
+        version = version_of(Partial(one_step, objective.build))
+        sample = _evaluate(objective, version, jnp.asarray(point))
+        # Only now does it show whether `build` reads a traced value.
+        if not checks.is_traced(sample):
+            return _from_python(objective, version, sample, ground, limit, progress)
+    evaluate = jax.jit(lambda point: _refuse_derivative(objective(point)))
+    return loops.while_loop(
+        lambda survey: ~survey.is_over & (survey.num_samples < limit),
+        lambda survey: survey.told(evaluate(survey.next_point), ground),
+        Survey.start(evaluate.eval_shape(jnp.asarray(point))),
+    )
+
+
+def _from_python(
+    objective: Objective, version: Version, sample: Sample, ground: Ground, limit: int, shows: bool
+) -> Survey:
+    survey = _start(sample)
+    with tqdm(desc="fitting", unit=" gradients", disable=None if shows else True) as bar:
+        while True:
+            is_over, point, survey = _told(survey, sample, ground)
+            bar.set_postfix(log_likelihood=f"{-float(survey.best.value):.3f}", refresh=False)
+            bar.update()
+            if is_over or int(survey.num_samples) >= limit:
+                return survey
+            sample = _evaluate(objective, version, point)
+
+
+@lean_jit
+def _evaluate(objective: Objective, version: Version, point: Float[Array, " p"]) -> Sample:
+    row = jax.tree.map(lambda x: x[0], objective.data[:2])
+    version.note(Partial(one_step, objective.build), objective.parameters, *row)
+    return objective(point)
+
+
+_start = jax.jit(Survey.start)
+
+
+@jax.jit
+def _told(survey: Survey, sample: Sample, ground: Ground) -> tuple[Array, Array, Survey]:
+    survey = survey.told(sample, ground)
+    return survey.is_over, survey.next_point, survey
+
+
+@jax.custom_jvp
+def _refuse_derivative(sample: Sample) -> Sample:
+    return sample
+
+
+@_refuse_derivative.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple:
+    raise TypeError(
+        "`fit_model` has no derivative. Differentiate `run_filter` at the fitted model instead."
+    )

@@ -1,0 +1,100 @@
+"""The negative log-likelihood of a model's parameters, and its gradient."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._checks.accuracy import Unresolved
+from .._checks.status import Status
+from .._solvers.quasi_newton import Sample
+from .._xla.random import Seed
+from ..binding.derivatives import is_reverse_only
+from ..binding.factoring import prepare
+from ..filters.bootstrap import BootstrapFilter
+from ..running.driver import drive
+from ..running.half_steps import init_step, predict_step, update_step
+from ..running.interface import AbstractFilter
+from .parameters import Parameters
+from .sequences import Sequences
+
+_MOST_FORWARD = 16
+"""Up to this many coordinates, derivatives are taken forwards. That compiles in a third of the
+time, keeps no history, and gives each step's gradient, from which the Hessian is guessed."""
+
+
+class Report(NamedTuple):
+    """The first fault and its sequence, and the first step that was left unresolved."""
+
+    status: Status
+    sequence: Int[Array, ""]
+    unresolved: Unresolved | None
+
+
+class Objective(eqx.Module):
+    filter: AbstractFilter
+    build: Callable
+    parameters: Parameters
+    data: Sequences
+    seed: Seed | None
+
+    def _terms(self, point: Float[Array, " p"]) -> tuple[Float[Array, " t"], Report]:
+        ys, inputs, is_scored, is_first, owners = self.data
+        values = self.parameters.split(self.parameters.entries(point))
+        model, prior = prepare(self.build(self.parameters.tree(values)), ys.dtype)
+        totals, (scores, statuses) = drive(
+            self.filter,
+            model,
+            init_step(self.filter, model, prior, self.seed),
+            (ys, inputs, None),
+            self.seed,
+            lambda now: (now.log_likelihood, now.after.status),
+            is_first=is_first,
+        )
+        first = jnp.argmax(statuses.code != 0)
+        status = jax.tree.map(lambda x: x[first], statuses)
+        return jnp.where(is_scored, -scores, 0), Report(status, owners[first], totals.unresolved)
+
+    def __call__(self, point: Float[Array, " p"]) -> Sample:
+        if (forward := self._forward(point)) is not None:
+            slopes, (terms, report) = forward
+            gradient, outer = slopes.sum(0), jnp.matmul(slopes.T, slopes, precision="highest")
+        else:
+            terms, pull, report = jax.vjp(self._terms, point, has_aux=True)
+            (gradient,), outer = pull(jnp.ones_like(terms)), None
+        value = jnp.where(report.status.ok, jnp.sum(terms), jnp.nan)
+        return Sample(point, value, gradient, outer, report)
+
+    def _forward(self, point: Float[Array, " p"]) -> tuple | None:
+        """Each term's gradient, unless that is too costly or the model has only a reverse one."""
+
+        def twice(point: Array) -> tuple:
+            found = self._terms(point)
+            return found[0], found
+
+        if len(point) > _MOST_FORWARD:
+            return None
+        try:
+            traced, shapes = jax.make_jaxpr(jax.jacfwd(twice, has_aux=True), return_shape=True)(
+                point
+            )
+        except (NotImplementedError, TypeError, ValueError):
+            return None  # Any other error is met again in reverse mode.
+        if is_reverse_only(traced.jaxpr):
+            return None
+        leaves = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, point)
+        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+
+def one_step(build: Callable, parameters: Parameters, y: Array, u: object) -> object:
+    """The least program that calls every function of the model that `build` makes.
+
+    If it traces as it did before, code that was compiled for `build` still holds.
+    """
+    model, prior = prepare(build(parameters.tree(parameters.starts)), y.dtype)
+    filter, seed = BootstrapFilter(2), jnp.zeros(2, jnp.uint32)
+    state = predict_step(filter, model, init_step(filter, model, prior, seed), u, seed)
+    return update_step(filter, model, state, y, u, seed)
