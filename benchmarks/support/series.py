@@ -5,9 +5,13 @@ import warnings
 import jax.numpy as jnp
 import numpy as np
 import statsmodels.api as sm
-from statsmodels.tsa.regime_switching.tests.test_markov_autoregression import rgnp
 
 import gmjax as gm
+
+with warnings.catch_warnings():
+    # The GNP series lives in one of its test files, whose marks pytest would warn of.
+    warnings.simplefilter("ignore")
+    from statsmodels.tsa.regime_switching.tests.test_markov_autoregression import rgnp
 
 NILE = sm.datasets.nile.load_pandas().data["volume"].to_numpy()
 GNP = np.array(rgnp)

@@ -13,6 +13,7 @@ class Curvature(NamedTuple):
         widths: Each coordinate's standard error with the others held; if it is flat, its size.
         is_flat: Whether the coordinate, moved alone, hardly changes the value.
         is_tail: Whether it is flat because the value dies away exponentially along it.
+        is_ridge: For each column of `rest`, whether it is a null direction.
         nulls: As columns, in units of `widths`: other directions that change nothing; else zeros.
         axes: As columns: independent steps of one standard error, and zeros.
         rest: In the places of those zeros, steps that make the columns a basis.
@@ -23,6 +24,7 @@ class Curvature(NamedTuple):
     widths: Float[Array, " p"]
     is_flat: Bool[Array, " p"]
     is_tail: Bool[Array, " p"]
+    is_ridge: Bool[Array, " p"]
     nulls: Float[Array, "p p"]
     axes: Float[Array, "p p"]
     rest: Float[Array, "p p"]
@@ -60,11 +62,11 @@ def curvature_of(
     _, singular, rows = jnp.linalg.svd(scaled + identity * is_flat[None])
     nulls = rows.T * (singular < threshold)[None]
 
-    # What is left out gets an eigenvalue apart from the others, by which it is known again.
+    # What is left out gets eigenvalues of its own, by which it is known again.
     live = identity * ~is_flat[None] - nulls @ nulls.T
     apart = 2 * (1 + singular[0])
     values, vectors = jnp.linalg.eigh(
-        live @ (scaled + scaled.T) @ live / 2 + apart * (identity - live)
+        live @ (scaled + scaled.T) @ live / 2 + apart * (identity - live + nulls @ nulls.T)
     )
     is_live = values < 0.75 * apart
     lengths = jnp.where(is_live, jnp.maximum(jnp.abs(values), threshold) ** -0.5, 0)
@@ -75,6 +77,7 @@ def curvature_of(
     is_plateau = is_tail & (own < 0)
     fall = jnp.where(is_plateau, -own, 0.1)
     inward = -gradient / fall * jnp.log(0.1 / fall)
-    escape = jnp.clip(inward, -30, 30) + jnp.where(values[0] < 0, vectors[:, 0] * scales, 0)
+    escape = jnp.clip(inward, -50, 50) + jnp.where(values[0] < 0, vectors[:, 0] * scales, 0)
     signs = jnp.sign(values) * is_live
-    return Curvature(widths, is_flat, is_tail & (own > 0), nulls, axes, rest, signs, escape)
+    is_tail, is_ridge = is_tail & (own > 0), values > 1.5 * apart
+    return Curvature(widths, is_flat, is_tail, is_ridge, nulls, axes, rest, signs, escape)

@@ -44,6 +44,9 @@ class _Limited(optx.AbstractDescent):
 
     def query(self, y: Array, f_info: Any, state: Array) -> Array:
         step = -f_info.hessian_inv.mv(f_info.grad)
+        # Further out on a plateau, rounding would hide which way leads off it.
+        is_lost = jnp.abs(f_info.grad) * self.limits < float(jnp.finfo(y.dtype).eps) ** 0.75
+        step = jnp.where(is_lost, 0, step)
         return step / jnp.maximum(jnp.max(jnp.abs(step) / self.limits), 1)
 
     def step(self, step_size: Array, state: Array) -> tuple[Array, Any]:

@@ -7,6 +7,9 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+
+from .._checks.checks import is_traced
 
 _IS_ARRAY: dict[type, bool] = {}
 _METHODS: dict[Callable, tuple[type, dict]] = {}
@@ -34,7 +37,7 @@ class QuickToBind(eqx.Module):
         return bound
 
 
-def lean_jit(fn: Callable) -> Callable:
+def lean_jit(fn: Callable, **options: Any) -> Callable:
     """`equinox.filter_jit` for a function that returns only arrays, at a fraction of its cost."""
 
     def flat(structure: Any, others: tuple, arrays: list) -> Any:
@@ -43,7 +46,7 @@ def lean_jit(fn: Callable) -> Callable:
         return fn(*structure.unflatten(arrays))
 
     flat.__name__ = fn.__name__
-    compiled = jax.jit(flat, static_argnums=(0, 1))
+    compiled = jax.jit(flat, static_argnums=(0, 1), **options)
 
     @functools.wraps(fn)
     def call(*arguments: Any) -> Any:
@@ -55,6 +58,26 @@ def lean_jit(fn: Callable) -> Callable:
             else:
                 others.append((index, type(leaf), leaf))
         return compiled(structure, tuple(others), arrays)
+
+    return call
+
+
+def is_tracing() -> bool:
+    """Whether this is inside a `jit` or a loop, where even constants are traced."""
+    return isinstance(jnp.zeros(()) + 0, jax.core.Tracer)
+
+
+def hasty_jit(fn: Callable) -> Callable:
+    """`lean_jit` for bookkeeping, whose time is all compilation. Unoptimised, that is a third."""
+    settings: dict[str, Any] = {"xla_backend_optimization_level": 0}
+    if jax.__version_info__[:2] == (0, 10):
+        settings["xla_cpu_use_fusion_emitters"] = False
+    hasty, plain = lean_jit(fn, compiler_options=settings), lean_jit(fn)
+
+    @functools.wraps(fn)
+    def call(*arguments: Any) -> Any:
+        # Only the outermost `jit` may have options.
+        return (plain if is_traced(arguments) or is_tracing() else hasty)(*arguments)
 
     return call
 

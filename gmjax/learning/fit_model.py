@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 from tqdm import tqdm
 
@@ -15,20 +14,21 @@ from .._checks.accuracy import AccuracyWarning, warn_of_run
 from .._checks.limits import check_memory
 from .._checks.precision import warn_the_caller
 from .._checks.status import FilterError, throw_if_failed
+from .._solvers.ground import Ground
 from .._solvers.quasi_newton import Sample
-from .._solvers.survey import Ground, Survey
+from .._solvers.survey import Survey
 from .._xla import loops
-from .._xla.calls import lean_jit
-from .._xla.versions import Version, version_of
+from .._xla.calls import hasty_jit, is_tracing, lean_jit
 from ..binding.resolution import check_prior
 from ..models.forms import as_pytree
 from ..models.state_space import AbstractModel, check_model
 from ..running.interface import AbstractFilter
 from ..running.validation import check_call, sizes_of
 from .constraints import check_start
-from .objective import Objective, one_step
+from .identity import Identity
+from .objective import Objective
 from .parameters import pick
-from .results import ModelFit, summarize
+from .results import ModelFit, result_of
 from .sequences import as_sequences
 
 
@@ -88,10 +88,8 @@ def fit_model(
     # A random filter's values scatter more, so its curvature is measured further out.
     ground = Ground(origins, parameters.is_bounded(), np.array(1 + filter.is_random, dtype))  # type: ignore[arg-type]
     objective = Objective(filter, build, parameters, data, seed)
-    survey = _solve(objective, ground, limit, progress)
-    fit = ModelFit(
-        **summarize(survey, parameters, data), _build=build, names=parameters.entry_names()
-    )
+    survey = _solve(objective, model, ground, limit, progress)
+    fit = result_of(survey, parameters, data, build)
     if checks.is_traced(survey):
         return throw_if_failed(fit, fit.status) if throw else fit
     if throw and not fit.status.ok:
@@ -120,15 +118,17 @@ def _warn_of(fit: ModelFit, limit: int) -> None:
         warn_the_caller(f"The fit did not converge {cause}.", AccuracyWarning)
 
 
-def _solve(objective: Objective, ground: Ground, limit: int, progress: bool) -> Survey:
+def _solve(
+    objective: Objective, model: AbstractModel, ground: Ground, limit: int, progress: bool
+) -> Survey:
     """From Python if nothing is traced, so that it can show progress and be interrupted."""
     point = np.zeros(len(ground.is_bounded), ground.origins.dtype)
-    if not checks.is_traced((objective, jnp.zeros(()) + 0)):
-        version = version_of(Partial(one_step, objective.build))
-        sample = _evaluate(objective, version, jnp.asarray(point))
+    if not (checks.is_traced(objective) or is_tracing()):
+        identity = Identity.of(objective.build, model)
+        sample = _evaluate(objective, identity, jnp.asarray(point))
         # Only now does it show whether `build` reads a traced value.
         if not checks.is_traced(sample):
-            return _from_python(objective, version, sample, ground, limit, progress)
+            return _from_python(objective, identity, sample, ground, limit, progress)
     evaluate = jax.jit(lambda point: _refuse_derivative(objective(point)))
     return loops.while_loop(
         lambda survey: ~survey.is_over & (survey.num_samples < limit),
@@ -138,7 +138,12 @@ def _solve(objective: Objective, ground: Ground, limit: int, progress: bool) -> 
 
 
 def _from_python(
-    objective: Objective, version: Version, sample: Sample, ground: Ground, limit: int, shows: bool
+    objective: Objective,
+    identity: Identity,
+    sample: Sample,
+    ground: Ground,
+    limit: int,
+    shows: bool,
 ) -> Survey:
     survey = _start(sample)
     with tqdm(desc="fitting", unit=" gradients", disable=None if shows else True) as bar:
@@ -148,20 +153,20 @@ def _from_python(
             bar.update()
             if is_over or int(survey.num_samples) >= limit:
                 return survey
-            sample = _evaluate(objective, version, point)
+            sample = _evaluate(objective, identity, point)
 
 
 @lean_jit
-def _evaluate(objective: Objective, version: Version, point: Float[Array, " p"]) -> Sample:
+def _evaluate(objective: Objective, identity: Identity, point: Float[Array, " p"]) -> Sample:
     row = jax.tree.map(lambda x: x[0], objective.data[:2])
-    version.note(Partial(one_step, objective.build), objective.parameters, *row)
+    identity.note(objective.build, objective.parameters, *row)
     return objective(point)
 
 
-_start = jax.jit(Survey.start)
+_start = hasty_jit(Survey.start)
 
 
-@jax.jit
+@hasty_jit
 def _told(survey: Survey, sample: Sample, ground: Ground) -> tuple[Array, Array, Survey]:
     survey = survey.told(sample, ground)
     return survey.is_over, survey.next_point, survey

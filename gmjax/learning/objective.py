@@ -14,9 +14,8 @@ from .._solvers.quasi_newton import Sample
 from .._xla.random import Seed
 from ..binding.derivatives import is_reverse_only
 from ..binding.factoring import prepare
-from ..filters.bootstrap import BootstrapFilter
 from ..running.driver import drive
-from ..running.half_steps import init_step, predict_step, update_step
+from ..running.half_steps import init_step
 from ..running.interface import AbstractFilter
 from .parameters import Parameters
 from .sequences import Sequences
@@ -56,7 +55,8 @@ class Objective(eqx.Module):
         )
         first = jnp.argmax(statuses.code != 0)
         status = jax.tree.map(lambda x: x[first], statuses)
-        return jnp.where(is_scored, -scores, 0), Report(status, owners[first], totals.unresolved)
+        report = Report(status, jnp.asarray(owners)[first], totals.unresolved)
+        return jnp.where(is_scored, -scores, 0), report
 
     def __call__(self, point: Float[Array, " p"]) -> Sample:
         if (forward := self._forward(point)) is not None:
@@ -87,14 +87,3 @@ class Objective(eqx.Module):
             return None
         leaves = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, point)
         return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
-
-
-def one_step(build: Callable, parameters: Parameters, y: Array, u: object) -> object:
-    """The least program that calls every function of the model that `build` makes.
-
-    If it traces as it did before, code that was compiled for `build` still holds.
-    """
-    model, prior = prepare(build(parameters.tree(parameters.starts)), y.dtype)
-    filter, seed = BootstrapFilter(2), jnp.zeros(2, jnp.uint32)
-    state = predict_step(filter, model, init_step(filter, model, prior, seed), u, seed)
-    return update_step(filter, model, state, y, u, seed)

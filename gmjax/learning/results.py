@@ -13,6 +13,7 @@ from .._checks import checks
 from .._checks.status import Fault, Status, first_fault, record, spoil
 from .._linalg import linalg as la
 from .._solvers.survey import Phase, Survey
+from .._xla.calls import hasty_jit
 from .parameters import Parameters
 from .sequences import Sequences
 
@@ -102,7 +103,7 @@ def _flags(survey: Survey, parameters: Parameters, slopes: Array, is_used: Array
     none = jnp.zeros(len(slopes), bool)
     on_boundary = none.at[places].set(is_end & is_used)
     reach = _unit_rows(slopes * found.widths[None])
-    leaks = jnp.abs(reach @ jnp.hstack([found.nulls, survey.ridges]))
+    leaks = jnp.abs(reach @ found.nulls)
     is_open = jnp.any(leaks > 0.03, 1) | none.at[places].set(found.is_flat & is_used)
     # The upper triangle of a covariance has no coordinates, and goes with the lower.
     on_boundary, is_open = (
@@ -117,9 +118,15 @@ def _flags(survey: Survey, parameters: Parameters, slopes: Array, is_used: Array
     return on_boundary, is_open & ~on_boundary
 
 
-@eqx.filter_jit
-def summarize(survey: Survey, parameters: Parameters, data: Sequences) -> dict[str, Any]:
-    """The fields of a `ModelFit` that hold numbers."""
+def result_of(survey: Survey, parameters: Parameters, data: Sequences, build: Callable) -> ModelFit:
+    fields = _numbers(survey, parameters, data)
+    fields["value"] = parameters.tree(fields["value"])
+    fields["standard_errors"] = parameters.tree(fields["standard_errors"], only=True)
+    return ModelFit(**fields, _build=build, names=parameters.entry_names())
+
+
+@hasty_jit
+def _numbers(survey: Survey, parameters: Parameters, data: Sequences) -> dict[str, Any]:
     best, converged = survey.best, survey.phase == Phase.CONVERGED
     unusable = first_fault((~best.is_finite(), Fault.GRADIENT_NOT_FINITE))
     status = record(best.report.status, unusable, -1)
@@ -146,10 +153,8 @@ def summarize(survey: Survey, parameters: Parameters, data: Sequences) -> dict[s
     }
     numbers = spoil(numbers, ~status.ok)
     return numbers | {
-        "value": parameters.tree(parameters.split(numbers["_entries"])),
-        "standard_errors": parameters.tree(
-            parameters.split(jnp.sqrt(jnp.diagonal(covariance))), only=True
-        ),
+        "value": parameters.split(numbers["_entries"]),
+        "standard_errors": parameters.split(jnp.sqrt(jnp.diagonal(covariance))),
         "converged": converged,
         "status": status,
         "num_evaluations": survey.num_samples,

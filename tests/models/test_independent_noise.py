@@ -153,7 +153,7 @@ def many_sensors(seed, width, m=9):
     return model, ys, h, reference.mixture_moments(*zip(*mixture, strict=True))
 
 
-@pytest.mark.parametrize(("filter", "width"), [(gm.EKF(), 1.0), (gm.GSF(16, prior_rho=1.0), 30.0)])
+@pytest.mark.parametrize(("filter", "width"), [(gm.EKF(), 0.3), (gm.GSF(16, prior_rho=1.0), 30.0)])
 def test_the_order_of_the_sensors_matters_little(filter, width):
     errors = []
     for seed in range(5):
@@ -162,6 +162,20 @@ def test_the_order_of_the_sensors_matters_little(filter, width):
             miss = gm.run_filter(filter, model, ys[:, order], h[:, order]).means[0] - mean
             errors.append(miss @ np.linalg.solve(covariance, miss) / 2)
     assert max(errors) < 0.05
+
+
+def test_one_gaussian_matches_moments_after_each_sensor():
+    model, ys, h, _ = many_sensors(0, 30.0)
+    mean, covariance, total = np.zeros(2), 900 * np.eye(2), 0
+    terms = [(0.8, 0, np.eye(1)), (0.2, 5, 100 * np.eye(1))]
+    for y, row in zip(ys[0], h[0], strict=True):
+        step = {"F": [np.eye(2)], "b": [0], "H": [row[None]]}
+        ((mixture, score),) = reference.enumerated_filter(
+            [(1, mean, covariance)], [(1, 0, 0)], terms, [y[None]], step
+        )
+        mean, covariance = reference.mixture_moments(*zip(*mixture, strict=True))
+        total += score
+    assert_moments(gm.run_filter(gm.EKF(), model, ys, h), ([mean], [covariance], [total]))
 
 
 def test_equal_terms_are_a_plain_noise_however_many_sensors_and_sharp(dtype):
@@ -235,7 +249,9 @@ def shifted(x, v, u):
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("place", ["smoother", "modes", "dynamics", "nonadditive", "clutter", "iterated"])
+@pytest.mark.parametrize(
+    "place", ["smoother", "modes", "dynamics", "nonadditive", "clutter", "iterated"]
+)
 def test_elsewhere_it_equals_the_mixture_of_its_cases(place, rng):
     plain, ys, inputs, _ = linear_case(d=2, steps=2, gaps=False)
     arrays = tables(rng, 2)
