@@ -113,10 +113,9 @@ def memory(options):
     program = """
 jax.config.update("jax_enable_x64", True)
 from support import drive
-import numpy as np
-data = jax.tree.map(lambda x: [x] * {}, drive.load(__import__("pathlib").Path({!r}))[:2])
-inputs = [dict(zip(data[1], each)) for each in zip(*data[1].values())]
-assert gm.fit_model(gm.EKF(), drive.with_mixture, drive.MIXTURE_START, data[0], inputs).converged
+from pathlib import Path
+data = ([x] * {} for x in drive.load(Path({!r}))[:2])
+assert gm.fit_model(gm.EKF(), drive.with_mixture, drive.MIXTURE_START, *data).converged
 """
     for copies in (1, 10):
         peak = peak_memory(program.format(copies, str(options.data.resolve())))

@@ -3,9 +3,17 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .quasi_newton import Sample
+
+_MOST_PAIRED = 16
+"""Above this many coordinates, cross terms come from gradients alone."""
+
+
+def _pairs(p: int) -> tuple[np.ndarray, ...]:
+    return np.triu_indices(p if p <= _MOST_PAIRED else 0, 1)
 
 
 class Probes(NamedTuple):
@@ -20,9 +28,20 @@ class Probes(NamedTuple):
 
     @staticmethod
     def of(centre: Array, moves: Array, count: Array | int) -> "Probes":
-        moves = jnp.pad(moves, [(0, max(2 * len(centre) + 1, 6) - len(moves)), (0, 0)])
+        moves = jnp.pad(
+            moves,
+            [(0, max(2 * (len(centre) + len(_pairs(len(centre))[0])) + 1, 6) - len(moves)), (0, 0)],
+        )
         zeros = jnp.zeros_like(moves)
         return Probes(centre, moves, zeros[:, 0], zeros, jnp.int32(count), jnp.int32(0))
+
+    @staticmethod
+    def around(centre: Float[Array, " p"], moves: Float[Array, "p p"]) -> "Probes":
+        """For `wide`: both ways along each move, and between each two; and last the centre."""
+        i, j = _pairs(len(centre))
+        between = (moves[i] + moves[j]) / 2**0.5
+        moves = jnp.vstack([moves, -moves, between, -between])
+        return Probes.of(centre, moves, len(moves) + 1)
 
     def after(self, new: Sample) -> "Probes":
         return self._replace(
@@ -55,20 +74,29 @@ class Probes(NamedTuple):
 
         The moves are about `span` independent standard errors. Those not kept count as level.
         """
-        p = len(self.centre)
+        p, (i, j) = len(self.centre), _pairs(len(self.centre))
         moves, kept = self.moves[:p], is_kept[:, None] & is_kept[None]
         ahead, behind = jnp.split(self.gradients[: 2 * p] @ moves.T, 2)
-        above, below, middle = self.values[:p], self.values[p : 2 * p], moves @ centre.gradient
-        bends = jnp.where(kept, ahead + behind - 2 * middle[None], 0)
-        noise = jnp.sum(bends**2) / (6 * span**2 * jnp.maximum(jnp.sum(kept, dtype=span.dtype), 1))
-        # Gradients serve as far as they are quiet. Values see the jumps, and scatter less.
-        slope, rise = (2 * middle + jnp.mean(ahead + behind, 0)) / 4, (above - below) / 2
-        slope = rise + (slope - rise) / (1 + noise / 0.01)
-        own, rate = above + below - 2 * centre.value, (ahead - behind) / 2
-        own += (jnp.diagonal(rate) - own) / (1 + noise / 0.1)
-        # Their cross terms are drawn towards those that the moves were chosen by.
-        hessian = jnp.where(jnp.eye(p, dtype=bool), own[None], rate / (1 + noise * p / span**2))
+        middle, rates = moves @ centre.gradient, (ahead - behind) / 2
+        slopes = (2 * middle + jnp.mean(ahead + behind, 0)) / 4
+        noise = _mean_square(ahead + behind - 2 * middle[None], kept) / (6 * span**2)
+
+        ends = np.cumsum([p, p, len(i), len(i)]).tolist()
+        above, below, over, under, _ = jnp.split(self.values - centre.value, ends)
+        rises, own = (above - below) / 2, above + below
+        cross = over + under - (own[i] + own[j]) / 2
+        hessian = jnp.where(jnp.eye(p, dtype=bool), own[None], rates)
+        hessian = hessian.at[i, j].set(cross).at[j, i].set(cross)
+        scatter = _mean_square((over - under) / 2 - (rises[i] + rises[j]) / 2**0.5, kept[i, j])
+
+        # Values see the jumps, but bend over so long a way. Gradients serve if they are quiet.
+        rises += (slopes - rises) / (1 + noise / 0.01)
+        hessian += (rates - hessian) / (1 + noise / 0.03)
+        is_quiet = (noise < 25) & (scatter < (span**2 / 4) ** 2) & jnp.all(is_kept | (abs(own) < 1))
         inverse = jnp.linalg.inv(moves)
-        is_quiet = (noise < 2) & (jnp.mean(self.misses(p, centre) ** 2) < span**4)
         hessian = inverse @ jnp.where(kept, hessian, 0) @ inverse.T
-        return hessian, inverse @ jnp.where(is_kept, slope, 0), is_quiet
+        return hessian, inverse @ jnp.where(is_kept, rises, 0), is_quiet
+
+
+def _mean_square(x: Array, counts: Array) -> Float[Array, ""]:
+    return jnp.sum(jnp.where(counts, x**2, 0)) / jnp.maximum(jnp.sum(counts, dtype=x.dtype), 1)

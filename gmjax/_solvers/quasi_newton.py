@@ -9,7 +9,7 @@ import optimistix as optx
 from jaxtyping import Array, Bool, Float, Int
 
 _FUTILE = 4
-"""It gives up after so many short steps have been refused."""
+"""It gives up after so many short steps have been refused. One that met a jump counts twice."""
 
 
 class Sample(NamedTuple):
@@ -108,8 +108,9 @@ class Descent(NamedTuple):
         move, rise = new.point - best.point, new.value - best.value
         # Near the optimum, a jump or rounding would hide the gain. The two slopes still show it.
         trapezoid, is_short = move @ (best.gradient + new.gradient) / 2, -move @ best.gradient < 0.5
-        slack = 0.5 + 8 * jnp.finfo(rise.dtype).eps * jnp.abs(best.value)
-        rise = jnp.where(is_short & (jnp.abs(rise - trapezoid) < slack), trapezoid, rise)
+        miss = jnp.abs(rise - trapezoid) - 8 * jnp.finfo(rise.dtype).eps * jnp.abs(best.value)
+        rise = jnp.where(is_short & (miss < 0.5), trapezoid, rise)
+        is_jump = is_short & (miss < 0.5) & (miss > 1e-3 - move @ best.gradient)
         rise = jnp.where(new.is_finite(), rise, 1)
         slope = jnp.where(new.is_finite(), new.gradient, 0)
         before = eqx.tree_at(lambda s: s.f_info.f, self.state, jnp.zeros_like(rise))
@@ -126,6 +127,6 @@ class Descent(NamedTuple):
         best = either(is_taken, new, best)
         gain = (best.point - state.y_eval) @ best.gradient
         is_futile = ~is_taken & (gain < jnp.where(new.is_finite(), 0.01, tolerance))
-        refusals = self.refusals + is_futile
+        refusals = self.refusals + is_futile + 2 * is_jump.astype(jnp.int32)
         is_done = (is_convex & (gain < tolerance)) | ~(gain > 0) | (refusals >= _FUTILE)
         return Descent(state, refusals), best, is_done

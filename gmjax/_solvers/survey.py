@@ -2,7 +2,7 @@
 
 It asks for one point at a time, so that the objective is compiled once. BFGS descends. Narrow
 differences of the gradient then give the Hessian, and two points further out check it. If they
-show jumps, Newton's method goes on with differences that span a standard error.
+show jumps, Newton's method goes on with differences that span over a standard error.
 """
 
 import enum
@@ -136,9 +136,7 @@ class Survey(NamedTuple):
 
     def _wide(self, centre: Float[Array, " p"], ground: Ground) -> "Survey":
         moves = ground.limited((ground.span * self.curvature.axes + self.curvature.rest / 2).T)
-        # The centre comes last.
-        probes = Probes.of(centre, jnp.vstack([moves, -moves]), 2 * len(centre) + 1)
-        return self._in(Phase.WIDE, probes=probes)
+        return self._in(Phase.WIDE, probes=Probes.around(centre, moves))
 
     def _measured(self, last: Sample, ground: Ground) -> "Survey":
         """After the evaluations for a Hessian."""
@@ -158,7 +156,7 @@ class Survey(NamedTuple):
         offsets, before = found.axes.T @ gradient, jnp.diagonal(self.curvature.covariance)
         growth = jnp.abs(jnp.log(jnp.diagonal(found.covariance) / before))
         is_settled = jnp.all(found.is_flat | (growth < 0.7)) & jnp.all(found.signs >= 0) & wide[2]
-        is_settled &= jnp.max(jnp.abs(offsets)) < 0.05 + 0.03 * ground.span * self.rounds
+        is_settled &= jnp.max(jnp.abs(offsets)) < 0.05 * ground.span * (1 + self.rounds)
         step = ground.limited(-found.axes @ jnp.clip(offsets, -3, 3))
         nearer = self.curvature._replace(axes=self.curvature.axes / 2, rest=self.curvature.rest / 2)
         again = either(is_finite, onward, onward._replace(curvature=nearer))
@@ -172,14 +170,20 @@ class Survey(NamedTuple):
         ratios = jnp.abs(jnp.log(self._precision.step * found.widths / jnp.diagonal(moves[:p])))
         is_off = jnp.any(~found.is_flat & (ratios > math.log(self._precision.leeway)))
         signs = jnp.asarray(np.sign(np.cos(2.4 * np.arange(p))) / p**0.5, moves.dtype)
-        near, escape = ground.limited(2 * found.axes @ signs) / 20, found.escape
+        across, escape = found.axes @ signs, found.escape
+        near, goes_far = ground.limited(2 * across) / 20, jnp.any(escape != 0)
+        if (outer := self.best.outer) is not None:
+            # A curvature far above what the terms' gradients imply may be that of a narrow spike.
+            implied = jnp.sum(found.axes * (outer @ found.axes))
+            escape = jnp.where(goes_far, escape, ground.limited(15 * across))
+            goes_far |= implied < 0.6 * jnp.sum(jnp.abs(found.signs))
         trials = jnp.stack([near, -near, escape, escape / 3, -escape, -escape / 3])
-        probes = Probes.of(self.best.point, trials, jnp.where(jnp.any(escape != 0), 6, 2))
+        probes = Probes.of(self.best.point, trials, jnp.where(goes_far, 6, 2))
         checking = self._in(Phase.CHECK, probes=probes)
         return either(is_off & (self.rounds <= 2), self._narrow(found.widths), checking)
 
     def _checked(self, ground: Ground) -> "Survey":
-        """After two points at a tenth of a standard error, and any attempts to escape."""
+        """After two points at a tenth of a standard error, and perhaps four far out."""
         (centre, moves, values, gradients, count, _), best = self.probes, self.best
         found, precision = self.curvature, self._precision
         jump = precision.jump + 8 * jnp.finfo(centre.dtype).eps * jnp.abs(best.value)
@@ -192,6 +196,8 @@ class Survey(NamedTuple):
         tried = (jnp.arange(len(values)) >= 2) & (jnp.arange(len(values)) < count)
         gains = jnp.where(tried & jnp.isfinite(values), best.value - values, 0)
         escapes = jnp.max(gains) > jump
+        falls = tried & (jnp.sum(moves * gradients, 1) < -1)
+        is_rough |= jnp.any(falls) & jnp.all(found.escape == 0)
         start = centre + jnp.where(escapes, moves[jnp.argmax(gains)], 0)
         floor = jnp.where(found.is_flat, 1, 1e-3) * found.widths**2
         again = self._in(

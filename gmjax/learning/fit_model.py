@@ -65,7 +65,7 @@ def fit_model(
         skip: So many steps of each sequence are filtered but not scored, as after a vague prior.
         key: For a random filter. Every evaluation and every sequence uses the same.
         where: As for `tune`.
-        max_steps: The most evaluations; by default 300, and 60 more for each fitted number.
+        max_steps: The most evaluations; by default 300, and 100 more for each fitted number.
         progress: Whether to show progress on a terminal, outside `jit` and `vmap`.
         throw: Whether to raise a `FilterError` if the start fails, or only report it in `status`.
         max_bytes: As for `run_filter`.
@@ -79,14 +79,17 @@ def fit_model(
     seed = check_call(filter, model, None, key)
     data = as_sequences(observations, inputs, model, checks.count(skip, "skip", least=0), throw)
     dtype, places = data.observations.dtype, parameters.places()
+    parameters = parameters.widened(dtype)
     check_memory(sizes_of(filter, model).arrays, dtype.itemsize, max_bytes)
     check_prior(model, dtype)
-    limit = 300 + 60 * len(places) if max_steps is None else checks.count(max_steps, "max_steps")
+    limit = 300 + 100 * len(places) if max_steps is None else checks.count(max_steps, "max_steps")
 
     xp = jnp if checks.is_traced(parameters) else np
     origins = xp.concatenate([xp.ravel(x) for x in parameters.starts])[places].astype(dtype)
     # A random filter's values scatter more, so its curvature is measured further out.
-    ground = Ground(origins, parameters.is_bounded(), np.array(1 + filter.is_random, dtype))  # type: ignore[arg-type]
+    ground = Ground(
+        origins, parameters.is_bounded(), np.array(2 if filter.is_random else 1.5, dtype)
+    )  # type: ignore[arg-type]
     objective = Objective(filter, build, parameters, data, seed)
     survey = _solve(objective, model, ground, limit, progress)
     fit = result_of(survey, parameters, data, build)

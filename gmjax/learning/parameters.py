@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._checks import checks
@@ -38,6 +39,12 @@ class Parameters(eqx.Module):
         return self.structure.unflatten([given.get(i, x) for i, x in enumerate(others)])
 
     # The rest serves a solver that wants one vector.
+
+    def widened(self, dtype: DTypeLike) -> "Parameters":
+        """With starts of at least this precision, so that rounding hides no small step."""
+        wide = [x.astype(jnp.promote_types(x.dtype, dtype)) for x in self.starts]
+        given = dict(zip(self.slots, wide, strict=True))
+        return checks.altered(self, leaves=[given.get(i, x) for i, x in enumerate(self.leaves)])
 
     def _ends(self) -> np.ndarray:
         return np.cumsum([start.size for start in self.starts])

@@ -115,7 +115,7 @@ def _flags(survey: Survey, parameters: Parameters, slopes: Array, is_used: Array
         )
         for flags in (on_boundary, is_open)
     )
-    return on_boundary, is_open & ~on_boundary
+    return on_boundary, is_open
 
 
 def result_of(survey: Survey, parameters: Parameters, data: Sequences, build: Callable) -> ModelFit:
@@ -135,7 +135,9 @@ def _numbers(survey: Survey, parameters: Parameters, data: Sequences) -> dict[st
             jnp.stack([best.point, 0 * best.point])
         )
         flags = _flags(survey, parameters, slopes, jnp.any(at_start != 0, 0))
-        on_boundary, is_open = (x & converged for x in flags)
+        # A zero that its constraint keeps at zero is on its boundary too.
+        on_boundary = (flags[0] | jnp.all(at_start == 0, 1)) & converged
+        is_open = flags[1] & ~on_boundary & converged
         is_known = converged & ~on_boundary & ~is_open
         spread = la.gram(slopes @ survey.curvature.axes)
     covariance = jnp.where(is_known[:, None] & is_known[None], spread, jnp.nan)

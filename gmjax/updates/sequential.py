@@ -72,15 +72,17 @@ class _Reading(NamedTuple):
 
     def applied(self, pool: Components) -> Components:
         """With a batch axis for the terms. The factors are square, but not triangular."""
-        rest = pool.factors - self.reaches[:, None] * self.axes[None]
-        if pool.dtype == jnp.float32:
-            # Under a sharp sensor, the trace that rounding leaves would outweigh the posterior.
-            rest -= lax.stop_gradient(la.matvec(rest, self.axes)[:, None] * self.axes[None])
+        # A reflection gives the axis a column of its own, which shrinks without cancellation.
+        sizes = lax.stop_gradient(jnp.abs(self.axes))
+        is_own = (jnp.arange(len(sizes))[:, None] == jnp.argmax(sizes, 0)[None]) & (sizes > 0)
+        normal = self.axes + jnp.where(is_own, jnp.sign(self.axes), 0)
+        scaled = normal / (1 + la.total(jnp.where(is_own, jnp.abs(self.axes), 0)))[None]
+        rest = pool.factors - la.matvec(pool.factors, normal)[:, None] * scaled[None]
         kept = self.reaches[:, None] * la.safe_sqrt(self.shares)[None]
         return Components(
             pool.log_weights[None] + self.scores,
             pool.means[:, None] + self.reaches[:, None] * self.moves[None],
-            rest[:, :, None] + kept[:, None] * self.axes[None, :, None],
+            jnp.where(is_own[None, :, None], kept[:, None], rest[:, :, None]),
         )
 
     def matched(self) -> "_Reading":

@@ -78,7 +78,7 @@ class Case(NamedTuple):
 
     @property
     def is_gaussian(self):
-        return not (self.bend or self.modes or self.clutter or self.noise == "two terms")
+        return not (self.bend or self.modes or self.clutter or self.noise in ("two terms", "own"))
 
     @property
     def is_rough(self):
@@ -163,6 +163,14 @@ def _noise(case, n, covariance, unit, is_mixed):
     return Partial(constant, covariance) if case.noise == "function" else covariance
 
 
+def _own(n):
+    """A mixture for each sensor."""
+    unit, variances = n["y unit"][:, None], jnp.diagonal(n["R"])[:, None]
+    weights = jnp.stack([n["share"], 1 - n["share"]])
+    sizes = np.array([[0.25, 3.0]]) * unit**2
+    return gm.IndependentNoise(weights, np.array([[0.0, 0.5]]) * unit, variances * sizes)
+
+
 def _form(kind, fn, noise, angles=()):
     if kind == "additive":
         return gm.Additive(fn, noise, angles)
@@ -199,7 +207,8 @@ def build(case, n, plain=None):
             dynamics.append(_form(case.dynamics, Partial(move, p), noise, angles))
         p = common | {name: cast(n[name]) for name in ("bend", "y unit", "y origin")}
         p |= {"H": cast(np.pad(n["H"], [(0, 0), (0, extra)])), "last": np.array(d - 1)}
-        sensor = _form(case.sensor, Partial(look, p), _noise(case, n, n["R"], n["y unit"], is_flow))
+        noise = _noise(case, n, n["R"], n["y unit"], is_flow)
+        sensor = _form(case.sensor, Partial(look, p), _own(n) if case.noise == "own" else noise)
         if case.clutter:
             region = n["y origin"][:, None] + REGION * np.outer(n["y unit"], [-1, 1])
             density = n["rates"][mode] / np.diff(region).prod()

@@ -270,6 +270,26 @@ def test_g_simulate_draws_from_the_model_that_the_filters_assume(drawn):
         assert np.abs(surprise.mean(0) / surprise.std(0)).max() * len(states) ** 0.5 < 4
 
 
+@pytest.mark.study
+@pytest.mark.parametrize(
+    "law",
+    [
+        test_a_units_change_only_the_units,
+        test_a_a_shift_changes_only_the_place_or_warns,
+        test_c_identical_modes_are_no_modes,
+        test_c_an_angle_need_not_be_declared,
+        test_d_a_smoother_is_its_filter_where_nothing_later_is_seen,
+    ],
+)
+def test_the_laws_hold_with_a_mixture_on_each_sensor(law, seed):
+    def pick(suits=lambda case: True, **fixed):
+        own = 1000 * sum(law.__name__.encode()) + seed
+        print(case := draw(own, suits, **fixed | {"noise": "own", "sensor": "additive", "m": 2}))
+        return case, numbers(case)
+
+    law(pick)
+
+
 def test_what_is_not_served_is_refused_with_a_way_out():
     refused = 0
     for name, modes, clutter in itertools.product(FILTERS, (False, True), (False, True)):

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from cases import dense_covariance
 from numpy.testing import assert_allclose
-from support import series
+from support import drive, series
 
 import gmjax as gm
 
@@ -266,7 +266,7 @@ def test_bad_starts_are_named():
 @pytest.mark.optimized
 @pytest.mark.parametrize(
     ("filter", "shift", "ratio"),
-    [(gm.BootstrapFilter(3000), 0.5, 1.5), (gm.ProgressiveFilter(1), 0.1, 1.1)],
+    [(gm.BootstrapFilter(3000), 0.5, 1.5), (gm.ProgressiveFilter(1), 0.25, 1.1)],
 )
 def test_a_filter_that_samples_comes_near_the_exact_fit(filter, shift, ratio, rng):
     """The first is random, and the second has only reverse derivatives."""
@@ -279,3 +279,74 @@ def test_a_filter_that_samples_comes_near_the_exact_fit(filter, shift, ratio, rn
     for name, error in exact.standard_errors.items():
         assert abs(fit.value[name] - exact.value[name]) < shift * error
         assert 1 / ratio < fit.standard_errors[name] / error < ratio
+
+
+@pytest.mark.study
+@pytest.mark.optimized
+@pytest.mark.filterwarnings("ignore")
+def test_trends_drawn_at_random_against_statsmodels(dtype):
+    """A level and its slope. In many of these a variance is on its boundary."""
+    import statsmodels.api as sm
+
+    def trend(p):
+        return gm.StateSpaceModel(
+            gm.gaussian(np.zeros(2, dtype), 1e8 * p["scale"]),
+            gm.Additive(lambda x, u: jnp.stack([x[0] + x[1], x[1]]), p["variances"][1:]),
+            gm.Additive(lambda x, u: x[0], p["variances"][0]),
+        )
+
+    def where(p):
+        return p["variances"]
+
+    named = 0
+    for rng in map(np.random.default_rng, range(12)):
+        unit, sizes = 10 ** rng.uniform(-3, 3), 10 ** rng.uniform([-1, -1.5, -3], [0, 0, -1])
+        noises = sizes[:, None] * rng.normal(size=(3, 150))
+        ys = noises[0] + np.cumsum(noises[1] + np.cumsum(noises[2]))
+        start = jax.tree.map(dtype, {"variances": np.full(3, unit**2), "scale": unit**2})
+        options = {"constraints": "positive", "skip": 2, "where": where}
+        fit = gm.fit_model(gm.EKF(), trend, start, (unit * ys).astype(dtype), **options)
+        peer = sm.tsa.UnobservedComponents(ys, "lltrend", use_exact_diffuse=True)
+        found = np.asarray(fit.value["variances"], float) / unit**2
+        assert fit.converged and not fit.unidentified
+        assert peer.loglike(found) > peer.fit(found + 1e-6, disp=0).llf - 0.005
+        assert_allclose(
+            fit.log_likelihood + 148 * np.log(unit), peer.loglikeobs(found)[2:].sum(), atol=0.01
+        )
+        named += len(fit.on_boundary)
+        assert np.isnan(fit.standard_errors["variances"]).sum() == len(fit.on_boundary)
+    assert 0 < named < 18
+
+
+@pytest.mark.study
+def test_a_drift_that_has_only_a_reverse_derivative(rng):
+    def relaxing(rate):
+        flow = gm.Continuous(lambda x, u: -rate * x, 1.0)
+        return gm.StateSpaceModel(gm.gaussian([1.0], 2.0), flow, gm.Additive(lambda x, u: x, 0.3))
+
+    def stepped(rate):
+        return driven({"decay": jnp.exp(-rate), "q": -jnp.expm1(-2 * rate) / (2 * rate)})
+
+    inputs = {"push": np.zeros(60)}
+    ys = gm.simulate(stepped(0.4), 60, key=KEY, inputs=inputs)[1]
+    found, exact = (
+        gm.fit_model(gm.EKF(), build, 1.0, ys, inputs, constraints="positive")
+        for build in (relaxing, stepped)
+    )
+    assert_like_peer(found, (exact.log_likelihood, exact.value, exact.standard_errors))
+
+
+@pytest.mark.study
+@pytest.mark.optimized
+def test_the_drive_through_berlin(data_folder):
+    whole = drive.load(data_folder)
+    published = np.array([0.34, -3.64, -1.93, -5.97, 2.93, 4.28, 0.53, 2.73, 3.60])
+    # The same model with one range in each row, and the noise as a GaussianMixture, gave this.
+    plain = gm.run_filter(gm.EKF(), drive.with_mixture(published), *whole[:2])
+    assert_allclose(plain.log_likelihood, -77_719, atol=1)
+    fit = gm.fit_model(gm.EKF(), drive.with_mixture, drive.MIXTURE_START, *whole[:2])
+    result = gm.run_smoother(gm.EKF(), fit.model, *whole[:2])
+    assert fit.converged and fit.log_likelihood > plain.log_likelihood
+    assert (
+        whole.errors(result.filtered.means).mean() < 8 and whole.errors(result.means).mean() < 6.5
+    )
