@@ -38,6 +38,7 @@ nav:
       - ensembles.md
       - recipes.md
       - plotting.md
+      - learning.md
       - tuning.md
       - studies.md
   - Methods:

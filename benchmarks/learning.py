@@ -105,7 +105,7 @@ def berlin(options):
     one, other = (gm.run_filter(gm.EKF(), model, *data).means for data in (whole[:2], turned))
     gaps = np.linalg.norm((one - other)[:, :2], axis=1)
     print(
-        f"the other order moves it by {np.median(gaps):.3f} m in the median, {gaps.max():.1f} at most"
+        f"the other order moves it by a median of {np.median(gaps):.3f} m; at most {gaps.max():.1f}"
     )
 
 

@@ -91,10 +91,10 @@ def with_mixture(p):
 
 
 def with_gaussian(p):
-    """One Gaussian, whose bias and width depend on the signal's strength."""
+    """One Gaussian, whose bias and width depend on the signal's strength. The clock has the rest."""
 
     def noise(u):
         c = u["clarity"][:, None]
-        return gm.IndependentNoise([1.0], p[0] + p[1] * c, jnp.exp(2 * (p[2] + p[3] * c)))
+        return gm.IndependentNoise([1.0], p[0] * c + p[1] * c**2, jnp.exp(2 * (p[2] + p[3] * c)))
 
     return _model(noise)

@@ -113,6 +113,7 @@ def test_a_a_shift_changes_only_the_place_or_warns(drawn):
         assert_alike(case, found, in_plain_units(case, n, run(case, n)), error)
 
 
+@pytest.mark.study
 def test_b_unread_states_change_nothing(drawn):
     # A sigma-point rule's reach grows with the dimension, as published. So does a kernel's width.
     case, n = drawn(
@@ -200,6 +201,7 @@ def many_runs(case, n, filter, count):
 
 
 @pytest.mark.optimized
+@pytest.mark.study
 def test_d_a_smoother_is_on_average_no_worse_than_its_filter(drawn):
     case, n = drawn(lambda c: c.filter != "progressive", angle=False)
     n["process"] = 1.0 if case.filter in RANDOM[:2] else (1.0, 0.01, 0.0)[case.seed % 3]
@@ -231,6 +233,7 @@ def test_e_a_parameter_at_its_edge_gives_the_limit(drawn):
             assert_allclose(at.log_likelihood, near.log_likelihood, atol=max(allowed(case), 1e-4))
 
 
+@pytest.mark.study
 def test_f_a_gradient_is_a_finite_difference(drawn):
     # Samples that are drawn again make the value jump at every scale.
     case, n = drawn(lambda c: c.filter not in ("bootstrap", "auxiliary", "EnGMF"), dtype=np.float64)
@@ -258,6 +261,7 @@ def test_f_a_gradient_is_a_finite_difference(drawn):
 
 
 @pytest.mark.optimized
+@pytest.mark.study
 def test_g_simulate_draws_from_the_model_that_the_filters_assume(drawn):
     case, n = drawn(filter="GSF", bend=0.0, angle=False)
     states, modes, result = many_runs(case, n, gm.GSF(16, prior_rho=1.0), 2000)
