@@ -91,7 +91,7 @@ def with_mixture(p):
 
 
 def with_gaussian(p):
-    """One Gaussian, whose bias and width depend on the signal's strength. The clock has the rest."""
+    """One Gaussian, whose bias and width depend on the signal. The clock takes a constant bias."""
 
     def noise(u):
         c = u["clarity"][:, None]

@@ -1,4 +1,4 @@
-"""Minimising a negative log-likelihood and measuring its curvature, by gradients alone.
+"""Minimising a negative log-likelihood and measuring its curvature, without second derivatives.
 
 It asks for one point at a time, so that the objective is compiled once. BFGS descends. Narrow
 differences of the gradient then give the Hessian, and two points further out check it. If they

@@ -87,9 +87,8 @@ def fit_model(
     xp = jnp if checks.is_traced(parameters) else np
     origins = xp.concatenate([xp.ravel(x) for x in parameters.starts])[places].astype(dtype)
     # A random filter's values scatter more, so its curvature is measured further out.
-    ground = Ground(
-        origins, parameters.is_bounded(), np.array(2 if filter.is_random else 1.5, dtype)
-    )  # type: ignore[arg-type]
+    span = np.array(2 if filter.is_random else 1.5, dtype)
+    ground = Ground(origins, parameters.is_bounded(), span)  # type: ignore[arg-type]
     objective = Objective(filter, build, parameters, data, seed)
     survey = _solve(objective, model, ground, limit, progress)
     fit = result_of(survey, parameters, data, build)
