@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from support import drive, series
+from support import drive, exact_fit, series
 from support.command import run_parts
 from support.timing import compile_and_time, peak_memory, take_turns
 
@@ -47,34 +47,54 @@ def growth(p):
     )
 
 
+TRUTH = 10.0, 1.0, 25.0
+
+
+def _growth_data(options):
+    model, inputs = growth(TRUTH), np.asarray(gm.problems.growth_model()[1])
+    for seed in range(options.first, options.first + options.sets):
+        yield (
+            np.asarray(gm.simulate(model, 100, key=jax.random.key(seed), inputs=inputs)[1]),
+            inputs,
+        )
+
+
+def _print_coverage(values, errors):
+    """A fit without standard errors counts as a miss."""
+    logs = np.abs(np.log(np.abs(values) / TRUTH) * values) < 1.96 * errors
+    print(
+        f"  95% intervals for {TRUTH} cover in {np.mean(np.abs(values - TRUTH) < 1.96 * errors, 0)}"
+        f", or on a log scale {np.mean(logs, 0)}\n"
+        f"  median estimates {np.nanmedian(values, 0).round(2)}",
+        flush=True,
+    )
+
+
 def coverage(options):
-    truth, start, inputs = (10.0, 1.0, 25.0), (5.0, 2.0, 20.0), gm.problems.growth_model()[1]
-    model, constraints = growth(truth), ("positive", "positive", "free")
-    print(f"95% intervals on {options.sets} data sets of 100 steps, for {truth}")
+    start, settings = (5.0, 2.0, 20.0), {"constraints": ("positive", "positive", "free")}
     for name, filter in {"RecursiveAGSF(32)": gm.RecursiveAGSF(32), "UKF()": gm.UKF()}.items():
-        fits, began = [], time.perf_counter()
-        for seed in range(options.first, options.first + options.sets):
-            ys = gm.simulate(model, 100, key=jax.random.key(seed), inputs=inputs)[1]
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", gm.AccuracyWarning)
-                fits.append(
-                    gm.fit_model(
-                        filter, growth, start, ys, inputs, constraints=constraints, throw=False
-                    )
-                )
+        began = time.perf_counter()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", gm.AccuracyWarning)
+            fits = [
+                gm.fit_model(filter, growth, start, *data, **settings, throw=False)
+                for data in _growth_data(options)
+            ]
         values, errors, converged, counts = (
             np.array([getattr(fit, field) for fit in fits])
             for field in ("value", "standard_errors", "converged", "num_evaluations")
         )
-        logs = np.abs(np.log(values / truth)) * values < 1.96 * errors
         print(
             f"{name}: {converged.sum()} converged, in a median of {np.median(counts):.0f} "
-            f"evaluations; {(time.perf_counter() - began) / options.sets:.1f} s each\n"
-            f"  they cover in {np.mean(np.abs(values - truth) < 1.96 * errors, 0)}, "
-            f"or on a log scale {np.mean(logs, 0)}\n"
-            f"  median estimates {np.nanmedian(values, 0).round(2)}",
-            flush=True,
+            f"evaluations; {(time.perf_counter() - began) / options.sets:.1f} s each"
         )
+        _print_coverage(values, errors)
+
+
+def exact(options):
+    print("the exact likelihood, from a grid")
+    fits = [exact_fit.fit(ys[:, 0], inputs, TRUTH) for ys, inputs in _growth_data(options)]
+    _print_coverage(*map(np.array, zip(*fits, strict=True)))
 
 
 def berlin(options):
@@ -188,5 +208,5 @@ def sensors(options):
 
 
 if __name__ == "__main__":
-    parts = peers, coverage, berlin, memory, order, sensors
+    parts = peers, coverage, exact, berlin, memory, order, sensors
     run_parts(__doc__, *parts, sets=200, first=0, data=Path(drive.DEFAULT_FOLDER))
