@@ -118,6 +118,7 @@ for dynamics, filter in (
 """
 
 
+@pytest.mark.study
 def test_filters_with_xlas_own_flags():
     """The other tests choose an older code generator."""
     subprocess.run([sys.executable, "-c", FILTERS], env=os.environ | {"XLA_FLAGS": ""}, check=True)

@@ -56,9 +56,12 @@ CONTESTANTS = {
 }
 
 
-def as_parameters(names):
+def as_parameters(names, studies=()):
     """Each filter's tests share a worker."""
-    return [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in names]
+    return [
+        pytest.param(n, marks=[pytest.mark.xdist_group(n), *[pytest.mark.study] * (n in studies)])
+        for n in names
+    ]
 
 
 def move(x, u):

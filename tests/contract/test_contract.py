@@ -13,6 +13,8 @@ from situations import CONTESTANTS, as_parameters, exact_answer, situation
 import gmjax as gm
 
 KEY = jax.random.key(0)
+# Starting from a state compiles each filter again, which for these takes long.
+WITH_STUDIES = as_parameters(CONTESTANTS, studies=("moment", "progressive", "blob", "auxiliary"))
 
 
 @pytest.fixture(params=as_parameters(CONTESTANTS), scope="module")
@@ -95,6 +97,7 @@ def test_gaps(contestant, dtype, gaps):
     assert not result.log_likelihoods[np.isnan(case.observations).all(1)].any()
 
 
+@pytest.mark.parametrize("contestant", WITH_STUDIES, indirect=True)
 def test_an_outlier_of_1000_deviations_is_survived_and_forgotten(contestant, dtype):
     case = situation(contestant.dimension, dtype)
     case.observations[1, 0] += 1000 * math.sqrt(0.8 + 1)
@@ -123,6 +126,7 @@ def test_an_outlier_of_1000_deviations_is_survived_and_forgotten(contestant, dty
     assert at_the_edge < result.log_likelihoods[1] < scores[1]
 
 
+@pytest.mark.parametrize("contestant", WITH_STUDIES, indirect=True)
 def test_zero_steps_then_one_at_a_time_then_online_equal_the_whole_run(contestant):
     case = situation(contestant.dimension, np.float64)
     case.observations[3] = case.observations[5, 0] = np.nan

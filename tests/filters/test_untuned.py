@@ -50,12 +50,9 @@ def test_states_that_nothing_reads_change_nothing(sensor):
 @pytest.mark.optimized
 @pytest.mark.parametrize(
     ("d", "is_opaque", "dtype"),
-    [
-        (4, False, np.float64),
-        pytest.param(16, False, np.float32, marks=pytest.mark.study),
-        pytest.param(8, True, np.float64, marks=pytest.mark.study),
-    ],
+    [(4, False, np.float64), (16, False, np.float32), (8, True, np.float64)],
 )
+@pytest.mark.study
 def test_updates_drawn_at_random(d, is_opaque, dtype):
     filter, rows = gm.RecursiveAGSF(), []
     for case, truth in drawn.cases(d, each=2, seed=1, count=200_000):

@@ -129,6 +129,7 @@ def test_b_unread_states_change_nothing(drawn):
     assert_alike(case, found, expected, allowed(case))
 
 
+@pytest.mark.study
 def test_c_every_form_of_noise_and_dynamics_gives_one_answer(drawn):
     case, n = drawn(lambda c: c.noise != "two terms", bend=0.0)
     other = case._replace(dynamics="additive", sensor="additive", noise="matrix")
@@ -144,6 +145,7 @@ def test_c_identical_modes_are_no_modes(drawn):
     assert_allclose(found.log_likelihood, expected.log_likelihood, atol=max(allowed(case), 1e-3))
 
 
+@pytest.mark.study
 def test_c_an_angle_need_not_be_declared(drawn):
     case, n = drawn(angle=True)
     if case.filter in ("EKF", "UKF", "iterated") and case.is_gaussian:
@@ -175,6 +177,7 @@ def test_d_a_linear_model_is_smoothed_exactly(drawn):
     assert_alike(case, run(case, n), expected, allowed(case))
 
 
+@pytest.mark.study
 def test_d_a_smoother_agrees_with_its_paths(drawn):
     case, n = drawn(lambda c: is_exact(c) or c.filter in RANDOM, smooth=True, angle=False)
     filter, data = FILTERS[case.filter](), (build(case, n), observations(case, n))

@@ -121,6 +121,7 @@ def test_what_the_data_leave_open_is_named(rng, dtype):
     assert_allclose(jax.tree.leaves(fit.standard_errors), expected, rtol=0.01)
 
 
+@pytest.mark.study
 def test_the_weights_of_a_noise_are_learnt_with_their_own_constraint(rng):
     """The terms lie far apart, so the weights are shares of a count. One term never occurs."""
     counts, centres = np.array([50, 30, 20, 0]), np.array([0.0, 30, 60, 90])
@@ -136,6 +137,7 @@ def test_the_weights_of_a_noise_are_learnt_with_their_own_constraint(rng):
     assert_allclose(fit.aic + 2 * fit.log_likelihood, 6)
 
 
+@pytest.mark.study
 def test_it_leaves_a_saddle_and_steps_back_from_failures(rng):
     """The mean is a square that starts at 0, and nothing keeps the variance positive."""
     ys = rng.normal(4, 0.1, 100)
@@ -197,6 +199,7 @@ def test_sequences_of_any_lengths_each_begin_from_the_prior(rng):
         fit_driven(ys, [inputs[0]] * 3)
 
 
+@pytest.mark.study
 def test_restarts_under_jit_and_vmap_and_a_start_that_fails():
     starts = np.array([[1e4, 1e4], [1.0, 1e7], [np.nan, 1.0]])
 
@@ -222,6 +225,7 @@ def test_build_may_read_a_traced_value():
     assert_allclose(jax.vmap(fit)(np.array([1.0, 10]))[1], series.peer_nile()[1] / 10, rtol=1e-3)
 
 
+@pytest.mark.study
 def test_a_value_that_build_reads_may_change_between_calls(rng):
     ys, known = rng.normal(3, 1, 50), {"gain": 1.0}
 
@@ -247,6 +251,7 @@ def test_it_says_when_it_has_not_converged_and_shows_progress(monkeypatch):
     assert "did not converge" in str(fit)
 
 
+@pytest.mark.study
 def test_bad_starts_are_named():
     with pytest.raises(ValueError, match="`initial` is .* 'positive' rules out"):
         fit_level([-1.0, 1.0])

@@ -108,6 +108,7 @@ def bearings(x, u):
     return jnp.arctan2(x[1] - u[:, 1], x[0] - u[:, 0])
 
 
+@pytest.mark.study
 def test_bends_and_angles_are_served_as_in_one_large_mixture(rng):
     """Each of three components has its own line, and all bearings lie at the seam."""
     weights, means, variances = tables(rng, 3)
@@ -154,6 +155,7 @@ def many_sensors(seed, width, m=9):
 
 
 @pytest.mark.parametrize(("filter", "width"), [(gm.EKF(), 0.3), (gm.GSF(16, prior_rho=1.0), 30.0)])
+@pytest.mark.study
 def test_the_order_of_the_sensors_matters_little(filter, width):
     errors = []
     for seed in range(5):
@@ -178,6 +180,7 @@ def test_one_gaussian_matches_moments_after_each_sensor():
     assert_moments(gm.run_filter(gm.EKF(), model, ys, h), ([mean], [covariance], [total]))
 
 
+@pytest.mark.study
 def test_equal_terms_are_a_plain_noise_however_many_sensors_and_sharp(dtype):
     rng = np.random.default_rng(0)
     h = rng.normal(size=(3, 40, 2))
@@ -196,6 +199,7 @@ def test_equal_terms_are_a_plain_noise_however_many_sensors_and_sharp(dtype):
         assert_allclose(result.covariances[t], covariance, atol=error * covariance[0, 0])
 
 
+@pytest.mark.study
 def test_the_program_does_not_grow_with_the_sensors():
     def lines(m):
         noise = gm.IndependentNoise([0.8, 0.2], [0.0, 5], [1.0, 100])
