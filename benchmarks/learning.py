@@ -88,6 +88,7 @@ def coverage(options):
             f"{name}: {converged.sum()} converged, in a median of {np.median(counts):.0f} "
             f"evaluations; {(time.perf_counter() - began) / options.sets:.1f} s each"
         )
+        print(f"  the first seeds that did not: {options.first + np.flatnonzero(~converged)[:8]}")
         _print_coverage(values, errors)
 
 
@@ -100,12 +101,14 @@ def exact(options):
 def berlin(options):
     whole = drive.load(options.data)
     half = len(whole.ranges) // 2
+    models = []
     for build, start in (
         (drive.with_mixture, drive.MIXTURE_START),
         (drive.with_gaussian, drive.GAUSSIAN_START),
     ):
         for part, rows in ((whole, slice(None)), (whole.part(slice(half)), slice(half, None))):
             fit, seconds = timed(lambda: gm.fit_model(gm.EKF(), build, start, *part[:2]))  # noqa: B023
+            models.append(fit.model)
             result = gm.run_smoother(gm.EKF(), fit.model, whole.ranges, whole.inputs)
             errors, smoothed = (whole.errors(x.means)[rows] for x in (result.filtered, result))
             print(
@@ -118,11 +121,8 @@ def berlin(options):
     plain = gm.run_filter(gm.EKF(), drive.with_gaussian(drive.GAUSSIAN_START), *whole[:2])
     errors = whole.errors(plain.means)
     print(f"a Gaussian of 10 m: {errors.mean():.1f} m, worst {errors.max():.0f} m")
-    model = drive.with_mixture(
-        gm.fit_model(gm.EKF(), drive.with_mixture, drive.MIXTURE_START, *whole[:2]).value
-    )
     turned = jax.tree.map(lambda x: x[:, ::-1] if x.ndim > 1 else x, whole[:2])
-    one, other = (gm.run_filter(gm.EKF(), model, *data).means for data in (whole[:2], turned))
+    one, other = (gm.run_filter(gm.EKF(), models[0], *data).means for data in (whole[:2], turned))
     gaps = np.linalg.norm((one - other)[:, :2], axis=1)
     print(
         f"the other order moves it by a median of {np.median(gaps):.3f} m; at most {gaps.max():.1f}"

@@ -38,6 +38,12 @@ def normalize(log_weights: Array) -> tuple[Array, Float[Array, ""]]:
     return shifted - rest, top + rest
 
 
+def normalize_or_even(log_weights: Float[Array, " k"]) -> tuple[Array, Float[Array, ""]]:
+    """The same for what may be impossible, such as a mode. Its weights are then equal."""
+    total = log_sum(log_weights)
+    return normalize(jnp.where(total == -jnp.inf, 0, log_weights))[0], total
+
+
 def fits_into(log_weights: Float[Array, " k"], count: int) -> Bool[Array, ""]:
     """Whether only the first `count` slots are in use."""
     return jnp.all(log_weights[count:] == -jnp.inf)

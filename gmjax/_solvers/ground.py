@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .quasi_newton import Sample
+from .quasi_newton import Sample, limited
 
 _LIMIT = 2.0
 """How far a step may move a bounded coordinate."""
@@ -30,8 +30,7 @@ class Ground(NamedTuple):
         return jnp.where(self.is_bounded, _LIMIT, jnp.inf).astype(self.origins.dtype)
 
     def limited(self, moves: Float[Array, "*n p"]) -> Float[Array, "*n p"]:
-        reach = jnp.max(jnp.abs(moves) / jnp.broadcast_to(self.limits, moves.shape), -1)
-        return moves / jnp.maximum(reach, 1)[..., None]
+        return limited(moves, self.limits)
 
     def guess(self, at: Sample) -> Float[Array, "p p"]:
         """A definite stand-in for the Hessian."""

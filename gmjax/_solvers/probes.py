@@ -53,12 +53,12 @@ class Probes(NamedTuple):
     def is_finite(self) -> Bool[Array, ""]:
         return jnp.all(jnp.isfinite(self.gradients + self.values[:, None]))
 
-    # The rest is for n moves that are followed by their opposites.
+    # The rest is for moves that are followed by their opposites.
 
-    def misses(self, n: int, centre: Sample) -> Float[Array, " n"]:
-        """How far Simpson's rule on the gradients is from the rise across each pair of points."""
-        slopes = self.gradients[:n] + 4 * centre.gradient[None] + self.gradients[n : 2 * n]
-        return self.values[:n] - self.values[n : 2 * n] - jnp.sum(self.moves[:n] * slopes, 1) / 3
+    def miss(self, centre: Sample) -> Float[Array, ""]:
+        """How far Simpson's rule on the gradients is from the rise across the first two points."""
+        slopes = self.gradients[0] + 4 * centre.gradient + self.gradients[1]
+        return self.values[0] - self.values[1] - jnp.sum(self.moves[0] * slopes) / 3
 
     def narrow(self, centre: Sample) -> Float[Array, "p p"]:
         """How the gradient changes with each coordinate, from moves along them."""

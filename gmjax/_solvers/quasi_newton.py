@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import optimistix as optx
 from jaxtyping import Array, Bool, Float, Int
 
+from .._xla.loops import either
+
 _FUTILE = 4
 """It gives up after so many short steps have been refused. One that met a jump counts twice."""
 
@@ -30,12 +32,14 @@ class Sample(NamedTuple):
         return jnp.all(jnp.isfinite(self.gradient + self.value))
 
 
-def either(condition: Any, a: Any, b: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), a, b)
+def limited(moves: Float[Array, "*n p"], limits: Float[Array, " p"]) -> Float[Array, "*n p"]:
+    """Each move, shortened until no coordinate goes past its limit."""
+    reach = jnp.max(jnp.abs(moves) / jnp.broadcast_to(limits, moves.shape), -1)
+    return moves / jnp.maximum(reach, 1)[..., None]
 
 
 class _Limited(optx.AbstractDescent):
-    """Newton's step, shortened until no coordinate moves past its limit."""
+    """Newton's step, within the limits."""
 
     limits: Float[Array, " p"]
 
@@ -46,8 +50,7 @@ class _Limited(optx.AbstractDescent):
         step = -f_info.hessian_inv.mv(f_info.grad)
         # Further out on a plateau, rounding would hide which way leads off it.
         is_lost = jnp.abs(f_info.grad) * self.limits < float(jnp.finfo(y.dtype).eps) ** 0.75
-        step = jnp.where(is_lost, 0, step)
-        return step / jnp.maximum(jnp.max(jnp.abs(step) / self.limits), 1)
+        return limited(jnp.where(is_lost, 0, step), self.limits)
 
     def step(self, step_size: Array, state: Array) -> tuple[Array, Any]:
         return step_size.astype(state.dtype) * state, optx.RESULTS.successful

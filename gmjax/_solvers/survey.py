@@ -15,10 +15,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._xla import loops
+from .._xla.loops import either
 from .curvature import Curvature, curvature_of
 from .ground import Ground
 from .probes import Probes
-from .quasi_newton import Descent, Sample, either
+from .quasi_newton import Descent, Sample
 
 _ROUNDS = 10
 """The most Hessians of either kind."""
@@ -187,7 +188,7 @@ class Survey(NamedTuple):
         (centre, moves, values, gradients, count, _), best = self.probes, self.best
         found, precision = self.curvature, self._precision
         jump = precision.jump + 8 * jnp.finfo(centre.dtype).eps * jnp.abs(best.value)
-        has_jumps = jnp.abs(self.probes.misses(1, best)[0]) > jump
+        has_jumps = jnp.abs(self.probes.miss(best)) > jump
         change = found.axes.T @ (gradients[0] - gradients[1]) / 2
         miss = found.axes @ (found.signs * change) - moves[0]
         scale = jnp.linalg.norm(moves[0] / found.widths)

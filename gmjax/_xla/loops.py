@@ -64,6 +64,11 @@ def fori_loop(start: Any, stop: Any, body: Callable[[Any, T], T], carry: T) -> T
     return lax.fori_loop(start, stop, lambda i, carry: cast(body(i, carry)), cast(carry))
 
 
+def either(condition: Any, if_true: T, if_false: T) -> T:
+    """One of two pytrees that have both been computed."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
 def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     if not tracks_variation():
         return lax.cond(condition, if_true, if_false)

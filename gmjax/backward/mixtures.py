@@ -13,9 +13,9 @@ from jaxtyping import Array, Float
 
 from .._linalg import linalg as la
 from .._linalg.factors import clamped_cholesky, take, triangularize
-from .._linalg.weights import safe_log
+from .._linalg.weights import normalize_or_even, safe_log
 from .._xla import loops
-from ..binding.modes import given_mode, joined, slot_modes
+from ..binding.modes import joined, slot_modes
 from ..densities.components import Components
 from ..reduction.merge import Merge
 from ..reduction.thinning import thin
@@ -62,7 +62,7 @@ def step_back(kernel: Kernel, later: Components, num_modes: int | None) -> Compo
     log_pairs = safe_log(masses) + later.log_weights[None]
 
     def merged(log_pairs: Float[Array, "p k"], slots: int) -> Components:
-        log_weights, total = given_mode(log_pairs.ravel())
+        log_weights, total = normalize_or_even(log_pairs.ravel())
         kept, log_weights = thin(log_weights, max(_PAIRS * slots, 128))
         pieces, owners = kept // size, kept % size
         mass = take(masses.ravel(), kept)
@@ -93,4 +93,4 @@ def step_back(kernel: Kernel, later: Components, num_modes: int | None) -> Compo
             return None, merged(own, size // num_modes)
 
         found = joined(loops.scan(of_mode, None, jnp.arange(num_modes, dtype=jnp.int32))[1])
-    return found.replace(log_weights=given_mode(found.log_weights)[0])
+    return found.replace(log_weights=normalize_or_even(found.log_weights)[0])

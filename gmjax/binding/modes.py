@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from .._checks import checks
 from .._linalg.factors import take
-from .._linalg.weights import log_sum
+from .._linalg.weights import normalize_or_even
 from .._xla import loops
 from ..densities.components import Components
 from ..models.switching import SwitchingModel
@@ -50,13 +50,6 @@ def probabilities(log_weights: Float[Array, "*b k"], num_modes: int | None) -> A
     if num_modes is None:
         return None
     return jnp.sum(jnp.exp(log_weights).reshape(*log_weights.shape[:-1], num_modes, -1), -1)
-
-
-def given_mode(log_weights: Float[Array, " k"]) -> tuple[Float[Array, " k"], Float[Array, ""]]:
-    """Weights within a mode, and its log probability. An impossible mode gets equal weights."""
-    total = log_sum(log_weights)
-    stand_in = jnp.where(total == -jnp.inf, 0, log_weights)
-    return stand_in - log_sum(stand_in), total
 
 
 class _Unlike(Exception):
@@ -151,7 +144,7 @@ def _stacked(path: tuple, *arrays: Array) -> Array:
 
 def within(block: Components) -> tuple[Components, Float[Array, ""]]:
     """One mode's block as a density of its own, and the mode's log chance."""
-    log_weights, log_chance = given_mode(block.log_weights)
+    log_weights, log_chance = normalize_or_even(block.log_weights)
     return block.replace(log_weights=log_weights), log_chance
 
 

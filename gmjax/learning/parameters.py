@@ -34,17 +34,19 @@ class Parameters(eqx.Module):
 
     def tree(self, values: Sequence[Any], only: bool = False) -> Any:
         """The user's pytree with these in the slots. With `only`, its other leaves are None."""
-        given = dict(zip(self.slots, values, strict=True))
         others = [None] * len(self.leaves) if only else self.leaves
-        return self.structure.unflatten([given.get(i, x) for i, x in enumerate(others)])
+        return self.structure.unflatten(self._placed(values, others))
+
+    def _placed(self, values: Sequence[Any], others: list) -> list:
+        given = dict(zip(self.slots, values, strict=True))
+        return [given.get(i, x) for i, x in enumerate(others)]
 
     # The rest serves a solver that wants one vector.
 
     def widened(self, dtype: DTypeLike) -> "Parameters":
         """With starts of at least this precision, so that rounding hides no small step."""
         wide = [x.astype(jnp.promote_types(x.dtype, dtype)) for x in self.starts]
-        given = dict(zip(self.slots, wide, strict=True))
-        return checks.altered(self, leaves=[given.get(i, x) for i, x in enumerate(self.leaves)])
+        return checks.altered(self, leaves=self._placed(wide, self.leaves))
 
     def _ends(self) -> np.ndarray:
         return np.cumsum([start.size for start in self.starts])

@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from .._checks import checks
 from .._linalg import linalg as la
+from .._xla.loops import either
 from .._xla.random import as_seed
 from .parameters import pick
 
@@ -94,7 +95,7 @@ def tune(
         finite = la.all_finite(value, *slopes, *jax.tree.leaves(updates))
         onward = optax.apply_updates(free, updates), free, new_state, value
         back = [(a + b) / 2 for a, b in zip(free, good, strict=True)], good, state, jnp.nan
-        return jax.tree.map(lambda a, b: jnp.where(finite, a, b), onward, back)
+        return either(finite, onward, back)
 
     free = good = [jnp.zeros_like(start) for start in parameters.starts]
     state, losses = optimizer.init(free), np.empty(num_steps)

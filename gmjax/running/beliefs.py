@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._checks.status import Fault, first_fault
 from .._linalg.weights import normalize
+from .._xla.loops import either
 from .._xla.random import Seed, substream
 from ..binding.backgrounds import backgrounds, confined
 from ..binding.bind import reads_a_gap
@@ -126,7 +127,7 @@ def update(
         is_out = (code == Fault.ZERO_LIKELIHOOD) | (log_chance == -jnp.inf)
         stand_in = before.take(jnp.zeros(after.batch_shape, jnp.int32))
         stand_in = stand_in.replace(log_weights=jnp.zeros_like(after.log_weights))
-        after = jax.tree.map(lambda a, b: jnp.where(is_out, a, b), stand_in, after)
+        after = either(is_out, stand_in, after)
         code = jnp.where(is_out & (code != Fault.INFINITE_OBSERVATION), 0, code)
         return Outcome(after, code, jnp.where(is_out, -jnp.inf, log_chance + evidence), error)
 

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._checks.accuracy import Unresolved
+from .._xla.loops import either
 from .._xla.random import Seed
 from .._xla.scanning import over_time
 from ..models.state_space import AbstractModel
@@ -66,7 +67,7 @@ def drive(
     def step(carry: tuple[Totals, Array], row: tuple) -> tuple:
         ((before, total, unresolved), lost), (y, u, extra, restarts) = carry, row
         if restarts is not None:
-            before = jax.tree.map(lambda a, b: jnp.where(restarts, a, b), state, before)
+            before = either(restarts, state, before)
         if memory is not None:
             before = jax.tree.map(
                 lambda x: _fade(x, memory) if eqx.is_inexact_array(x) else x, before

@@ -13,6 +13,7 @@ from .._linalg import linalg as la
 from .._linalg.angles import wrap
 from .._linalg.factors import triangularize
 from .._xla import loops
+from .._xla.loops import either
 from ..binding.bind import dynamics_at, observation_at
 from ..binding.sighting import Sighting
 from ..binding.step import AbstractStep
@@ -123,7 +124,7 @@ def relinearized(run: Record, rule: Iterated, observations: Float[Array, "t m"])
         share = jnp.maximum(share, 0.05)
         factors = path.factors + share * (goal.factors - path.factors)
         moved = path.replace(means=path.means + share * step[..., None], factors=factors)
-        best = jax.tree.map(lambda a, b: jnp.where(length < least, a, b), path, best)
+        best = either(length < least, path, best)
         return moved, scaled, share, jnp.fmin(length, least), best
 
     def step(carry: tuple, _: None) -> tuple[tuple, None]:

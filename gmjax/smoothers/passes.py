@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -11,6 +10,7 @@ from .._checks import checks
 from .._checks.status import Fault, Status, first_fault, record
 from .._linalg.weights import safe_log
 from .._xla import random
+from .._xla.loops import either
 from .._xla.random import Seed, substream
 from .._xla.scanning import over_time
 from ..backward import mixtures, particles
@@ -103,9 +103,7 @@ def backward(
         earlier = mixtures.step_back(kernel, later, run.model._num_modes)
         if earlier.batch_shape != (1,) or isinstance(before, Particles):
             # Going there and back would only add the error of merging twice.
-            earlier = jax.tree.map(
-                lambda a, b: jnp.where(is_informed, a, b), earlier, run.filter._as_mixture(before)
-            )
+            earlier = either(is_informed, earlier, run.filter._as_mixture(before))
         return earlier, keep(later, extra)
 
     last = run.filter._as_mixture(run.last)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._linalg import linalg as la
 from .._linalg.angles import wrap
 from .._linalg.factors import negligible, row_basis, take, triangularize
-from .._linalg.weights import log_sum, normalize
+from .._linalg.weights import log_sum, normalize, normalize_or_even
 from .._xla import loops
 from ..binding.sighting import Sighting
 from ..densities.components import Components
@@ -162,9 +162,8 @@ def in_turn(
             misses, slopes, reach = (take(x, lines) for x in sensor[:3])
             own = sensor._replace(misses=misses, slopes=slopes, reach=reach)
             children = _Reading.of(pool, own).applied(pool).flatten()
-            score = log_sum(children.log_weights)
             # An impossible reading leaves the weights finite; the evidence tells of it.
-            log_weights = normalize(jnp.where(score == -jnp.inf, 0, children.log_weights))[0]
+            log_weights, score = normalize_or_even(children.log_weights)
             lines = jnp.repeat(lines, terms.offsets.shape[1])
             merged = _merged(children.replace(log_weights=log_weights), lines, state, size)
             return *merged, evidence + score
