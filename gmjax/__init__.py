@@ -32,6 +32,7 @@ from .models.clutter import Cluttered
 from .models.continuous import Continuous
 from .models.forms import Additive, Likelihood, NonAdditive
 from .models.independent_noise import IndependentNoise
+from .models.multi_target import MultiTargetModel, Poisson
 from .models.state_space import StateSpaceModel
 from .models.switching import SwitchingModel
 from .propagation.iterated import Iterated
@@ -65,9 +66,14 @@ from .storage.archive import StorageError
 from .storage.files import load, save
 from .studies.checkpoint import load_study
 from .studies.contract import check_filter
+from .studies.gospa import gospa
 from .studies.metrics import ess, lpe, mse, nees, nis
 from .studies.monte_carlo import monte_carlo
 from .studies.results import StudyResult
+from .tracking.phd import PHD
+from .tracking.pmb import PMB
+from .tracking.run import run_tracker
+from .tracking.state import TrackerResult, TrackerState
 from .updates.localization import Localization
 from .updates.moment import MomentResult, moment_update
 from .updates.progressive import ProgressiveResult, progressive_update
@@ -120,7 +126,11 @@ __all__ = [
     "MomentFilter",
     "MomentFit",
     "MomentResult",
+    "MultiTargetModel",
     "NonAdditive",
+    "PHD",
+    "PMB",
+    "Poisson",
     "PrecisionWarning",
     "ProgressiveFilter",
     "ProgressiveResult",
@@ -138,6 +148,8 @@ __all__ = [
     "StorageError",
     "StudyResult",
     "SwitchingModel",
+    "TrackerResult",
+    "TrackerState",
     "TransformResult",
     "TuneResult",
     "UKF",
@@ -151,6 +163,7 @@ __all__ = [
     "fit_moments",
     "forecast",
     "gaussian",
+    "gospa",
     "isd",
     "lcd_distance",
     "lcd_sample",
@@ -169,6 +182,7 @@ __all__ = [
     "reduce_mixture",
     "run_filter",
     "run_smoother",
+    "run_tracker",
     "sample_paths",
     "save",
     "simulate",

@@ -12,19 +12,22 @@ import numpy as np
 from jaxtyping import Float
 
 from ._checks import checks
+from .binding.observations import padded
 from .densities.dirac_mixture import DiracMixture
 from .densities.either import check_mixture, locations
 from .densities.gaussian_mixture import GaussianMixture
 from .running.history import History
 from .studies import metrics
+from .tracking.state import TrackerResult
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-__all__ = ["density", "ellipses", "nees", "track"]
+__all__ = ["density", "ellipses", "nees", "targets", "track"]
 
 _MASSES = (0.99, 0.9, 0.7, 0.5, 0.3, 0.1)
+_TRUTH: dict[str, Any] = {"color": "0.7", "linewidth": 3, "zorder": 1}
 
 
 def density(
@@ -126,19 +129,11 @@ def track(
     else:
         covariances = np.asarray(metrics.saved(result, "covariances", "moments", "result"))
         covariances = covariances[:, chosen][:, :, chosen]
-    angles = [i for i, index in enumerate(chosen) if index in result._angles]
-
-    def path(rows: np.ndarray) -> tuple[np.ndarray, ...]:
-        rows = rows[:, chosen].astype(float)
-        # A break in the line, where an angle passes from π to −π.
-        breaks = 1 + np.flatnonzero((np.abs(np.diff(rows[:, angles], axis=0)) > np.pi).any(1))
-        return tuple(np.insert(np.column_stack([steps, rows]), breaks, np.nan, 0).T[-2:])
-
     if states is not None:
         states = np.asarray(checks.numeric(states, "states"))
         checks.shape(states, means.shape, "states", " to match `result`")
-        ax.plot(*path(states), color="0.7", linewidth=3, label="truth", zorder=1)
-    (line,) = ax.plot(*path(means), **{"linewidth": 1, **style})
+        ax.plot(*_path(states, chosen, result._angles), label="truth", **_TRUTH)
+    (line,) = ax.plot(*_path(means, chosen, result._angles), **{"linewidth": 1, **style})
     if len(chosen) == 1:
         centre, width = means[:, chosen[0]], deviations * np.sqrt(covariances[:, 0, 0])
         shade = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
@@ -149,6 +144,60 @@ def track(
         faint = {"color": line.get_color(), "alpha": 0.5}
         _outlines(ax, means[shown][:, chosen], covariances[shown], deviations, faint)
     return line
+
+
+def targets(
+    ax: "Axes",
+    result: TrackerResult,
+    indices: Sequence[int] | None = None,
+    *,
+    scans: Any = None,
+    states: Any = None,
+    threshold: float = 0.5,
+    **style: Any,
+) -> list["Artist"]:
+    """A line for each label, over the detections: one coordinate over time, or two as paths.
+
+    Args:
+        ax: Where to draw.
+        result: Of one run of a tracker.
+        indices: One or two coordinates. By default all, if there are no more than two.
+        scans: As for `run_tracker`, but in the coordinates that are shown.
+        states: The true states, of shape (T, targets, d), to draw underneath.
+        threshold: A track is drawn where its existence is above this, and ends in a dot.
+        **style: For `plot`.
+    """
+    checks.instance(result, TrackerResult, "result", "the result of run_tracker")
+    if result.status.code.ndim:
+        raise ValueError("This result is a batch of runs. Pick one run.")
+    means, labels = np.asarray(result.means), np.asarray(result.labels)
+    chosen, angles = (
+        _indices(indices, means.shape[2], (1, 2)),
+        result.final_state._undetected.angles,
+    )
+    if scans is not None:
+        ys = padded(list(scans), "scans")
+        checks.shape(
+            ys, (len(means), "J", len(chosen)), "scans", " to match `result` and `indices`"
+        )
+        times = np.repeat(np.arange(len(ys)), ys.shape[1])
+        x, y = np.column_stack([times, ys.reshape(len(times), -1)]).T[-2:]
+        ax.scatter(x, y, s=4, color="0.55", linewidths=0, label="detections", zorder=1.5)
+    if states is not None:
+        states = np.asarray(checks.numeric(states, "states"))
+        checks.shape(
+            states, (len(means), "targets", means.shape[2]), "states", " to match `result`"
+        )
+        for i, rows in enumerate(states.swapaxes(0, 1)):
+            ax.plot(*_path(rows, chosen, angles), label=None if i else "truth", **_TRUTH)
+    labels, lines = np.where(np.asarray(result.existence) > threshold, labels, -1), []
+    for label in np.unique(labels[labels >= 0]):
+        steps, slots = np.nonzero(labels == label)
+        rows = np.full_like(means[: steps[-1] + 1, 0], np.nan)
+        rows[steps] = means[steps, slots]
+        ends = {"linewidth": 1.2, "marker": "o", "markersize": 4, "markevery": [-1]}
+        lines += ax.plot(*_path(rows, chosen, angles), **{**ends, **style})
+    return list(lines)
 
 
 def nees(
@@ -190,6 +239,15 @@ def _indices(indices: Sequence[int] | None, dimension: int, allowed: tuple[int, 
         counts = " or ".join(map(str, allowed))
         raise ValueError(f"`indices` must list {counts} of the {dimension} coordinates.")
     return list(chosen)
+
+
+def _path(rows: np.ndarray, chosen: list[int], angles: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    """The two coordinates of a line, with a break where an angle passes from π to −π."""
+    turns = np.diff(rows[:, [i for i in chosen if i in angles]], axis=0)
+    points = np.column_stack([np.arange(len(rows)), rows[:, chosen]]).astype(float)
+    return tuple(
+        np.insert(points, 1 + np.flatnonzero((np.abs(turns) > np.pi).any(1)), np.nan, 0).T[-2:]
+    )
 
 
 def _used(mixture: GaussianMixture) -> list[np.ndarray]:

@@ -15,8 +15,8 @@ PACKAGE, ROOT = Path(gm.__file__).parent, Path(__file__).parents[1]
 LAYERS = [
     *("_checks", "_xla", "_linalg", "_solvers", "densities", "models", "binding", "simulation"),
     *("sampling", "fitting", "propagation", "reduction", "splitting", "blobs", "updates"),
-    *("backward", "running", "filters", "smoothers", "storage", "learning", "studies"),
-    *("problems", "plot", "demo"),
+    *("backward", "running", "filters", "smoothers", "tracking", "storage", "learning"),
+    *("studies", "problems", "plot", "demo"),
 ]
 
 

@@ -43,22 +43,26 @@ def warn(problem: str) -> None:
 
 
 @functools.cache
-def _warner(problem: str) -> Callable:
+def _warner(message: str, category: Any) -> Callable:
     def say(condition: np.ndarray) -> np.ndarray:
-        warn(problem)
+        warn_the_caller(message, category)
         return np.zeros((), bool)
 
     return on_the_host_if_any(say)
 
 
-def warn_if(result: T, condition: Any, problem: str, may_call_host: bool) -> T:
+def warn_when(result: T, condition: Any, message: str, category: type, may_call_host: bool) -> T:
     """Warn at once or, if the condition is traced and that is allowed, as `result` is computed."""
     if not isinstance(condition, jax.core.Tracer):
         if condition:
-            warn(problem)
+            warn_the_caller(message, category)
     elif may_call_host:
-        return spoil(result, _warner(problem)(condition))
+        return spoil(result, _warner(message, category)(condition))
     return result
+
+
+def warn_if(result: T, condition: Any, problem: str, may_call_host: bool) -> T:
+    return warn_when(result, condition, f"{problem} {_WAY_OUT}", PrecisionWarning, may_call_host)
 
 
 def narrowed(array: Any, dtype: DTypeLike, name: str) -> Any:

@@ -53,6 +53,10 @@ class Fault(enum.IntEnum):
     INVALID_RESULT = 33
     CLUTTER_WITHOUT_REGION = 34
     GRADIENT_NOT_FINITE = 35
+    INVALID_POPULATION = 36
+    NO_ORIGIN = 37
+    LABELS_USED_UP = 38
+    SCENE_TOO_LARGE = 39
 
 
 _NOT_A_DENSITY = (
@@ -139,6 +143,20 @@ _MESSAGES = {
     Fault.PARTIAL_DETECTION: (
         "a detection in `observations` is partly NaN. Each row of a scan must be whole, or all NaN."
     ),
+    Fault.INVALID_POPULATION: (
+        "`survival_probability` lies outside [0, 1]; or the `rate` of `birth` or `initial` is "
+        f"negative or not finite, or its `density` {_NOT_A_DENSITY}"
+    ),
+    Fault.NO_ORIGIN: (
+        "a detection can come neither from a track, nor from a birth, nor from clutter. Raise "
+        "`clutter_density`, `detection_probability` or the `rate` of `birth` above 0, or give the "
+        "sensor some noise."
+    ),
+    Fault.SCENE_TOO_LARGE: (
+        "the simulated scene needed more than `max_targets`, or than the `max_detections` of its "
+        "Cluttered. Raise them."
+    ),
+    Fault.LABELS_USED_UP: "the 2³¹ labels are used up. Start again without `state`.",
     Fault.INVALID_DURATION: (
         "the `duration` of `dynamics` is negative or not finite. Sort the steps by time."
     ),

@@ -103,6 +103,7 @@ class Version:
             self.note(fn, *arguments)
             return fn(*arguments)
 
+        watched.__wrapped__ = fn  # type: ignore[attr-defined]
         return watched if callable(fn) else fn
 
     def __reduce__(self) -> tuple:

@@ -1,4 +1,4 @@
-"""What a scan's clutter says about the mode, where the modes differ in their clutter.
+"""The likelihood of a scan's clutter, which a tracker needs, and modes that differ in theirs.
 
 Each mode's likelihood is relative to its own clutter alone, so the modes are compared only after
 the likelihood of that has been put back.
@@ -14,6 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._checks import checks
+from .._checks.accuracy import AccuracyWarning
+from .._checks.precision import warn_the_caller
 from .._checks.status import Fault, first_fault
 from .._linalg.weights import log_sum
 from ..models.clutter import Cluttered
@@ -41,16 +43,35 @@ def confined(model: SwitchingModel) -> SwitchingModel:
 
 
 @functools.cache
-def _evenly(m: int) -> Float[np.ndarray, "1024 m"]:
+def evenly(m: int, count: int) -> Float[np.ndarray, "count m"]:
+    """Points in the unit cube. `count` is a power of two."""
     from scipy.stats import qmc
 
-    return qmc.Sobol(m, scramble=False).random(1024) + 1 / 2048
+    return qmc.Sobol(m, scramble=False).random(count) + 0.5 / count
 
 
-def _expected_count(form: Cluttered, u: PyTree, like: Float[Array, "j m"]) -> Float[Array, ""]:
+@jax.custom_jvp
+def _unknown_count(density: Float[Array, ""]) -> Float[Array, ""]:
+    return jnp.zeros_like(density)
+
+
+@_unknown_count.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple:
+    warn_the_caller(
+        "`clutter_density` is being differentiated, but its Cluttered has no `region`. The "
+        "log-likelihood then rises with it for ever. Give the `region` to learn it.",
+        AccuracyWarning,
+    )
+    return _unknown_count(*primals), jnp.zeros_like(tangents[0])
+
+
+def expected_clutter(form: Cluttered, u: PyTree, like: Float[Array, "j m"]) -> Float[Array, ""]:
+    """How many false detections a scan has on average; 0 without a region."""
+    if form.region is None:
+        return _unknown_count(form._densities(like[:1], u)[0])
     bounds = np.array(form.region)
     checks.shape(bounds, (like.shape[1], 2), "region", " to match the observation")
-    places = _evenly(len(bounds))[: None if callable(form.clutter_density) else 1]
+    places = evenly(len(bounds), 1024) if callable(form.clutter_density) else bounds.T[:1] * 0
     points = jnp.asarray(bounds[:, :1].T + places * np.diff(bounds).T, like.dtype)
     return jnp.mean(form._densities(points, u)) * float(np.diff(bounds).prod())
 
@@ -72,6 +93,6 @@ def backgrounds(
         scores, code = 0 * chances, first_fault((jnp.any(differ), Fault.CLUTTER_WITHOUT_REGION))
     else:
         logs = jnp.log(jnp.where(present[None] & (densities > 0), densities, 1))
-        scores = jnp.sum(logs, 1) - jnp.stack([_expected_count(form, u, scan) for form in forms])
+        scores = jnp.sum(logs, 1) - jnp.stack([expected_clutter(form, u, scan) for form in forms])
         scores, code = scores - log_sum(scores) + math.log(len(forms)), first_fault()
     return jnp.where(is_ruled_out, -jnp.inf, scores), code

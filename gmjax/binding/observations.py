@@ -18,31 +18,31 @@ from .bind import observation_at
 from .resolution import check_observations
 
 
-def as_rows(observations: Any, model: AbstractModel) -> Any:
+def as_rows(observations: Any, model: AbstractModel, name: str = "observations") -> Any:
     """Shape (T, m) or, in clutter, (T, J, m); in the precision that they came in."""
     if model._has_clutter and isinstance(observations, list | tuple) and observations:
-        observations = _padded(observations)
-    ys = checks.numeric(observations, "observations")
+        observations = padded(observations, name)
+    ys = checks.numeric(observations, name)
     ys = ys if checks.is_traced(ys) else np.asarray(ys)
     rows = ys.shape[0] if ys.ndim else "T"
     if model._has_clutter:
         if ys.ndim == 3 and ys.shape[1] == 0:
             ys = np.full((len(ys), 1, ys.shape[2]), np.nan, ys.dtype)
-        checks.shape(ys, (rows, "J", "m"), "observations", ", since the observation is Cluttered")
+        checks.shape(ys, (rows, "J", "m"), name, ", since the observation is Cluttered")
         return in_order(ys)
     ys = ys[:, None] if ys.ndim == 1 else ys
-    checks.shape(ys, (rows, "m"), "observations", ", or (T,) for scalar ones")
+    checks.shape(ys, (rows, "m"), name, ", or (T,) for scalar ones")
     return ys
 
 
-def _padded(scans: Sequence) -> Any:
+def padded(scans: Sequence, name: str) -> Any:
     """Scans of any lengths, filled up with rows of NaN."""
-    filled = [_as_scan(scan, f"observations[{t}]") for t, scan in enumerate(scans)]
+    filled = [_as_scan(scan, f"{name}[{t}]") for t, scan in enumerate(scans)]
     length, width = np.max([scan.shape for scan in filled], 0)
     xp = jnp if checks.is_traced(filled) else np
     for t, scan in enumerate(filled):
         if scan.shape[1] != width and (checks.is_traced(scan) or not np.isnan(scan).all()):
-            checks.shape(scan, ("J", int(width)), f"observations[{t}]", ", like the other scans")
+            checks.shape(scan, ("J", int(width)), f"{name}[{t}]", ", like the other scans")
         room = (0, length - len(scan)), (0, width - scan.shape[1])
         filled[t] = xp.pad(scan, room, constant_values=np.nan)
     return xp.stack(filled)

@@ -43,31 +43,51 @@ class Sighting(NamedTuple):
         return log_sum(self.hypotheses(log_likelihoods), 0)
 
 
+class Scan(NamedTuple):
+    """Its unused rows repeat the first, where the user's functions are surely defined.
+
+    Attributes:
+        observed: For each entry, whether there is any detection.
+        densities: Of the clutter at each detection; 1 for an unused row.
+        code: What is wrong with it.
+    """
+
+    y: Float[Array, "j m"]
+    present: Bool[Array, " j"]
+    observed: Bool[Array, " m"]
+    densities: Float[Array, " j"]
+    code: Int[Array, ""]
+
+
+def read_scan(form: Cluttered, y: Float[Array, "j m"], u: PyTree) -> Scan:
+    known = ~jnp.isnan(y)
+    present, is_infinite = jnp.all(known, 1), jnp.any(jnp.isinf(y))
+    observed = jnp.broadcast_to(jnp.any(present), y.shape[1:])
+    y = jnp.where(known, y, jnp.where(known[:1], y[:1], HARMLESS))
+    densities = jnp.where(present, form._densities(y, fill_gaps(u, observed)), 1)
+    code = first_fault(
+        (is_infinite, Fault.INFINITE_OBSERVATION),
+        (jnp.any(jnp.any(known, 1) & ~present), Fault.PARTIAL_DETECTION),
+        (~jnp.all((densities >= 0) & (densities < jnp.inf)), Fault.INVALID_CLUTTER),
+    )
+    return Scan(y, present, observed, densities, code)
+
+
 def sight(
     model: StateSpaceModel, y: Float[Array, "*j m"], u: PyTree
 ) -> tuple[Sighting, Int[Array, ""]]:
     """The sighting, and the code of what is wrong with it."""
-    form, known = model._watched(model.observation), ~jnp.isnan(y)
-    code = first_fault((jnp.any(jnp.isinf(y)), Fault.INFINITE_OBSERVATION))
+    form = model._watched(model.observation)
     if not isinstance(form, Cluttered):
-        return Sighting(y, known), code
-    present = jnp.all(known, 1)
-    observed = jnp.broadcast_to(jnp.any(present), y.shape[1:])
-    # Unused rows repeat the first, where the user's functions are surely defined.
-    y = jnp.where(known, y, jnp.where(known[:1], y[:1], HARMLESS))
-    chance = form._chance(u, y)
-    densities = jnp.where(present, form._densities(y, fill_gaps(u, observed)), 1)
-    certain = densities == 0
+        code = first_fault((jnp.any(jnp.isinf(y)), Fault.INFINITE_OBSERVATION))
+        return Sighting(y, ~jnp.isnan(y)), code
+    y, present, observed, densities, code = read_scan(form, y, u)
+    chance, certain = form._chance(u, y), densities == 0
     rivals = jnp.sum(certain) - certain
     log_odds = safe_log(chance) - jnp.log(jnp.where(certain, 1, densities))
     log_miss = jnp.where(jnp.any(certain), -jnp.inf, safe_log(1 - chance))
     # If the target cannot be missed, an empty scan was not taken.
     log_miss = jnp.where((chance == 1) & ~jnp.any(present), 0, log_miss)
-    valid = checks.is_share(chance) & jnp.all((densities >= 0) & (densities < jnp.inf))
-    code = first_fault(
-        code,
-        (jnp.any(jnp.any(known, 1) & ~present), Fault.PARTIAL_DETECTION),
-        (~valid, Fault.INVALID_CLUTTER),
-    )
     log_odds = jnp.where(present & (rivals == 0), log_odds, -jnp.inf)
+    code = first_fault(code, (~checks.is_share(chance), Fault.INVALID_CLUTTER))
     return Sighting(y, observed, log_odds, log_miss), code

@@ -1,4 +1,4 @@
-"""Navigate by height over a real elevation map, or track a manoeuvring target."""
+"""Navigate by height over a real elevation map, or track one target or many."""
 
 import argparse
 import importlib.util
@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from . import terrain, tracking
+from . import targets, terrain, tracking
 
 _DEMOS: dict[str, Any] = {
     "inertial": terrain.INERTIAL,
+    "targets": targets,
     "terrain": terrain.TERRAIN,
     "tracking": tracking,
 }
@@ -20,7 +21,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("problem", nargs="?", choices=_DEMOS, help="default: inertial")
     parser.add_argument("--output", type=Path, default=Path("gmjax-demo.png"), help="the picture")
     parser.add_argument("--runs", type=int, default=20, help="simulated runs (default: 20)")
-    parser.add_argument("--steps", type=int, help="default: 80; terrain, 60; tracking, 500")
+    parser.add_argument(
+        "--steps", type=int, help="default: 80; targets, 81; terrain, 60; tracking, 500"
+    )
     parser.add_argument("--components", type=int, help="default: 32; for terrain, 128")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(arguments)

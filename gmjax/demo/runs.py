@@ -24,10 +24,14 @@ class Runs(NamedTuple):
     seconds: float
 
     def times(self) -> str:
-        return f"{self.first_seconds:10.1f} s{1e3 * self.seconds:13.1f} ms"
+        return time_columns(self.first_seconds, self.seconds)
 
 
 TIME_HEADINGS = f"{'first run':>12}{'each later run':>16}"
+
+
+def time_columns(first: float, later: float) -> str:
+    return f"{first:10.1f} s{1e3 * later:13.1f} ms"
 
 
 class Scenario:

@@ -60,6 +60,10 @@ class Components(Lean):
             factors=jnp.where(kept[:, None, None], self.factors, 0),
         )
 
+    def where(self, is_kept: Bool[Array, "*#b"]) -> Self:
+        """With the other slots unused."""
+        return self.replace(log_weights=jnp.where(is_kept, self.log_weights, -jnp.inf))
+
     def with_new_axis(self) -> Self:
         """The same components, with a first batch axis of length one."""
         return self.replace(
@@ -163,6 +167,15 @@ class Independent(Components):
             jnp.all(self.scales == 0), lambda: jnp.zeros(shape, self.dtype), noise
         )
         return wrap(self.means + drawn, self.angles)
+
+
+def joined(*mixtures: Components) -> Components:
+    """The slots of flat mixtures, one after another, with their weights as they were."""
+    return jax.tree.map(lambda *x: jnp.concatenate(x, -1), *mixtures)
+
+
+def part(mixture: Components, slots: slice) -> Components:
+    return jax.tree.map(lambda x: x[..., slots], mixture)
 
 
 def flatten(x: Array, batch: tuple[int, ...]) -> Array:

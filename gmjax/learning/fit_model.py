@@ -21,9 +21,12 @@ from .._xla import loops
 from .._xla.calls import hasty_jit, is_tracing, lean_jit
 from ..binding.resolution import check_prior
 from ..models.forms import as_pytree
+from ..models.multi_target import MultiTargetModel
 from ..models.state_space import AbstractModel, check_model
 from ..running.interface import AbstractFilter
 from ..running.validation import check_call, sizes_of
+from ..tracking.run import check_tracker, largest_arrays, warn_if_crowded
+from ..tracking.tracker import AbstractTracker
 from .constraints import check_start
 from .identity import Identity
 from .objective import Objective
@@ -33,8 +36,8 @@ from .sequences import as_sequences
 
 
 def fit_model(
-    filter: AbstractFilter,
-    build: Callable[[Any], AbstractModel],
+    filter: AbstractFilter | AbstractTracker,
+    build: Callable[[Any], AbstractModel | MultiTargetModel],
     initial: Any,
     observations: Any,
     inputs: Any = None,
@@ -55,7 +58,7 @@ def fit_model(
     `vmap`, but has no derivative itself.
 
     Args:
-        filter: Any filter.
+        filter: Any filter; or a tracker, if `build` makes a `MultiTargetModel`.
         build: Makes the model from a pytree like `initial`, whose numbers may be traced.
         initial: Any pytree of real numbers and arrays, such as a dict.
         observations: As for `run_filter`; or a list of such sequences, of any lengths, that each
@@ -75,19 +78,28 @@ def fit_model(
         parameters.names, parameters.kinds, parameters.starts, strict=True
     ):
         check_start(kind, start, f"initial.{name}".replace(".[", "[").removesuffix("."))
-    model = check_model(build(parameters.tree(parameters.starts)), "build(initial)")
-    seed = check_call(filter, model, None, key)
+    whole = build(parameters.tree(parameters.starts))
+    if isinstance(filter, AbstractTracker):
+        check_tracker(filter, whole, "build(initial)")
+        model, seed = whole._single, None
+    else:
+        model = check_model(whole, "build(initial)")
+        seed = check_call(filter, model, None, key)
     data = as_sequences(observations, inputs, model, checks.count(skip, "skip", least=0), throw)
     dtype, places = data.observations.dtype, parameters.places()
     parameters = parameters.widened(dtype)
-    check_memory(sizes_of(filter, model).arrays, dtype.itemsize, max_bytes)
+    if isinstance(filter, AbstractTracker):
+        sizes = largest_arrays(filter, whole, data.observations.shape[1])
+    else:
+        sizes = sizes_of(filter, model).arrays
+    check_memory(sizes, dtype.itemsize, max_bytes)
     check_prior(model, dtype)
     limit = 300 + 100 * len(places) if max_steps is None else checks.count(max_steps, "max_steps")
 
     xp = jnp if checks.is_traced(parameters) else np
     origins = xp.concatenate([xp.ravel(x) for x in parameters.starts])[places].astype(dtype)
     # A random filter's values scatter more, so its curvature is measured further out.
-    span = np.array(2 if filter.is_random else 1.5, dtype)
+    span = np.array(1.5 if seed is None else 2, dtype)
     ground = Ground(origins, parameters.is_bounded(), span)  # type: ignore[arg-type]
     objective = Objective(filter, build, parameters, data, seed)
     survey = _solve(objective, model, ground, limit, progress)
@@ -99,6 +111,7 @@ def fit_model(
         raise FilterError(f"The fit cannot start from `initial`{which}. {fit.status.message}")
     if fit.status.ok:
         warn_of_run(survey.best.report.unresolved)
+        warn_if_crowded(None, survey.best.report.lacks, False)
         _warn_of(fit, limit)
     return fit
 

@@ -16,7 +16,7 @@ from .._checks import checks
 from .._xla.versions import Version, version_of
 from ..binding.factoring import given_noise
 from ..models.clutter import Cluttered
-from ..models.forms import Likelihood, NonAdditive
+from ..models.forms import Likelihood, NonAdditive, chance_at
 from ..models.independent_noise import IndependentNoise
 from ..models.state_space import AbstractModel
 from .parameters import Parameters
@@ -40,21 +40,23 @@ class Identity(NamedTuple):
 
 def _calls(build: Callable, parameters: Parameters, y: Array, u: PyTree) -> list:
     """The model's numbers, and what each of its functions returns."""
-    model = build(parameters.tree(parameters.starts))
+    whole = build(parameters.tree(parameters.starts))
+    model, settings = getattr(whole, "_single", whole), getattr(whole, "_settings", {})
     x, y = model.prior.means[0].astype(y.dtype), jnp.atleast_2d(y)[0]
 
     def of(form: Any) -> list:
         if isinstance(form, Likelihood):
             return [form.log_prob(y, x, u)]
         if isinstance(form, Cluttered):
-            return [form._chance(u, y), form._densities(y[None], u), of(form.observation)]
+            return [form._chance(u, x), form._densities(y[None], u), of(form.observation)]
         noise, duration = given_noise(form, u, "model"), getattr(form, "duration", None)
         v = [jnp.zeros(_dimension(noise), x.dtype)] if isinstance(form, NonAdditive) else []
         return [form.fn(x, *v, u), noise, duration(u) if callable(duration) else None]
 
     transition = getattr(model, "transition", None)
     found = [of(form) for mode in model._modes for form in (mode.dynamics, mode.observation)]
-    leaves = jax.tree.leaves([model, found, transition(u) if callable(transition) else None])
+    found.append([chance_at(setting, name, x, u) for name, setting in settings.items()])
+    leaves = jax.tree.leaves([whole, found, transition(u) if callable(transition) else None])
     return [leaf for leaf in leaves if eqx.is_array_like(leaf)]
 
 

@@ -1,7 +1,7 @@
 """The negative log-likelihood of a model's parameters, and its gradient."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,6 +17,8 @@ from ..binding.factoring import prepare
 from ..running.driver import drive
 from ..running.half_steps import init_step
 from ..running.interface import AbstractFilter
+from ..tracking.run import track
+from ..tracking.tracker import AbstractTracker
 from .parameters import Parameters
 from .sequences import Sequences
 
@@ -26,37 +28,48 @@ time, keeps no history, and gives each step's gradient, from which the Hessian i
 
 
 class Report(NamedTuple):
-    """The first fault and its sequence, and the first step that was left unresolved."""
+    """The first fault and its sequence, the first unresolved step, and what a tracker lacked."""
 
     status: Status
     sequence: Int[Array, ""]
     unresolved: Unresolved | None
+    lacks: tuple
 
 
 class Objective(eqx.Module):
-    filter: AbstractFilter
+    filter: AbstractFilter | AbstractTracker
     build: Callable
     parameters: Parameters
     data: Sequences
     seed: Seed | None
 
-    def _terms(self, point: Float[Array, " p"]) -> tuple[Float[Array, " t"], Report]:
-        ys, inputs, is_scored, is_first, owners = self.data
-        values = self.parameters.split(self.parameters.entries(point))
-        model, prior = prepare(self.build(self.parameters.tree(values)), ys.dtype)
+    def _run(self, model: Any) -> tuple[Float[Array, " t"], Status, Unresolved | None, tuple]:
+        """Each step's log-likelihood and status, and the rest of the report."""
+        rows, is_first = (*self.data[:2], None), self.data.is_first
+        if isinstance(self.filter, AbstractTracker):
+            _, (statuses, (scores, _, *lacks)) = track(
+                self.filter, model, None, rows, lambda state, now, _: (state.status, now), is_first
+            )
+            return scores, statuses, None, tuple(map(jnp.any, lacks))
+        model, prior = prepare(model, rows[0].dtype)
         totals, (scores, statuses) = drive(
             self.filter,
             model,
             init_step(self.filter, model, prior, self.seed),
-            (ys, inputs, None),
+            rows,
             self.seed,
             lambda now: (now.log_likelihood, now.after.status),
             is_first=is_first,
         )
+        return scores, statuses, totals.unresolved, ()
+
+    def _terms(self, point: Float[Array, " p"]) -> tuple[Float[Array, " t"], Report]:
+        values = self.parameters.split(self.parameters.entries(point))
+        scores, statuses, *rest = self._run(self.build(self.parameters.tree(values)))
         first = jnp.argmax(statuses.code != 0)
         status = jax.tree.map(lambda x: x[first], statuses)
-        report = Report(status, jnp.asarray(owners)[first], totals.unresolved)
-        return jnp.where(is_scored, -scores, 0), report
+        report = Report(status, jnp.asarray(self.data.owners)[first], *rest)  # type: ignore[arg-type]
+        return jnp.where(self.data.is_scored, -scores, 0), report
 
     def __call__(self, point: Float[Array, " p"]) -> Sample:
         if (forward := self._forward(point)) is not None:

@@ -1,4 +1,4 @@
-"""One target among false detections."""
+"""A sensor that misses targets, and gives false detections."""
 
 import math
 from typing import Any, ClassVar
@@ -10,24 +10,33 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._checks import checks
-from .forms import AbstractNoisyFunction, Additive, Likelihood, NonAdditive, as_setting, setting_at
+from .forms import (
+    AbstractNoisyFunction,
+    Additive,
+    Likelihood,
+    NonAdditive,
+    as_setting,
+    chance_at,
+    setting_at,
+)
 
 
 class Cluttered(eqx.Module):
-    """Scans of up to J detections, of which at most one is the target's. There is one target.
+    """Scans of up to J detections, of which at most one is each target's.
 
     Observations have shape (T, J, m), with rows of NaN in unused places, or are a list of scans of
-    any lengths. False detections are a Poisson process. A scan's likelihood is relative to that of
-    clutter alone: 1 − P + P Σⱼ p(yⱼ | x) / λ(yⱼ). So it cannot tune `clutter_density`.
+    any lengths. False detections are a Poisson process. For a filter, a scan's likelihood is
+    relative to that of clutter alone: 1 − P + P Σⱼ p(yⱼ | x) / λ(yⱼ). So only a tracker's can tune
+    `clutter_density`.
 
     Args:
         observation: How the target is seen: `Additive`, `NonAdditive` or `Likelihood`.
-        detection_probability: P: a number, or a function of u.
+        detection_probability: P: a number, or a function of u; for a tracker, also of (x, u).
         clutter_density: λ, the expected false detections per unit volume: a number, or a function
             of (y, u). Where it is 0, a detection is certainly the target's.
         region: A (low, high) pair for each entry of y, between which clutter falls. Modes need it
-            if their clutter differs. Without it, `simulate` lets a box follow the target, which
-            holds half of `max_detections`.
+            if their clutter differs, and many targets to be simulated or to learn λ. Without it,
+            `simulate` lets a box follow one target, which holds half of `max_detections`.
         max_detections: For `simulate`: J. By default 32, or what a known `region` needs.
     """
 
@@ -78,9 +87,9 @@ class Cluttered(eqx.Module):
                 f"`max_detections` is {max_detections}, but the clutter in `region` needs {needed}."
             )
 
-    def _chance(self, u: PyTree, like: Array) -> Float[Array, ""]:
-        chance = setting_at(self.detection_probability, "detection_probability", like.dtype, u)
-        return jnp.asarray(checks.dusted(chance))
+    def _chance(self, u: PyTree, x: Array) -> Float[Array, ""]:
+        """With one target, `x` gives only the dtype."""
+        return chance_at(self.detection_probability, "detection_probability", x, u)
 
     def _densities(self, ys: Float[Array, "j m"], u: PyTree) -> Float[Array, " j"]:
         density = self.clutter_density

@@ -1,5 +1,6 @@
 """The forms that dynamics and observations can take."""
 
+import inspect
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
@@ -72,6 +73,30 @@ def setting_at(setting: Any, name: str, dtype: DTypeLike, *arguments: Any) -> Fl
     if value.size != 1:
         raise ValueError(f"`{name}` must return one number; got shape {value.shape}.")
     return value.reshape(())
+
+
+def takes_state(setting: Any) -> bool:
+    """Whether it is a function that needs (x, u), and cannot do with u alone."""
+    setting, given, named = inspect.unwrap(setting), [None], {}
+    if isinstance(setting, jax.tree_util.Partial):
+        # JAX hides a `functools.partial` in a wrapper that has no signature.
+        given, named = [*setting.args, None], setting.keywords
+        setting = getattr(setting.func, "fun", setting.func)
+    try:
+        signature = inspect.signature(setting)
+    except (TypeError, ValueError):
+        return False
+    try:
+        signature.bind(*given, **named)
+    except TypeError:
+        return True
+    return False
+
+
+def chance_at(setting: Any, name: str, x: Array, u: Any) -> Float[Array, ""]:
+    """A probability that is a number, a function of u or a function of (x, u)."""
+    arguments = (x, u) if takes_state(setting) else (u,)
+    return jnp.asarray(checks.dusted(setting_at(setting, name, x.dtype, *arguments)))
 
 
 def at_each_point(fn: Callable, points: Float[Array, "d n"], name: str) -> Float[Array, " n"]:

@@ -10,7 +10,7 @@ from .._xla.calls import Lean
 from .._xla.versions import Version, version_of
 from ..densities.gaussian_mixture import GaussianMixture
 from .clutter import Cluttered
-from .forms import AbstractNoisyFunction, Additive, Likelihood, NonAdditive
+from .forms import AbstractNoisyFunction, Additive, Likelihood, NonAdditive, takes_state
 
 F = TypeVar("F")
 Observation = Additive | NonAdditive | Likelihood | Cluttered
@@ -101,6 +101,18 @@ def functions_of(form: Any) -> list:
 def check_parts(prior: Any, dynamics: Any, observation: Any, index: str = "") -> None:
     """`index` names a mode in the messages."""
     checks.instance(prior, GaussianMixture, "prior", "a GaussianMixture, such as gm.gaussian(m, P)")
+    check_forms(prior, dynamics, observation, "prior", index)
+    if isinstance(observation, Cluttered) and takes_state(observation.detection_probability):
+        raise TypeError(
+            "With one target, `detection_probability` must be a number or a function of u alone. "
+            "Only a gm.MultiTargetModel takes a function of (x, u)."
+        )
+
+
+def check_forms(
+    prior: GaussianMixture, dynamics: Any, observation: Any, source: str, index: str = ""
+) -> None:
+    """`source` is what the user calls `prior`."""
     name = f"dynamics{index}"
     checks.instance(
         dynamics, AbstractNoisyFunction, name, "gm.Additive, gm.NonAdditive or gm.Continuous"
@@ -115,16 +127,19 @@ def check_parts(prior: Any, dynamics: Any, observation: Any, index: str = "") ->
     checks.indices(dynamics.angles, f"{name}.angles", dimension)
     if not set(prior.angles) <= set(dynamics.angles):
         raise ValueError(
-            f"`prior` has the angles {prior.angles}, but `{name}` has {dynamics.angles}. The "
+            f"`{source}` has the angles {prior.angles}, but `{name}` has {dynamics.angles}. The "
             "dynamics must list every angle of the state."
         )
     if dynamics._size not in (None, dimension):
         noise = "noise" if isinstance(dynamics, Additive) else "diffusion"
         raise ValueError(
-            f"The `{noise}` of `{name}` has dimension {dynamics._size}, but `prior` has dimension "
-            f"{dimension}. For noise that enters through a matrix, use gm.NonAdditive."
+            f"The `{noise}` of `{name}` has dimension {dynamics._size}, but `{source}` has "
+            f"dimension {dimension}. For noise that enters through a matrix, use gm.NonAdditive."
         )
 
 
 def check_model(model: Any, name: str = "model") -> AbstractModel:
-    return checks.instance(model, AbstractModel, name, "a StateSpaceModel or a SwitchingModel")
+    kinds = "a StateSpaceModel or a SwitchingModel"
+    if hasattr(model, "birth"):
+        raise TypeError(f"`{name}` must be {kinds}. Many targets need gm.run_tracker and gm.PMB.")
+    return checks.instance(model, AbstractModel, name, kinds)

@@ -1,6 +1,7 @@
 """Standard problems, shared by the demo, the tests and the benchmarks."""
 
 from .aircraft import turning_aircraft
+from .crossing import crossing_targets
 from .growth import growth_model
 from .localization import range_localization
 from .lorenz import lorenz63, lorenz96, observed_lorenz63, observed_lorenz96
@@ -20,6 +21,7 @@ from .volatility import switching_volatility
 
 __all__ = [
     "bearings_only",
+    "crossing_targets",
     "cubic_measurement",
     "cubic_sensor",
     "distance_measurement",

@@ -11,8 +11,10 @@ from ..densities.gaussian_mixture import gaussian
 from ..models.forms import Additive
 from ..models.state_space import StateSpaceModel
 
+WHITE_ACCELERATION = np.kron([[1 / 3, 1 / 2], [1 / 2, 1]], np.eye(2))
 
-def _coast(state: Float[Array, "4"], _: Array) -> Float[Array, "4"]:
+
+def coast(state: Float[Array, "4"], _: Array) -> Float[Array, "4"]:
     x, y, vx, vy = state
     return jnp.stack([x + vx, y + vy, vx, vy])
 
@@ -36,10 +38,9 @@ def _model(
     dtype: DTypeLike,
     angles: tuple[int, ...] = (),
 ) -> StateSpaceModel:
-    white_acceleration = np.kron([[1 / 3, 1 / 2], [1 / 2, 1]], np.eye(2))
     return StateSpaceModel(
         gaussian(jnp.array(mean, dtype), jnp.diag(jnp.array(stds, dtype) ** 2)),
-        Additive(_coast, jnp.asarray(intensity * white_acceleration, dtype)),
+        Additive(coast, jnp.asarray(intensity * WHITE_ACCELERATION, dtype)),
         Additive(sensor, jnp.full((1, 1), sensor_std**2, dtype), angles),
     )
 

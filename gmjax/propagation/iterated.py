@@ -91,7 +91,8 @@ class Iterated(AbstractRule):
     ) -> Fit | None:
         if fn.sighting is None or fn.sighting.y is None:
             return None
-        y = la.lift(jnp.where(fn.sighting.observed, fn.sighting.y, 0), means.ndim) - noise_means
+        y, observed = (la.lift(x, means.ndim) for x in (fn.sighting.y, fn.sighting.observed))
+        y = jnp.where(observed, y, 0) - noise_means
         n, dtype = len(means), means.dtype
         batch = jnp.broadcast_shapes(means.shape[1:], factors.shape[2:], y.shape[1:])
         zeros = jnp.zeros((n, *batch), dtype)
@@ -106,9 +107,18 @@ class Iterated(AbstractRule):
             is_settled = carry[0].is_settled
             return loops.cond(is_settled, lambda: carry, lambda: improve(carry[0])), None
 
-        start = _Guess(zeros, identity, noise, zeros, zeros[0], jnp.zeros((), bool))
+        centre, width = self._start(fn, means, factors, y)
+        start = _Guess(
+            zeros + centre, width * identity, noise, zeros, zeros[0], jnp.zeros((), bool)
+        )
         blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank)
         return loops.scan(step, (start, blank), length=self.max_steps)[0][1]
+
+    def _start(
+        self, fn: AbstractStep, means: Array, factors: Array, y: Array
+    ) -> tuple[Float[Array, "n *b"] | float, float]:
+        """The centre and the width of the first guess, in the prior's whitened coordinates."""
+        return 0.0, 1.0
 
     def _improve(
         self, fn: AbstractStep, means: Array, factors: Array, y: Array, added: Array, guess: _Guess

@@ -126,16 +126,21 @@ def run_filter(
 
 
 def checked_data(
-    model: AbstractModel, ys: Any, inputs: Any, dtype: DTypeLike, throw: bool
+    model: AbstractModel,
+    ys: Any,
+    inputs: Any,
+    dtype: DTypeLike,
+    throw: bool,
+    name: str = "observations",
 ) -> tuple[Float[Array, "t *j m"], PyTree]:
     """The rows of `as_rows` and their inputs, in the working precision."""
     if throw and not checks.is_traced(ys) and np.isinf(ys).any():
         raise ValueError(
-            f"`observations` holds an infinite value at step {np.argwhere(np.isinf(ys))[0, 0]}. "
+            f"`{name}` holds an infinite value at step {np.argwhere(np.isinf(ys))[0, 0]}. "
             "Use NaN for an entry that was not observed."
         )
     inputs = as_inputs(inputs, "inputs", dtype, ys.shape[0])
-    return for_model(model, ys, inputs, dtype, "observations", throw), inputs
+    return for_model(model, ys, inputs, dtype, name, throw), inputs
 
 
 def row_of(now: Moment, save: str) -> dict[str, Any]:

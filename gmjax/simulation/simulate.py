@@ -18,27 +18,38 @@ from ..binding.inputs import as_inputs
 from ..binding.modes import for_each_mode
 from ..binding.resolution import check_prior
 from ..models.clutter import Cluttered
+from ..models.multi_target import MultiTargetModel
 from ..models.state_space import AbstractModel, StateSpaceModel, check_model
 from ..models.switching import SwitchingModel
 from .scans import draw_scan
+from .scenes import places_for, simulate_scene
 
 
 def simulate(
-    model: AbstractModel,
+    model: AbstractModel | MultiTargetModel,
     num_steps: int,
     *,
     key: PRNGKeyArray,
     inputs: Any = None,
     return_modes: bool = False,
     max_bytes: float | None = None,
+    max_targets: int | None = None,
 ) -> tuple[Array, ...]:
     """Draw x₀ from the prior, and return the states x₁ … x_T and their observations.
 
     Row t of both is made with `inputs[t]`. An observation whose inputs are NaN comes out as NaN,
     which the filters read as missing. With `return_modes`, the modes of a `SwitchingModel` come
     third, as integers of shape (T,). `max_bytes` is as for `run_filter`.
+
+    For a `MultiTargetModel` the states have shape (T, `max_targets`, d). A target keeps its place,
+    which is NaN before and after. By default there is room for all, or 32 if a rate or the survival
+    is traced or a function. A scan has that many places more than the Cluttered's `max_detections`.
     """
-    if check_model(model)._has_likelihood:
+    scene = model if isinstance(model, MultiTargetModel) else None
+    if scene is None and max_targets is not None:
+        raise ValueError("`max_targets` needs a MultiTargetModel.")
+    model = check_model(model if scene is None else scene._single)
+    if model._has_likelihood:
         raise TypeError(
             "`model` has a Likelihood as its observation, which cannot be drawn from. "
             "Simulate a model with an Additive or NonAdditive observation."
@@ -47,15 +58,22 @@ def simulate(
         raise ValueError("`return_modes` needs a SwitchingModel.")
     num_steps = checks.count(num_steps, "num_steps", least=0)
     inputs = as_inputs(inputs, "inputs", model.prior.means.dtype, num_steps)
-    row = max(model._dimension, _longest_scan(model))
+    size = 1 if scene is None else places_for(scene, num_steps, max_targets)
+    row = max(size * model._dimension, _longest_scan(model))
     sizes = {f"Simulating {num_steps:,} steps": num_steps * row}
     check_memory(sizes, model.prior.means.dtype.itemsize, max_bytes)
     check_prior(model, model.prior.means.dtype)
-    # A stream of its own, so that a filter given the same key does not redraw the true noise.
-    seed = derive(as_seed(key), 2**31)
+    seed = truth_seed(key)
     # Unused rows of a scan, and entries whose inputs are missing, are NaN on purpose.
     with jax.debug_nans(False) if jax.debug_nans.value else contextlib.nullcontext():
+        if scene is not None:
+            return simulate_scene(scene, num_steps, size, seed, inputs)
         return _simulate(model, num_steps, seed, inputs)[: 2 + return_modes]
+
+
+def truth_seed(key: PRNGKeyArray) -> Seed:
+    """A stream of its own, so that a filter given the same key does not redraw the true noise."""
+    return derive(as_seed(key), 2**31)
 
 
 def _longest_scan(model: AbstractModel) -> int:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-VERSION = 2
+VERSION = 3
 """The newest that can be read. A file gets the oldest version that can hold it."""
 
 

@@ -12,10 +12,19 @@ _DENSITIES = {
     "RootMixture": {"amplitudes": "k", "means": "k", "variances": "k"},
     "GaussianState": {"log_weights": "k", "means": "dk", "factors": "ddk"},
     "ParticleState": {"log_weights": "k", "means": "dk", "factors": "d01"},
+    "TrackerState": {
+        "log_weights": "k",
+        "means": "dk",
+        "factors": "ddk",
+        "labels": "k",
+        "undetected_log_weights": "u",
+        "undetected_means": "du",
+        "undetected_factors": "ddu",
+    },
 }
 """The last axes of each array of each kind. Those before them are the stack's."""
 
-_COUNTERS = ("fault", "fault_step", "step", "calls")
+_COUNTERS = ("fault", "fault_step", "step", "calls", "next_label", "labels")
 
 
 def _is_index(value: Any, stop: int) -> bool:
@@ -30,7 +39,9 @@ def flaw(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> str | None:
     lead = next(iter(layout))
     stack, dtype = arrays[lead].shape[:-1], arrays[lead].dtype
     if is_state := lead == "log_weights":
-        layout |= dict.fromkeys({*_COUNTERS, *arrays.keys() & {"error_estimate"}}, "")
+        own_counter = "next_label" if "labels" in layout else "calls"
+        numbers = {*_COUNTERS[:3], own_counter, *arrays.keys() & {"error_estimate"}}
+        layout |= dict.fromkeys(numbers, "")
     for name, axes in layout.items():
         array = arrays[name]
         own = dict(zip(axes[::-1], array.shape[::-1], strict=False))

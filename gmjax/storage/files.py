@@ -1,4 +1,4 @@
-"""Saving and loading mixtures and filter states. docs/studies.md gives the format."""
+"""Saving and loading mixtures and states. docs/studies.md gives the format."""
 
 import dataclasses
 import os
@@ -18,10 +18,11 @@ from ..densities.dirac_mixture import DiracMixture, Particles
 from ..densities.gaussian_mixture import GaussianMixture
 from ..densities.root_mixture import RootMixture
 from ..running.state import FilterState
-from . import archive
+from ..tracking.state import TrackerState
+from . import archive, trackers
 from .consistency import flaw
 
-Stored = GaussianMixture | DiracMixture | RootMixture | FilterState
+Stored = GaussianMixture | DiracMixture | RootMixture | FilterState | TrackerState
 
 
 def _kinds(*classes: type) -> Iterator[tuple[str, type]]:
@@ -38,8 +39,11 @@ def _array_names(cls: Any) -> list[str]:
 
 
 def save(path: str | os.PathLike, value: Stored) -> None:
-    """Write a mixture or a filter state, or a stack of them, to one file, replacing any there."""
-    checks.instance(value, Stored, "value", "a mixture or a filter state")
+    """Write a mixture, a filter's or tracker's state, or a stack of them, replacing any file."""
+    checks.instance(value, Stored, "value", "a mixture or a filter state, or a tracker's")
+    if isinstance(value, TrackerState):
+        header, fields = trackers.flattened(value)
+        return archive.write(Path(path), header, jax.tree.map(np.asarray, fields), 3)
     source: Any = value._belief if isinstance(value, FilterState) else value
     if isinstance(source, Components) and "_stored_as" not in vars(type(source)):
         raise ValueError("An AuxiliaryFilter's state can be saved after `update`, not before.")
@@ -67,9 +71,11 @@ def load(path: str | os.PathLike) -> Stored:
     if any(x.dtype != jax.dtypes.canonicalize_dtype(x.dtype) for x in stored.values()):
         raise archive.StorageError(f"{path} holds float64. Switch on jax_enable_x64 to load it.")
     try:
-        cls: Any = dict(_kinds(AbstractMixture, RootMixture, Components))[header["kind"]]
         if (wrong := flaw(header, stored)) is not None:
             raise archive.StorageError(f"{path} is damaged: {wrong}.")
+        if header["kind"] == "TrackerState":
+            return trackers.restored(header, stored)
+        cls: Any = dict(_kinds(AbstractMixture, RootMixture, Components))[header["kind"]]
         arrays = jax.tree.map(jnp.asarray, stored)
         fields = {name: arrays[name] for name in _array_names(cls)}
         if cls is not RootMixture:

@@ -16,7 +16,7 @@ from .._xla.versions import Version
 from ..storage import archive
 from ..storage.archive import StorageError
 from .probes import Probes
-from .results import Comparison, StudyResult, from_table
+from .results import Comparison, StudyResult, TrackingResult, from_table
 
 
 def describe(value: Any, name: str) -> Iterator[tuple[str, str]]:
@@ -54,6 +54,7 @@ class Checkpoint:
     names: list[str] | None
     settings: dict[str, str]
     probes: Probes
+    has_trackers: bool
 
     @functools.cached_property
     def _taken(self) -> dict[str, np.ndarray]:
@@ -89,7 +90,10 @@ class Checkpoint:
             "settings": self.settings,
         }
         arrays = {"table": table, **self._taken}
-        archive.write(self.folder / f"runs-{first:010}.npz", header, arrays)
+        # A release that knows no trackers must refuse their table.
+        header |= {"trackers": True} if self.has_trackers else {}
+        version = 3 if self.has_trackers else 1
+        archive.write(self.folder / f"runs-{first:010}.npz", header, arrays, version)
 
 
 def _batches(folder: Path) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
@@ -107,11 +111,12 @@ def _batches(folder: Path) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarra
         yield header, arrays
 
 
-def load_study(folder: str | os.PathLike) -> StudyResult | Comparison:
+def load_study(folder: str | os.PathLike) -> StudyResult | TrackingResult | Comparison:
     """The runs that a study has finished so far, from its `checkpoint` folder."""
     batches = list(_batches(Path(folder)))
     if not batches:
         raise StorageError(f"{folder} holds no finished runs.")
+    header, table = batches[0][0], np.concatenate([arrays["table"] for _, arrays in batches])
     return from_table(
-        batches[0][0]["names"], np.concatenate([arrays["table"] for _, arrays in batches])
+        header["names"], table, TrackingResult if "trackers" in header else StudyResult
     )

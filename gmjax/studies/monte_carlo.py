@@ -1,104 +1,46 @@
 """Monte-Carlo studies: simulate many runs, filter them, and keep each run's metrics."""
 
+import dataclasses
 import functools
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ParamSpec
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray
 from tqdm import tqdm
 
 from .._checks import checks
 from .._checks.limits import check_memory
-from .._checks.status import Fault
 from .._xla.random import as_seed
-from ..binding.factoring import prepare
-from ..binding.inputs import as_inputs
-from ..binding.resolution import check_prior
-from ..densities.components import Components
-from ..densities.either import to_density
-from ..models.clutter import in_order
-from ..models.state_space import AbstractModel, check_model
-from ..running.driver import drive
-from ..running.half_steps import init_step
+from ..models.multi_target import MultiTargetModel
+from ..models.state_space import AbstractModel
 from ..running.interface import AbstractFilter
 from ..running.simplifying import simplified
-from ..running.validation import check_call, sizes_of
-from ..simulation.simulate import simulate
-from ..smoothers.passes import backward
-from ..smoothers.run import recorded, smoothing_sizes
 from ..storage.archive import StorageError
-from . import metrics
+from ..tracking.tracker import AbstractTracker
 from .checkpoint import Checkpoint, describe
-from .probes import Probes
+from .filter_study import FilterStudy
 from .results import from_table
+from .scene_study import SceneStudy
 
 P = ParamSpec("P")
 
 
-class _Study(eqx.Module):
-    filters: tuple[AbstractFilter, ...]
-    model: AbstractModel
-    truth: AbstractModel
-    inputs: PyTree
-    key: Array
-    num_steps: int = eqx.field(static=True)
-    key_kind: str = eqx.field(static=True)
-    smooth: bool = eqx.field(static=True)
-
-    def run(self, index: Int[Array, ""]) -> Float[Array, "filters 5"]:
-        key = jax.random.fold_in(jax.random.wrap_key_data(self.key, impl=self.key_kind), index)
-        states, observations = simulate(self.truth, self.num_steps, key=key, inputs=self.inputs)
-        dtype = self.model.prior.means.dtype
-        observations = in_order(observations) if self.model._has_clutter else observations
-        data = observations.astype(dtype), self.inputs, states.astype(dtype)
-        return jnp.stack(
-            [self._score(f, data, as_seed(key) if f.is_random else None) for f in self.filters]
-        )
-
-    def _score(self, filter: AbstractFilter, data: tuple, seed: Array | None) -> Float[Array, "5"]:
-        observations, inputs, states = data
-        if self.smooth:
-            run = recorded(filter, self.model, observations, inputs, seed, "last")
-            scores, _, status = backward(run, _metrics, states)
-        else:
-            model, prior = prepare(self.model, states.dtype)
-            # Each density is scored and dropped, so that no history of particles is kept.
-            (state, *_), scores = drive(
-                filter,
-                model,
-                init_step(filter, model, prior, seed),
-                data,
-                seed,
-                lambda now: _metrics(now.after._belief, now.extra),
-            )
-            status = state.status
-        is_lost = ~jnp.all(jnp.isfinite(states), 1)
-        step = jnp.argmax(is_lost)
-        is_first = jnp.any(is_lost) & (status.ok | (status.step < 0) | (step <= status.step))
-        code = jnp.where(is_first, Fault.TRUTH_NOT_FINITE, status.code)
-        fault = jnp.stack([code, jnp.where(is_first, step, status.step)]).astype(states.dtype)
-        return jnp.concatenate([jnp.where(code == 0, jnp.mean(scores, 0), jnp.nan), fault])
-
-
-def _metrics(belief: Components, x: Float[Array, " d"]) -> Float[Array, "3"]:
-    density = to_density(belief)
-    return jnp.stack([metric(density, x) for metric in (metrics.mse, metrics.lpe, metrics.nees)])
+Study = FilterStudy | SceneStudy
 
 
 @eqx.filter_jit
-def _batch(study: _Study, indices: Any, mesh: Mesh, vectorize: bool) -> Array:
+def _batch(study: Study, indices: Any, mesh: Mesh, vectorize: bool) -> Array:
     arrays, fixed = eqx.partition(study, eqx.is_array)
 
-    def on_one_device(arrays: _Study, indices: Array) -> Array:
+    def on_one_device(arrays: Study, indices: Array) -> Array:
         run = eqx.combine(arrays, fixed).run
         return jax.vmap(run)(indices) if vectorize else lax.map(run, indices)
 
@@ -126,14 +68,14 @@ def _outside_any_mesh(fn: Callable[P, Any]) -> Callable[P, Any]:
 
 @_outside_any_mesh
 def monte_carlo(
-    filter: AbstractFilter | Mapping[str, AbstractFilter],
-    model: AbstractModel,
+    filter: AbstractFilter | AbstractTracker | Mapping[str, AbstractFilter | AbstractTracker],
+    model: AbstractModel | MultiTargetModel,
     num_runs: int = 100,
     num_steps: int = 100,
     *,
     key: PRNGKeyArray,
     inputs: Any = None,
-    truth: AbstractModel | None = None,
+    truth: AbstractModel | MultiTargetModel | None = None,
     smooth: bool = False,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
@@ -141,6 +83,10 @@ def monte_carlo(
     checkpoint: str | os.PathLike | None = None,
     progress: bool = True,
     max_bytes: float | None = None,
+    cutoff: float | None = None,
+    indices: Sequence[int] | None = None,
+    threshold: float | None = None,
+    max_targets: int | None = None,
 ) -> Any:
     """Simulate and filter many runs. A run that fails is counted, and does not stop the others.
 
@@ -148,7 +94,7 @@ def monte_carlo(
 
     Args:
         filter: A filter, for a `StudyResult`; or a dict of them, for a dict of results on the same
-            runs. Either prints as a table.
+            runs. Either prints as a table. For a `MultiTargetModel` they are trackers.
         model: What the filter assumes.
         num_runs: How many runs.
         num_steps: How many steps in each.
@@ -164,6 +110,11 @@ def monte_carlo(
         checkpoint: A folder in which finished batches are kept, and from which the study resumes.
         progress: Whether to show a progress bar.
         max_bytes: As for `run_filter`, for one run.
+        cutoff: Of the GOSPA, of order 2, by which trackers are scored. Without it, targets are
+            compared as the sensor sees them, in standard deviations of its noise, up to 10.
+        indices: The coordinates that are compared, given a `cutoff`; by default all.
+        threshold: The existence above which a track is reported; by default 0.5.
+        max_targets: As for `simulate`.
     """
     names = list(filter) if isinstance(filter, Mapping) else None
     filters = tuple(filter.values()) if isinstance(filter, Mapping) else (filter,)
@@ -171,12 +122,34 @@ def monte_carlo(
         raise ValueError(
             "`filter` must be a filter, or a dict from names to filters that is not empty."
         )
-    study = _make_study(
-        filters, model, model if truth is None else truth, inputs, key, num_steps, smooth
+    as_seed(key)
+    setting = (
+        model,
+        model if truth is None else truth,
+        inputs,
+        key,
+        checks.count(num_steps, "num_steps"),
     )
+    scoring = {
+        "cutoff": cutoff,
+        "indices": indices,
+        "threshold": threshold,
+        "max_targets": max_targets,
+    }
+    scoring = {name: value for name, value in scoring.items() if value is not None}
+    study: Any
+    if isinstance(model, MultiTargetModel):
+        if smooth:
+            raise ValueError("Trackers have no smoother, so `smooth` must be False.")
+        study = SceneStudy.of(filters, *setting, **scoring)  # type: ignore[arg-type]
+    elif scoring:
+        raise ValueError(f"`{next(iter(scoring))}` needs a MultiTargetModel.")
+    else:
+        study = FilterStudy.of(filters, *setting, smooth)  # type: ignore[arg-type]
+    # NumPy arrays belong to no device or mesh, so every process can pass its own copy.
+    study = jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, study)
     for each in filters:
-        sizes = smoothing_sizes(each, model, num_steps) if smooth else sizes_of(each, model)
-        check_memory(sizes.arrays, model.prior.means.dtype.itemsize, max_bytes)
+        check_memory(study.largest_arrays(each), study.dtype.itemsize, max_bytes)
     num_runs = checks.count(num_runs, "num_runs")
     devices = (
         np.array(jax.devices())
@@ -191,7 +164,9 @@ def monte_carlo(
     )
     size = -(-min(size, num_runs) // mesh.size) * mesh.size
 
-    table = np.zeros((num_runs, len(filters), 5), model.prior.means.dtype)
+    table = np.zeros(
+        (num_runs, len(filters), len(dataclasses.fields(study.result)) + 1), study.dtype
+    )
     store, done = None, 0
     if checkpoint is not None:
         store = _open_checkpoint(Path(checkpoint), names, study)
@@ -203,63 +178,23 @@ def monte_carlo(
     ) as bar:
         for first in range(done, num_runs, size):
             # A short last batch repeats its last run, so that nothing is compiled anew.
-            indices = np.minimum(np.arange(first, first + size, dtype=np.int32), num_runs - 1)
-            rows = _batch(study, indices, mesh, not on_cpu if vectorize is None else vectorize)
+            runs = np.minimum(np.arange(first, first + size, dtype=np.int32), num_runs - 1)
+            rows = _batch(study, runs, mesh, not on_cpu if vectorize is None else vectorize)
             table[first : first + size] = np.asarray(rows)[: num_runs - first]
             if store is not None and is_leader:
                 store.add(first, table[first : first + size])
             bar.update(min(size, num_runs - first))
-    return from_table(names, table)
+    return from_table(names, table, study.result)
 
 
-def _make_study(
-    filters: tuple,
-    model: AbstractModel,
-    truth: AbstractModel,
-    inputs: Any,
-    key: PRNGKeyArray,
-    num_steps: int,
-    smooth: bool,
-) -> _Study:
-    for filter in filters:
-        check_call(filter, model, None, key)
-    as_seed(key)
-    if check_model(truth, "truth")._has_clutter != model._has_clutter:
-        raise ValueError(
-            "Either both `truth` and `model` have a Cluttered observation, or neither."
-        )
-    if truth._has_likelihood:
-        raise TypeError(
-            "A Likelihood cannot be simulated. Pass a `truth` whose observation can be."
-        )
-    dimension = model.prior.means.shape[-1]
-    checks.shape(truth.prior.means, ("K", dimension), "truth.prior.means", " to match `model`")
-    num_steps = checks.count(num_steps, "num_steps")
-    inputs = as_inputs(inputs, "inputs", model.prior.means.dtype, num_steps)
-    check_prior(model, model.prior.means.dtype)
-    study = _Study(
-        filters,
-        model,
-        truth,
-        inputs,
-        jax.random.key_data(key),
-        num_steps,
-        str(jax.random.key_impl(key)),
-        bool(smooth),
-    )
-    # NumPy arrays belong to no device or mesh, so every process can pass its own copy.
-    return jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, study)
-
-
-def _open_checkpoint(folder: Path, names: list[str] | None, study: _Study) -> Checkpoint:
-    probes = Probes(study.filters, study.model, study.truth, study.inputs, study.num_steps)
+def _open_checkpoint(folder: Path, names: list[str] | None, study: Study) -> Checkpoint:
     parts = {name: part for name, part in vars(study).items() if name != "smooth"}
     settings = {
         "names": repr(names),
-        "smooth": repr(study.smooth),
+        "smooth": repr(getattr(study, "smooth", False)),
         **dict(describe(parts, "study")),
     }
-    return Checkpoint(folder, names, settings, probes)
+    return Checkpoint(folder, names, settings, study.probes(), isinstance(study, SceneStudy))
 
 
 def _restore(store: Checkpoint, table: np.ndarray) -> tuple[np.ndarray, int]:

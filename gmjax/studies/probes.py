@@ -14,7 +14,7 @@ from ..binding.bind import dynamics_at, observation_at
 from ..binding.step import AbstractStep
 from ..densities.separable import Separable
 from ..models.clutter import Cluttered
-from ..models.forms import Likelihood, at_each_point
+from ..models.forms import Likelihood, at_each_point, chance_at
 from ..models.state_space import AbstractModel
 from ..models.switching import SwitchingModel
 from ..running.interface import AbstractFilter
@@ -23,13 +23,17 @@ from ..splitting.rho import FunctionRho
 
 
 class Probes(eqx.Module):
-    """Two kinds, whose arrays docs/studies.md lists. The oldest files hold only the first."""
+    """Two kinds, whose arrays docs/studies.md lists. The oldest files hold only the first.
+
+    For many targets, the models are of one, and `settings` are what those lack.
+    """
 
     filters: Sequence[AbstractFilter]
     model: AbstractModel
     truth: AbstractModel
     inputs: PyTree
     num_steps: int = eqx.field(static=True)
+    settings: Sequence[dict[str, Any]] = ()
 
     def _short_run(self) -> np.ndarray:
         # Chaotic models would magnify rounding, so only a few steps are compared.
@@ -116,6 +120,8 @@ def _values(probes: Probes, rows: Any, states: Any, observations: Any) -> Float[
                     values.append(at_each_point(fn, x[:, None], "The `log_prob` of `observation`"))
             else:
                 values += _responses(observation_at(model, u, x.dtype), x)
+        for settings in probes.settings:
+            values += [chance_at(setting, name, x, u) for name, setting in settings.items()]
         spread = probes.model.prior.covariances[0] + 1e-2 * jnp.eye(len(x), dtype=x.dtype)
         for scale in (1e-4, 1e-2, 1, 100):
             values += [rho.fn(u, x, scale * spread) for rho in rhos]

@@ -30,7 +30,7 @@ def misfit(joint: Joint, y: Float[Array, " m"], observed: Bool[Array, " m"]) -> 
 
 
 def correct(
-    joint: Joint, y: Float[Array, " m"], observed: Bool[Array, " m"], square: bool = True
+    joint: Joint, y: Float[Array, "m *#b"], observed: Bool[Array, " m"], square: bool = True
 ) -> Components:
     """Each component's posterior, with the log weights of `weigh`. `square` is for `condition`."""
     state = joint.state
@@ -42,14 +42,16 @@ def correct(
 
 
 def _innovation(
-    joint: Joint, y: Float[Array, " m"], observed: Bool[Array, " m"]
+    joint: Joint, y: Float[Array, "m *#b"], observed: Bool[Array, " m"]
 ) -> tuple[Float[Array, "n k *b"], Float[Array, "n *b"], Bool[Array, " n"], Float[Array, "*b"]]:
     """The outputs' factor, their residual, which are observed, and the log weights so far.
 
     Missing entries have zero rows in `joint`. Many independent sensors are replaced by a few.
     """
     (mean, slope, bends), log_weights = joint.output, joint.state.log_weights
-    residual = wrap(la.lift(jnp.where(observed, y, 0), mean.ndim) - mean, joint.angles)
+    residual = wrap(
+        jnp.where(la.lift(observed, mean.ndim), la.lift(y, mean.ndim), 0) - mean, joint.angles
+    )
     count = slope.shape[1] + bends.shape[1] + 1
     if joint.scales is None or len(y) <= count:
         return joint.output_factor, residual, observed, log_weights

@@ -1,0 +1,1 @@
+"""Many targets: births, association, and the trackers."""

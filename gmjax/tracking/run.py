@@ -1,0 +1,178 @@
+"""Tracking a whole sequence of scans."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._checks import checks
+from .._checks.accuracy import AccuracyWarning
+from .._checks.limits import check_memory
+from .._checks.precision import warn_when
+from .._checks.status import spoil, throw_if_failed
+from .._linalg import linalg as la
+from .._xla.loops import either
+from .._xla.meshes import jit_on_mesh
+from .._xla.scanning import over_time
+from ..binding.observations import as_rows
+from ..binding.scene import Scene
+from ..densities.gaussian_mixture import cast
+from ..models.multi_target import MultiTargetModel
+from ..running.run import checked_data
+from .state import TrackerResult, TrackerState
+from .step import Report, start, step
+from .tracker import AbstractTracker
+
+T = TypeVar("T")
+
+_LACKS_SLOTS = (
+    "More tracks were needed than there are slots, so only the likeliest were kept, and targets "
+    "may be missing. Raise `max_tracks`, or a PHD's `num_components`. The result's `crowded` and "
+    "`dropped` say when, and how much."
+)
+_LACKS_CANDIDATES = (
+    "Tracks had more likely detections than `max_candidates`, so some were left to begin tracks of "
+    "their own. Raise it. The result's `crowded` says when."
+)
+
+
+def check_tracker(tracker: Any, model: Any, name: str = "model") -> None:
+    checks.instance(tracker, AbstractTracker, "tracker", "a tracker, such as gm.PMB()")
+    tracker._num_tracks(checks.instance(model, MultiTargetModel, name, "a MultiTargetModel"))
+
+
+def largest_arrays(tracker: AbstractTracker, model: MultiTargetModel, count: int) -> dict[str, int]:
+    """For scans of up to `count` detections."""
+    size, births, d = (
+        tracker._num_tracks(model),
+        tracker._num_undetected(model),
+        model._single._dimension,
+    )
+    pairs = size * min(tracker.max_candidates, count)
+    return {
+        f"The {pairs:,} pairs of a track and a detection": pairs * d * tracker.rule._num_points(d),
+        f"Setting {count:,} detections against {births:,} births": count * births * d * (d + 1),
+    }
+
+
+def _check_state(state: Any, tracker: AbstractTracker, model: MultiTargetModel) -> None:
+    checks.instance(state, TrackerState, "state", "the `final_state` of a tracker's result")
+    if state.step.ndim:
+        raise ValueError("`state` is a batch of states. Use jax.vmap to step it.")
+    slots, single = state._tracks.slots, model._single
+    pairs = {
+        "the tracker": (state._tracker, type(tracker).__name__),
+        "the dimension": (slots.dimension, single._dimension),
+        "the angles": (slots.angles, single._angles),
+        "the number of slots for tracks": (len(slots.log_weights), tracker._num_tracks(model)),
+        "the number of undetected components": (
+            len(state._undetected.log_weights),
+            tracker._num_undetected(model),
+        ),
+    }
+    for name, (have, want) in pairs.items():
+        if have != want:
+            raise ValueError(f"In `state`, {name} is {have}; `tracker` and `model` need {want}.")
+
+
+def run_tracker(
+    tracker: AbstractTracker,
+    model: MultiTargetModel,
+    scans: Any,
+    inputs: Any = None,
+    state: TrackerState | None = None,
+    throw: bool = True,
+    *,
+    max_bytes: float | None = None,
+) -> TrackerResult:
+    """Track an unknown number of targets. Step t predicts, then updates with `scans[t]`.
+
+    It gives an `AccuracyWarning` if the tracker's sizes prove too small.
+
+    Args:
+        tracker: `PMB()` or `PHD()`.
+        model: The model.
+        scans: Shape (T, J, m), padded with rows of NaN; or a list of scans of any lengths.
+        inputs: Any pytree of arrays with T rows.
+        state: Where to start, if not from nothing; an earlier `final_state`.
+        throw: Whether to raise a `FilterError` on failure, or only report it in `status`. Under
+            `jit` or `vmap`, False also leaves the warning to the result's `crowded`.
+        max_bytes: As for `run_filter`.
+    """
+    check_tracker(tracker, model)
+    if state is not None:
+        _check_state(state, tracker, model)
+    single = model._single
+    dtype = checks.float_dtype((single.prior if state is None else state._undetected).means, scans)
+    ys = as_rows(scans, single, "scans")
+    if isinstance(scans, list | tuple) and not checks.is_traced(ys):
+        # A few lengths serve all scans, so that stepping through them seldom compiles.
+        room = max(2 ** (ys.shape[1] - 1).bit_length(), 32) - ys.shape[1]
+        ys = np.pad(ys, [(0, 0), (0, room), (0, 0)], constant_values=np.nan)
+    history = len(ys) * tracker._num_tracks(model) * single._dimension**2
+    sizes = largest_arrays(tracker, model, ys.shape[1])
+    check_memory(sizes | {f"The tracks of {len(ys):,} steps": history}, dtype.itemsize, max_bytes)
+    ys, inputs = checked_data(single, ys, inputs, dtype, throw, "scans")
+    result, lacks = _run(tracker, model, ys, inputs, cast(state, dtype))
+    return warn_if_crowded(
+        throw_if_failed(result, result.status) if throw else result, lacks, throw
+    )
+
+
+def warn_if_crowded(result: T, lacks: tuple, may_call_host: bool) -> T:
+    """`lacks` says whether slots were too few, and candidates. A filter's is empty."""
+    for is_lacking, message in zip(lacks, (_LACKS_SLOTS, _LACKS_CANDIDATES), strict=False):
+        result = warn_when(result, is_lacking, message, AccuracyWarning, may_call_host)
+    return result
+
+
+def track(
+    tracker: AbstractTracker,
+    model: MultiTargetModel,
+    state: TrackerState | None,
+    rows: tuple[Float[Array, "t j m"], PyTree, Any],
+    keep: Callable[[TrackerState, Report, Any], Any],
+    is_first: Bool[Array, " t"] | None = None,
+) -> tuple[TrackerState, Any]:
+    """The one `lax.scan` behind runs, fits and studies, as `drive` is for filters."""
+    scene = Scene.of(model, rows[0].dtype)
+    first = start(tracker, scene) if state is None else state
+
+    def one(state: TrackerState, row: tuple) -> tuple[TrackerState, Any]:
+        y, u, extra, restarts = row
+        state = state if restarts is None else either(restarts, first, state)
+        state, report = step(tracker, scene, state, y, u)
+        return state, keep(state, report, extra)
+
+    return over_time(one, first, (*rows, is_first), False)
+
+
+@jit_on_mesh
+def _run(
+    tracker: AbstractTracker,
+    model: MultiTargetModel,
+    scans: Float[Array, "t j m"],
+    inputs: PyTree,
+    state: TrackerState | None,
+) -> tuple[TrackerResult, tuple]:
+    def keep(state: TrackerState, report: Report, _: None) -> tuple:
+        slots, labels = tracker._shown(state._tracks, state._undetected)
+        row = {
+            "existence": jnp.exp(slots.log_weights),
+            "labels": jnp.where(state.status.ok, labels, -1),
+            "means": slots.means.T,
+            "covariances": la.batch_first(la.gram(slots.factors)),
+            "undetected": jnp.sum(jnp.exp(state._undetected.log_weights)),
+            "dropped": report.dropped,
+            "crowded": report.lacks_slots | report.lacks_candidates,
+            "log_likelihoods": report.log_likelihood,
+        }
+        return spoil(row, ~state.status.ok), (report.lacks_slots, report.lacks_candidates)
+
+    state, (rows, lacks) = track(tracker, model, state, (scans, inputs, None), keep)
+    total = jnp.sum(rows["log_likelihoods"])
+    return TrackerResult(**rows, log_likelihood=total, final_state=state), tuple(
+        map(jnp.any, lacks)
+    )
