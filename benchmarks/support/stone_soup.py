@@ -37,8 +37,12 @@ def _detections(scan, step):
     return {Detection(y, timestamp=_time(step)) for y in scan if not np.isnan(y).any()}
 
 
-def phd(model, scans, threshold=1e-5, merge_distance=4.0, gate=5.0):
-    """Each step's weights, means and covariances. Without a `merge_distance`, nothing merges."""
+def phd(model, scans, threshold=1e-5, merge_distance=4.0, gate=5.0, keeps_births=False):
+    """Each step's weights, means and covariances. Without a `merge_distance`, nothing merges.
+
+    By its tag "birth", Stone Soup drops a birth that was missed; Vo and Ma keep it. Under another
+    tag it stays, but must first survive.
+    """
     predictor, kalman = _kalman(model)
     near = DistanceHypothesiser(predictor, kalman, Mahalanobis(), missed_distance=gate)
     hypothesiser = GaussianMixtureHypothesiser(near, order_by_detection=True)
@@ -60,7 +64,8 @@ def phd(model, scans, threshold=1e-5, merge_distance=4.0, gate=5.0):
     components, found = [], []
     for step, scan in enumerate(scans):
         rate = float(model.rate if step else model.first_rate)
-        birth = TaggedWeightedGaussianState(*births, _time(step - 1), weight=rate, tag="birth")
+        tag, rate = (f"born {step}", rate / model.survival) if keeps_births else ("birth", rate)
+        birth = TaggedWeightedGaussianState(*births, _time(step - 1), weight=rate, tag=tag)
         hypotheses = hypothesiser.hypothesise(
             [*components, birth], _detections(scan, step), timestamp=_time(step)
         )

@@ -141,8 +141,11 @@ class Survey(NamedTuple):
 
     def _measured(self, last: Sample, ground: Ground) -> "Survey":
         """After the evaluations for a Hessian."""
-        is_wide, is_finite = self.phase == Phase.WIDE, self.probes.is_finite()
-        best = either(is_wide & last.is_finite(), last, self.best)
+        is_wide = self.phase == Phase.WIDE
+        # A step that lost more than the jumps explain is taken back, like one that failed.
+        is_taken = is_wide & last.is_finite() & (last.value < self.best.value + ground.span**2)
+        is_finite = self.probes.is_finite() & (is_taken | ~is_wide)
+        best = either(is_taken, last, self.best)
         wide = self.probes.wide(best, ground.span, ~self.curvature.is_ridge)
         slopes, gradient = either(is_wide, wide[:2], (self.probes.narrow(best), best.gradient))
         if best.outer is not None:

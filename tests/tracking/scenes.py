@@ -50,7 +50,7 @@ def model_of(numbers, dtype=float, region=REGION):
 def padded(scans, steps=STEPS, places=PLACES):
     rows = np.full((steps, places, 2), np.nan)
     for row, scan in zip(rows, scans, strict=False):
-        row[: len(scan)] = np.reshape(scan, (-1, 2))
+        row[: np.size(scan) // 2] = np.reshape(scan, (-1, 2))
     return rows
 
 

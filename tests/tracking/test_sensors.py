@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scenes import drawn, intensity, intensity_at, padded
 from scipy.stats import multivariate_normal, norm
+from support import plain_pmb
 
 import gmjax as gm
 from gmjax.densities.components import Components
@@ -91,7 +92,7 @@ def test_a_radars_first_sightings_are_those_of_a_grid(rng):
         points = ranges[:, None] * np.column_stack([np.cos(bearings), np.sin(bearings)])
         weights = norm.pdf(offsets).prod(1) * norm.pdf(points, 0, 100).prod(1) * ranges / 16
         mean, first = np.average(points, 0, weights), 0.95 * 0.05 * weights.sum()
-        slot = np.argmin(np.linalg.norm(result.means[0, :, :2] - mean, axis=1))
+        slot = np.argmin(np.linalg.norm(result.means[0, :, :2] - mean[None], axis=1))
         assert_allclose(result.existence[0, slot], first / (first + 3 / (600 * np.pi)), 0.01)
         assert_allclose(result.means[0, slot, :2], mean, atol=0.06)
         spread = np.cov(points.T, aweights=weights, bias=True)
@@ -131,6 +132,11 @@ def test_mixtures_and_chances_that_depend_on_the_state_against_a_grid():
     evidence = 0.1 + track.sum() * cell
     scores = [np.log(evidence) - 1.8 - 0.8 * born(x) @ first * cell]
     track, hidden = motion @ track / evidence, motion @ hidden + 0.8 * born(x)
+    # The tracker holds a track as one Gaussian.
+    mean = np.average(x, weights=track)
+    track = (
+        track.sum() * cell * norm.pdf(x, mean, np.average((x - mean) ** 2, weights=track) ** 0.5)
+    )
     unseen, new = 1 - track @ second * cell, hidden * second * error(0.9 - x)
     seen, untracked = track * second * error(0.9 - x), 0.1 + new.sum() * cell
     evidence = unseen * untracked + seen.sum() * cell
@@ -150,7 +156,7 @@ def test_many_states_and_sensors_in_continuous_time(rng):
     dynamics = gm.Continuous(lambda x, u: -0.02 * x, 0.1, 1.0)
     one = gm.StateSpaceModel(births, dynamics, sensor)
     runs = [np.asarray(gm.simulate(one, 6, key=jax.random.key(i))[1]) for i in range(2)]
-    moved = gm.forecast(gm.EKF(), one, 1).covariances[0]
+    moved = 400 * np.exp(-0.04) + 0.1 * -np.expm1(-0.04) / 0.04
     start = gm.Poisson(2, gm.gaussian(np.zeros(10), moved))
     many = gm.MultiTargetModel(
         dynamics, gm.Cluttered(sensor, 1, 0), gm.Poisson(0, births), 1, start
@@ -170,7 +176,9 @@ def test_a_crowd_needs_more_candidates_and_then_agrees_with_a_sweep(rng):
         gm.run_tracker(gm.PMB(64, max_candidates=20), model, padded(scans, 3, places))
         for places in (20, 70)
     )
-    assert_allclose(whole.existence[-1].sum(), 20, 0.02)
+    assert_allclose(
+        intensity_at(whole, 1), intensity(*plain_pmb.run(n, scans, 1e-9, 1e-9)[1]), 1e-3
+    )
     assert_allclose(swept.log_likelihoods[:2], whole.log_likelihoods[:2], 1e-6)
     assert_allclose(intensity_at(swept, 1), intensity_at(whole, 1), 1e-5)
     spread = n.h @ n.covariance @ n.h.T + n.r
