@@ -1,4 +1,4 @@
-"""Many targets: crossing, against Stone Soup, drawn scenes, a thousand at once, a radar, learning."""
+"""Many targets: crossing, Stone Soup, drawn scenes, a thousand at once, a radar, learning."""
 
 import time
 import warnings
@@ -42,8 +42,9 @@ def crossing(options):
     model, plain = scenes[0][0], plain_pmb.Linear.of(scenes[0][0])
     scans = [np.asarray(scene[2]) for scene in scenes]
     runs = {"NumPy": (lambda y: plain_pmb.run(plain, y), 0)}
-    for name in ("PMB()", "PMB(exchange=False)", "PHD()"):
-        runs[name] = _compiled(eval(name, vars(gm)), model, scans[0])
+    trackers = {"PMB": gm.PMB(), "no exchange": gm.PMB(exchange=False), "PHD": gm.PHD()}
+    for name, tracker in trackers.items():
+        runs[name] = _compiled(tracker, model, scans[0])
     calls = [lambda run=run: [run(y) for y in scans[:10]] for run, _ in runs.values()]
     for (name, (run, first)), seconds in zip(runs.items(), take_turns(calls, 7), strict=True):
         found = [_reported(run(y)) if name == "NumPy" else run(y).estimates(0.4) for y in scans]
@@ -135,19 +136,19 @@ def _crowd(targets, steps=20):
 def scaling(options):
     crowds, runs = {targets: _crowd(targets) for targets in (100, 300, 1000, 3000)}, []
     for targets, (model, _, scans) in crowds.items():
-        runs.append(_compiled(gm.PMB(3 * targets), model, scans))
+        runs.append(_compiled(gm.PMB(4 * targets), model, scans))
     times = take_turns([run for run, _ in runs], 5)
     for (targets, (_, states, scans)), (run, first), seconds in zip(
         crowds.items(), runs, times, strict=True
     ):
         result = run()
         print(
-            f"{targets} targets, {scans.shape[1]} places: {50 * seconds:.1f} ms a scan; compiled in "
-            f"{first:.0f} s; it ends with {np.sum(result.existence[-1] > 0.5)} tracks for "
+            f"{targets} targets, {scans.shape[1]} places: {50 * seconds:.1f} ms a scan; "
+            f"compiled in {first:.0f} s; at last {np.sum(result.existence[-1] > 0.5)} tracks for "
             f"{np.sum(~np.isnan(states[-1, :, 0]))}; crowded {result.crowded.any()}",
             flush=True,
         )
-    program = "import targets\nm, _, y = targets._crowd(1000)\ngm.run_tracker(gm.PMB(3000), m, y)"
+    program = "import targets\nm, _, y = targets._crowd(1000)\ngm.run_tracker(gm.PMB(4000), m, y)"
     print(f"with 1,000 targets the process peaks at {peak_memory(program):.2f} GB")
 
 
@@ -183,9 +184,7 @@ def radar(options):
             owners = np.take_along_axis(labels, np.argmax(existence[:, None] * (gaps < 10), 2), 1)
             kept.append(owners[12] == owners[28])
             squares.append(_squares(result.estimates(), places).mean())
-        print(
-            f"turn {turn}: {np.sum(kept)} of {np.size(kept)} keep their label; GOSPA {_root_mean(squares)}"
-        )
+        print(f"{turn}: {np.sum(kept)} of {np.size(kept)} labels kept; GOSPA {_root_mean(squares)}")
 
 
 def learning(options):

@@ -149,7 +149,7 @@ def _primitive() -> Any:
 
 
 def one_kernel(loop: Callable[[], T]) -> T:
-    """`loop()`, which returns a pytree of arrays."""
+    """`loop()`, which returns a pytree of arrays. Any run of small operations gains as well."""
     if jax.__version_info__[:2] != (0, 10):
         return loop()
     from jax._src import api_util, linear_util

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from .._checks import checks
 from .._linalg.weights import log_sum, safe_log
+from .._xla.one_kernel import one_kernel
 from ..densities.components import Components
 from ..models.multi_target import MultiTargetModel
 from ..propagation.linearized import Linearized
@@ -67,7 +68,7 @@ class PMB(AbstractTracker):
             missed.replace(log_weights=missed.log_weights + scale).with_new_axis(),
             (absent + scale)[None],
         )
-        old = bernoulli(own.detected, own.missed, absent=own.absent)
+        old = one_kernel(lambda: bernoulli(own.detected, own.missed, absent=own.absent))
         old = exchanged(own, old, detections, len(untracked)) if self.exchange else old
         shares = newborn.log_weights - jnp.where(untracked == -jnp.inf, 0, untracked)
         new = newborn.replace(log_weights=jnp.minimum(found.unclaimed + shares, 0))

@@ -9,6 +9,7 @@ from .._checks.status import Fault, first_fault, record, spoil, success
 from .._linalg import linalg as la
 from .._linalg.factors import take
 from .._linalg.weights import safe_log
+from .._xla.one_kernel import one_kernel
 from ..binding.backgrounds import expected_clutter
 from ..binding.bind import dynamics_at, observation_at
 from ..binding.inputs import fill_gaps
@@ -76,20 +77,25 @@ def _predict(
 def step(
     tracker: AbstractTracker, scene: Scene, state: TrackerState, y: Float[Array, "j m"], u: PyTree
 ) -> tuple[TrackerState, Report]:
-    predicted, undetected, code = _predict(tracker, scene, state, u)
+    predicted, undetected, code = one_kernel(lambda: _predict(tracker, scene, state, u))
     rule, chance, size = tracker.rule, scene.detection(u), len(predicted.log_weights)
     scan = read_scan(scene.clutter, y, u)
     ys, present = scan.y.T, scan.present
     fn = observation_at(scene.single, u, y.dtype, Sighting(None, scan.observed))
 
-    expected = through(rule, fn, predicted)
+    expected = one_kernel(lambda: through(rule, fn, predicted))
     detections, is_used, runner_up = gate(expected, ys, present, tracker.max_candidates)
-    seen = detected(rule, fn, predicted.with_new_axis(), take(ys, detections))
-    seen, for_seen = given(seen.where(is_used), chance)
-    first, for_first = given(newborn(rule, fn, undetected, ys).where(present[None]), chance)
-    missed, for_missed = given(joined(predicted, undetected), chance, happens=False)
-    missed, hidden = part(missed, slice(size)), part(missed, slice(size, None))
-    evidence = Evidence(seen, detections, missed, pool(first).flatten(), safe_log(scan.densities))
+
+    def weigh() -> tuple[Evidence, Components, Array]:
+        seen = detected(rule, fn, predicted.with_new_axis(), take(ys, detections))
+        seen, for_seen = given(seen.where(is_used), chance)
+        first, for_first = given(newborn(rule, fn, undetected, ys).where(present[None]), chance)
+        missed, for_missed = given(joined(predicted, undetected), chance, happens=False)
+        missed, hidden = part(missed, slice(size)), part(missed, slice(size, None))
+        found = Evidence(seen, detections, missed, pool(first).flatten(), safe_log(scan.densities))
+        return found, hidden, for_seen & for_first & for_missed
+
+    evidence, hidden, is_chance = one_kernel(weigh)
     verdict = tracker._judge(predicted, evidence)
     tracks, dropped = admit(state._tracks._replace(slots=verdict.old), verdict.new)
 
@@ -100,7 +106,7 @@ def step(
     code = first_fault(
         code,
         scan.code,
-        (~(for_seen & for_first & for_missed & (false >= 0)), Fault.INVALID_CLUTTER),
+        (~(is_chance & (false >= 0)), Fault.INVALID_CLUTTER),
         _rule_fault(tracker, fn, predicted.dimension),
         (~fn.valid, Fault.INVALID_OBSERVATION_NOISE),
         (jnp.any(verdict.is_unclaimed & (evidence.untracked == -jnp.inf)), Fault.NO_ORIGIN),
