@@ -34,6 +34,7 @@ nav:
       - smoothing.md
       - switching.md
       - clutter.md
+      - targets.md
       - continuous.md
       - ensembles.md
       - recipes.md

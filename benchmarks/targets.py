@@ -89,14 +89,13 @@ def _acceleration(intensity):
     return intensity * np.kron([[1 / 3, 1 / 2], [1 / 2, 1]], np.eye(2))
 
 
-def _square(side, targets, false, chance=0.9, intensity=0.02, survival=0.99):
-    """About so many targets at any time, and so many false detections."""
-    births = gm.gaussian([side / 2, side / 2, 0, 0], [side**2 / 16, side**2 / 16, 1, 1])
+def _square(side, targets, false, chance=0.9, intensity=0.02, survival=0.99, unit=1.0, places=None):
+    """About so many targets at any time. `unit` is the sensor's standard deviation."""
+    births = gm.gaussian([side / 2, side / 2, 0, 0], np.square([side / 4, side / 4, unit, unit]))
+    sensor, region = gm.Additive(_position, unit**2 * np.eye(2)), [(0, side)] * 2
     return gm.MultiTargetModel(
-        gm.Additive(_coast, _acceleration(intensity)),
-        gm.Cluttered(
-            gm.Additive(_position, np.eye(2)), chance, false / side**2, region=[(0, side)] * 2
-        ),
+        gm.Additive(_coast, _acceleration(unit**2 * intensity)),
+        gm.Cluttered(sensor, chance, false / side**2, region=region, max_detections=places),
         gm.Poisson(targets * (1 - survival), births),
         survival,
         gm.Poisson(targets, births),
@@ -107,20 +106,18 @@ def drawn(options):
     """Scenes that had no part in choosing the defaults."""
     rng, ratios, crowded = np.random.default_rng(0), [], 0
     for seed in range(options.runs):
-        side, targets, false = 10 ** rng.uniform([1.3, 0.3, -0.5], [2.3, 1, 1])
+        unit, targets, false = 10 ** rng.uniform([-0.3, 0.3, -0.5], [0.7, 1, 1])
         chance, intensity = rng.uniform(0.6, 0.99), 10 ** rng.uniform(-3, -1)
-        model = _square(side, targets, false, chance, intensity, 0.97)
+        model = _square(100, targets, false, chance, intensity, 0.97, unit, 32)
         states, scans = gm.simulate(model, 50, key=jax.random.key(seed), max_targets=32)
-        # One region and one length for all, so that nothing is compiled anew.
-        sensor = gm.Cluttered(model.observation.observation, chance, false / side**2)
-        model = gm.MultiTargetModel(model.dynamics, sensor, model.birth, 0.97, model.initial)
-        scans = np.asarray(scans)[:, :36]
+        states, scans = np.asarray(states), np.asarray(scans)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", gm.AccuracyWarning)
             found = [gm.run_tracker(x, model, scans) for x in (gm.PMB(64), gm.PHD(200))]
         crowded += found[0].crowded.any()
         plain = _reported(plain_pmb.run(plain_pmb.Linear.of(model), scans))
-        squares = [_squares(x, states).mean() for x in (*(x.estimates(0.4) for x in found), plain)]
+        estimates = *(x.estimates(0.4) for x in found), plain
+        squares = np.array([_squares(x / unit, states / unit).mean() for x in estimates])
         ratios.append(np.sqrt(squares[:2] / squares[2]) if squares[2] else [1, 1])
     print("GOSPA over the plain PMB's, for PMB(64) and PHD(200): best, median, worst")
     print(np.quantile(ratios, [0, 0.5, 1], 0).T.round(3), f"{crowded} runs of the PMB were crowded")
@@ -194,7 +191,7 @@ def learning(options):
     kinds, errors = {"false": "positive", "chance": "share"}, []
     for seed in range(10):
         truth = {"false": 10.0, "chance": 0.9}
-        scans = np.asarray(gm.simulate(build(truth), 500, key=jax.random.key(seed))[1])[:, :36]
+        scans = np.asarray(gm.simulate(build(truth), 500, key=jax.random.key(seed))[1])
         began, start = time.perf_counter(), {"false": 3.0, "chance": 0.6}
         fit = gm.fit_model(gm.PMB(48), build, start, scans, constraints=kinds)
         errors.append([fit.value[name] / x - 1 for name, x in truth.items()])

@@ -49,6 +49,12 @@ def test_the_tracking_demo(tmp_path):
     assert agsf < min(0.3, ekf)
 
 
+def test_the_demo_of_many_targets(tmp_path):
+    printed = demo(tmp_path, "targets", "--runs", "5")
+    phd, pmb = map(float, re.findall(r"^P\w+\(\d+\) +(\S+)", printed, re.MULTILINE))
+    assert pmb < 3.5 < phd
+
+
 def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
@@ -102,5 +108,6 @@ def test_a_notebook_runs_at_reduced_size(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)
     stored = pictures(notebook)
     monkeypatch.setenv("GMJAX_QUICK", "1")
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # their time is compilation
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     assert pictures(notebook) == stored > 0

@@ -39,6 +39,10 @@ def _caster(*calls: tuple) -> Callable[[T], T]:
     return lambda tree: jax.tree.map(cast, tree)
 
 
+def varying_like(tree: T, other: Any) -> T:
+    return _caster((lambda x: x, other))(tree)
+
+
 def scan(step: Callable, carry: T, xs: Any = None, **options: Any) -> tuple[T, Any]:
     def first(carry: T, xs: Any) -> T:
         return step(carry, jax.tree.map(lambda x: x.sum(0, dtype=x.dtype), xs))[0]

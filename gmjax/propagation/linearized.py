@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._xla.loops import varying_like
 from ..binding.derivatives import linearize
 from ..binding.step import AbstractStep
 from .rule import AbstractRule, Fit
@@ -26,5 +27,5 @@ class Linearized(AbstractRule):
         # The factor's columns go through the derivative directly; no Jacobian is formed.
         mean, push = linearize(fn, means)
         columns = jnp.broadcast_to(factors, factors.shape[:2] + means.shape[1:])
-        slope = jax.vmap(push, 1, 1)(columns)
+        slope = jax.vmap(push, 1, 1)(varying_like(columns, means))
         return Fit(mean, slope, slope[:, :0])

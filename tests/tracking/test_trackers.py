@@ -1,5 +1,7 @@
 """The trackers on linear scenes, against sums over all associations and other implementations."""
 
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -325,7 +327,7 @@ def test_one_certain_target_is_probabilistic_data_association():
 @pytest.mark.study
 def test_the_clutter_and_the_chance_are_learnt_without_truth():
     n = drawn(13, f=0.98 * np.eye(3), detection=0.8, survival=0.98, clutter=4 / 2400)[1]
-    scans = np.asarray(gm.simulate(model_of(n), 500, key=jax.random.key(0))[1])[:, :20]
+    scans = np.asarray(gm.simulate(model_of(n), 500, key=jax.random.key(0))[1])
 
     def build(p):
         return model_of(n._replace(clutter=p["false"] / 2400, detection=p["chance"]))
@@ -398,3 +400,24 @@ def test_the_plot_has_a_line_for_each_reported_label():
     assert len(lines) == 2 and len(ax.lines) == 3
     assert_allclose(lines[1].get_xydata()[1:6], result.means[1:6, 1, ::2])
     assert len(np.ma.compress_rows(ax.collections[0].get_offsets())) == 12
+
+
+SHARDED = """
+import jax, numpy as np, gmjax as gm
+
+jax.config.update("jax_num_cpu_devices", 2)
+model, _, scans = gm.problems.crossing_targets(num_steps=9)
+score = jax.vmap(lambda y: gm.run_tracker(gm.PMB(8), model, y, throw=False).log_likelihood)
+mesh, split = jax.sharding.Mesh(jax.devices(), ("runs",)), jax.sharding.PartitionSpec("runs")
+scans = np.stack([scans, scans + 1])
+sharded = jax.jit(jax.shard_map(score, mesh=mesh, in_specs=split, out_specs=split))(scans)
+np.testing.assert_allclose(sharded, score(scans), 1e-5)
+for platform in ("cuda", "tpu"):
+    text = jax.jit(score).trace(scans).lower(lowering_platforms=(platform,)).as_text()
+    assert "callback" not in text and "xla_cpu" not in text
+"""
+
+
+@pytest.mark.study
+def test_it_is_sharded_and_lowers_for_accelerators():
+    subprocess.run([sys.executable, "-c", SHARDED], check=True)
