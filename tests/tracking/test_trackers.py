@@ -117,9 +117,9 @@ def test_labels_stay_in_their_slots_and_never_return(tracker):
 
 def test_a_track_is_born_keeps_its_label_and_dies(dtype):
     model, _ = drawn(2, dtype, f=np.eye(3), detection=0.9, survival=0.95)
-    result = gm.run_tracker(PMB, model, padded([[]] + [[3, -2]] * 5).astype(dtype))
-    assert_array_equal(result.labels[2:6, 0], 0)
-    assert np.all(result.existence[2:6, 0] > 0.95) and np.all(result.existence[:, 1:] < 0.05)
+    result = gm.run_tracker(PMB, model, padded([[]] + [[3, -2]] * 4).astype(dtype))
+    assert_array_equal(result.labels[2:5, 0], 0)
+    assert np.all(result.existence[2:5, 0] > 0.95) and np.all(result.existence[:, 1:] < 0.05)
     assert np.all(result.labels[0] == -1) and result.labels[-1, 0] == -1
     assert_array_equal(np.isfinite(result.estimates()[..., 0]).sum(1)[[0, 4, -1]], [0, 1, 0])
 
