@@ -178,8 +178,9 @@ def radar(options):
                 np.asarray, (result.existence, result.labels, result.means)
             )
             gaps = np.linalg.norm(means[:, None, :, :2] - places[:, :, None], axis=3)
-            owners = np.take_along_axis(labels, np.argmax(existence[:, None] * (gaps < 10), 2), 1)
-            kept.append(owners[12] == owners[28])
+            near = existence[:, None] * (gaps < 10)
+            owners = np.take_along_axis(labels, np.argmax(near, 2), 1)
+            kept.append((owners[12] == owners[28]) & np.all(near[[12, 28]].max(2) > 0.5, 0))
             squares.append(_squares(result.estimates(), places).mean())
         print(f"{turn}: {np.sum(kept)} of {np.size(kept)} labels kept; GOSPA {_root_mean(squares)}")
 
