@@ -1,4 +1,4 @@
-"""What each workaround in `gmjax/_xla` buys: the times without it, over the times with it."""
+"""What each workaround in `gmjax/_jax` buys: the times without it, over the times with it."""
 
 import contextlib
 import sys
@@ -13,7 +13,7 @@ from support.timing import compile_and_time, take_turns
 from support.tracking import problem, with_history
 
 import gmjax as gm
-from gmjax._xla import fusion, lanes, one_kernel, random, sums, trigonometry
+from gmjax._jax import batch_last, fusion, one_kernel, random, trigonometry
 
 CASES = {
     "EKF": (gm.EKF(), np.float64, None),
@@ -32,10 +32,10 @@ def _jax_uniform(seed, shape, dtype):
 # Each workaround, the plain JAX that it stands for, and the cases that meet it.
 PLAIN = {
     one_kernel.one_kernel: (lambda loop: loop(), ("EKF", "256 EKFs")),
-    lanes.batched_last: (lambda fn, *arguments: fn(*arguments), ("256 EKFs",)),
+    batch_last.batched_last: (lambda fn, *arguments: fn(*arguments), ("256 EKFs",)),
     trigonometry.with_polynomials: (lambda fn, like: fn, ("256 EKFs", "AGSF(32)", "particles")),
-    sums._short_sum: (jnp.sum, ("256 EKFs", "AGSF(32)", "RecursiveAGSF(32)")),
-    fusion.stored: (lambda x: x, ("AGSF(32)", "RecursiveAGSF(32)", "particles")),
+    fusion._short_sum: (jnp.sum, ("256 EKFs", "AGSF(32)", "RecursiveAGSF(32)")),
+    fusion.materialize: (lambda x: x, ("AGSF(32)", "RecursiveAGSF(32)", "particles")),
     fusion.shared: (lambda x: x, ("256 EKFs", "AGSF(32)", "RecursiveAGSF(32)")),
     fusion.quotient: (jnp.divide, ("256 EKFs", "AGSF(32)", "RecursiveAGSF(32)")),
     fusion.top_k: (lax.top_k, ("RecursiveAGSF(256)",)),

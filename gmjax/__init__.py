@@ -1,19 +1,27 @@
 """Bayesian filtering with Gaussian mixtures, in JAX."""
 
 from . import plot, problems
-from ._checks.accuracy import AccuracyWarning
-from ._checks.precision import PrecisionWarning
-from ._checks.status import Fault, FilterError, Status
-from .blobs.resample import Blob, BlobResult, blob_resample
+from ._jax.status import Fault, FilterError, Status
+from ._jax.warnings import AccuracyWarning, PrecisionWarning
 from .densities.dirac_mixture import DiracMixture
+from .densities.em import EMResult, fit_em
 from .densities.gaussian_mixture import GaussianMixture, gaussian
 from .densities.isd import isd
 from .densities.lcd import lcd_distance
+from .densities.lcd_sampling import lcd_sample
+from .densities.moment_fit import MomentFit, fit_moments
+from .densities.point_sets import componentwise_sample, quantile_sample, standard_normal_points
 from .densities.root_mixture import RootMixture
 from .filters.agsf import AGSF
 from .filters.auxiliary import AuxiliaryFilter
 from .filters.blob import BlobFilter
 from .filters.bootstrap import BootstrapFilter
+from .filters.drivers.custom import Step
+from .filters.drivers.forecast import Forecast, forecast
+from .filters.drivers.interface import AbstractFilter
+from .filters.drivers.run import FilterResult, run_filter
+from .filters.drivers.smooth import SmootherResult, run_smoother, sample_paths
+from .filters.drivers.state import FilterState
 from .filters.ekf import EKF
 from .filters.engmf import EnGMF
 from .filters.enkf import EnKF
@@ -23,58 +31,40 @@ from .filters.moment import MomentFilter
 from .filters.progressive import ProgressiveFilter
 from .filters.recursive import RecursiveAGSF
 from .filters.ukf import UKF
-from .fitting.em import EMResult, fit_em
-from .fitting.moments import MomentFit, fit_moments
 from .learning.fit_model import fit_model
 from .learning.results import ModelFit
 from .learning.tuning import TuneResult, tune
+from .linearization.iterated import Iterated
+from .linearization.rule import AbstractRule, Linearized
+from .linearization.sigma_points import Cubature, GaussHermite, Unscented
+from .mixtures.adaptive_rho import AdaptiveRho, DirectionalRho
+from .mixtures.blob import Blob, BlobResult, blob_resample
+from .mixtures.merge import Merge, reduce_mixture
+from .mixtures.reducer import AbstractReducer, Prune
+from .mixtures.resampling import Resample
+from .mixtures.rho import CurvatureRho
+from .mixtures.runnalls import Runnalls
+from .mixtures.split import AbstractSplit, LCDPoints, MatchedSplit, RandomSplit
+from .mixtures.transform import TransformResult, transform
 from .models.clutter import Cluttered
 from .models.continuous import Continuous
-from .models.forms import Additive, Likelihood, NonAdditive
-from .models.independent_noise import IndependentNoise
+from .models.functions import Additive, IndependentNoise, Likelihood, NonAdditive
 from .models.multi_target import MultiTargetModel, Poisson
+from .models.simulate import simulate
 from .models.state_space import StateSpaceModel
 from .models.switching import SwitchingModel
-from .propagation.iterated import Iterated
-from .propagation.linearized import Linearized
-from .propagation.rule import AbstractRule
-from .propagation.sigma_points import Cubature, GaussHermite, Unscented
-from .reduction.merge import Merge
-from .reduction.prune import Prune
-from .reduction.reduce import reduce_mixture
-from .reduction.reducer import AbstractReducer
-from .reduction.resample import Resample
-from .reduction.runnalls import Runnalls
-from .running.author_view import Step
-from .running.forecast import Forecast, forecast
-from .running.interface import AbstractFilter
-from .running.run import FilterResult, run_filter
-from .running.state import FilterState
-from .sampling.componentwise import componentwise_sample
-from .sampling.lcd_sample import lcd_sample
-from .sampling.quantiles import quantile_sample
-from .sampling.standard_sets import standard_normal_points
-from .simulation.simulate import simulate
-from .smoothers.paths import sample_paths
-from .smoothers.run import SmootherResult, run_smoother
-from .splitting.adaptive_rho import AdaptiveRho, DirectionalRho
-from .splitting.lcd_points import LCDPoints
-from .splitting.rho import CurvatureRho
-from .splitting.split import AbstractSplit, MatchedSplit, RandomSplit
-from .splitting.transform import TransformResult, transform
-from .storage.archive import StorageError
-from .storage.files import load, save
 from .studies.checkpoint import load_study
 from .studies.contract import check_filter
 from .studies.gospa import gospa
 from .studies.metrics import ess, lpe, mse, nees, nis
 from .studies.monte_carlo import monte_carlo
 from .studies.results import StudyResult
+from .studies.storage import StorageError, load, save
 from .tracking.phd import PHD
 from .tracking.pmb import PMB
 from .tracking.run import run_tracker
 from .tracking.state import TrackerResult, TrackerState
-from .updates.localization import Localization
+from .updates.ensemble import Localization
 from .updates.moment import MomentResult, moment_update
 from .updates.progressive import ProgressiveResult, progressive_update
 from .updates.schedules import EntropySchedule, FixedSchedule, RatioSchedule

@@ -11,12 +11,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ._checks import checks
-from .binding.observations import padded
-from .densities.dirac_mixture import DiracMixture
-from .densities.either import check_mixture, locations
+from ._jax import checks
+from .densities.dirac_mixture import DiracMixture, check_mixture, locations
 from .densities.gaussian_mixture import GaussianMixture
-from .running.history import History
+from .filters.drivers.state import History
+from .models.data import pad_scans
 from .studies import metrics
 from .tracking.state import TrackerResult
 
@@ -53,7 +52,7 @@ def density(
         **style: For `plot`, `contour`, `hist` or `scatter`. `color` and `label` work for all.
     """
     check_mixture(mixture, "mixture")
-    mixture = mixture._tidy()
+    mixture = mixture._normalized()
     rows = locations(mixture)
     chosen = _indices(indices, rows.shape[1], (1, 2))
     checks.count(resolution, "resolution", least=2)
@@ -95,7 +94,7 @@ def ellipses(
         **style: For `matplotlib.collections.LineCollection`.
     """
     checks.instance(mixture, GaussianMixture, "mixture", "a GaussianMixture")
-    marginal = mixture._tidy().marginal(_indices(indices, mixture.means.shape[-1], (2,)))
+    marginal = mixture._normalized().marginal(_indices(indices, mixture.means.shape[-1], (2,)))
     weights, means, covariances = _used(marginal)
     style = {"alpha": 0.15 + 0.85 * np.sqrt(weights / weights.max()), **style}
     return _outlines(ax, means, covariances, deviations, style)
@@ -176,7 +175,7 @@ def targets(
         result.final_state._undetected.angles,
     )
     if scans is not None:
-        ys = padded(list(scans), "scans")
+        ys = pad_scans(list(scans), "scans")
         checks.shape(
             ys, (len(means), "J", len(chosen)), "scans", " to match `result` and `indices`"
         )

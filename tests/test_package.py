@@ -13,10 +13,8 @@ import gmjax as gm
 
 PACKAGE, ROOT = Path(gm.__file__).parent, Path(__file__).parents[1]
 LAYERS = [
-    *("_checks", "_xla", "_linalg", "_solvers", "densities", "models", "binding", "simulation"),
-    *("sampling", "fitting", "propagation", "reduction", "splitting", "blobs", "updates"),
-    *("backward", "running", "filters", "smoothers", "tracking", "storage", "learning"),
-    *("studies", "problems", "plot", "demo"),
+    *("_jax", "_numerics", "densities", "models", "linearization", "mixtures", "updates"),
+    *("filters", "tracking", "learning", "studies", "problems", "plot", "demo"),
 ]
 
 
@@ -38,7 +36,7 @@ def test_imports_point_down_only():
     assert checked > 50
 
 
-def test_no_files_import_each_other_in_a_circle():
+def test_no_files_import_each_other_in_a_cycle():
     graph = {}
     for path in PACKAGE.rglob("*.py"):
         graph[path] = set()
@@ -73,7 +71,7 @@ def test_benchmarks_and_notebooks_import_no_private_module():
     assert len(paths) > 30
     for path in paths:
         imported = re.findall(r"(?:from|import) gmjax\.(\w+)", path.read_text("utf-8"))
-        subject = {"_xla"} if path.name == "workarounds.py" else set()  # which that one measures
+        subject = {"_jax"} if path.name == "workarounds.py" else set()  # which that one measures
         assert set(imported) <= {"plot", "problems", *subject}, path
 
 

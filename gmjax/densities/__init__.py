@@ -1,1 +1,1 @@
-"""The densities that filters convert between, and distances between them."""
+"""Mixture densities: their distances, deterministic sampling and fitting."""

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks.checks import is_traced
+from .._jax.checks import is_traced
 
 
 class AbstractMixture(eqx.Module):
@@ -44,7 +44,7 @@ class AbstractMixture(eqx.Module):
         places = xp.arange(math.prod(stack)).reshape(stack)[index]
         return jax.tree.map(lambda x: jnp.reshape(x, (-1, *x.shape[len(stack) :]))[places], self)
 
-    def _tidy(self) -> Self:
+    def _normalized(self) -> Self:
         """This mixture, with weights that sum to one and its heaviest slot in the unused ones."""
         if self.weights.ndim != 1:
             raise ValueError(
@@ -71,4 +71,4 @@ def normalized(weights: Float[Array, " k"]) -> Float[Array, " k"]:
 def _stacked_moment(mixture: AbstractMixture, which: int) -> Array:
     if mixture.weights.ndim > 1:
         return jax.vmap(lambda one: _stacked_moment(one, which))(mixture)
-    return mixture._tidy()._moments()[which]
+    return mixture._normalized()._moments()[which]

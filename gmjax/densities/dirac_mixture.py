@@ -1,4 +1,7 @@
-"""Weighted points."""
+"""Weighted points.
+
+For functions that take a Gaussian or a Dirac mixture.
+"""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
@@ -9,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._checks import checks
-from .._linalg.angles import wrap
-from .._linalg.factors import take
-from .._linalg.weights import safe_log
+from .._jax import checks
+from .._numerics.angles import wrap
+from .._numerics.factors import take
+from .._numerics.weights import safe_log
 from .base import AbstractMixture, normalized
 from .components import Components, moments
+from .gaussian_mixture import GaussianMixture, from_components, to_components
 
 
 class DiracMixture(AbstractMixture):
@@ -41,7 +45,7 @@ class DiracMixture(AbstractMixture):
         checks.shape(points, ("L", "d"), "points")
         weights = np.ones(len(points)) if weights is None else checks.numeric(weights, "weights")
         checks.shape(weights, (len(points),), "weights", ", one for each of the `points`")
-        weights = checks.dusted_weights(weights)
+        weights = checks.clip_weights(weights)
         checks.finite(points, "points", checks.weights(weights, "weights"))
         self.points = jnp.asarray(points, dtype)
         self.weights = normalized(jnp.asarray(weights, dtype))
@@ -92,6 +96,28 @@ def particles(
 
 def to_particles(dirac: DiracMixture) -> tuple[Particles, Bool[Array, ""]]:
     """The working form of a Dirac mixture, and whether the mixture is a valid density."""
-    dirac = dirac._tidy()
+    dirac = dirac._normalized()
     cloud = particles(safe_log(dirac.weights), wrap(dirac.points.T, dirac.angles), dirac.angles)
     return cloud, jnp.all(dirac.weights >= 0) & cloud.is_finite()
+
+
+Mixture = GaussianMixture | DiracMixture
+
+
+def locations(mixture: Mixture) -> Float[Array, "*stack k d"]:
+    return mixture.points if isinstance(mixture, DiracMixture) else mixture.means
+
+
+def check_mixture(mixture: Any, name: str) -> None:
+    checks.instance(mixture, AbstractMixture, name, "a GaussianMixture or a DiracMixture")
+
+
+def to_working_form(mixture: Mixture) -> tuple[Components, Bool[Array, ""]]:
+    """The components, and whether the mixture is a valid density."""
+    return to_particles(mixture) if isinstance(mixture, DiracMixture) else to_components(mixture)
+
+
+def to_density(components: Components) -> Mixture:
+    return (
+        components.density() if isinstance(components, Particles) else from_components(components)
+    )

@@ -1,4 +1,7 @@
-"""Gaussian mixtures, as users hold them."""
+"""The covariance of a Gaussian in so many dimensions that only its variances are kept.
+
+Gaussian mixtures, as users hold them.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -10,17 +13,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from .._checks import checks
-from .._checks.precision import narrowed
-from .._linalg import factors
-from .._linalg import linalg as la
-from .._linalg.angles import centre, wrap
-from .._linalg.weights import normalize, safe_log
-from .._xla import random
+from .._jax import checks, random
+from .._jax.warnings import checked_cast
+from .._numerics import linalg as la
+from .._numerics.angles import mean_and_deviations, wrap
+from .._numerics.factors import is_factor_of, square_root, triangularize, with_positive_pivots
+from .._numerics.weights import normalize, safe_log
 from .base import AbstractMixture, normalized
-from .components import Components, Independent, moments
-from .diagonal import LARGEST_MATRIX, Diagonal
-from .univariate import Line
+from .components import Components, DiagonalGaussian, moments
+from .univariate import UnivariateMixture
+
+LARGEST_MATRIX = 256
+"""Up to this dimension, `gaussian` turns variances into a matrix."""
+
+
+class Diagonal(eqx.Module):
+    """It stands in a mixture's `covariances`, and NumPy reads it as those matrices."""
+
+    variances: Float[Array, "k d"]
+    parameter_kinds = {"variances": "positive"}
+
+    def matrices(self) -> Float[Array, "k d d"]:
+        size = self.variances.shape[-1]
+        return jnp.where(jnp.eye(size, dtype=bool)[None], self.variances[..., None], 0)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self.matrices(), dtype)
 
 
 class GaussianMixture(AbstractMixture):
@@ -55,12 +73,12 @@ class GaussianMixture(AbstractMixture):
             identity = np.eye(dimension, dtype=covariances.dtype)[None]
             covariances = covariances.reshape(size, -1, 1) * identity
         checks.shape(covariances, (size, dimension, dimension), "covariances", " to match `means`")
-        used = checks.weights(weights := checks.dusted_weights(weights), "weights")
+        used = checks.weights(weights := checks.clip_weights(weights), "weights")
         checks.finite(means, "means", used)
         checks.covariances(covariances, "covariances", used)
         self.weights = normalized(jnp.asarray(weights, dtype))
-        self.means = jnp.asarray(narrowed(means, dtype, "means"))
-        self.covariances = jnp.asarray(narrowed(covariances, dtype, "covariances"))
+        self.means = jnp.asarray(checked_cast(means, dtype, "means"))
+        self.covariances = jnp.asarray(checked_cast(covariances, dtype, "covariances"))
         self.angles = checks.indices(angles, "angles", dimension)
 
     @staticmethod
@@ -79,17 +97,17 @@ class GaussianMixture(AbstractMixture):
 
     def sqrt_information(self) -> Float[Array, "k d d"]:
         """For each component, the upper-triangular R for which Rᵀ R is the inverse covariance."""
-        lower = factors.invertible(to_components(self)[0].factors)
+        lower = with_positive_pivots(to_components(self)[0].factors)
         inverse = la.solve_lower(lower, la.identity_like(lower))
-        return la.batch_first(la.transpose(factors.triangularize(la.transpose(inverse))))
+        return la.batch_first(la.transpose(triangularize(la.transpose(inverse))))
 
     def _with_matrices(self) -> "GaussianMixture":
         if not isinstance(self.covariances, Diagonal):
             return self
         return checks.altered(self, covariances=self.covariances.matrices())
 
-    def _tidy(self) -> "GaussianMixture":
-        return AbstractMixture._tidy(self._with_matrices())
+    def _normalized(self) -> "GaussianMixture":
+        return AbstractMixture._normalized(self._with_matrices())
 
     def _moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
         return moments(self.weights, self.means.T, la.batch_last(self.covariances), self.angles)
@@ -122,23 +140,23 @@ class GaussianMixture(AbstractMixture):
 
     def cdf(self, x: Float[ArrayLike, "*batch"]) -> Float[Array, "*batch"]:
         """For a one-dimensional mixture, the mass below each number."""
-        mixture, x = self._on_line(x, "x", "cdf")
+        mixture, x = self._univariate(x, "x", "cdf")
         return _cdf(mixture, x)
 
     def quantile(self, p: Float[ArrayLike, "*batch"]) -> Float[Array, "*batch"]:
         """For a one-dimensional mixture, the number below which each mass p in [0, 1] lies."""
-        if not checks.is_traced(p) and not np.all(checks.is_share(np.asarray(p))):
+        if not checks.is_traced(p) and not np.all(checks.is_probability(np.asarray(p))):
             raise ValueError("`p` must lie in [0, 1].")
-        mixture, p = self._on_line(p, "p", "quantile")
+        mixture, p = self._univariate(p, "p", "quantile")
         return _quantile(mixture, p)
 
     def moments(self, order: int, *, central: bool = False) -> Float[Array, " order"]:
         """For a one-dimensional mixture, E[x], …, E[x^order], or the same of x − mean."""
-        mean, line = to_line(self._on_line(0, "order", "moments")[0])
+        mean, line = to_univariate(self._univariate(0, "order", "moments")[0])
         line = line if central else line._replace(means=line.means + mean)
         return line.moments(checks.count(order, "order"))
 
-    def _on_line(self, x: Any, name: str, method: str) -> tuple["GaussianMixture", Array]:
+    def _univariate(self, x: Any, name: str, method: str) -> tuple["GaussianMixture", Array]:
         if self.means.shape[-1] != 1:
             raise ValueError(
                 f"`{method}` needs a one-dimensional mixture; this one has dimension "
@@ -188,17 +206,17 @@ def gaussian(mean: Any, covariance: Any, *, angles: Sequence[int] = ()) -> Gauss
     spread: Any
     if len(mean) > LARGEST_MATRIX and covariance.shape in ((), mean.shape):
         checks.variances(covariance, "covariance")
-        variances = jnp.asarray(narrowed(covariance, dtype, "covariance"))
+        variances = jnp.asarray(checked_cast(covariance, dtype, "covariance"))
         spread = Diagonal(jnp.broadcast_to(variances, (1, len(mean))))
     else:
         covariance = checks.square_matrix(covariance, len(mean))
         checks.shape(covariance, (len(mean), len(mean)), "covariance", " to match `mean`")
         checks.covariances(covariance, "covariance")
-        spread = jnp.asarray(narrowed(covariance, dtype, "covariance"))[None]
+        spread = jnp.asarray(checked_cast(covariance, dtype, "covariance"))[None]
     return checks.unchecked(
         GaussianMixture,
         weights=jnp.ones(1, dtype),
-        means=jnp.asarray(narrowed(mean, dtype, "mean"))[None],
+        means=jnp.asarray(checked_cast(mean, dtype, "mean"))[None],
         covariances=spread,
         angles=checks.indices(angles, "angles", len(mean)),
     )
@@ -218,12 +236,12 @@ class Factored(NamedTuple):
     @staticmethod
     def of_variances(mean: Array, variances: Array, angles: tuple[int, ...] = ()) -> "Factored":
         valid = jnp.all((variances >= 0) & jnp.isfinite(variances) & jnp.isfinite(mean))
-        return Factored(Independent.of(mean, variances, angles), valid)
+        return Factored(DiagonalGaussian.of(mean, variances, angles), valid)
 
     def triangular(self) -> "Factored":
-        if isinstance(self.components, Independent):
+        if isinstance(self.components, DiagonalGaussian):
             return self
-        lower = factors.triangularize(self.components.factors)
+        lower = triangularize(self.components.factors)
         return Factored(self.components.replace(factors=lower), self.valid)
 
 
@@ -233,11 +251,11 @@ def factor_together(mixtures: Sequence[GaussianMixture]) -> list[Factored]:
     size = max(sizes, default=0)
     if not size or (size > la.SMALL and min(sizes) < size):
         return [factor_together([mixture])[0] for mixture in mixtures]
-    mixtures = [mixture._tidy() for mixture in mixtures]
+    mixtures = [mixture._normalized() for mixture in mixtures]
     blocks = [la.batch_last(mixture.covariances) for mixture in mixtures]
     padded = jnp.concatenate([jnp.pad(b, [(0, size - len(b))] * 2 + [(0, 0)]) for b in blocks], -1)
-    roots = factors.square_root(padded)
-    exact = factors.reproduces(roots, padded)
+    roots = square_root(padded)
+    exact = is_factor_of(roots, padded)
     results, start = [], 0
     for mixture in mixtures:
         count, d = mixture.means.shape
@@ -265,22 +283,24 @@ def from_components(components: Components) -> GaussianMixture:
     )
 
 
-def to_line(mixture: GaussianMixture) -> tuple[Float[Array, ""], Line]:
+def to_univariate(mixture: GaussianMixture) -> tuple[Float[Array, ""], UnivariateMixture]:
     """A one-dimensional mixture's mean, and the mixture around it, with any angle unrolled."""
-    mixture = mixture._tidy()
-    mean, deviations = centre(mixture.weights, mixture.means.T, mixture.angles)
-    return mean[0], Line(mixture.weights, deviations[0], la.safe_sqrt(mixture.covariances[:, 0, 0]))
+    mixture = mixture._normalized()
+    mean, deviations = mean_and_deviations(mixture.weights, mixture.means.T, mixture.angles)
+    return mean[0], UnivariateMixture(
+        mixture.weights, deviations[0], la.safe_sqrt(mixture.covariances[:, 0, 0])
+    )
 
 
 @jax.jit
 def _cdf(mixture: GaussianMixture, x: Array) -> Array:
-    mean, line = to_line(mixture)
+    mean, line = to_univariate(mixture)
     return line.cdf(x.ravel() - mean).reshape(x.shape)
 
 
 @jax.jit
 def _quantile(mixture: GaussianMixture, p: Array) -> Array:
-    mean, line = to_line(mixture)
+    mean, line = to_univariate(mixture)
     return mean + line.quantile(p.ravel()).reshape(p.shape)
 
 
@@ -306,7 +326,7 @@ def _conditional(
 ) -> GaussianMixture:
     rest = tuple(i for i in range(mixture.means.shape[1]) if i not in given)
     joint, n = to_components(mixture.marginal(given + rest))[0], len(given)
-    lower = factors.invertible(joint.factors[:n, :n])
+    lower = with_positive_pivots(joint.factors[:n, :n])
     residuals = wrap(values[:, None] - joint.means[:n], _renumber(mixture.angles, given))
     whitened = la.solve_lower(lower, residuals[:, None])[:, 0]
     angles = _renumber(mixture.angles, rest)

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._checks import checks
-from .._linalg import factors
-from .._linalg import linalg as la
-from .._linalg.angles import wrap
+from .._jax import checks
+from .._numerics import linalg as la
+from .._numerics.angles import wrap
+from .._numerics.factors import triangularize, with_positive_pivots
 from .components import Components
 from .gaussian_mixture import GaussianMixture, cast, factor_together
 
@@ -36,7 +36,7 @@ def _isd(a: GaussianMixture, b: GaussianMixture) -> Float[Array, ""]:
         jnp.concatenate([first.factors, second.factors], -1),
         tuple(sorted({*a.angles, *b.angles})),
     )
-    signed = jnp.concatenate([a._tidy().weights, -b._tidy().weights])
+    signed = jnp.concatenate([a._normalized().weights, -b._normalized().weights])
     return jnp.maximum(
         jnp.sum(signed[:, None] * signed[None] * jnp.exp(log_overlaps(both)), (0, 1)), 0
     )
@@ -45,7 +45,7 @@ def _isd(a: GaussianMixture, b: GaussianMixture) -> Float[Array, ""]:
 def log_overlaps(components: Components) -> Float[Array, "k k"]:
     """The log of ∫ Nᵢ(x) Nⱼ(x) dx = N(mᵢ − mⱼ; 0, Pᵢ + Pⱼ) for every pair, without the weights."""
     means, roots = components.means, components.factors
-    sums = la.join([roots[..., None], roots[:, :, None]], 1)
-    lower = factors.invertible(factors.triangularize(sums))
+    sums = la.concatenate([roots[..., None], roots[:, :, None]], 1)
+    lower = with_positive_pivots(triangularize(sums))
     gaps = wrap(means[:, :, None] - means[:, None], components.angles)
     return la.log_normal(lower, la.solve_lower(lower, gaps[:, None])[:, 0])

@@ -1,4 +1,6 @@
-"""The distance between localized cumulative distributions (LCDs).
+"""Exponential integrals that vectorise, which `jax.scipy.special.exp1` does not.
+
+The distance between localized cumulative distributions (LCDs).
 
 From Gilitschenski, Steinbring, Hanebeck and Šimandl, "Deterministic Dirac Mixture Approximation of
 Gaussian Mixtures". With the weight w(b) = b^(1−d), every term of their Lemma 2 has one form. For
@@ -10,6 +12,7 @@ The signed weights of all pairs sum to zero, so ∫ b db can be taken from each.
 like log b_max and not like b_max², which is what lets float32 work.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,21 +23,67 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from .._checks import checks
-from .._checks.status import Fault, first_fault, record, success, throw_if_failed
-from .._linalg import linalg as la
-from .._linalg.angles import wrap
-from .._linalg.special import exp2m1
-from .._xla import loops
-from .dirac_mixture import DiracMixture
-from .either import Mixture, check_mixture, locations
+from .._jax import checks, loops
+from .._jax.status import Fault, first_fault, record_fault, success, throw_if_failed
+from .._numerics import linalg as la
+from .._numerics.angles import wrap
+from .dirac_mixture import DiracMixture, Mixture, check_mixture, locations
 from .gaussian_mixture import cast
+
+_SWITCH = 2.5
+"""Below this a power series is used, and above it a continued fraction."""
+
+
+@functools.cache
+def _coefficients(wide: bool) -> tuple[list, list, list]:
+    """Of the series in z, and of the fraction's numerator and denominator in 1 / z."""
+    terms, depth = (26, 32) if wide else (14, 7)
+    series = [(-1) ** (k + 1) / (k * math.factorial(k)) for k in range(1, terms + 1)]
+    # z eᶻ E₁(z) = 1 / (1 + w − w² / (1 + 3w − 4w² / (1 + 5w − …))), multiplied out.
+    w = np.polynomial.Polynomial([0, 1])
+    top, bottom = 0 * w, 0 * w + 1
+    for k in range(depth, 0, -1):
+        top, bottom = bottom, (1 + (2 * k - 1) * w) * bottom - k**2 * w**2 * top
+    return series, top.coef.tolist(), bottom.coef.tolist()
+
+
+def _horner(coefficients: list[float], x: Array) -> Array:
+    result = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        result = result * x + coefficient
+    return result
+
+
+@jax.custom_jvp
+def exp1(z: Array) -> Array:
+    """E₁(z), the integral of e⁻ᵗ / t from z to ∞, for z > 0."""
+    series, top, bottom = _coefficients(z.dtype == jnp.float64)
+    near, w = jnp.minimum(z, _SWITCH), 1 / jnp.maximum(z, _SWITCH)
+    below = near * _horner(series, near) - jnp.log(near) - float(np.euler_gamma)
+    return jnp.where(z < _SWITCH, below, jnp.exp(-z) * w * _horner(top, w) / _horner(bottom, w))
+
+
+exp1.defjvps(lambda tangent, _, z: -jnp.exp(-z) / z * tangent)
+
+
+@jax.custom_jvp
+def exp2m1(z: Array) -> Array:
+    """E₂(z) − 1 for z ≥ 0, without cancellation. Its slope at 0, which is −∞, counts as finite."""
+    return jnp.expm1(-z) - z * exp1(_off_zero(z))
+
+
+exp2m1.defjvps(lambda tangent, _, z: -exp1(_off_zero(z)) * tangent)
+
+
+def _off_zero(z: Array) -> Array:
+    return jnp.maximum(z, float(jnp.finfo(z.dtype).eps) ** 3)
+
 
 _BLOCK = 2**20
 """About how many pair terms are held in memory at once."""
 
 
-class Terms(NamedTuple):
+class MixtureArrays(NamedTuple):
     """A mixture of either kind, component axis last. Points have no covariances."""
 
     weights: Float[Array, " k"]
@@ -42,26 +91,28 @@ class Terms(NamedTuple):
     covariances: Float[Array, "d d k"] | None
 
 
-class Frame(NamedTuple):
+class Standardization(NamedTuple):
     """Coordinates in which a mixture has mean 0 and, on average, variance 1."""
 
     origin: Float[Array, " d"]
     scale: Float[Array, ""]
 
-    def terms(self, mixture: Mixture, angles: tuple[int, ...]) -> Terms:
-        mixture = mixture._tidy()
+    def terms(self, mixture: Mixture, angles: tuple[int, ...]) -> MixtureArrays:
+        mixture = mixture._normalized()
         means = wrap(locations(mixture).T - self.origin[:, None], angles) / self.scale
         if isinstance(mixture, DiracMixture):
-            return Terms(mixture.weights, means, None)
-        return Terms(mixture.weights, means, la.batch_last(mixture.covariances) / self.scale**2)
+            return MixtureArrays(mixture.weights, means, None)
+        return MixtureArrays(
+            mixture.weights, means, la.batch_last(mixture.covariances) / self.scale**2
+        )
 
     def b_max(self, given: Array | None) -> Array:
         return jnp.full_like(self.scale, 10) if given is None else given / self.scale
 
 
-def frame_of(mixture: Mixture) -> Frame:
+def standardization_of(mixture: Mixture) -> Standardization:
     variance = jnp.mean(jnp.diagonal(mixture.covariance()))
-    return Frame(mixture.mean(), jnp.sqrt(jnp.where(variance == 0, 1, variance)))
+    return Standardization(mixture.mean(), jnp.sqrt(jnp.where(variance == 0, 1, variance)))
 
 
 def check_b_max(b_max: ArrayLike | None) -> Array | None:
@@ -95,20 +146,20 @@ def lcd_distance(
     )
     if checks.is_traced(b_max):
         code = first_fault((~(jnp.asarray(b_max) > 0), Fault.INVALID_B_MAX))
-        return throw_if_failed(distance, record(success(), code, -1))
+        return throw_if_failed(distance, record_fault(success(), code, -1))
     return distance
 
 
 @jax.jit
 def _distance(first: Mixture, second: Mixture, b_max: Array | None) -> Array:
-    frame = frame_of(first)
+    frame = standardization_of(first)
     a, b = (frame.terms(mixture, first.angles) for mixture in (first, second))
     b_max = frame.b_max(b_max)
     total = _energy(a, a, b_max) - 2 * _energy(a, b, b_max) + _energy(b, b, b_max)
     return math.pi ** (len(a.means) / 2) * frame.scale**2 * total
 
 
-def _energy(a: Terms, b: Terms, b_max: Array) -> Array:
+def _energy(a: MixtureArrays, b: MixtureArrays, b_max: Array) -> Array:
     """The weighted sum of the terms of all pairs."""
     if b.covariances is None:
         return jnp.sum(b.weights * potential(a, b_max)(b.means))
@@ -123,7 +174,9 @@ def _energy(a: Terms, b: Terms, b_max: Array) -> Array:
     return jnp.sum(_in_blocks(jax.vmap(against, -1), b, 64 * covariances.size))
 
 
-def potential(terms: Terms, b_max: Array) -> Callable[[Float[Array, "d n"]], Float[Array, " n"]]:
+def potential(
+    terms: MixtureArrays, b_max: Array
+) -> Callable[[Float[Array, "d n"]], Float[Array, " n"]]:
     """The function that gives, for each of some points, its weighted terms with a mixture."""
     weights, means, covariances = terms
     if covariances is None:
@@ -186,7 +239,7 @@ def _whiten(a: Float[Array, "d d *b"]) -> tuple[Float[Array, "d d *b"], Float[Ar
         a, inverse = carry
         excess = jnp.where(a[i, i] < 0, 0, a[i, i])
         multipliers = jnp.where(
-            la.lift(jnp.arange(len(a)) > i, a.ndim - 1), a[i] / (1 + excess)[None], 0
+            la.append_axes(jnp.arange(len(a)) > i, a.ndim - 1), a[i] / (1 + excess)[None], 0
         )
         carry = (
             a - multipliers[:, None] * a[i][None],

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import checks
+from .._jax import checks
 from .gaussian_mixture import GaussianMixture
-from .univariate import Line
+from .univariate import UnivariateMixture
 
 
 class RootMixture(eqx.Module):
@@ -43,7 +43,7 @@ class RootMixture(eqx.Module):
             jnp.asarray(x, dtype) for x in (amplitudes, means, variances)
         )
 
-    def _pairs(self) -> tuple[Line, Float[Array, " k"], Float[Array, ""]]:
+    def _pairs(self) -> tuple[UnivariateMixture, Float[Array, " k"], Float[Array, ""]]:
         """The square, the Fisher information for each unit of a pair's weight, and ∫ r²."""
         unused, strongest = self.amplitudes == 0, jnp.argmax(self.amplitudes)
         means, variances = (
@@ -81,7 +81,9 @@ class RootMixture(eqx.Module):
         return self.square().covariance()
 
 
-def square(amplitudes: Array, means: Array, variances: Array) -> tuple[Line, Array, Array]:
+def square(
+    amplitudes: Array, means: Array, variances: Array
+) -> tuple[UnivariateMixture, Array, Array]:
     """`RootMixture._pairs`, for plain arrays."""
     i, j = np.triu_indices(len(means))
     gaps, sums = means[i] - means[j], variances[i] + variances[j]
@@ -89,6 +91,8 @@ def square(amplitudes: Array, means: Array, variances: Array) -> tuple[Line, Arr
     counts = jnp.asarray(np.where(i == j, 1, 2) / math.sqrt(2 * math.pi), means.dtype)
     weights = counts * amplitudes[i] * amplitudes[j] * jnp.exp(-ratios / 2) / jnp.sqrt(sums)
     norm = jnp.sum(weights)
-    line = Line(weights / norm, means[i] - share * gaps, jnp.sqrt(share * variances[j]))
+    line = UnivariateMixture(
+        weights / norm, means[i] - share * gaps, jnp.sqrt(share * variances[j])
+    )
     # Equation 20, written in the gaps alone so that nothing cancels far from the origin.
     return line, 4 * (1 - ratios) / sums, norm

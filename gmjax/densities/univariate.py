@@ -8,11 +8,11 @@ from jax import lax
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float
 
-from .._linalg import linalg as la
-from .._xla import loops
+from .._jax import loops
+from .._numerics import linalg as la
 
 
-class Line(NamedTuple):
+class UnivariateMixture(NamedTuple):
     """A one-dimensional Gaussian mixture. The weights sum to one."""
 
     weights: Float[Array, " k"]

@@ -1,1 +1,1 @@
-"""The methods: one file for each filter, and the bases of their families."""
+"""One file for each filter, and the base classes of their families."""

@@ -7,24 +7,23 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._checks import checks
-from .._checks.status import Fault, first_fault
-from .._xla.random import Seed, substream
-from ..binding.bind import dynamics_at, observation_at
-from ..binding.inputs import as_inputs
-from ..binding.step import AbstractStep
-from ..binding.subspace import Subspace
+from .._jax import checks
+from .._jax.random import Seed, substream
+from .._jax.status import Fault, first_fault
 from ..densities.components import Components
+from ..linearization.rule import AbstractRule, Linearized
+from ..linearization.sigma_points import Unscented
+from ..linearization.subspace import Subspace
+from ..mixtures.merge import Merge
+from ..mixtures.reducer import AbstractReducer
+from ..mixtures.rho import AbstractRho, CurvatureRho, Rho, SplitTask, as_rho
+from ..mixtures.split import AbstractSplit, MatchedSplit, Narrowing
+from ..models.binding import dynamics_at, observation_at
+from ..models.bound_function import AbstractBoundFunction
+from ..models.measurement import as_inputs
 from ..models.state_space import StateSpaceModel
-from ..propagation.linearized import Linearized
-from ..propagation.rule import AbstractRule
-from ..propagation.sigma_points import Unscented
-from ..reduction.merge import Merge
-from ..reduction.reducer import AbstractReducer
-from ..running.state import Code, FilterState
-from ..running.validation import check_call
-from ..splitting.rho import AbstractRho, CurvatureRho, Rho, SplitTask, as_rho
-from ..splitting.split import AbstractSplit, MatchedSplit, Narrowing
+from .drivers.algorithm import check_call
+from .drivers.state import Code, FilterState
 from .gaussian_sum import AbstractGaussianSum
 
 
@@ -117,7 +116,7 @@ class AGSF(AbstractGaussianSum):
         )
 
     def _narrowing(
-        self, parents: Components, fn: AbstractStep, is_update: bool
+        self, parents: Components, fn: AbstractBoundFunction, is_update: bool
     ) -> Narrowing | None:
         count, rho = self._half_step(is_update)
         num_axes = self.split.num_axes(count, parents.dimension)
@@ -126,8 +125,8 @@ class AGSF(AbstractGaussianSum):
         task = SplitTask(fn, parents, count, num_axes, is_update)
         return rho.narrowing(task) if isinstance(rho, AbstractRho) else task.evenly(rho)
 
-    def _subspace(self, fn: AbstractStep, dimension: int) -> Subspace | None:
-        count, rho = self._half_step(fn.sighting is not None)
+    def _subspace(self, fn: AbstractBoundFunction, dimension: int) -> Subspace | None:
+        count, rho = self._half_step(fn.measurement is not None)
         follows_bends = count > 1 and isinstance(rho, CurvatureRho) and not self.rule._is_taylor
         return Subspace.of(fn, dimension) if follows_bends else None
 
@@ -143,12 +142,12 @@ class AGSF(AbstractGaussianSum):
     def _split(
         self,
         parents: Components,
-        fn: AbstractStep,
+        fn: AbstractBoundFunction,
         seed: Seed | None,
     ) -> tuple[Components, Code]:
-        observed = None if fn.sighting is None else fn.sighting.observed
+        observed = None if fn.measurement is None else fn.measurement.observed
         count, rho = self._half_step(observed is not None)
-        valid = rho.is_valid() if isinstance(rho, AbstractRho) else checks.is_share(rho)
+        valid = rho.is_valid() if isinstance(rho, AbstractRho) else checks.is_probability(rho)
         code = first_fault((jnp.logical_not(valid), Fault.INVALID_RHO))
         if observed is not None and self._only_copies(rho) and fn.is_affine(parents.dimension):
             return parents, code

@@ -6,18 +6,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._checks import checks
-from .._checks.status import Fault, first_fault
-from .._linalg.angles import wrap
-from .._linalg.weights import log_sum, normalize, safe_log
-from .._xla.random import Seed
-from ..binding.bind import dynamics_at
-from ..binding.sighting import Sighting
+from .._jax import checks
+from .._jax.random import Seed
+from .._jax.status import Fault, first_fault
+from .._numerics.angles import wrap
+from .._numerics.weights import logsumexp, normalize, safe_log
 from ..densities.components import Components
 from ..densities.dirac_mixture import Particles
+from ..models.binding import dynamics_at
+from ..models.measurement import Measurement
 from ..models.state_space import StateSpaceModel
-from ..running.state import Code, Outcome
 from ..updates.likelihood import log_likelihoods
+from .drivers.state import Code, Outcome
 from .particle import AbstractParticleFilter
 
 
@@ -58,7 +58,7 @@ class AuxiliaryFilter(AbstractParticleFilter):
         self.defensive_share = checks.parameter(defensive_share, "defensive_share", 0, 1)
 
     def _fault(self) -> Code:
-        is_share = checks.is_share(self.defensive_share)
+        is_share = checks.is_probability(self.defensive_share)
         return first_fault(super()._fault(), (~is_share, Fault.INVALID_SHARE))
 
     def _predict(
@@ -66,7 +66,7 @@ class AuxiliaryFilter(AbstractParticleFilter):
     ) -> Outcome:
         assert seed is not None
         fn = dynamics_at(model, u, belief.dtype)
-        guesses = wrap(fn.apply(belief.means, fn.source.variances()[0][:, None]), fn.angles)
+        guesses = wrap(fn.apply(belief.means, fn.stored_noise.variances()[0][:, None]), fn.angles)
         # If an update follows in the same compiled step, these are never computed.
         moved = self._move(fn, belief, seed)[0]
         code = fn.dynamics_fault(jnp.all(jnp.isfinite(guesses)))
@@ -78,20 +78,22 @@ class AuxiliaryFilter(AbstractParticleFilter):
         self,
         model: StateSpaceModel,
         belief: Components,
-        sighting: Sighting,
+        measurement: Measurement,
         u: PyTree,
         seed: Seed | None,
     ) -> Outcome:
         if not isinstance(belief, _Prediction):
-            return super()._update(model, belief, sighting, u, seed)
+            return super()._update(model, belief, measurement, u, seed)
         assert seed is not None
         before = belief.ancestors.log_weights
-        ahead, evidence = normalize(before + log_likelihoods(model, belief.guesses, sighting, u)[0])
+        ahead, evidence = normalize(
+            before + log_likelihoods(model, belief.guesses, measurement, u)[0]
+        )
         share = jnp.asarray(self.defensive_share, belief.dtype)
-        chances = log_sum(jnp.stack([ahead + safe_log(1 - share), before + safe_log(share)]), 0)
+        chances = logsumexp(jnp.stack([ahead + safe_log(1 - share), before + safe_log(share)]), 0)
         # Any chances give a valid filter, so they need no gradient.
         chances = lax.stop_gradient(jnp.where(jnp.isfinite(evidence), chances, before))
         cloud = self._resample(belief.ancestors, chances, seed)
         cloud, moved = self._move(dynamics_at(model, belief.u, belief.dtype), cloud, seed)
-        weighed = super()._update(model, cloud, sighting, u, seed)
+        weighed = super()._update(model, cloud, measurement, u, seed)
         return weighed._replace(code=first_fault(moved, weighed.code))

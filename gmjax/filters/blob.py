@@ -5,13 +5,11 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import ArrayLike
 
-from .._checks import checks
-from .._xla import random
-from ..blobs.resample import Blob
+from .._jax import checks, random
 from ..densities.components import Components
-from ..propagation.linearized import Linearized
-from ..propagation.rule import AbstractRule
-from ..running.state import Code
+from ..linearization.rule import AbstractRule, Linearized
+from ..mixtures.blob import Blob
+from .drivers.state import Code
 from .gaussian_sum import AbstractGaussianSum
 
 

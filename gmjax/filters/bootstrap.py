@@ -2,11 +2,11 @@
 
 from jaxtyping import ArrayLike, PyTree
 
-from .._xla.random import Seed
-from ..binding.bind import dynamics_at
+from .._jax.random import Seed
 from ..densities.components import Components
+from ..models.binding import dynamics_at
 from ..models.state_space import StateSpaceModel
-from ..running.state import Outcome
+from .drivers.state import Outcome
 from .particle import AbstractParticleFilter
 
 

@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from ..propagation.linearized import Linearized
+from ..linearization.rule import Linearized
 from .gaussian_sum import AbstractGaussianSum
 
 

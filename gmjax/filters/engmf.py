@@ -5,22 +5,21 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._checks import checks
-from .._checks.status import Fault, first_fault
-from .._linalg import linalg as la
-from .._linalg.factors import take, triangularize
-from .._linalg.weights import normalize, silverman
-from .._xla import random
-from .._xla.random import Seed
-from ..binding.step import AbstractStep
+from .._jax import checks, random
+from .._jax.random import Seed
+from .._jax.status import Fault, first_fault
+from .._numerics import linalg as la
+from .._numerics.factors import take, triangularize
+from .._numerics.weights import normalize, silverman_bandwidth
 from ..densities.components import Components
-from ..propagation.joint import propagate
-from ..propagation.sigma_points import Cubature
-from ..running.state import Code
-from ..sampling.indices import resample_indices
-from ..updates import kalman
-from ..updates.localization import Localization
-from ..updates.sequential import in_turn
+from ..linearization.propagate import propagate
+from ..linearization.sigma_points import Cubature
+from ..mixtures.resampling import resample_indices
+from ..models.bound_function import AbstractBoundFunction
+from ..updates.ensemble import Localization
+from ..updates.kalman import kalman_update
+from ..updates.sequential import sequential_update
+from .drivers.state import Code
 from .ensemble import AbstractEnsembleFilter, noiseless, residuals
 
 
@@ -55,12 +54,12 @@ class EnGMF(AbstractEnsembleFilter):
         )
 
     def _fault(self) -> Code:
-        is_wrong = self.bandwidth is not None and ~checks.is_share(self.bandwidth)
+        is_wrong = self.bandwidth is not None and ~checks.is_probability(self.bandwidth)
         return first_fault(super()._fault(), (is_wrong, Fault.INVALID_ENSEMBLE))
 
     def _width_and_centres(self, mean: Array, deviations: Array) -> tuple[Array, Array]:
         d, given = len(mean), self.bandwidth
-        rule = silverman(self.num_members, d)
+        rule = silverman_bandwidth(self.num_members, d)
         width = jnp.asarray(rule if given is None else given, mean.dtype)
         return width, mean[:, None] + la.safe_sqrt(1 - width**2) * deviations
 
@@ -76,20 +75,20 @@ class EnGMF(AbstractEnsembleFilter):
 
     def _assimilate(
         self,
-        fn: AbstractStep,
+        fn: AbstractBoundFunction,
         mean: Float[Array, " d"],
         deviations: Float[Array, "d n"],
         seed: Seed,
     ) -> tuple[Float[Array, "d n"], Float[Array, ""]]:
         if len(mean) > la.SMALL or self.localization is not None:
             return self._with_one_gain(fn, mean, deviations, seed)
-        assert fn.sighting is not None and fn.sighting.y is not None
+        assert fn.measurement is not None and fn.measurement.y is not None
         kernels = self._kernels(mean, deviations, fn.state_angles)
-        joint = propagate(Cubature(), fn.in_turn(), kernels)
-        if joint.terms is None:
-            posterior = kalman.correct(joint, fn.sighting.y, fn.sighting.observed).flatten()
+        joint = propagate(Cubature(), fn.for_sequential_update(), kernels)
+        if joint.sensor_mixtures is None:
+            posterior = kalman_update(joint, fn.measurement.y, fn.measurement.observed).flatten()
         else:
-            posterior, score = in_turn(joint, fn.sighting, None)
+            posterior, score = sequential_update(joint, fn.measurement, None)
             posterior = posterior.replace(log_weights=posterior.log_weights + score)
         slots, evidence = self._draw(posterior.log_weights, seed)
         chosen, noise = posterior.take(slots), random.normal(seed, deviations.shape, mean.dtype)
@@ -97,7 +96,7 @@ class EnGMF(AbstractEnsembleFilter):
         return chosen.means + la.matvec(chosen.factors, noise), evidence
 
     def _with_one_gain(
-        self, fn: AbstractStep, mean: Array, deviations: Array, seed: Seed
+        self, fn: AbstractBoundFunction, mean: Array, deviations: Array, seed: Seed
     ) -> tuple[Array, Array]:
         (width, centres), count = self._width_and_centres(mean, deviations), self.num_members
         readings = self._read(fn, mean[:, None] + deviations, seed)

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._xla.random import Seed
-from ..binding.step import AbstractStep
-from ..updates.localization import Localization
+from .._jax.random import Seed
+from ..models.bound_function import AbstractBoundFunction
+from ..updates.ensemble import Localization
 from .ensemble import AbstractEnsembleFilter, residuals
 
 
@@ -33,7 +33,7 @@ class EnKF(AbstractEnsembleFilter):
 
     def _assimilate(
         self,
-        fn: AbstractStep,
+        fn: AbstractBoundFunction,
         mean: Float[Array, " d"],
         deviations: Float[Array, "d n"],
         seed: Seed,

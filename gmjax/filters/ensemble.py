@@ -8,25 +8,23 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .._checks import checks
-from .._checks.limits import Sizes
-from .._checks.status import Fault, first_fault
-from .._linalg import linalg as la
-from .._linalg.angles import centre, wrap
-from .._xla import random
-from .._xla.random import Seed
-from ..backward.ensembles import Regression
-from ..backward.kernel import Kernel
-from ..binding.bind import observation_at
-from ..binding.sighting import Sighting
-from ..binding.step import AbstractStep
-from ..densities.components import Components, Independent
+from .._jax import checks, random
+from .._jax.checks import Sizes
+from .._jax.random import Seed
+from .._jax.status import Fault, first_fault
+from .._numerics import linalg as la
+from .._numerics.angles import mean_and_deviations, wrap
+from ..densities.components import Components, DiagonalGaussian
+from ..mixtures.moment_matching import collapse
+from ..models.binding import observation_at
+from ..models.bound_function import AbstractBoundFunction
+from ..models.measurement import Measurement
 from ..models.state_space import AbstractModel, StateSpaceModel
-from ..reduction.merge import collapse
-from ..running.state import Code, Outcome
-from ..updates.ensemble import Spread, analyse
-from ..updates.localization import Localization
-from .cloud import AbstractCloudFilter
+from ..updates.ensemble import EnsembleFactors, Localization, ensemble_analysis
+from ..updates.ensemble_smoothing import Regression
+from ..updates.rts import BackwardKernel
+from .drivers.state import Code, Outcome
+from .particle import AbstractCloudFilter
 
 
 class Readings(NamedTuple):
@@ -75,10 +73,12 @@ class AbstractEnsembleFilter(AbstractCloudFilter):
         members, code = super()._start(prior, seed)
         return checks.altered(members, _is_sample=True), code
 
-    def _settle(self, model: StateSpaceModel, belief: Components, seed: Seed | None) -> Components:
-        return checks.altered(super()._settle(model, belief, seed), _is_sample=True)
+    def _restore_size(
+        self, model: StateSpaceModel, belief: Components, seed: Seed | None
+    ) -> Components:
+        return checks.altered(super()._restore_size(model, belief, seed), _is_sample=True)
 
-    def _expect(
+    def _predict_observation(
         self,
         model: StateSpaceModel,
         belief: Components,
@@ -86,10 +86,12 @@ class AbstractEnsembleFilter(AbstractCloudFilter):
         u: PyTree,
         seed: Seed | None,
     ) -> Components:
-        mean, deviations = centre(jnp.exp(belief.log_weights), belief.means, belief.angles)
+        mean, deviations = mean_and_deviations(
+            jnp.exp(belief.log_weights), belief.means, belief.angles
+        )
         # As weighted points, these have the sample's covariance.
         widened = mean[:, None] + deviations * (self.num_members / (self.num_members - 1)) ** 0.5
-        return super()._expect(model, belief.replace(means=widened), observed, u, seed)
+        return super()._predict_observation(model, belief.replace(means=widened), observed, u, seed)
 
     @abc.abstractmethod
     def _width_and_centres(self, mean: Array, deviations: Array) -> tuple[Array, Array]:
@@ -106,7 +108,7 @@ class AbstractEnsembleFilter(AbstractCloudFilter):
     def _as_mixture(self, belief: Components) -> Components:
         return self._regression(belief.dimension).as_mixture(belief)
 
-    def _kernel(
+    def _backward_kernel(
         self,
         model: AbstractModel,
         belief: Components,
@@ -114,7 +116,7 @@ class AbstractEnsembleFilter(AbstractCloudFilter):
         u: PyTree,
         seed: Seed | None,
         is_seen: Bool[Array, ""],
-    ) -> Kernel:
+    ) -> BackwardKernel:
         moved = self._predict(model._modes[0], belief, u, seed).belief
         growth = jnp.where(is_seen, self.inflation, 1).astype(belief.dtype)
         return self._regression(belief.dimension).kernel(belief, moved, growth, widths)
@@ -129,7 +131,7 @@ class AbstractEnsembleFilter(AbstractCloudFilter):
     @abc.abstractmethod
     def _assimilate(
         self,
-        fn: AbstractStep,
+        fn: AbstractBoundFunction,
         mean: Float[Array, " d"],
         deviations: Float[Array, "d n"],
         seed: Seed,
@@ -140,16 +142,20 @@ class AbstractEnsembleFilter(AbstractCloudFilter):
         self,
         model: StateSpaceModel,
         belief: Components,
-        sighting: Sighting,
+        measurement: Measurement,
         u: PyTree,
         seed: Seed | None,
     ) -> Outcome:
         assert seed is not None
-        fn = observation_at(model, u, belief.dtype, sighting)
-        mean, deviations = centre(jnp.exp(belief.log_weights), belief.means, belief.angles)
+        fn = observation_at(model, u, belief.dtype, measurement)
+        mean, deviations = mean_and_deviations(
+            jnp.exp(belief.log_weights), belief.means, belief.angles
+        )
         inflated = self.inflation.astype(belief.dtype) * deviations
         members, log_likelihood = self._assimilate(fn, mean, inflated, seed)
-        members = jnp.where(jnp.any(sighting.observed), wrap(members, belief.angles), belief.means)
+        members = jnp.where(
+            jnp.any(measurement.observed), wrap(members, belief.angles), belief.means
+        )
         code = first_fault(
             (~fn.valid, Fault.INVALID_OBSERVATION_NOISE),
             (self.localization is not None and _is_correlated(fn), Fault.CORRELATED_NOISE),
@@ -158,45 +164,54 @@ class AbstractEnsembleFilter(AbstractCloudFilter):
         )
         return Outcome(checks.altered(belief, means=members, _is_sample=True), code, log_likelihood)
 
-    def _read(self, fn: AbstractStep, members: Float[Array, "d n"], seed: Seed) -> Readings:
+    def _read(
+        self, fn: AbstractBoundFunction, members: Float[Array, "d n"], seed: Seed
+    ) -> Readings:
         count = self.num_members
         outputs = noiseless(fn, members)
-        draws = fn.source.draw(count, random.derive(seed, 3))
+        draws = fn.stored_noise.draw(count, random.derive(seed, 3))
         errors = draws if fn.additive else wrap(fn.apply(members, draws) - outputs, fn.angles)
         bias = jnp.mean(errors, 1, keepdims=True)
         if not fn.additive:
             outputs, noise = outputs + bias, (errors - bias) / (count - 1) ** 0.5
-        elif isinstance(fn.source, Independent):
-            noise = fn.source.scales
+        elif isinstance(fn.stored_noise, DiagonalGaussian):
+            noise = fn.stored_noise.scales
         else:
-            noise = collapse(fn.source).factors[..., 0]
+            noise = collapse(fn.stored_noise).factors[..., 0]
         if self.localization is not None and noise.ndim == 2:
             noise = la.safe_sqrt(jnp.sum(noise**2, 1))
         weights = jnp.full(count, 1 / count, members.dtype)
-        return Readings(*centre(weights, outputs, fn.angles), errors - bias, noise)
+        return Readings(*mean_and_deviations(weights, outputs, fn.angles), errors - bias, noise)
 
     def _analyse(
-        self, fn: AbstractStep, states: Array, outputs: Array, noise: Array, residuals: Array
+        self,
+        fn: AbstractBoundFunction,
+        states: Array,
+        outputs: Array,
+        noise: Array,
+        residuals: Array,
     ) -> tuple[Float[Array, "d k"], Float[Array, " k"]]:
         """`analyse`, for the sample covariance of these deviations."""
-        assert fn.sighting is not None
+        assert fn.measurement is not None
         scale = (self.num_members - 1) ** -0.5
-        spread = Spread(scale * states, scale * outputs, noise, fn.sighting.observed)
-        return analyse(spread, residuals, self._localization(len(states)))
+        spread = EnsembleFactors(scale * states, scale * outputs, noise, fn.measurement.observed)
+        return ensemble_analysis(spread, residuals, self._localization(len(states)))
 
 
-def noiseless(fn: AbstractStep, points: Float[Array, "d n"]) -> Float[Array, "m n"]:
+def noiseless(fn: AbstractBoundFunction, points: Float[Array, "d n"]) -> Float[Array, "m n"]:
     """The outputs with the noise at its mean."""
-    return fn.apply(points, fn.source.variances()[0][:, None])
+    return fn.apply(points, fn.stored_noise.variances()[0][:, None])
 
 
-def residuals(fn: AbstractStep, outputs: Float[Array, "m n"]) -> Float[Array, "m n"]:
-    assert fn.sighting is not None and fn.sighting.y is not None
-    return wrap(jnp.where(fn.sighting.observed, fn.sighting.y, 0)[:, None] - outputs, fn.angles)
+def residuals(fn: AbstractBoundFunction, outputs: Float[Array, "m n"]) -> Float[Array, "m n"]:
+    assert fn.measurement is not None and fn.measurement.y is not None
+    return wrap(
+        jnp.where(fn.measurement.observed, fn.measurement.y, 0)[:, None] - outputs, fn.angles
+    )
 
 
-def _is_correlated(fn: AbstractStep) -> Bool[Array, ""] | bool:
-    if not fn.additive or isinstance(fn.source, Independent):
+def _is_correlated(fn: AbstractBoundFunction) -> Bool[Array, ""] | bool:
+    if not fn.additive or isinstance(fn.stored_noise, DiagonalGaussian):
         return False
-    covariance = fn.source.moments()[1]
+    covariance = fn.stored_noise.moments()[1]
     return jnp.any((covariance != 0) & (la.identity_like(covariance) == 0))

@@ -12,32 +12,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._checks import checks
-from .._checks.limits import Sizes
-from .._checks.status import Fault, first_fault
-from .._linalg import linalg as la
-from .._linalg.weights import normalize
-from .._xla.random import Seed, substream
-from ..backward.kernel import Kernel, kernel_at
-from ..backward.mixtures import children
-from ..binding.bind import dynamics_at, observation_at
-from ..binding.sighting import Sighting
-from ..binding.step import AbstractStep
-from ..binding.subspace import Subspace
+from .._jax import checks
+from .._jax.checks import Sizes
+from .._jax.random import Seed, substream
+from .._jax.status import Fault, first_fault
+from .._numerics import linalg as la
+from .._numerics.weights import normalize
 from ..densities.components import Components, flatten
 from ..densities.gaussian_mixture import GaussianMixture
+from ..linearization.iterated import Iterated
+from ..linearization.propagate import Joint, propagate
+from ..linearization.rule import AbstractRule
+from ..linearization.subspace import Subspace
+from ..mixtures.merge import Merge
+from ..mixtures.reducer import AbstractReducer, AbstractSelector
+from ..models.binding import dynamics_at, observation_at
+from ..models.bound_function import AbstractBoundFunction
+from ..models.measurement import Measurement
 from ..models.state_space import AbstractModel, StateSpaceModel
-from ..propagation.iterated import Iterated
-from ..propagation.joint import Joint, propagate
-from ..propagation.rule import AbstractRule
-from ..reduction.merge import Merge
-from ..reduction.reducer import AbstractReducer, AbstractSelector
-from ..running.interface import AbstractFilter
-from ..running.method import AbstractMethod
-from ..running.state import Code, Outcome
-from ..updates import kalman
-from ..updates.association import associate
-from ..updates.sequential import in_turn
+from ..updates.kalman import kalman_update, posterior_log_weights, update_in_clutter
+from ..updates.mixture_smoothing import quadrature_children
+from ..updates.rts import BackwardKernel, backward_kernel_at
+from ..updates.sequential import sequential_update
+from .drivers.algorithm import AbstractAlgorithm
+from .drivers.interface import AbstractFilter
+from .drivers.state import Code, Outcome
 
 
 class AbstractGaussianSum(AbstractFilter):
@@ -51,19 +50,19 @@ class AbstractGaussianSum(AbstractFilter):
         return Merge()
 
     def _split(
-        self, parents: Components, fn: AbstractStep, seed: Seed | None
+        self, parents: Components, fn: AbstractBoundFunction, seed: Seed | None
     ) -> tuple[Components, Code | int]:
         """The components that go through `fn`, which has a sighting unless it is the dynamics."""
         return parents, 0
 
-    def _fit(
-        self, parents: Components, fn: AbstractStep, seed: Seed | None
+    def _linearize(
+        self, parents: Components, fn: AbstractBoundFunction, seed: Seed | None
     ) -> tuple[Joint, Code | int, Float[Array, ""] | None]:
         """The split components with their lines through `fn`, a fault and an error estimate."""
         pieces, code = self._split(parents, fn, seed)
         return propagate(self.rule, fn, pieces, self._subspace(fn, parents.dimension)), code, None
 
-    def _subspace(self, fn: AbstractStep, dimension: int) -> Subspace | None:
+    def _subspace(self, fn: AbstractBoundFunction, dimension: int) -> Subspace | None:
         """Where the rule is to work, if not in every dimension as it was published."""
         return None
 
@@ -80,7 +79,7 @@ class AbstractGaussianSum(AbstractFilter):
                 "Cluttered one. Use its inner rule, or gm.RecursiveAGSF."
             )
 
-    def _per_mode(self, num_modes: int) -> AbstractMethod:
+    def _per_mode(self, num_modes: int) -> AbstractAlgorithm:
         if not self._has_modes:
             return super()._per_mode(num_modes)
         return checks.altered(self, num_components=-(-self.num_components // num_modes))
@@ -104,14 +103,14 @@ class AbstractGaussianSum(AbstractFilter):
 
     def _smoothing_sizes(self, model: StateSpaceModel) -> Sizes:
         sizes, size = self._sizes(model), self.num_components
-        pairs = size**2 * len(children(model._dimension)[0]) if size > 1 else 0
+        pairs = size**2 * len(quadrature_children(model._dimension)[0]) if size > 1 else 0
         return sizes.plus(f"Pairing {size:,} components", pairs)
 
     @property
     def _iterated_rule(self) -> Iterated | None:
         return self.rule if isinstance(self.rule, Iterated) and self.num_components == 1 else None
 
-    def _kernel(
+    def _backward_kernel(
         self,
         model: AbstractModel,
         belief: Components,
@@ -119,10 +118,12 @@ class AbstractGaussianSum(AbstractFilter):
         u: PyTree,
         seed: Seed | None,
         is_seen: Bool[Array, ""],
-    ) -> Kernel:
+    ) -> BackwardKernel:
         inner = self if model._num_modes is None else self._per_mode(model._num_modes)
         assert isinstance(inner, AbstractGaussianSum)
-        return kernel_at(lambda *given: inner._fit(*given)[0], model, belief, widths, u, seed)
+        return backward_kernel_at(
+            lambda *given: inner._linearize(*given)[0], model, belief, widths, u, seed
+        )
 
     def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
         (count,), size = prior.batch_shape, self.num_components
@@ -135,7 +136,9 @@ class AbstractGaussianSum(AbstractFilter):
         shares = jnp.asarray(np.log(np.bincount(slots)[slots]), prior.dtype)
         return copies.replace(log_weights=copies.log_weights - shares), code
 
-    def _settle(self, model: StateSpaceModel, belief: Components, seed: Seed | None) -> Components:
+    def _restore_size(
+        self, model: StateSpaceModel, belief: Components, seed: Seed | None
+    ) -> Components:
         self._check_size(belief)
         if belief.batch_shape == (self.num_components,):
             return belief
@@ -148,7 +151,7 @@ class AbstractGaussianSum(AbstractFilter):
                 f"{self.num_components}. A state belongs to the filter that made it."
             )
 
-    def _suits_rule(self, fn: AbstractStep, state: Components) -> Bool[Array, ""]:
+    def _suits_rule(self, fn: AbstractBoundFunction, state: Components) -> Bool[Array, ""]:
         extra = 0 if fn.additive else fn.noise.dimension
         return jnp.asarray(self.rule.is_valid(state.dimension + extra))
 
@@ -156,7 +159,7 @@ class AbstractGaussianSum(AbstractFilter):
         self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
     ) -> Outcome:
         fn = dynamics_at(model, u, belief.dtype)
-        joint, code, error = self._fit(belief, fn, seed)
+        joint, code, error = self._linearize(belief, fn, seed)
         predicted = joint.marginal()
         code = first_fault(
             code,
@@ -165,7 +168,7 @@ class AbstractGaussianSum(AbstractFilter):
         )
         return Outcome(predicted.flatten(), code, None, error)
 
-    def _expect(
+    def _predict_observation(
         self,
         model: StateSpaceModel,
         belief: Components,
@@ -173,22 +176,24 @@ class AbstractGaussianSum(AbstractFilter):
         u: PyTree,
         seed: Seed | None,
     ) -> Components:
-        fn = observation_at(model, u, belief.dtype, Sighting(None, observed)).in_turn()
-        return self._fit(belief, fn, seed)[0].marginal().flatten()
+        fn = observation_at(
+            model, u, belief.dtype, Measurement(None, observed)
+        ).for_sequential_update()
+        return self._linearize(belief, fn, seed)[0].marginal().flatten()
 
     def _update(
         self,
         model: StateSpaceModel,
         belief: Components,
-        sighting: Sighting,
+        measurement: Measurement,
         u: PyTree,
         seed: Seed | None,
     ) -> Outcome:
         self._check_size(belief)
-        fn = observation_at(model, u, belief.dtype, sighting)
+        fn = observation_at(model, u, belief.dtype, measurement)
         # In clutter, or to iterate, each case of the sensors' noise needs a line of its own.
-        if sighting.log_odds is None and not isinstance(self.rule, Iterated):
-            fn = fn.in_turn()
+        if measurement.log_odds is None and not isinstance(self.rule, Iterated):
+            fn = fn.for_sequential_update()
         posterior, code, log_likelihood, error = self._condition(belief, fn, seed)
         assert log_likelihood is not None
         is_finite = la.all_finite(log_likelihood) & posterior.is_finite()
@@ -199,43 +204,52 @@ class AbstractGaussianSum(AbstractFilter):
         )
         return Outcome(posterior, code, log_likelihood, error)
 
-    def _condition(self, belief: Components, fn: AbstractStep, seed: Seed | None) -> Outcome:
+    def _condition(
+        self, belief: Components, fn: AbstractBoundFunction, seed: Seed | None
+    ) -> Outcome:
         """The update, with the faults that arise before the observation is weighed."""
-        joint, code, error = self._fit(belief, fn, seed)
+        joint, code, error = self._linearize(belief, fn, seed)
         reducer, size, seed = self._reducer, self.num_components, substream(seed, 1)
-        assert fn.sighting is not None
-        y, observed, log_odds, _ = fn.sighting
+        assert fn.measurement is not None
+        y, observed, log_odds, _ = fn.measurement
         assert y is not None
-        if isinstance(reducer, AbstractSelector) and log_odds is None and fn.terms is None:
-            weighed = flatten(kalman.weigh(joint, y, observed), joint.state.batch_shape)
+        if (
+            isinstance(reducer, AbstractSelector)
+            and log_odds is None
+            and fn.sensor_mixtures is None
+        ):
+            weighed = flatten(posterior_log_weights(joint, y, observed), joint.state.batch_shape)
             log_weights, log_likelihood = normalize(weighed)
             slots, log_weights = reducer.select(log_weights, size, seed)
-            posterior = kalman.correct(joint.take(slots), y, observed)
+            posterior = kalman_update(joint.take(slots), y, observed)
             posterior = posterior.replace(log_weights=log_weights)
         else:
-            posterior, log_likelihood = self._posterior(joint, fn.sighting)
+            posterior, log_likelihood = self._posterior(joint, fn.measurement)
             posterior = reducer(posterior, size, seed)
         return Outcome(
-            posterior, first_fault(code, self._fit_fault(fn, joint)), log_likelihood, error
+            posterior,
+            first_fault(code, self._linearization_fault(fn, joint)),
+            log_likelihood,
+            error,
         )
 
     def _posterior(
-        self, joint: Joint, sighting: Sighting, square: bool = True
+        self, joint: Joint, measurement: Measurement, square: bool = True
     ) -> tuple[Components, Float[Array, ""]]:
         """Flat and normalised, but not yet reduced; and the log-likelihood."""
-        assert sighting.y is not None
-        if sighting.log_odds is not None:
+        assert measurement.y is not None
+        if measurement.log_odds is not None:
             # One Gaussian takes in every hypothesis, as probabilistic data association does.
             count, size = math.prod(joint.state.batch_shape), self.num_components
-            capacity = max(16 * size, count) if size > 1 else count * (len(sighting.y) + 1)
-            return associate(joint, sighting, capacity)
-        if joint.terms is not None:
-            return in_turn(joint, sighting, self.num_components)
-        posterior = kalman.correct(joint, sighting.y, sighting.observed, square).flatten()
+            capacity = max(16 * size, count) if size > 1 else count * (len(measurement.y) + 1)
+            return update_in_clutter(joint, measurement, capacity)
+        if joint.sensor_mixtures is not None:
+            return sequential_update(joint, measurement, self.num_components)
+        posterior = kalman_update(joint, measurement.y, measurement.observed, square).flatten()
         log_weights, log_likelihood = normalize(posterior.log_weights)
         return posterior.replace(log_weights=log_weights), log_likelihood
 
-    def _fit_fault(self, fn: AbstractStep, joint: Joint) -> Code:
+    def _linearization_fault(self, fn: AbstractBoundFunction, joint: Joint) -> Code:
         return first_fault(
             (~self._suits_rule(fn, joint.state), Fault.INVALID_RULE),
             (~fn.valid, Fault.INVALID_OBSERVATION_NOISE),

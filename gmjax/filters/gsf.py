@@ -3,14 +3,13 @@
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
-from .._checks import checks
-from .._checks.status import Fault, first_fault
-from .._xla.random import Seed
+from .._jax import checks
+from .._jax.random import Seed
+from .._jax.status import Fault, first_fault
 from ..densities.components import Components
-from ..propagation.linearized import Linearized
-from ..propagation.rule import AbstractRule
-from ..running.state import Code
-from ..splitting.resize import resize
+from ..linearization.rule import AbstractRule, Linearized
+from ..mixtures.split import resize
+from .drivers.state import Code
 from .gaussian_sum import AbstractGaussianSum
 
 
@@ -44,4 +43,4 @@ class GSF(AbstractGaussianSum):
         if prior.batch_shape != (1,) or self.num_components == 1:
             return super()._start(prior, seed)
         bank = resize(prior, self.num_components, self.prior_rho.astype(prior.dtype))
-        return bank, first_fault((~checks.is_share(self.prior_rho), Fault.INVALID_RHO))
+        return bank, first_fault((~checks.is_probability(self.prior_rho), Fault.INVALID_RHO))

@@ -2,12 +2,11 @@
 
 from typing import ClassVar
 
-from .._checks import checks
-from .._xla.random import Seed
+from .._jax import checks
+from .._jax.random import Seed
 from ..densities.components import Components
-from ..propagation.linearized import Linearized
-from ..propagation.rule import AbstractRule
-from ..reduction.merge import collapse
+from ..linearization.rule import AbstractRule, Linearized
+from ..mixtures.moment_matching import collapse
 from .gaussian_sum import AbstractGaussianSum
 
 

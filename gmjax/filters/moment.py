@@ -4,12 +4,12 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..densities.components import Components
 from ..densities.gaussian_mixture import to_components
+from ..linearization.rule import AbstractRule
 from ..models.state_space import AbstractModel
-from ..propagation.rule import AbstractRule
-from ..running.state import Code
-from ..updates.moment import MomentMatching, check_line
-from ..updates.progression import LogLikelihoods
+from ..updates.moment import MomentMatching, check_univariate
+from ..updates.progressive import LogLikelihoods
 from .agsf import AGSF
+from .drivers.state import Code
 from .sampled import AbstractSampledFilter
 
 
@@ -43,7 +43,7 @@ class MomentFilter(AbstractSampledFilter):
         self.predictor = AGSF(size, predict_splits, update_splits=1, rule=rule)
 
     def _check(self, model: AbstractModel) -> None:
-        check_line(model._dimension, "model.prior", "gm.ProgressiveFilter")
+        check_univariate(model._dimension, "model.prior", "gm.ProgressiveFilter")
 
     def _num_samples(self, dimension: int) -> int:
         return self.matching.num_samples

@@ -2,15 +2,15 @@
 
 from jaxtyping import Array, Float
 
-from .._xla import random
+from .._jax import random
 from ..densities.components import Components
+from ..densities.point_sets import check_total
+from ..linearization.rule import AbstractRule
 from ..models.state_space import AbstractModel
-from ..propagation.rule import AbstractRule
-from ..running.state import Code
-from ..sampling.componentwise import check_total
-from ..updates.progression import LogLikelihoods, Progression
+from ..updates.progressive import LogLikelihoods, Progression
 from ..updates.schedules import AbstractSchedule, EntropySchedule
 from .agsf import AGSF
+from .drivers.state import Code
 from .sampled import AbstractSampledFilter
 
 

@@ -9,31 +9,30 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from .._checks import checks
-from .._checks.limits import Sizes
-from .._checks.status import Fault, first_fault
-from .._linalg.weights import fits_into
-from .._xla import loops
-from .._xla.random import Seed
-from ..binding.sighting import Sighting
-from ..binding.step import AbstractStep
+from .._jax import checks, loops
+from .._jax.checks import Sizes
+from .._jax.random import Seed
+from .._jax.status import Fault, first_fault
+from .._numerics.weights import uses_only_first
 from ..densities.components import Components
+from ..linearization.propagate import Joint, propagate
+from ..linearization.rule import AbstractRule
+from ..linearization.sigma_points import Cubature
+from ..mixtures.merge import MergeIfFull
+from ..mixtures.recursive.reduction import merge_along, merge_if_full
+from ..mixtures.recursive.refine import refine, refined_linearization, workspace
+from ..mixtures.recursive.rounds import Budget
+from ..models.bound_function import AbstractBoundFunction
+from ..models.measurement import Measurement
 from ..models.state_space import StateSpaceModel
-from ..propagation.joint import Joint, propagate
-from ..propagation.rule import AbstractRule
-from ..propagation.sigma_points import Cubature
-from ..reduction.merge import MergeIfFull
-from ..reduction.pieces import merge_along, merge_if_full
-from ..running.state import Code, Outcome
-from ..splitting.recursive.refine import refine, refined_fit, workspace
-from ..splitting.recursive.rounds import Budget
-from ..updates import kalman
+from ..updates.kalman import mean_nis
+from .drivers.state import Code, Outcome
 from .gaussian_sum import AbstractGaussianSum
 
 
-def _unexplained(sighting: Sighting, misfit: Float[Array, ""]) -> Float[Array, ""]:
+def _unexplained(measurement: Measurement, misfit: Float[Array, ""]) -> Float[Array, ""]:
     """A great surprise counts as error, because it is the one sign that the true mode was lost."""
-    return jnp.clip(sighting.surprise(misfit) - 3, 0, 10)
+    return jnp.clip(measurement.nis_z_score(misfit) - 3, 0, 10)
 
 
 class RecursiveAGSF(AbstractGaussianSum):
@@ -107,50 +106,54 @@ class RecursiveAGSF(AbstractGaussianSum):
     def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
         return self._reducer(prior, self.num_components, None), first_fault()
 
-    def _budgets(self, fn: AbstractStep) -> Callable[[int], Budget]:
-        seen = fn.sighting
+    def _budgets(self, fn: AbstractBoundFunction) -> Callable[[int], Budget]:
+        seen = fn.measurement
         sensors = None if seen is None or seen.y is None else len(seen.observed)
         return lambda rank: self._budget(rank, sensors)
 
-    def _fit(
-        self, parents: Components, fn: AbstractStep, seed: Seed | None
+    def _linearize(
+        self, parents: Components, fn: AbstractBoundFunction, seed: Seed | None
     ) -> tuple[Joint, Code, Float[Array, ""]]:
         budgets = self._budgets(fn)
-        joint, defined, error = refined_fit(self.rule, fn, parents, budgets, self.tolerance)
+        joint, defined, error = refined_linearization(
+            self.rule, fn, parents, budgets, self.tolerance
+        )
         return joint, fn.dynamics_fault(defined), error
 
-    def _condition(self, belief: Components, fn: AbstractStep, seed: Seed | None) -> Outcome:
-        seen, size = fn.sighting, self.num_components
+    def _condition(
+        self, belief: Components, fn: AbstractBoundFunction, seed: Seed | None
+    ) -> Outcome:
+        seen, size = fn.measurement, self.num_components
         assert seen is not None and seen.y is not None
 
-        def take_in(joint: Joint, reads: Float[Array, "r d"] | None = None) -> tuple:
-            posterior, log_likelihood = self._posterior(joint, seen, reads is None)
-            if reads is None:
+        def take_in(joint: Joint, input_matrix: Float[Array, "r d"] | None = None) -> tuple:
+            posterior, log_likelihood = self._posterior(joint, seen, input_matrix is None)
+            if input_matrix is None:
                 posterior, loss = merge_if_full(posterior, size)
             else:
-                posterior, loss = merge_along(posterior, size, belief, reads)
-            return posterior, self._fit_fault(fn, joint), log_likelihood, loss
+                posterior, loss = merge_along(posterior, size, belief, input_matrix)
+            return posterior, self._linearization_fault(fn, joint), log_likelihood, loss
 
         if fn.is_affine(belief.dimension):
             joint = propagate(self.rule, fn, belief)
             posterior, code, log_likelihood, loss = take_in(joint)
-            is_plain = seen.log_odds is None and fn.terms is None
+            is_plain = seen.log_odds is None and fn.sensor_mixtures is None
             if is_plain and math.prod(joint.state.batch_shape) > size:
                 # A linear sensor follows an outlier exactly, unless merging has misled it.
-                misfit = kalman.misfit(*lax.stop_gradient((joint, seen.y)), seen.observed)
+                misfit = mean_nis(*lax.stop_gradient((joint, seen.y)), seen.observed)
                 loss += jnp.where(loss > 0, _unexplained(seen, misfit), 0)
             return Outcome(posterior, code, log_likelihood, loss)
         pieces = refine(fn, belief, self._budgets(fn), self.tolerance)
         # A subspace that holds some of the noise does not say how the states' shapes differ.
-        reads = pieces.subspace.reads if pieces.subspace and fn.additive else None
+        input_matrix = pieces.subspace.input_matrix if pieces.subspace and fn.additive else None
         if seen.log_odds is None:
             posterior, code, log_likelihood, loss = loops.cond(
-                fits_into(pieces.leaves.log_shares, size),
+                uses_only_first(pieces.leaves.log_shares, size),
                 lambda: take_in(pieces.first(size).fitted(self.rule)),
-                lambda: take_in(pieces.fitted(self.rule), reads),
+                lambda: take_in(pieces.fitted(self.rule), input_matrix),
             )
             loss += _unexplained(seen, pieces.misfit)
         else:
-            posterior, code, log_likelihood, loss = take_in(pieces.fitted(self.rule), reads)
+            posterior, code, log_likelihood, loss = take_in(pieces.fitted(self.rule), input_matrix)
         code = first_fault((fn.valid & ~pieces.defined, Fault.OBSERVATION_NOT_FINITE), code)
         return Outcome(posterior, code, log_likelihood, pieces.error_estimate + loss)

@@ -6,20 +6,20 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._checks.limits import Sizes
-from .._checks.status import first_fault
-from .._xla import loops
-from .._xla.random import Seed
-from ..backward.kernel import Kernel
-from ..binding.sighting import Sighting
+from .._jax import loops
+from .._jax.checks import Sizes
+from .._jax.random import Seed
+from .._jax.status import first_fault
 from ..densities.components import Components
+from ..mixtures.split import resize
+from ..models.measurement import Measurement
 from ..models.state_space import AbstractModel, StateSpaceModel
-from ..running.interface import AbstractFilter
-from ..running.state import Code, Outcome
-from ..splitting.resize import resize
 from ..updates.likelihood import log_likelihoods
-from ..updates.progression import LogLikelihoods
+from ..updates.progressive import LogLikelihoods
+from ..updates.rts import BackwardKernel
 from .agsf import AGSF
+from .drivers.interface import AbstractFilter
+from .drivers.state import Code, Outcome
 
 
 class AbstractSampledFilter(AbstractFilter):
@@ -45,15 +45,17 @@ class AbstractSampledFilter(AbstractFilter):
     def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
         return resize(prior, self.predictor.num_components, 0.5), first_fault()
 
-    def _settle(self, model: StateSpaceModel, belief: Components, seed: Seed | None) -> Components:
-        return self.predictor._settle(model, belief, seed)
+    def _restore_size(
+        self, model: StateSpaceModel, belief: Components, seed: Seed | None
+    ) -> Components:
+        return self.predictor._restore_size(model, belief, seed)
 
     def _predict(
         self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
     ) -> Outcome:
         return self.predictor._predict(model, belief, u, seed)
 
-    def _expect(
+    def _predict_observation(
         self,
         model: StateSpaceModel,
         belief: Components,
@@ -61,9 +63,9 @@ class AbstractSampledFilter(AbstractFilter):
         u: PyTree,
         seed: Seed | None,
     ) -> Components:
-        return self.predictor._expect(model, belief, observed, u, seed)
+        return self.predictor._predict_observation(model, belief, observed, u, seed)
 
-    def _kernel(
+    def _backward_kernel(
         self,
         model: AbstractModel,
         belief: Components,
@@ -71,22 +73,24 @@ class AbstractSampledFilter(AbstractFilter):
         u: PyTree,
         seed: Seed | None,
         is_seen: Bool[Array, ""],
-    ) -> Kernel:
-        return self.predictor._kernel(model, belief, widths, u, seed, is_seen)
+    ) -> BackwardKernel:
+        return self.predictor._backward_kernel(model, belief, widths, u, seed, is_seen)
 
     def _update(
         self,
         model: StateSpaceModel,
         belief: Components,
-        sighting: Sighting,
+        measurement: Measurement,
         u: PyTree,
         seed: Seed | None,
     ) -> Outcome:
         # Outside the branches, so that it is compiled once for a filter that needs it in both.
-        merged = self._settle(model, belief, None)
+        merged = self._restore_size(model, belief, None)
         posterior, log_likelihood, code = loops.cond(
-            jnp.any(sighting.observed),
-            lambda: self._absorb(belief, merged, lambda x: log_likelihoods(model, x, sighting, u)),
+            jnp.any(measurement.observed),
+            lambda: self._absorb(
+                belief, merged, lambda x: log_likelihoods(model, x, measurement, u)
+            ),
             lambda: (merged, jnp.zeros((), belief.dtype), first_fault()),
         )
         return Outcome(posterior, code, log_likelihood)

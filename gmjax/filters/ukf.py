@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from jaxtyping import ArrayLike
 
-from ..propagation.sigma_points import Unscented
+from ..linearization.sigma_points import Unscented
 from .gaussian_sum import AbstractGaussianSum
 
 

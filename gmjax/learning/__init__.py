@@ -1,1 +1,1 @@
-"""Learning parameters: tuning by gradient steps, and maximum likelihood."""
+"""Parameter estimation: `fit_model` and `tune`."""

@@ -9,30 +9,23 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from tqdm import tqdm
 
-from .._checks import checks
-from .._checks.accuracy import AccuracyWarning, warn_of_run
-from .._checks.limits import check_memory
-from .._checks.precision import warn_the_caller
-from .._checks.status import FilterError, throw_if_failed
-from .._solvers.ground import Ground
-from .._solvers.quasi_newton import Sample
-from .._solvers.survey import Survey
-from .._xla import loops
-from .._xla.calls import hasty_jit, is_tracing, lean_jit
-from ..binding.resolution import check_prior
-from ..models.forms import as_pytree
+from .._jax import checks, loops
+from .._jax.checks import check_memory
+from .._jax.jit import fast_filter_jit, is_tracing, unoptimized_jit
+from .._jax.status import FilterError, throw_if_failed
+from .._jax.warnings import AccuracyWarning, warn_of_run, warn_the_caller
+from ..filters.drivers.algorithm import check_call, sizes_of
+from ..filters.drivers.interface import AbstractFilter
+from ..models.data import check_prior
+from ..models.functions import as_pytree
 from ..models.multi_target import MultiTargetModel
 from ..models.state_space import AbstractModel, check_model
-from ..running.interface import AbstractFilter
-from ..running.validation import check_call, sizes_of
-from ..tracking.run import check_tracker, largest_arrays, warn_if_crowded
-from ..tracking.tracker import AbstractTracker
-from .constraints import check_start
-from .identity import Identity
-from .objective import Objective
-from .parameters import pick
+from ..tracking.run import warn_if_crowded
+from ..tracking.tracker import AbstractTracker, check_tracker, largest_arrays
+from .objective import Identity, Objective, as_sequences
+from .optimizer import Ground, Sample, Survey
+from .parameters import check_start, pick
 from .results import ModelFit, result_of
-from .sequences import as_sequences
 
 
 def fit_model(
@@ -81,7 +74,7 @@ def fit_model(
     whole = build(parameters.tree(parameters.starts))
     if isinstance(filter, AbstractTracker):
         check_tracker(filter, whole, "build(initial)")
-        model, seed = whole._single, None
+        model, seed = whole._single_target, None
     else:
         model = check_model(whole, "build(initial)")
         seed = check_call(filter, model, None, key)
@@ -110,7 +103,7 @@ def fit_model(
         which = "" if data.is_first is None else f", in sequence {survey.best.report.sequence}"
         raise FilterError(f"The fit cannot start from `initial`{which}. {fit.status.message}")
     if fit.status.ok:
-        warn_of_run(survey.best.report.unresolved)
+        warn_of_run(survey.best.report.inaccurate_step)
         warn_if_crowded(None, survey.best.report.lacks, False)
         _warn_of(fit, limit)
     return fit
@@ -171,17 +164,17 @@ def _from_python(
             sample = _evaluate(objective, identity, point)
 
 
-@lean_jit
+@fast_filter_jit
 def _evaluate(objective: Objective, identity: Identity, point: Float[Array, " p"]) -> Sample:
     row = jax.tree.map(lambda x: x[0], objective.data[:2])
     identity.note(objective.build, objective.parameters, *row)
     return objective(point)
 
 
-_start = hasty_jit(Survey.start)
+_start = unoptimized_jit(Survey.start)
 
 
-@hasty_jit
+@unoptimized_jit
 def _told(survey: Survey, sample: Sample, ground: Ground) -> tuple[Array, Array, Survey]:
     survey = survey.told(sample, ground)
     return survey.is_over, survey.next_point, survey

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._checks import checks
-from .._checks.status import Fault, Status, first_fault, record, spoil
-from .._linalg import linalg as la
-from .._solvers.survey import Phase, Survey
-from .._xla.calls import hasty_jit
+from .._jax import checks
+from .._jax.jit import unoptimized_jit
+from .._jax.status import Fault, Status, first_fault, nan_if, record_fault
+from .._numerics import linalg as la
+from .objective import Sequences
+from .optimizer import Phase, Survey
 from .parameters import Parameters
-from .sequences import Sequences
 
 
 class ModelFit(eqx.Module):
@@ -125,11 +125,11 @@ def result_of(survey: Survey, parameters: Parameters, data: Sequences, build: Ca
     return ModelFit(**fields, _build=build, names=parameters.entry_names())
 
 
-@hasty_jit
+@unoptimized_jit
 def _numbers(survey: Survey, parameters: Parameters, data: Sequences) -> dict[str, Any]:
     best, converged = survey.best, survey.phase == Phase.CONVERGED
     unusable = first_fault((~best.is_finite(), Fault.GRADIENT_NOT_FINITE))
-    status = record(best.report.status, unusable, -1)
+    status = record_fault(best.report.status, unusable, -1)
     with jax.default_matmul_precision("highest"):
         slopes, at_start = jax.vmap(jax.jacfwd(parameters.entries))(
             jnp.stack([best.point, 0 * best.point])
@@ -153,7 +153,7 @@ def _numbers(survey: Survey, parameters: Parameters, data: Sequences) -> dict[st
         "aic": 2 * (count + best.value),
         "bic": count * jnp.log(steps) + 2 * best.value,
     }
-    numbers = spoil(numbers, ~status.ok)
+    numbers = nan_if(numbers, ~status.ok)
     return numbers | {
         "value": parameters.split(numbers["_entries"]),
         "standard_errors": parameters.split(jnp.sqrt(jnp.diagonal(covariance))),

@@ -10,10 +10,10 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 from tqdm import tqdm
 
-from .._checks import checks
-from .._linalg import linalg as la
-from .._xla.loops import either
-from .._xla.random import as_seed
+from .._jax import checks
+from .._jax.loops import select
+from .._jax.random import as_seed
+from .._numerics import linalg as la
 from .parameters import pick
 
 
@@ -95,7 +95,7 @@ def tune(
         finite = la.all_finite(value, *slopes, *jax.tree.leaves(updates))
         onward = optax.apply_updates(free, updates), free, new_state, value
         back = [(a + b) / 2 for a, b in zip(free, good, strict=True)], good, state, jnp.nan
-        return either(finite, onward, back)
+        return select(finite, onward, back)
 
     free = good = [jnp.zeros_like(start) for start in parameters.starts]
     state, losses = optimizer.init(free), np.empty(num_steps)

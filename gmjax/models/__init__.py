@@ -1,1 +1,1 @@
-"""What users write: the models and their forms."""
+"""State-space models: what users write, how it is bound for one step, and simulation."""

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._checks import checks
-from .forms import (
+from .._jax import checks
+from .functions import (
     AbstractNoisyFunction,
     Additive,
     Likelihood,
     NonAdditive,
     as_setting,
-    chance_at,
+    probability_at,
     setting_at,
 )
 
@@ -87,9 +87,9 @@ class Cluttered(eqx.Module):
                 f"`max_detections` is {max_detections}, but the clutter in `region` needs {needed}."
             )
 
-    def _chance(self, u: PyTree, x: Array) -> Float[Array, ""]:
+    def _detection_probability(self, u: PyTree, x: Array) -> Float[Array, ""]:
         """With one target, `x` gives only the dtype."""
-        return chance_at(self.detection_probability, "detection_probability", x, u)
+        return probability_at(self.detection_probability, "detection_probability", x, u)
 
     def _densities(self, ys: Float[Array, "j m"], u: PyTree) -> Float[Array, " j"]:
         density = self.clutter_density

@@ -5,18 +5,18 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 
-from .._checks import checks
-from .._xla.calls import Lean
-from .._xla.versions import Version, version_of
+from .._jax import checks
+from .._jax.jit import FastModule
+from .._jax.versions import Version, version_of
 from ..densities.gaussian_mixture import GaussianMixture
 from .clutter import Cluttered
-from .forms import AbstractNoisyFunction, Additive, Likelihood, NonAdditive, takes_state
+from .functions import AbstractNoisyFunction, Additive, Likelihood, NonAdditive, takes_state
 
 F = TypeVar("F")
 Observation = Additive | NonAdditive | Likelihood | Cluttered
 
 
-class AbstractModel(Lean):
+class AbstractModel(FastModule):
     """`_held` says that derivatives treat the places where the model is linearised as fixed."""
 
     prior: eqx.AbstractVar[GaussianMixture]
@@ -101,7 +101,7 @@ def functions_of(form: Any) -> list:
 def check_parts(prior: Any, dynamics: Any, observation: Any, index: str = "") -> None:
     """`index` names a mode in the messages."""
     checks.instance(prior, GaussianMixture, "prior", "a GaussianMixture, such as gm.gaussian(m, P)")
-    check_forms(prior, dynamics, observation, "prior", index)
+    check_functions(prior, dynamics, observation, "prior", index)
     if isinstance(observation, Cluttered) and takes_state(observation.detection_probability):
         raise TypeError(
             "With one target, `detection_probability` must be a number or a function of u alone. "
@@ -109,7 +109,7 @@ def check_parts(prior: Any, dynamics: Any, observation: Any, index: str = "") ->
         )
 
 
-def check_forms(
+def check_functions(
     prior: GaussianMixture, dynamics: Any, observation: Any, source: str, index: str = ""
 ) -> None:
     """`source` is what the user calls `prior`."""

@@ -9,12 +9,12 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._checks import checks
-from .._linalg.weights import safe_log
-from .._xla.versions import version_of
+from .._jax import checks
+from .._jax.versions import version_of
+from .._numerics.weights import safe_log
 from ..densities.gaussian_mixture import GaussianMixture
 from .clutter import Cluttered
-from .forms import AbstractNoisyFunction, as_pytree
+from .functions import AbstractNoisyFunction, as_pytree
 from .state_space import AbstractModel, StateSpaceModel, check_parts, functions_of
 
 _SLACK = 1e-5
@@ -76,7 +76,11 @@ class SwitchingModel(AbstractModel):
         return forms if isinstance(forms, tuple) else (forms,) * self._num_modes
 
     def _plain(self, dynamics: Any, observation: Any) -> StateSpaceModel:
-        shared = {"prior": self.prior, "_version": self._version, "_held": self._held}
+        shared = {
+            "prior": self.prior,
+            "_version": self._version,
+            "_held": self._held,
+        }
         return checks.unchecked(
             StateSpaceModel, dynamics=dynamics, observation=observation, **shared
         )
@@ -103,17 +107,17 @@ class SwitchingModel(AbstractModel):
 
 def _logs(rows: Array) -> tuple[Array, Bool[Array, ""]]:
     """The logarithms of probabilities, and whether they are valid."""
-    rows = jnp.asarray(checks.dusted(rows))
+    rows = jnp.asarray(checks.clip_probabilities(rows))
     sums = jnp.sum(rows, -1, keepdims=True)
     return safe_log(rows / sums), jnp.all((rows >= 0) & (jnp.abs(sums - 1) <= 2 * _SLACK))
 
 
 def _probabilities(value: Any, name: str, ndim: int) -> Array:
-    array = checks.dusted(checks.numeric(value, name))
+    array = checks.clip_probabilities(checks.numeric(value, name))
     checks.shape(array, (array.shape[-1:] if array.size and array.ndim else ("S",)) * ndim, name)
     if not checks.is_traced(array):
         known = np.atleast_2d(np.asarray(array, float))
-        if not np.all(checks.is_share(known)):
+        if not np.all(checks.is_probability(known)):
             raise ValueError(f"`{name}` holds probabilities, so each must lie in [0, 1].")
         row = np.abs(known.sum(1) - 1).argmax()
         if abs(known[row].sum() - 1) > _SLACK:

@@ -1,12 +1,7 @@
 """Standard problems, shared by the demo, the tests and the benchmarks."""
 
-from .aircraft import turning_aircraft
-from .crossing import crossing_targets
-from .growth import growth_model
-from .localization import range_localization
 from .lorenz import lorenz63, lorenz96, observed_lorenz63, observed_lorenz96
-from .one_sensor import bearings_only, range_only
-from .orbit import satellite
+from .navigation import inertial_navigation, range_localization, satellite, terrain_navigation
 from .single_step import (
     cubic_measurement,
     cubic_sensor,
@@ -15,9 +10,14 @@ from .single_step import (
     overlapping_mixture,
     three_blobs,
 )
-from .terrain import inertial_navigation, terrain_navigation
-from .tracking import maneuvering_target
-from .volatility import switching_volatility
+from .time_series import growth_model, switching_volatility
+from .tracking import (
+    bearings_only,
+    crossing_targets,
+    maneuvering_target,
+    range_only,
+    turning_aircraft,
+)
 
 __all__ = [
     "bearings_only",

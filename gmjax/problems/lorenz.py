@@ -7,9 +7,9 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from .._checks import checks
+from .._jax import checks
 from ..densities.gaussian_mixture import gaussian
-from ..models.forms import Additive
+from ..models.functions import Additive
 from ..models.state_space import StateSpaceModel
 
 

@@ -1,1 +1,1 @@
-"""Judging filters."""
+"""Metrics, Monte-Carlo studies and stored files."""

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._checks import checks
-from .._checks.status import FilterError
+from .._jax import checks
+from .._jax.status import FilterError
 from ..densities.gaussian_mixture import gaussian
+from ..filters.drivers.interface import AbstractFilter
+from ..filters.drivers.run import run_filter
 from ..filters.ekf import EKF
-from ..models.forms import Additive
+from ..models.functions import Additive
+from ..models.simulate import simulate
 from ..models.state_space import StateSpaceModel
-from ..running.interface import AbstractFilter
-from ..running.run import run_filter
-from ..simulation.simulate import simulate
 
 _STEPS = 10
 

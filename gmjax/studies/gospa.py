@@ -13,9 +13,9 @@ import optax
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._checks import checks
-from .._linalg import linalg as la
-from .._linalg.angles import wrap
+from .._jax import checks
+from .._numerics import linalg as la
+from .._numerics.angles import wrap
 
 
 class Gospa(NamedTuple):

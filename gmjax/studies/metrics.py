@@ -10,18 +10,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._checks import checks
-from .._linalg import factors
-from .._linalg import linalg as la
-from .._linalg.angles import wrap
-from .._linalg.weights import effective_size, safe_log, silverman
+from .._jax import checks
+from .._numerics import linalg as la
+from .._numerics.angles import wrap
+from .._numerics.factors import cholesky, with_positive_pivots
+from .._numerics.weights import effective_sample_size, safe_log, silverman_bandwidth
 from ..densities.base import AbstractMixture
 from ..densities.components import Components
-from ..densities.dirac_mixture import DiracMixture
-from ..densities.either import locations
+from ..densities.dirac_mixture import DiracMixture, locations
 from ..densities.gaussian_mixture import GaussianMixture
-from ..running.history import History
-from ..running.run import FilterResult
+from ..filters.drivers.run import FilterResult
+from ..filters.drivers.state import History
 
 Estimates = History | GaussianMixture | DiracMixture
 
@@ -66,7 +65,7 @@ def lpe(estimates: Estimates, states: Any, *, average: bool = True) -> Float[Arr
 
 def ess(estimates: Estimates) -> Float[Array, "*t"]:
     """The effective sample size 1 / Σ w² of each density's weights. It is not averaged."""
-    return effective_size(_densities(estimates).weights)
+    return effective_sample_size(_densities(estimates).weights)
 
 
 def check_result(result: Any, name: str) -> Any:
@@ -109,7 +108,7 @@ def _over_time(values: Array, average: bool) -> Array:
 
 @jax.jit
 def _mahalanobis(errors: Float[Array, "d *t"], covariances: Float[Array, "*t d d"]) -> Array:
-    lower = factors.invertible(factors.cholesky(la.batch_last(covariances)))
+    lower = with_positive_pivots(cholesky(la.batch_last(covariances)))
     return la.total(la.solve_lower(lower, errors[:, None])[:, 0] ** 2)
 
 
@@ -117,8 +116,8 @@ def _mahalanobis(errors: Float[Array, "d *t"], covariances: Float[Array, "*t d d
 def _log_density(density: GaussianMixture | DiracMixture, x: Float[Array, " d"]) -> Array:
     if isinstance(density, GaussianMixture):
         return density.log_prob(x)
-    density, d = density._tidy(), len(x)
-    bandwidth = silverman(effective_size(density.weights), d)
-    kernel = bandwidth * factors.cholesky(density.covariance()[..., None])
+    density, d = density._normalized(), len(x)
+    bandwidth = silverman_bandwidth(effective_sample_size(density.weights), d)
+    kernel = bandwidth * cholesky(density.covariance()[..., None])
     kernels = Components(safe_log(density.weights), density.points.T, kernel, density.angles)
     return kernels.log_prob(x[:, None])[0]

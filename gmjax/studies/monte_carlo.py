@@ -16,19 +16,18 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray
 from tqdm import tqdm
 
-from .._checks import checks
-from .._checks.limits import check_memory
-from .._xla.random import as_seed
+from .._jax import checks
+from .._jax.checks import check_memory
+from .._jax.random import as_seed
+from ..filters.drivers.diagonal_noise import with_diagonal_noise
+from ..filters.drivers.interface import AbstractFilter
 from ..models.multi_target import MultiTargetModel
 from ..models.state_space import AbstractModel
-from ..running.interface import AbstractFilter
-from ..running.simplifying import simplified
-from ..storage.archive import StorageError
 from ..tracking.tracker import AbstractTracker
 from .checkpoint import Checkpoint, describe
-from .filter_study import FilterStudy
 from .results import from_table
-from .scene_study import SceneStudy
+from .storage import StorageError
+from .study import FilterStudy, SceneStudy
 
 P = ParamSpec("P")
 
@@ -171,7 +170,7 @@ def monte_carlo(
     if checkpoint is not None:
         store = _open_checkpoint(Path(checkpoint), names, study)
         table, done = _restore(store, table)
-    study = checks.altered(study, model=simplified(study.model))
+    study = checks.altered(study, model=with_diagonal_noise(study.model))
     is_leader = jax.process_index() == 0
     with tqdm(
         desc="runs", total=num_runs, initial=done, disable=not (progress and is_leader)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._checks.status import Status
+from .._jax.status import Status
 
 
 def mean_and_error(values: Float[np.ndarray, " runs"]) -> str:

@@ -1,1 +1,1 @@
-"""Many targets: births, association, and the trackers."""
+"""Multi-target tracking."""

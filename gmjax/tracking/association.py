@@ -13,9 +13,9 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
-from .._linalg import linalg as la
-from .._linalg.factors import group_sum, take
-from .._xla import loops
+from .._jax import loops
+from .._numerics import linalg as la
+from .._numerics.factors import group_sum, take
 
 _MOST_ROUNDS = 300
 

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._linalg import linalg as la
-from .._linalg.angles import angle_mask, wrap
-from .._linalg.factors import take
-from .._xla import loops
-from .._xla.choices import remembered
-from .._xla.fusion import top_k
+from .._jax import loops
+from .._jax.fusion import top_k
+from .._jax.loops import save_choice
+from .._numerics import linalg as la
+from .._numerics.angles import angle_mask, wrap
+from .._numerics.factors import take
 from ..densities.components import Components
 
 _REACH = 8.0
@@ -102,4 +102,4 @@ def gate(
         scores, chosen = _swept(expected, ys, present, is_live, size + 1)
     is_used = -jnp.inf < scores.T
     ratios = jnp.exp(scores[:, -1] - jnp.where(is_used[-2], scores[:, -2], 0))
-    return remembered(Candidates(chosen.T[:-1], is_used[:-1], ratios.astype(ys.dtype)))
+    return save_choice(Candidates(chosen.T[:-1], is_used[:-1], ratios.astype(ys.dtype)))

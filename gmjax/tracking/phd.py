@@ -7,27 +7,24 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._checks import checks
-from .._linalg import linalg as la
-from .._linalg.angles import wrap
-from .._linalg.factors import group_sum, invertible, take
-from .._linalg.weights import safe_log
-from .._xla import loops
-from .._xla.choices import remembered
-from ..densities.components import Components, joined
+from .._jax import checks, loops
+from .._jax.loops import save_choice
+from .._numerics import linalg as la
+from .._numerics.angles import wrap
+from .._numerics.factors import group_sum, take, with_positive_pivots
+from .._numerics.weights import safe_log
+from ..densities.components import Components, concatenate_mixtures
+from ..linearization.rule import AbstractRule, Linearized
+from ..mixtures.moment_matching import merge_groups
 from ..models.multi_target import MultiTargetModel
-from ..propagation.linearized import Linearized
-from ..propagation.rule import AbstractRule
-from ..reduction.merge import merge_groups
 from .association import largest_by_detection
-from .slots import likeliest
-from .state import Tracks
+from .state import Tracks, likeliest
 from .tracker import AbstractTracker, Evidence, Verdict
 
 
 def _leaders(components: Components, distance: float) -> Int[Array, " k"]:
     """For components in falling order of weight: the first left takes in all that are near it."""
-    lower, slots = invertible(components.factors), jnp.arange(len(components.log_weights))
+    lower, slots = with_positive_pivots(components.factors), jnp.arange(len(components.log_weights))
     whiteners = la.solve_lower(lower, la.identity_like(lower))
 
     def gather(leaders: Array) -> Array:
@@ -37,7 +34,7 @@ def _leaders(components: Components, distance: float) -> Int[Array, " k"]:
         return jnp.where((leaders < 0) & is_near, first, leaders)
 
     start = jnp.where(components.log_weights > -jnp.inf, -1, slots)
-    return remembered(loops.while_loop(lambda leaders: jnp.any(leaders < 0), gather, start))
+    return save_choice(loops.while_loop(lambda leaders: jnp.any(leaders < 0), gather, start))
 
 
 class PHD(AbstractTracker):
@@ -82,13 +79,13 @@ class PHD(AbstractTracker):
             )
         return self.num_components - births
 
-    def _shown(self, tracks: Tracks, undetected: Components) -> tuple[Components, Array]:
+    def _reported(self, tracks: Tracks, undetected: Components) -> tuple[Components, Array]:
         own = jnp.arange(len(undetected.log_weights), dtype=jnp.int32)
         labels = jnp.where(tracks.labels < 0, -1, tracks.labels + len(own))
         own = jnp.where(undetected.log_weights > -jnp.inf, own, -1)
-        return joined(tracks.slots, undetected), jnp.concatenate([labels, own])
+        return concatenate_mixtures(tracks.slots, undetected), jnp.concatenate([labels, own])
 
-    def _judge(self, predicted: Components, evidence: Evidence) -> Verdict:
+    def _associate(self, predicted: Components, evidence: Evidence) -> Verdict:
         (detected, detections, missed, newborn, _), untracked = evidence, evidence.untracked
         scales = largest_by_detection(detected.log_weights, detections, untracked)
         claims = jnp.exp(detected.log_weights - take(scales, detections))
@@ -102,7 +99,7 @@ class PHD(AbstractTracker):
         detected = detected.replace(log_weights=pairs)
         detected = detected.where(pairs > jnp.minimum(floor, predicted.log_weights)[None])
         newborn = newborn.replace(log_weights=newborn.log_weights - totals)
-        children = joined(
+        children = concatenate_mixtures(
             detected.flatten(),
             missed.where(missed.log_weights > floor),
             newborn.where(is_unclaimed | (newborn.log_weights > floor)),

@@ -1,29 +1,23 @@
 """Tracking a whole sequence of scans."""
 
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from .._checks import checks
-from .._checks.accuracy import AccuracyWarning
-from .._checks.limits import check_memory
-from .._checks.precision import warn_when
-from .._checks.status import spoil, throw_if_failed
-from .._linalg import linalg as la
-from .._xla.loops import either
-from .._xla.meshes import jit_on_mesh
-from .._xla.scanning import over_time
-from ..binding.observations import as_rows
-from ..binding.scene import Scene
+from .._jax import checks
+from .._jax.checks import check_memory
+from .._jax.jit import jit_on_mesh
+from .._jax.status import nan_if, throw_if_failed
+from .._jax.warnings import AccuracyWarning, warn_when
+from .._numerics import linalg as la
 from ..densities.gaussian_mixture import cast
+from ..filters.drivers.run import checked_data
+from ..models.data import as_rows
 from ..models.multi_target import MultiTargetModel
-from ..running.run import checked_data
 from .state import TrackerResult, TrackerState
-from .step import Report, start, step
-from .tracker import AbstractTracker
+from .tracker import AbstractTracker, ScanReport, check_tracker, largest_arrays, scan_tracker
 
 T = TypeVar("T")
 
@@ -38,30 +32,11 @@ _LACKS_CANDIDATES = (
 )
 
 
-def check_tracker(tracker: Any, model: Any, name: str = "model") -> None:
-    checks.instance(tracker, AbstractTracker, "tracker", "a tracker, such as gm.PMB()")
-    tracker._num_tracks(checks.instance(model, MultiTargetModel, name, "a MultiTargetModel"))
-
-
-def largest_arrays(tracker: AbstractTracker, model: MultiTargetModel, count: int) -> dict[str, int]:
-    """For scans of up to `count` detections."""
-    size, births, d = (
-        tracker._num_tracks(model),
-        tracker._num_undetected(model),
-        model._single._dimension,
-    )
-    pairs = size * min(tracker.max_candidates, count)
-    return {
-        f"The {pairs:,} pairs of a track and a detection": pairs * d * tracker.rule._num_points(d),
-        f"Setting {count:,} detections against {births:,} births": count * births * d * (d + 1),
-    }
-
-
 def _check_state(state: Any, tracker: AbstractTracker, model: MultiTargetModel) -> None:
     checks.instance(state, TrackerState, "state", "the `final_state` of a tracker's result")
     if state.step.ndim:
         raise ValueError("`state` is a batch of states. Use jax.vmap to step it.")
-    slots, single = state._tracks.slots, model._single
+    slots, single = state._tracks.slots, model._single_target
     pairs = {
         "the tracker": (state._tracker, type(tracker).__name__),
         "the dimension": (slots.dimension, single._dimension),
@@ -104,7 +79,7 @@ def run_tracker(
     check_tracker(tracker, model)
     if state is not None:
         _check_state(state, tracker, model)
-    single = model._single
+    single = model._single_target
     dtype = checks.float_dtype((single.prior if state is None else state._undetected).means, scans)
     ys = as_rows(scans, single, "scans")
     if isinstance(scans, list | tuple) and not checks.is_traced(ys):
@@ -128,27 +103,6 @@ def warn_if_crowded(result: T, lacks: tuple, may_call_host: bool) -> T:
     return result
 
 
-def track(
-    tracker: AbstractTracker,
-    model: MultiTargetModel,
-    state: TrackerState | None,
-    rows: tuple[Float[Array, "t j m"], PyTree, Any],
-    keep: Callable[[TrackerState, Report, Any], Any],
-    is_first: Bool[Array, " t"] | None = None,
-) -> tuple[TrackerState, Any]:
-    """The one `lax.scan` behind runs, fits and studies, as `drive` is for filters."""
-    scene = Scene.of(model, rows[0].dtype)
-    first = start(tracker, scene) if state is None else state
-
-    def one(state: TrackerState, row: tuple) -> tuple[TrackerState, Any]:
-        y, u, extra, restarts = row
-        state = state if restarts is None else either(restarts, first, state)
-        state, report = step(tracker, scene, state, y, u)
-        return state, keep(state, report, extra)
-
-    return over_time(one, first, (*rows, is_first), False)
-
-
 @jit_on_mesh
 def _run(
     tracker: AbstractTracker,
@@ -157,8 +111,8 @@ def _run(
     inputs: PyTree,
     state: TrackerState | None,
 ) -> tuple[TrackerResult, tuple]:
-    def keep(state: TrackerState, report: Report, _: None) -> tuple:
-        slots, labels = tracker._shown(state._tracks, state._undetected)
+    def keep(state: TrackerState, report: ScanReport, _: None) -> tuple:
+        slots, labels = tracker._reported(state._tracks, state._undetected)
         row = {
             "existence": jnp.exp(slots.log_weights),
             "labels": jnp.where(state.status.ok, labels, -1),
@@ -169,9 +123,9 @@ def _run(
             "crowded": report.lacks_slots | report.lacks_candidates,
             "log_likelihoods": report.log_likelihood,
         }
-        return spoil(row, ~state.status.ok), (report.lacks_slots, report.lacks_candidates)
+        return nan_if(row, ~state.status.ok), (report.lacks_slots, report.lacks_candidates)
 
-    state, (rows, lacks) = track(tracker, model, state, (scans, inputs, None), keep)
+    state, (rows, lacks) = scan_tracker(tracker, model, state, (scans, inputs, None), keep)
     total = jnp.sum(rows["log_likelihoods"])
     return TrackerResult(**rows, log_likelihood=total, final_state=state), tuple(
         map(jnp.any, lacks)

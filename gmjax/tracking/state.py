@@ -1,15 +1,22 @@
-"""What a tracker carries from one scan to the next, and what a run returns."""
+"""What a tracker carries from one scan to the next, and what a run returns.
+
+Which tracks keep their slots, and which new ones get a slot and a label.
+"""
 
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._checks.status import Status
-from .._xla.calls import Lean
-from ..densities.components import Components
+from .._jax.fusion import top_k
+from .._jax.jit import FastModule
+from .._jax.loops import save_choice
+from .._jax.status import Status
+from .._numerics.factors import take
+from ..densities.components import Components, concatenate_mixtures
 
 
 class Tracks(NamedTuple):
@@ -20,7 +27,7 @@ class Tracks(NamedTuple):
     next_label: Int[Array, ""]
 
 
-class TrackerState(Lean):
+class TrackerState(FastModule):
     """All that a tracker carries from one scan to the next.
 
     Attributes:
@@ -85,3 +92,31 @@ def reported(
     counts = jnp.where(existence > threshold, jnp.maximum(jnp.round(existence), 1), 0).astype(int)
     rows = jnp.repeat(means, counts, 0, total_repeat_length=len(means))
     return jnp.where(jnp.arange(len(means))[:, None] < jnp.sum(counts), rows, jnp.nan)
+
+
+def likeliest(log_weights: Float[Array, " k"], count: int) -> tuple[Array, Array]:
+    """The places of the `count` largest weights, and which weights above 0 are among them."""
+    places = save_choice(top_k(lax.stop_gradient(log_weights).astype(jnp.float32), count)[1])
+    is_kept = jnp.zeros(len(log_weights), bool).at[places].set(True, unique_indices=True)
+    return places, is_kept & (log_weights > -jnp.inf)
+
+
+def admit(old: Tracks, new: Components) -> tuple[Tracks, Float[Array, ""]]:
+    """The likeliest of both, and the weight of the others."""
+    everyone, size, (count,) = (
+        concatenate_mixtures(old.slots, new),
+        len(old.labels),
+        new.batch_shape,
+    )
+    is_kept = likeliest(everyone.log_weights, size)[1]
+    stays, enters = is_kept[:size], is_kept[size:]
+    turns, num_entering = jnp.cumsum(~stays, dtype=jnp.int32) - 1, jnp.sum(enters, dtype=jnp.int32)
+    queue = jnp.where(enters, jnp.cumsum(enters, dtype=jnp.int32) - 1, size)
+    entrants = jnp.zeros(size, jnp.int32).at[queue].set(jnp.arange(count, dtype="i4"), mode="drop")
+    is_filled = ~stays & (turns < num_entering)
+    sources = jnp.where(is_filled, size + take(entrants, turns.clip(0)), jnp.arange(size))
+    labels = jnp.where(stays, old.labels, jnp.where(is_filled, old.next_label + turns, -1))
+    tracks = Tracks(
+        everyone.take(sources).where(stays | is_filled), labels, old.next_label + num_entering
+    )
+    return tracks, jnp.sum(jnp.where(is_kept, 0, jnp.exp(everyone.log_weights)))

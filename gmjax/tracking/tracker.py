@@ -1,18 +1,33 @@
-"""What the trackers share: their settings, and what they are told of a scan."""
+"""What the trackers share: their settings, and what they are told of a scan.
+
+One scan through any tracker.
+"""
 
 import abc
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._checks import checks
-from .._linalg.weights import log_sum
-from ..densities.components import Components
-from ..models.multi_target import MultiTargetModel
-from ..propagation.rule import AbstractRule
-from .state import Tracks
+from .._jax import checks
+from .._jax.loops import scan_over_time, select
+from .._jax.one_kernel import one_kernel
+from .._jax.status import Fault, first_fault, nan_if, record_fault, success
+from .._numerics import linalg as la
+from .._numerics.factors import take
+from .._numerics.weights import logsumexp, safe_log
+from ..densities.components import Components, concatenate_mixtures, slice_mixture
+from ..linearization.rule import AbstractRule
+from ..mixtures.moment_matching import moment_match
+from ..models.binding import dynamics_at, observation_at
+from ..models.bound_function import AbstractBoundFunction
+from ..models.measurement import Measurement, expected_clutter, fill_missing_inputs, read_scan
+from ..models.multi_target import FactoredTargetModel, MultiTargetModel
+from .gating import gate
+from .single_target import aged, detected, given, newborn, parked, through
+from .state import TrackerState, Tracks, admit
 
 
 class Evidence(NamedTuple):
@@ -34,7 +49,7 @@ class Evidence(NamedTuple):
     @property
     def untracked(self) -> Float[Array, " j"]:
         """The log density of detections that no track made."""
-        return log_sum(jnp.stack([self.clutter, self.newborn.log_weights]), 0)
+        return logsumexp(jnp.stack([self.clutter, self.newborn.log_weights]), 0)
 
 
 class Verdict(NamedTuple):
@@ -79,8 +94,156 @@ class AbstractTracker(eqx.Module):
     def _num_tracks(self, model: MultiTargetModel) -> int: ...
 
     @abc.abstractmethod
-    def _judge(self, predicted: Components, evidence: Evidence) -> Verdict: ...
+    def _associate(self, predicted: Components, evidence: Evidence) -> Verdict: ...
 
-    def _shown(self, tracks: Tracks, undetected: Components) -> tuple[Components, Array]:
+    def _reported(self, tracks: Tracks, undetected: Components) -> tuple[Components, Array]:
         """The slots and labels of the result."""
         return tracks.slots, tracks.labels
+
+
+_FORGOTTEN = -69.0
+"""The log weight below which undetected targets are no longer moved."""
+
+
+class ScanReport(NamedTuple):
+    """What a scan came to. The last two say that a size of the tracker was too small for it."""
+
+    log_likelihood: Float[Array, ""]
+    dropped: Float[Array, ""]
+    lacks_slots: Bool[Array, ""]
+    lacks_candidates: Bool[Array, ""]
+
+
+def initial_state(tracker: AbstractTracker, scene: FactoredTargetModel) -> TrackerState:
+    def unused(count: int) -> Components:
+        return scene.birth.components.take(jnp.zeros(count, jnp.int32)).where(
+            jnp.zeros(count, bool)
+        )
+
+    size, zero = tracker._num_tracks(scene.model), jnp.zeros((), jnp.int32)
+    tracks = Tracks(unused(size), jnp.full(size, -1, jnp.int32), zero)
+    undetected = unused(tracker._num_undetected(scene.model))
+    return TrackerState(tracks, undetected, success(), zero, type(tracker).__name__)
+
+
+def _rule_fault(tracker: AbstractTracker, fn: AbstractBoundFunction, dimension: int) -> tuple:
+    is_valid = tracker.rule.is_valid(fn.argument(dimension).shape[0])
+    return ~jnp.asarray(is_valid), Fault.INVALID_RULE
+
+
+def _predict(
+    tracker: AbstractTracker, scene: FactoredTargetModel, state: TrackerState, u: PyTree
+) -> tuple[Components, Components, Int[Array, ""]]:
+    birth, size = scene.birth.components, len(state._tracks.labels)
+    undetected = state._undetected.where(state._undetected.log_weights > _FORGOTTEN)
+    everyone = parked(concatenate_mixtures(state._tracks.slots, undetected), birth)
+    survivors, is_chance = given(everyone, scene.survival(u))
+    fn, is_first = dynamics_at(scene.single, u, birth.dtype), state.step == 0
+    moved = moment_match(through(tracker.rule, fn, survivors)).flatten()
+    arrivals, valid = scene.birth_intensities(u, is_first)
+    code = first_fault(
+        (~(valid & is_chance), Fault.INVALID_POPULATION),
+        _rule_fault(tracker, fn, birth.dimension),
+        fn.dynamics_fault(moved.is_finite()),
+    )
+    undetected = aged(slice_mixture(moved, slice(size, None)), arrivals, is_first)
+    return slice_mixture(moved, slice(size)), undetected, code
+
+
+def tracker_step(
+    tracker: AbstractTracker,
+    scene: FactoredTargetModel,
+    state: TrackerState,
+    y: Float[Array, "j m"],
+    u: PyTree,
+) -> tuple[TrackerState, ScanReport]:
+    predicted, undetected, code = one_kernel(lambda: _predict(tracker, scene, state, u))
+    rule, chance, size = tracker.rule, scene.detection(u), len(predicted.log_weights)
+    scan = read_scan(scene.clutter, y, u)
+    ys, present = scan.y.T, scan.present
+    fn = observation_at(scene.single, u, y.dtype, Measurement(None, scan.observed))
+
+    expected = one_kernel(lambda: through(rule, fn, predicted))
+    detections, is_used, runner_up = gate(expected, ys, present, tracker.max_candidates)
+
+    def weigh() -> tuple[Evidence, Components, Array]:
+        seen = detected(rule, fn, predicted.with_new_axis(), take(ys, detections))
+        seen, for_seen = given(seen.where(is_used), chance)
+        first, for_first = given(newborn(rule, fn, undetected, ys).where(present[None]), chance)
+        missed, for_missed = given(
+            concatenate_mixtures(predicted, undetected), chance, happens=False
+        )
+        missed, hidden = (
+            slice_mixture(missed, slice(size)),
+            slice_mixture(missed, slice(size, None)),
+        )
+        found = Evidence(
+            seen, detections, missed, moment_match(first).flatten(), safe_log(scan.densities)
+        )
+        return found, hidden, for_seen & for_first & for_missed
+
+    evidence, hidden, is_chance = one_kernel(weigh)
+    verdict = tracker._associate(predicted, evidence)
+    tracks, dropped = admit(state._tracks._replace(slots=verdict.old), verdict.new)
+
+    arriving = jnp.sum(jnp.exp(undetected.log_weights) - jnp.exp(hidden.log_weights))
+    false = expected_clutter(scene.clutter, fill_missing_inputs(u, scan.observed), scan.y)
+    log_likelihood, dropped = verdict.log_likelihood - arriving - false, dropped + verdict.dropped
+    is_finite = la.all_finite(log_likelihood, expected.means) & tracks.slots.is_finite()
+    code = first_fault(
+        code,
+        scan.code,
+        (~(is_chance & (false >= 0)), Fault.INVALID_CLUTTER),
+        _rule_fault(tracker, fn, predicted.dimension),
+        (~fn.valid, Fault.INVALID_OBSERVATION_NOISE),
+        (jnp.any(verdict.is_unclaimed & (evidence.untracked == -jnp.inf)), Fault.NO_ORIGIN),
+        (~is_finite, Fault.OBSERVATION_NOT_FINITE),
+        (tracks.next_label > 2**31 - 2**24, Fault.LABELS_USED_UP),
+    )
+    status = record_fault(state.status, code, state.step)
+    # New targets begin as unlikely tracks, so a small weight may be the most of them.
+    lacks_slots = dropped > jnp.clip(arriving / 2, tracker.threshold, 0.25)
+    lacks_candidates = jnp.sum(jnp.exp(verdict.pairs[-1]) * runner_up) > 0.25
+    report = ScanReport(log_likelihood, dropped, lacks_slots, lacks_candidates)
+    state = TrackerState(tracks, hidden, status, state.step + 1, state._tracker)
+    return state, nan_if(report, ~status.ok)
+
+
+def check_tracker(tracker: Any, model: Any, name: str = "model") -> None:
+    checks.instance(tracker, AbstractTracker, "tracker", "a tracker, such as gm.PMB()")
+    tracker._num_tracks(checks.instance(model, MultiTargetModel, name, "a MultiTargetModel"))
+
+
+def largest_arrays(tracker: AbstractTracker, model: MultiTargetModel, count: int) -> dict[str, int]:
+    """For scans of up to `count` detections."""
+    size, births, d = (
+        tracker._num_tracks(model),
+        tracker._num_undetected(model),
+        model._single_target._dimension,
+    )
+    pairs = size * min(tracker.max_candidates, count)
+    return {
+        f"The {pairs:,} pairs of a track and a detection": pairs * d * tracker.rule._num_points(d),
+        f"Setting {count:,} detections against {births:,} births": count * births * d * (d + 1),
+    }
+
+
+def scan_tracker(
+    tracker: AbstractTracker,
+    model: MultiTargetModel,
+    state: TrackerState | None,
+    rows: tuple[Float[Array, "t j m"], PyTree, Any],
+    keep: Callable[[TrackerState, ScanReport, Any], Any],
+    is_first: Bool[Array, " t"] | None = None,
+) -> tuple[TrackerState, Any]:
+    """The one `lax.scan` behind runs, fits and studies, as `drive` is for filters."""
+    scene = FactoredTargetModel.of(model, rows[0].dtype)
+    first = initial_state(tracker, scene) if state is None else state
+
+    def one(state: TrackerState, row: tuple) -> tuple[TrackerState, Any]:
+        y, u, extra, restarts = row
+        state = state if restarts is None else select(restarts, first, state)
+        state, report = tracker_step(tracker, scene, state, y, u)
+        return state, keep(state, report, extra)
+
+    return scan_over_time(one, first, (*rows, is_first), False)

@@ -1,1 +1,1 @@
-"""One Bayes step."""
+"""One Bayes step, forward or backward."""

@@ -8,22 +8,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._checks import checks
-from .._checks.status import Fault, Status, first_fault, record, spoil, success, throw_if_failed
-from .._linalg.angles import centre, wrap
-from .._linalg.weights import effective_size, normalize
-from .._xla import loops, random
-from .._xla.meshes import jit_on_mesh
+from .._jax import checks, loops, random
+from .._jax.jit import jit_on_mesh
+from .._jax.status import Fault, Status, first_fault, nan_if, record_fault, success, throw_if_failed
+from .._numerics.angles import mean_and_deviations, wrap
+from .._numerics.weights import effective_sample_size, normalize
 from ..densities.components import Components
+from ..densities.em import widen
 from ..densities.gaussian_mixture import GaussianMixture, to_components
+from ..densities.moment_fit import check_sizes, fit_recurrence, recurrence_of_points
 from ..densities.root_mixture import RootMixture
-from ..densities.univariate import Line
-from ..fitting import recurrence
-from ..fitting.em_step import widen
-from ..fitting.moments import check_sizes, fit_recurrence
-from ..models.forms import as_current
-from ..splitting.resize import resize
-from .progression import LogLikelihoods, Progression, narrowest, with_faults
+from ..densities.univariate import UnivariateMixture
+from ..mixtures.split import resize
+from ..models.functions import as_versioned
+from .progressive import LogLikelihoods, Progression, narrowest, with_faults
 from .schedules import EntropySchedule
 
 
@@ -45,7 +43,7 @@ class MomentResult(eqx.Module):
     status: Status
 
 
-def check_line(dimension: int, name: str, instead: str) -> None:
+def check_univariate(dimension: int, name: str, instead: str) -> None:
     if dimension != 1:
         raise ValueError(
             f"`{name}` has dimension {dimension}, but the method of moments is one-dimensional. "
@@ -71,9 +69,9 @@ class MomentMatching(eqx.Module):
     def run(self, prior: Components, log_likelihoods: LogLikelihoods) -> MomentResult:
         # Everything happens around the prior's mean, with any angle unrolled there.
         angles = prior.angles
-        origin = lax.stop_gradient(centre(jnp.exp(prior.log_weights), prior.means, angles)[0])[
-            :, None
-        ]
+        origin = lax.stop_gradient(
+            mean_and_deviations(jnp.exp(prior.log_weights), prior.means, angles)[0]
+        )[:, None]
         width = narrowest(prior)
         prior = widen(
             Components(prior.log_weights, wrap(prior.means - origin, angles), prior.factors), width
@@ -85,7 +83,7 @@ class MomentMatching(eqx.Module):
         first = self._weigh(prior, prior, at_offsets)
         weights = jnp.exp(first[1])
         # Too few samples carry the weight, or it leans on the outermost ones.
-        is_poor = ~(effective_size(weights) > self.num_samples / 10) | (
+        is_poor = ~(effective_sample_size(weights) > self.num_samples / 10) | (
             weights[0] + weights[-1] > 4 / (self.num_samples * self.spread**8)
         )
 
@@ -101,15 +99,15 @@ class MomentMatching(eqx.Module):
             lambda: first,
         )
         weights = jnp.exp(log_weights)
-        mean, (deviations,) = centre(weights, x[None], ())
+        mean, (deviations,) = mean_and_deviations(weights, x[None], ())
         scale = jnp.sqrt(jnp.sum(weights * deviations**2))
-        shape = recurrence.of_points(weights, deviations / scale, self.order)
+        shape = recurrence_of_points(weights, deviations / scale, self.order)
         # Beyond a kurtosis of skewness² + 400, which takes faint modes far out, fits often fail.
         shape = shape.at[1::2].min(3.0)
         fit = fit_recurrence(origin[0, 0] + mean[0], scale, shape, self.num_components, 100)
-        size = effective_size(weights)
+        size = effective_sample_size(weights)
         code = first_fault(code, (size < 3, Fault.DEGENERATE), fit.status.code)
-        status = record(success(), code, -1)
+        status = record_fault(success(), code, -1)
         means = wrap(fit.mixture.means.T, angles).T
         posterior = checks.altered(fit.mixture, means=means, angles=angles)
         return MomentResult(posterior, fit.root, log_evidence, size, status)
@@ -120,7 +118,9 @@ class MomentMatching(eqx.Module):
         """Quantiles of the widened proposal, their log weights, the log evidence, any fault."""
         n, dtype = self.num_samples, prior.dtype
         proposal = proposal.replace(factors=self.spread.astype(dtype) * proposal.factors)
-        line = Line(jnp.exp(proposal.log_weights), proposal.means[0], proposal.factors[0, 0])
+        line = UnivariateMixture(
+            jnp.exp(proposal.log_weights), proposal.means[0], proposal.factors[0, 0]
+        )
         x = line.quantile((jnp.arange(n, dtype=dtype) + 0.5) / n)[None]
         values, code = log_likelihoods(x)
         log_weights, log_sum = normalize(values + prior.log_prob(x) - proposal.log_prob(x))
@@ -154,9 +154,11 @@ def moment_update(
         throw: Whether to raise a `FilterError` on failure, or only report it in `status`.
     """
     checks.instance(prior, GaussianMixture, "prior", "a GaussianMixture")
-    check_line(prior.means.shape[-1], "prior", "gm.progressive_update or gm.ProgressiveFilter")
+    check_univariate(
+        prior.means.shape[-1], "prior", "gm.progressive_update or gm.ProgressiveFilter"
+    )
     settings = MomentMatching(order, num_components, num_samples, spread)
-    result = _update(prior, as_current(log_likelihood, "log_likelihood"), settings)
+    result = _update(prior, as_versioned(log_likelihood, "log_likelihood"), settings)
     return throw_if_failed(result, result.status) if throw else result
 
 
@@ -167,5 +169,5 @@ def _update(
     components, valid = to_components(prior)
     result = settings.run(components, with_faults(log_likelihood))
     code = first_fault((~valid, Fault.INVALID_PRIOR), result.status.code)
-    result = eqx.tree_at(lambda r: r.status, result, record(success(), code, -1))
-    return spoil(result, code != 0)
+    result = eqx.tree_at(lambda r: r.status, result, record_fault(success(), code, -1))
+    return nan_if(result, code != 0)

@@ -9,9 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._checks import checks
-from .._linalg.weights import normalize
-from .._xla import loops
+from .._jax import checks, loops
+from .._numerics.weights import normalize
 
 
 class Stage(NamedTuple):

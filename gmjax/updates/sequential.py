@@ -10,17 +10,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._linalg import linalg as la
-from .._linalg.angles import wrap
-from .._linalg.factors import negligible, row_basis, take, triangularize
-from .._linalg.weights import log_sum, normalize, normalize_or_even
-from .._xla import loops
-from ..binding.sighting import Sighting
-from ..densities.components import Components
-from ..densities.separable import Terms
-from ..propagation.joint import Joint
-from ..reduction.grouping import choose_groups
-from ..reduction.merge import merge_groups
+from .._jax import loops
+from .._numerics import linalg as la
+from .._numerics.angles import wrap
+from .._numerics.factors import negligible, row_basis, take, triangularize
+from .._numerics.weights import logsumexp, normalize, normalize_or_uniform
+from ..densities.components import Components, SensorMixtures
+from ..linearization.propagate import Joint
+from ..mixtures.merge import choose_groups
+from ..mixtures.moment_matching import merge_groups
+from ..models.measurement import Measurement
 
 
 class _Sensor(NamedTuple):
@@ -32,7 +31,7 @@ class _Sensor(NamedTuple):
     misses: Float[Array, " p"]
     slopes: Float[Array, "n p"]
     reach: Float[Array, " p"]
-    terms: Terms
+    sensor_mixtures: SensorMixtures
     is_angle: Bool[Array, ""]
     observed: Bool[Array, ""]
 
@@ -61,11 +60,14 @@ class _Reading(NamedTuple):
         is_blind = negligible(spread, sensor.reach)
         width = jnp.sqrt(jnp.where(is_blind, 1, spread))
         axes = jnp.where(is_blind[None], 0, along / width[None])
-        spread, (_, offsets, variances) = jnp.where(is_blind, 0, spread)[None], sensor.terms
+        spread, (_, offsets, variances) = (
+            jnp.where(is_blind, 0, spread)[None],
+            sensor.sensor_mixtures,
+        )
         residuals = (sensor.misses - la.total(sensor.slopes * pool.means))[None] - offsets[:, None]
         residuals = jnp.where(sensor.is_angle, wrap(residuals[None], (0,))[0], residuals)
-        scores = sensor.terms.scores(residuals, spread)
-        scores = jnp.where(sensor.observed, scores, sensor.terms.log_weights[:, None])
+        scores = sensor.sensor_mixtures.scores(residuals, spread)
+        scores = jnp.where(sensor.observed, scores, sensor.sensor_mixtures.log_weights[:, None])
         totals = jnp.where(is_blind[None], 1, spread + variances[:, None])
         moves, shares = residuals * (width[None] / totals), variances[:, None] / totals
         return _Reading(axes, la.matvec(pool.factors, axes), scores, moves, shares)
@@ -87,7 +89,7 @@ class _Reading(NamedTuple):
 
     def matched(self) -> "_Reading":
         """One term in place of each hypothesis's k, with their moments."""
-        score = log_sum(self.scores, 0)[None]
+        score = logsumexp(self.scores, 0)[None]
         weights = jnp.exp(self.scores - jnp.where(score == -jnp.inf, 0, score))
         move = la.total(weights * self.moves)[None]
         share = la.total(weights * (self.shares + (self.moves - move) ** 2))[None]
@@ -105,13 +107,13 @@ def _lines(joint: Joint) -> tuple[Components, Float[Array, "m n p"]]:
     lower = jnp.eye(slopes.shape[1], dtype=state.dtype)[..., None]
     if state.batch_shape != (1,):
         d = state.dimension
-        lower, slopes = jnp.split(row_basis(la.join([state.factors, slopes], 0), d)[1], [d])
+        lower, slopes = jnp.split(row_basis(la.concatenate([state.factors, slopes], 0), d)[1], [d])
         # By substitution, since an inverse would lose the thin directions of a wide Gaussian.
         flipped = la.transpose(la.without_zero_pivots(lower))[::-1, ::-1]
         slopes = la.transpose(la.solve_lower(flipped, la.transpose(slopes)[::-1])[::-1])
     factors = la.block_diagonal(lower, jnp.eye(bends.shape[1], dtype=state.dtype)[..., None])
     priors = Components(state.log_weights, jnp.zeros_like(factors[:, 0]), factors)
-    return priors, la.join([slopes, bends], 1)
+    return priors, la.concatenate([slopes, bends], 1)
 
 
 def _merged(
@@ -130,22 +132,22 @@ def _merged(
     return merge_groups(children.replace(means=means), groups, leaders), take(lines, leaders)
 
 
-def in_turn(
-    joint: Joint, sighting: Sighting, capacity: int | None
+def sequential_update(
+    joint: Joint, measurement: Measurement, capacity: int | None
 ) -> tuple[Components, Float[Array, ""]]:
     """The flat posterior and the log-likelihood, which are exact while the hypotheses fit.
 
     There is room for `capacity` of them, or for one for each component if that is more. With None,
     or room for one, each component only merges its own.
     """
-    assert sighting.y is not None and joint.terms is not None
-    terms, joint = joint.terms, joint.flatten()
-    state, (count,), observed = joint.state, joint.state.batch_shape, sighting.observed
+    assert measurement.y is not None and joint.sensor_mixtures is not None
+    terms, joint = joint.sensor_mixtures, joint.flatten()
+    state, (count,), observed = joint.state, joint.state.batch_shape, measurement.observed
     size = max(count, capacity or 0)
     priors, slopes = _lines(joint)
-    reach = la.total(la.join(list(joint.output[1:]), 1) ** 2, 1)
+    reach = la.total(la.concatenate(list(joint.output[1:]), 1) ** 2, 1)
     sensors = _Sensor(
-        jnp.where(observed, sighting.y, 0)[:, None] - joint.output.mean,
+        jnp.where(observed, measurement.y, 0)[:, None] - joint.output.mean,
         slopes,
         jnp.where(jnp.any(terms.variances == 0, 1)[:, None], lax.stop_gradient(reach), 0),
         terms,
@@ -163,7 +165,7 @@ def in_turn(
             own = sensor._replace(misses=misses, slopes=slopes, reach=reach)
             children = _Reading.of(pool, own).applied(pool).flatten()
             # An impossible reading leaves the weights finite; the evidence tells of it.
-            log_weights, score = normalize_or_even(children.log_weights)
+            log_weights, score = normalize_or_uniform(children.log_weights)
             lines = jnp.repeat(lines, terms.offsets.shape[1])
             merged = _merged(children.replace(log_weights=log_weights), lines, state, size)
             return *merged, evidence + score
@@ -180,7 +182,7 @@ def in_turn(
         pool, lines, evidence = loops.scan(together, (pool, lines, evidence), sensors)[0]
     log_weights, rest = normalize(pool.log_weights)
     rank = state.factors.shape[1] if count == 1 else state.dimension
-    columns = la.join([pool.means[:rank, None], pool.factors[:rank]], 1)
+    columns = la.concatenate([pool.means[:rank, None], pool.factors[:rank]], 1)
     columns = la.matmul(state.factors, columns) if count == 1 else columns
     means = wrap(take(state.means, lines) + columns[:, 0], state.angles)
     posterior = Components(log_weights, means, triangularize(columns[:, 1:]), state.angles)

@@ -9,7 +9,7 @@ from cases import curved_case
 from numpy.testing import assert_allclose
 
 import gmjax as gm
-from gmjax._xla.lanes import batched_last
+from gmjax._jax.batch_last import batched_last
 
 
 @jax.custom_jvp

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from gmjax._xla.one_kernel import one_kernel
+from gmjax._jax.one_kernel import one_kernel
 
 pytestmark = [
     pytest.mark.optimized,
@@ -99,7 +99,7 @@ def test_what_no_kernel_can_hold_is_left_to_xla(rng, step):
 
 FILTERS = """
 import jax, numpy as np, gmjax as gm
-from gmjax._xla import scanning
+from gmjax._jax import loops
 
 jax.config.update("jax_enable_x64", True)
 turn = np.array([[0.8, 0.5], [-0.4, 0.7]])
@@ -109,7 +109,7 @@ for dynamics, filter in (
     (gm.Continuous(lambda x, u: turn @ jax.numpy.sin(x), 0.1, 0.1), gm.EKF()),
 ):
     model, found = gm.StateSpaceModel(gm.gaussian([1.0, 2.0], np.eye(2)), dynamics, sensor), []
-    for scanning.one_kernel in (gm._xla.one_kernel.one_kernel, lambda loop: loop()):
+    for loops.one_kernel in (gm._jax.one_kernel.one_kernel, lambda loop: loop()):
         jax.clear_caches()
         lowered = jax.jit(lambda y: gm.run_filter(filter, model, y).means).lower(np.ones(9))
         found.append(lowered.compile()(np.ones(9)))

@@ -9,7 +9,7 @@ from cases import curved_case, published
 from numpy.testing import assert_allclose
 
 import gmjax as gm
-from gmjax._xla import jaxprs
+from gmjax._jax import jaxprs
 
 KEY = jax.random.key(0)
 # A barrier, and the first coefficient of the polynomial for the sine.

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from gmjax._xla import random
+from gmjax._jax import random
 
 
 def test_the_generator_is_jaxs_threefry(rng):

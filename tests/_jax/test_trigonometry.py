@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gmjax._xla.trigonometry import arctan2, sine_and_cosine, with_polynomials
+from gmjax._jax.trigonometry import arctan2, sine_and_cosine, with_polynomials
 
 
 def units_in_last_place(found, true):

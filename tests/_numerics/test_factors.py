@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from cases import dense_covariance, tolerance
 
-from gmjax._linalg import factors
-from gmjax._linalg import linalg as la
-from gmjax._linalg.eigen import leading_axes
+from gmjax._numerics import factors
+from gmjax._numerics import linalg as la
+from gmjax._numerics.linalg import leading_axes
 
 
 def gram(a):

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 from scipy import special
 
-from gmjax._linalg.special import exp1, exp2m1
+from gmjax.densities.lcd import exp1, exp2m1
 
 
 def test_exponential_integrals_against_scipy(dtype):

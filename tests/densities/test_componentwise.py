@@ -5,7 +5,7 @@ from cases import mixture_arrays, tolerance
 from numpy.testing import assert_allclose
 
 import gmjax as gm
-from gmjax.sampling.standard_sets import standard_set
+from gmjax.densities.point_sets import standard_set
 
 pytestmark = pytest.mark.optimized
 

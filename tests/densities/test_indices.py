@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from gmjax._xla.random import as_seed, derive
-from gmjax.sampling.indices import METHODS, resample_indices
+from gmjax._jax.random import as_seed, derive
+from gmjax.mixtures.resampling import METHODS, resample_indices
 
 pytestmark = pytest.mark.optimized
 

@@ -1,6 +1,6 @@
 import numpy as np
 
-from gmjax.sampling.matched_points import matched_dimension, matched_points
+from gmjax.densities.quadrature import matched_dimension, matched_points
 
 
 def test_every_count_and_dimension_is_exactly_white():

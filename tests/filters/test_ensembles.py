@@ -12,8 +12,7 @@ from scipy.stats import multivariate_normal
 from support import exact
 
 import gmjax as gm
-from gmjax.updates.ensemble import Spread, analyse
-from gmjax.updates.localization import gaspari_cohn
+from gmjax.updates.ensemble import EnsembleFactors, ensemble_analysis, gaspari_cohn
 
 KEY = jax.random.key(0)
 
@@ -48,8 +47,8 @@ def test_each_way_to_the_gain_gives_that_of_the_sample_covariance(rng, members, 
         observed * rng.uniform(0.5, 2, 7),
         observed[:, None] * rng.normal(size=(7, 3)),
     )
-    moves, scores = jax.jit(analyse, static_argnums=2)(
-        Spread(states, outputs, scales, observed), residuals, where
+    moves, scores = jax.jit(ensemble_analysis, static_argnums=2)(
+        EnsembleFactors(states, outputs, scales, observed), residuals, where
     )
     outputs, residuals = outputs[observed], residuals[observed]
     spread = outputs @ outputs.T + np.diag(scales[observed] ** 2)
@@ -59,8 +58,13 @@ def test_each_way_to_the_gain_gives_that_of_the_sample_covariance(rng, members, 
 
 def test_one_sensor_is_tapered_around_a_ring(rng):
     states, where = rng.normal(size=(10, 4)), gm.Localization(2.0, [9], period=10)
-    spread, residual = Spread(states, states[9:], np.ones(1), np.ones(1, bool)), np.ones((1, 1))
-    ratios = analyse(spread, residual, where)[0] / analyse(spread, residual, None)[0]
+    spread, residual = (
+        EnsembleFactors(states, states[9:], np.ones(1), np.ones(1, bool)),
+        np.ones((1, 1)),
+    )
+    ratios = (
+        ensemble_analysis(spread, residual, where)[0] / ensemble_analysis(spread, residual, None)[0]
+    )
     assert_allclose(
         ratios[:, 0], gaspari_cohn(np.array([1, 2, 3, 4, 5, 4, 3, 2, 1, 0]) / 2), atol=1e-12
     )

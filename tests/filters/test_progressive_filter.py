@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import gmjax as gm
-from gmjax.binding.sighting import Sighting
+from gmjax.models.measurement import Measurement
 from gmjax.updates.likelihood import log_likelihoods
 
 
@@ -86,7 +86,7 @@ def test_noise_that_is_not_affine_is_inverted_exactly(rng, dtype):
     @jax.jit
     def values_and_slopes(observed):
         def values(x):
-            return log_likelihoods(model, x, Sighting(y.astype(dtype), observed), None)[0]
+            return log_likelihoods(model, x, Measurement(y.astype(dtype), observed), None)[0]
 
         return values(points), jax.grad(lambda x: values(x)[:-1].sum())(points)
 

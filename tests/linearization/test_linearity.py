@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from gmjax._xla.linearity import is_affine, separate
+from gmjax.linearization.subspace import separate
+from gmjax.models.structure import is_affine
 
 DENSE = np.random.default_rng(1).normal(size=(2, 6))
 

@@ -9,7 +9,7 @@ from cases import dense_covariance
 from numpy.testing import assert_allclose
 
 import gmjax as gm
-from gmjax._solvers.box_sdp import solve_box_sdp
+from gmjax.mixtures.adaptive_rho import solve_box_sdp
 
 
 class Quadratic(eqx.Module):

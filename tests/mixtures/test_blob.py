@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import gmjax as gm
-from gmjax.blobs.bounds import narrow, narrow_pair
+from gmjax.mixtures.blob_submixtures import narrow, narrow_pair
 
 KEY = jax.random.key(0)
 both_placements = pytest.mark.parametrize("key", [None, KEY], ids=["lattice", "random"])

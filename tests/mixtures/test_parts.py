@@ -4,10 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from gmjax.splitting.recursive.closer import scattered
-from gmjax.splitting.recursive.pool import Pool
-from gmjax.splitting.recursive.rows import LONGEST, rows
-from gmjax.splitting.recursive.stencil import stencil
+from gmjax.mixtures.recursive.probing import scattered, stencil
+from gmjax.mixtures.recursive.rounds import LONGEST, Pool, rows
 
 
 @pytest.mark.parametrize("overlap", [0.27, 0.5])

@@ -1,1 +1,0 @@
-"""Arguments, size limits and statuses."""

@@ -1,0 +1,1 @@
+"""Checks, statuses, and all that exists because of JAX's tracing or its compiler."""

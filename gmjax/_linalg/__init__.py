@@ -1,1 +1,0 @@
-"""Factors, weights, angles and small-matrix algebra."""

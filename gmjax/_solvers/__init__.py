@@ -1,1 +1,0 @@
-"""Constrained and descent solvers."""

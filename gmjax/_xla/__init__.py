@@ -1,1 +1,0 @@
-"""All that exists only because of the compiler, or of how JAX traces."""

@@ -1,1 +1,0 @@
-"""One step back in time, for Gaussians, mixtures, particles and ensembles."""

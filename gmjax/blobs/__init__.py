@@ -1,1 +1,0 @@
-"""Re-sampling a mixture into components of bounded covariance."""

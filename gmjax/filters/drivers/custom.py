@@ -1,0 +1,218 @@
+"""One step's dynamics or observation, as the author of a filter sees it.
+
+Running a filter that a user wrote in terms of the public densities.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from ..._jax import checks, loops
+from ..._jax.random import Seed, as_key, as_seed
+from ..._jax.status import Fault, first_fault
+from ..._numerics import linalg as la
+from ..._numerics.angles import wrap
+from ...densities.components import Components
+from ...densities.dirac_mixture import (
+    Particles,
+    check_mixture,
+    locations,
+    to_density,
+    to_working_form,
+)
+from ...densities.gaussian_mixture import GaussianMixture, cast, from_components, gaussian
+from ...mixtures.merge import Merge
+from ...models.binding import dynamics_at, observation_at, prior_of
+from ...models.bound_function import AbstractBoundFunction
+from ...models.continuous import Flow
+from ...models.measurement import Measurement
+from ...models.state_space import StateSpaceModel
+from ...updates.likelihood import log_likelihoods
+from .algorithm import AbstractAlgorithm
+from .state import Code, Outcome
+
+
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """The dynamics or the observation of one step, with its input filled in.
+
+    A missing entry of an observation reads 0, does not depend on the state, and has an independent
+    noise of variance 1. So a filter needs no code for gaps; its log-likelihood is corrected for it.
+    A `Likelihood` or a `Cluttered` observation has only `log_prob`.
+
+    Attributes:
+        noise: The density of v, a `GaussianMixture`.
+        is_additive: Whether `step(x, v)` is `step(x, 0) + v`.
+        angles: The outputs that wrap at ±π.
+    """
+
+    _model: StateSpaceModel
+    _u: PyTree
+    _dtype: DTypeLike
+    _measurement: Measurement | None = None
+
+    def __call__(self, x: Float[Array, " d"], v: Float[Array, " q"] | None = None) -> Array:
+        """The output for one state and one value of the noise, by default its mean."""
+        fn, v = self._fn, self.noise.mean() if v is None else v
+        if isinstance(fn, Flow):
+            ends, _, factors = fn.integrate(x[:, None])
+            return ends[:, 0] + la.matvec(factors[..., 0], v)
+        if self._measurement is None or fn.additive:
+            return fn.apply(x, v)
+        size = fn.noise.dimension
+        return fn.apply(x, v[:size]) + jnp.where(self._measurement.observed, 0, v[size:])
+
+    def sample(self, x: Float[Array, " d"], key: PRNGKeyArray) -> Array:
+        """A random output for one state."""
+        if self._measurement is None:
+            return self._fn.draw(x[:, None], as_seed(key))[:, 0]
+        return wrap(self(x, self.noise.sample(1, key=key)[0]), self.angles)
+
+    def log_prob(self, y: Float[Array, " m"], x: Float[Array, " d"]) -> Float[Array, ""]:
+        """For an observation, log p(y | x) at one state."""
+        if self._measurement is None:
+            raise TypeError("Only an observation has `log_prob`; these are the dynamics.")
+        values = log_likelihoods(self._model, x[:, None], self._measurement._replace(y=y), self._u)[
+            0
+        ]
+        return values[0] - self._filler
+
+    @property
+    def noise(self) -> GaussianMixture:
+        fn, noise = self._fn, self._fn.noise
+        if isinstance(fn, Flow):
+            return gaussian(noise.means[:, 0], 1.0)
+        if self._measurement is None:
+            return from_components(noise)
+        fill = jnp.diag(~self._measurement.observed).astype(self._dtype)[..., None]
+        if fn.additive:
+            return from_components(noise.replace(factors=la.concatenate([noise.factors, fill], 1)))
+        means = jnp.pad(noise.means, [(0, len(fill)), (0, 0)])
+        factors = la.block_diagonal(noise.factors, la.identity_like(fill))
+        return from_components(Components(noise.log_weights, means, factors))
+
+    @property
+    def is_additive(self) -> bool:
+        return self._fn.additive and not isinstance(self._fn, Flow)
+
+    @property
+    def angles(self) -> tuple[int, ...]:
+        return self._fn.angles
+
+    @property
+    def _has_function(self) -> bool:
+        return self._measurement is None or not (
+            self._model._has_likelihood or self._model._has_clutter
+        )
+
+    @property
+    def _filler(self) -> Array | float:
+        """What the stand-ins for missing entries take off a log-likelihood."""
+        if self._measurement is None or not self._has_function:
+            return 0.0
+        return jnp.sum(~self._measurement.observed, dtype=self._dtype) * math.log(math.tau) / 2
+
+    @property
+    def _fn(self) -> AbstractBoundFunction:
+        if not self._has_function:
+            raise TypeError(
+                "This filter needs the observation as a function of the state, and cannot serve a "
+                "Likelihood or a Cluttered one. Use gm.BootstrapFilter, or only `log_prob`."
+            )
+        if self._measurement is None:
+            return dynamics_at(self._model, self._u, self._dtype)
+        return observation_at(self._model, self._u, self._dtype, self._measurement)
+
+
+def _call(filter: AbstractAlgorithm, method: str, belief: Components, *others: Any) -> Any:
+    with jax.default_matmul_precision("highest"):
+        return getattr(filter, method)(to_density(belief), *others)
+
+
+def _taken(density: Any, like: Components, name: str) -> tuple[Components, Code]:
+    check_mixture(density, name)
+    checks.shape(locations(density), ("K", like.dimension), name)
+    belief, valid = to_working_form(checks.altered(cast(density, like.dtype), angles=like.angles))
+    return belief, first_fault((~valid, Fault.INVALID_RESULT))
+
+
+def custom_start(
+    filter: AbstractAlgorithm, prior: Components, seed: Seed | None
+) -> tuple[Components, Code]:
+    density = _call(filter, "start", prior, as_key(seed))
+    return _taken(density, prior, f"{type(filter).__name__}.start(...)")
+
+
+def _kept(filter: AbstractAlgorithm, model: StateSpaceModel, belief: Components) -> Components:
+    """The shapes of what the filter keeps between steps."""
+    seed = jnp.zeros(2, jnp.uint32) if filter.is_random else None
+    return jax.eval_shape(
+        lambda: custom_start(filter, prior_of(model, belief.dtype)[0].dense(), seed)[0]
+    )
+
+
+def custom_restore_size(
+    filter: AbstractAlgorithm, model: StateSpaceModel, belief: Components
+) -> Components:
+    kept = _kept(filter, model, belief)
+    (size,), (count,) = kept.batch_shape, belief.batch_shape
+    if (
+        type(kept) is not type(belief)
+        or count < size
+        or (count > size and isinstance(kept, Particles))
+    ):
+        raise ValueError(
+            f"{type(filter).__name__} must keep the kind and the size ({size}) of the density that "
+            f"`start` returns; got {count}. Only a predicted GaussianMixture may be larger."
+        )
+    return belief if count == size else Merge()(belief, size, None)
+
+
+def custom_predict(
+    filter: AbstractAlgorithm,
+    model: StateSpaceModel,
+    belief: Components,
+    u: PyTree,
+    seed: Seed | None,
+) -> Outcome:
+    step = Step(model, u, belief.dtype)
+    density = _call(filter, "propagate", belief, step, as_key(seed))
+    moved, code = _taken(density, belief, f"{type(filter).__name__}.propagate(...)")
+    return Outcome(moved, first_fault(step._fn.dynamics_fault(moved.is_finite()), code))
+
+
+def custom_update(
+    filter: AbstractAlgorithm,
+    model: StateSpaceModel,
+    belief: Components,
+    measurement: Measurement,
+    u: PyTree,
+    seed: Seed | None,
+) -> Outcome:
+    step, name = Step(model, u, belief.dtype, measurement), f"{type(filter).__name__}.correct(...)"
+    y = jnp.where(measurement.observed, measurement.y, 0) if step._has_function else measurement.y  # type: ignore[arg-type]
+
+    def correct() -> Outcome:
+        found = _call(filter, "correct", belief, step, y, as_key(seed))
+        density, score = checks.instance(found, tuple, name, "a density and a log-likelihood")
+        posterior, code = _taken(density, belief, name)
+        score = jnp.asarray(score, belief.dtype).reshape(())
+        code = first_fault(
+            (step._has_function and ~step._fn.valid, Fault.INVALID_OBSERVATION_NOISE),
+            (score == -jnp.inf, Fault.ZERO_LIKELIHOOD),
+            (~(jnp.isfinite(score) & posterior.is_finite()), Fault.OBSERVATION_NOT_FINITE),
+            code,
+        )
+        return Outcome(custom_restore_size(filter, model, posterior), code, score + step._filler)
+
+    def skip() -> Outcome:
+        return Outcome(
+            custom_restore_size(filter, model, belief), first_fault(), jnp.zeros((), belief.dtype)
+        )
+
+    return loops.cond(jnp.any(measurement.observed), correct, skip)

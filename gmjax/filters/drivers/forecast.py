@@ -1,0 +1,124 @@
+"""Carrying a state ahead, with no observations."""
+
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from ..._jax import checks
+from ..._jax.jit import jit_on_mesh
+from ..._jax.loops import scan_over_time
+from ..._jax.random import Seed, substream
+from ..._jax.status import Fault, Status, first_fault, nan_if, record_fault, throw_if_failed
+from ..._jax.warnings import InaccurateStep, warn_of_run
+from ...densities.gaussian_mixture import Factored
+from ...mixtures.merge import Merge
+from ...mixtures.reducer import AbstractSelector
+from ...models.binding import factor_noises
+from ...models.data import example_observation
+from ...models.measurement import as_inputs
+from ...models.state_space import AbstractModel
+from .algorithm import check_call, check_state, sizes_of
+from .interface import AbstractFilter
+from .state import FilterState, History, check_history, check_save, summary
+from .steps import predict_observation, predict_step, restore_size_step
+
+
+class Forecast(History):
+    """What `forecast` returns. Row t is t + 1 steps after the state that it started from.
+
+    Attributes:
+        means: Of the states, of shape (T, d).
+        covariances: Of shape (T, d, d).
+        variances: Their diagonals.
+        densities: With save="densities", the states' densities, of the filter's own size.
+        mode_probabilities: Of shape (T, S) for a `SwitchingModel`, and otherwise None.
+        observation_means: Of shape (T, m). In clutter, those of the target's detection; None for a
+            `Likelihood`; NaN where they depend on a NaN input.
+        observation_covariances: Of shape (T, m, m), noise included; None with save="variances".
+        final_state: The state after the last step.
+        status: The first fault, if any. From that step on, the results are NaN.
+    """
+
+    observation_means: Float[Array, "t m"] | None
+    observation_covariances: Float[Array, "t m m"] | None
+    final_state: FilterState
+
+    @property
+    def status(self) -> Status:
+        return self.final_state.status
+
+
+def forecast(
+    filter: AbstractFilter,
+    model: AbstractModel,
+    state: FilterState,
+    num_steps: int,
+    inputs: Any = None,
+    key: PRNGKeyArray | None = None,
+    save: Literal["moments", "densities", "variances"] = "moments",
+    throw: bool = True,
+    *,
+    max_bytes: float | None = None,
+) -> Forecast:
+    """Predict `num_steps` steps on from `state`, usually a result's `final_state`.
+
+    `inputs` has a row for each of those steps. The other arguments are those of `run_filter`. A
+    reducer that drops components is replaced by `Merge`, so that the modes and the spread are kept.
+    """
+    seed = check_call(filter, model, check_state(state), key)
+    check_save(save, ("moments", "densities", "variances"))
+    steps, dtype = checks.count(num_steps, "num_steps", least=0), jnp.dtype(state._belief.dtype)
+    check_history(sizes_of(filter, model), save, steps, model._dimension, dtype.itemsize, max_bytes)
+    inputs = as_inputs(inputs, "inputs", dtype, steps)
+    if isinstance(getattr(filter, "reducer", None), AbstractSelector):
+        filter = checks.altered(filter, reducer=Merge())
+    result, inaccurate_step = _forecast(filter, model, state, steps, inputs, seed, save)
+    warn_of_run(inaccurate_step)
+    return throw_if_failed(result, result.status) if throw else result
+
+
+@jit_on_mesh
+def _forecast(
+    filter: AbstractFilter,
+    model: AbstractModel,
+    state: FilterState,
+    num_steps: int,
+    inputs: PyTree,
+    seed: Seed | None,
+    save: str,
+) -> tuple[Forecast, InaccurateStep | None]:
+    dtype = state._belief.dtype
+    model = factor_noises(model, dtype)[0]
+    # A noise that varies may read an input that is not known yet, and is then NaN.
+    noises = [getattr(mode._sensor, "noise", None) for mode in model._modes]
+    invalid = Fault.INVALID_OBSERVATION_NOISE
+    code = first_fault(*((~x.valid, invalid) for x in noises if isinstance(x, Factored)))
+
+    def step(carry: tuple[FilterState, Any], u: PyTree) -> tuple[tuple, dict[str, Any]]:
+        state, inaccurate_step = carry
+        predicted = predict_step(filter, model, state, u, seed)
+        inaccurate_step = inaccurate_step and inaccurate_step.after(
+            predicted.error_estimate, predicted.step
+        )
+        moments: tuple = None, None
+        if not model._has_likelihood:
+            observed = jnp.ones(jax.eval_shape(lambda: example_observation(model, u)).shape, bool)
+            own = substream(seed, -predicted._calls - 2**30)
+            expected = predict_observation(filter, model, predicted._belief, observed, u, own)
+            moments = (expected.variances()[0], None) if save == "variances" else expected.moments()
+            predicted = checks.altered(
+                predicted, status=record_fault(predicted.status, code, state.step)
+            )
+        state, ok = restore_size_step(filter, model, predicted, seed), predicted.status.ok
+        row = nan_if(summary(state._belief, state._num_modes, save), ~ok)
+        row["observation_means"], row["observation_covariances"] = nan_if(moments, ~ok)
+        return (state, inaccurate_step), row
+
+    state = restore_size_step(filter, model, state, seed)
+    start = state, InaccurateStep.none(dtype) if filter._estimates_error else None
+    (state, inaccurate_step), rows = scan_over_time(
+        step, start, inputs, state._belief.batch_shape == (1,), length=num_steps
+    )
+    return Forecast(**rows, final_state=state, _angles=model._angles), inaccurate_step

@@ -1,0 +1,152 @@
+"""The interface of every filter."""
+
+from typing import Any
+
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from ..._jax import checks
+from ..._jax.checks import check_memory
+from ..._jax.jit import jit_on_mesh
+from ..._jax.random import Seed, as_seed
+from ..._jax.status import nan_if, throw_if_failed
+from ..._jax.warnings import warn_of_step
+from ...densities.components import Components
+from ...densities.dirac_mixture import Mixture, to_density, to_working_form
+from ...densities.gaussian_mixture import GaussianMixture
+from ...models.binding import prior_of
+from ...models.data import as_row, cast_observations, check_prior
+from ...models.measurement import Measurement, as_inputs
+from ...models.state_space import AbstractModel, StateSpaceModel
+from .algorithm import AbstractAlgorithm, check_call, check_state, sizes_of
+from .custom import Step, custom_predict, custom_restore_size, custom_start, custom_update
+from .diagonal_noise import jit_with_diagonal_noise
+from .state import Code, FilterState, Outcome
+from .steps import init_step, predict_step, update_step
+
+
+class AbstractFilter(AbstractAlgorithm):
+    """A filter. Run it with `run_filter`, or step by step with `init`, `predict` and `update`.
+
+    A random filter combines `key` with a count of the calls made so far. Passing the same key to
+    every call is therefore safe, and gives the same result as `run_filter` with that key.
+    With `throw=False` a failure is left in `state.status` and not raised.
+
+    A new filter defines `start`, `propagate` and `correct`. They get a fresh key each time if the
+    class sets `is_random = True`, and otherwise None.
+    """
+
+    def __check_init__(self) -> None:
+        checks.check_overrides(self, AbstractFilter, ["start", "propagate", "correct"], "_predict")
+
+    def init(
+        self,
+        model: AbstractModel,
+        *,
+        key: PRNGKeyArray | None = None,
+        throw: bool = True,
+        max_bytes: float | None = None,
+    ) -> FilterState:
+        """The state for the model's prior, in its dtype. `max_bytes` is as for `run_filter`."""
+        seed = check_call(self, model, None, key, draws=self._holds_particles is not False)
+        check_memory(sizes_of(self, model).arrays, model.prior.means.dtype.itemsize, max_bytes)
+        check_prior(model, model.prior.means.dtype)
+        state = _init(self, model, seed)
+        return throw_if_failed(state, state.status) if throw else state
+
+    def predict(
+        self,
+        model: AbstractModel,
+        state: FilterState,
+        u: Any = None,
+        *,
+        key: PRNGKeyArray | None = None,
+        throw: bool = True,
+    ) -> FilterState:
+        """Move the state one step on, with this step's input u."""
+        seed = check_call(self, model, check_state(state), key)
+        state = _predict(self, model, state, as_inputs(u, "u", state._belief.dtype), seed)
+        warn_of_step(state.error_estimate, state.step)
+        return throw_if_failed(state, state.status) if throw else state
+
+    def update(
+        self,
+        model: AbstractModel,
+        state: FilterState,
+        y: Any,
+        u: Any = None,
+        *,
+        key: PRNGKeyArray | None = None,
+        throw: bool = True,
+    ) -> tuple[FilterState, Float[Array, ""]]:
+        """Take in an observation y of shape (m,), and return its log-likelihood too.
+
+        NaN, None, `pandas.NA` or a mask marks a missing entry, or the whole of y as missing. In
+        clutter, y is a scan of shape (J, m).
+        """
+        seed = check_call(self, model, check_state(state), key)
+        dtype = state._belief.dtype
+        u = as_inputs(u, "u", dtype)
+        y = cast_observations(model, as_row(y, model), u, dtype, "y", throw)
+        result = _update(self, model, state, y, u, seed)
+        warn_of_step(result[0].error_estimate, result[0].step)
+        return throw_if_failed(result, result[0].status) if throw else result
+
+    def start(self, prior: GaussianMixture, key: PRNGKeyArray | None) -> Mixture:
+        """The density that stands for the prior. Its kind and size are kept from step to step."""
+        belief, code = self._start(to_working_form(prior)[0], _seed(key))
+        return nan_if(to_density(belief), code != 0)
+
+    def propagate(self, density: Mixture, dynamics: Step, key: PRNGKeyArray | None) -> Mixture:
+        """The density one step later. A `GaussianMixture` may grow."""
+        found = self._predict(dynamics._model, to_working_form(density)[0], dynamics._u, _seed(key))
+        return nan_if(to_density(found.belief), found.code != 0)
+
+    def correct(
+        self, density: Mixture, observation: Step, y: Float[Array, " m"], key: PRNGKeyArray | None
+    ) -> tuple[Mixture, Float[Array, ""]]:
+        """The posterior given y, and the log-likelihood of y. It is skipped if all is missing."""
+        assert observation._measurement is not None
+        belief, measurement = to_working_form(density)[0], observation._measurement._replace(y=y)
+        belief, code, score, _ = self._update(
+            observation._model, belief, measurement, observation._u, _seed(key)
+        )
+        assert score is not None
+        return nan_if((to_density(belief), score - observation._filler), code != 0)
+
+    # The rest is the working form of those three, which gmjax's own filters define directly.
+
+    def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
+        return custom_start(self, prior, seed)
+
+    def _restore_size(
+        self, model: StateSpaceModel, belief: Components, seed: Seed | None
+    ) -> Components:
+        return custom_restore_size(self, model, belief)
+
+    def _predict(
+        self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
+    ) -> Outcome:
+        return custom_predict(self, model, belief, u, seed)
+
+    def _update(
+        self,
+        model: StateSpaceModel,
+        belief: Components,
+        measurement: Measurement,
+        u: PyTree,
+        seed: Seed | None,
+    ) -> Outcome:
+        return custom_update(self, model, belief, measurement, u, seed)
+
+
+def _seed(key: PRNGKeyArray | None) -> Seed | None:
+    return None if key is None else as_seed(key)
+
+
+@jit_on_mesh
+def _init(filter: AbstractFilter, model: AbstractModel, seed: Seed | None) -> FilterState:
+    return init_step(filter, model, prior_of(model, model.prior.means.dtype), seed)
+
+
+_predict = jit_on_mesh(predict_step)
+_update = jit_with_diagonal_noise(update_step)

@@ -1,0 +1,187 @@
+"""Filtering a whole sequence."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+
+from ..._jax import checks
+from ..._jax.random import Seed
+from ..._jax.status import Status, nan_if, throw_if_failed
+from ..._jax.warnings import InaccurateStep, warn_of_run
+from ...densities.gaussian_mixture import cast
+from ...models.binding import factor_noises
+from ...models.data import as_rows, cast_observations, check_posterior, check_prior
+from ...models.measurement import as_inputs
+from ...models.state_space import AbstractModel
+from .algorithm import check_call, sizes_of
+from .diagonal_noise import jit_with_diagonal_noise
+from .interface import AbstractFilter
+from .state import FilterState, History, check_history, check_save, summary
+from .steps import RunTotals, StepRecord, init_step, innovation, scan_filter
+
+
+class FilterResult(History):
+    """What `run_filter` returns. What `save` did not ask for is None.
+
+    Attributes:
+        means: The filtered means, of shape (T, d).
+        covariances: The filtered covariances, of shape (T, d, d).
+        variances: Their diagonals, of shape (T, d).
+        densities: The filtered densities, stacked over time.
+        mode_probabilities: Of shape (T, S) for a `SwitchingModel`, and otherwise None.
+        innovations: Each observation minus its predicted mean, of shape (T, m).
+        innovation_covariances: The predicted covariances, of shape (T, m, m). In both, whatever
+            belongs to a missing entry is 0.
+        log_likelihoods: log p(yₜ | earlier observations), of shape (T,); 0 for a missing step.
+        log_likelihood: Their sum.
+        final_state: Pass it as `state` to carry on.
+        error_estimates: What each step left unresolved or lost, of shape (T,); None for filters
+            without an estimate. See `RecursiveAGSF`.
+        status: The first fault, if any. From that step on, the results are NaN.
+    """
+
+    innovations: Float[Array, "t m"] | None
+    innovation_covariances: Float[Array, "t m m"] | None
+    log_likelihoods: Float[Array, " t"] | None
+    log_likelihood: Float[Array, ""]
+    final_state: FilterState
+    error_estimates: Float[Array, " t"] | None = None
+    _inaccurate_step: InaccurateStep | None = eqx.field(kw_only=True, default=None, repr=False)
+
+    @property
+    def status(self) -> Status:
+        return self.final_state.status
+
+
+def run_filter(
+    filter: AbstractFilter,
+    model: AbstractModel,
+    observations: Any,
+    inputs: Any = None,
+    key: PRNGKeyArray | None = None,
+    state: FilterState | None = None,
+    save: Literal["moments", "densities", "innovations", "variances", "last"] = "moments",
+    throw: bool = True,
+    *,
+    gradient: Literal["exact", "linearized"] = "exact",
+    gradient_memory: ArrayLike = 1.0,
+    max_bytes: float | None = None,
+) -> FilterResult:
+    """Filter a sequence. Step t predicts, then updates with `observations[t]`.
+
+    Args:
+        filter: Any filter, such as `AGSF(32)`.
+        model: The model. Its prior is on the state before the first step.
+        observations: Shape (T, m), or (T,) for scalar ones. NaN marks a missing entry. In
+            clutter, scans of shape (T, J, m).
+        inputs: Any pytree of arrays with T rows. Both halves of step t get row t.
+        key: Needed by random filters only.
+        state: Where to start, if not from the prior; usually an earlier `final_state`.
+        save: "moments" keeps means, covariances and log-likelihoods for every step, "densities"
+            and "innovations" keep those as well, "variances" forms no covariance, and "last" keeps
+            no history.
+        throw: Whether to raise a `FilterError` on failure, or only report it in `status`.
+        gradient: With "linearized", the derivative of the state passes through each component's
+            fitted line, and the line stays where it is. That is exact for linear models, and
+            stays bounded on long nonlinear runs where the "exact" one explodes. No value changes.
+        gradient_memory: Each step scales the derivative of the state that it inherits by this
+            number in [0, 1]. Below 1 gradients are biased, but grow less. No value changes.
+        max_bytes: A run with a larger array than this is refused before it starts. By default
+            the limit is the device's memory.
+    """
+    seed = check_call(filter, model, state, key)
+    check_save(save, ("moments", "densities", "innovations", "variances", "last"))
+    if gradient not in ("exact", "linearized"):
+        raise ValueError(f'`gradient` must be "exact" or "linearized"; got {gradient!r}.')
+    if save == "innovations" and model._has_likelihood:
+        raise ValueError('`save` cannot be "innovations": a Likelihood predicts no observation.')
+    if save == "innovations" and model._has_clutter:
+        raise ValueError('`save` cannot be "innovations": a Cluttered scan has no one innovation.')
+    dtype = checks.float_dtype(
+        (model.prior if state is None else state._belief).means, observations
+    )
+    ys = as_rows(observations, model)
+    check_history(
+        sizes_of(filter, model), save, ys.shape[0], model._dimension, dtype.itemsize, max_bytes
+    )
+    is_whole = isinstance(gradient_memory, float) and gradient_memory == 1
+    memory = None if is_whole else checks.parameter(gradient_memory, "gradient_memory", 0, 1)
+    ys, inputs = checked_data(model, ys, inputs, dtype, throw)
+    if state is None:
+        check_prior(model, dtype)
+    fixed_linearization, state = gradient == "linearized", cast(state, dtype)
+    result = _run(filter, model, ys, inputs, seed, state, save, fixed_linearization, memory)
+    warn_of_run(result._inaccurate_step)
+    if not throw:
+        return result
+    return check_posterior(
+        throw_if_failed(result, result.status), model, result.final_state._belief
+    )
+
+
+def checked_data(
+    model: AbstractModel,
+    ys: Any,
+    inputs: Any,
+    dtype: DTypeLike,
+    throw: bool,
+    name: str = "observations",
+) -> tuple[Float[Array, "t *j m"], PyTree]:
+    """The rows of `as_rows` and their inputs, in the working precision."""
+    if throw and not checks.is_traced(ys) and np.isinf(ys).any():
+        raise ValueError(
+            f"`{name}` holds an infinite value at step {np.argwhere(np.isinf(ys))[0, 0]}. "
+            "Use NaN for an entry that was not observed."
+        )
+    inputs = as_inputs(inputs, "inputs", dtype, ys.shape[0])
+    return cast_observations(model, ys, inputs, dtype, name, throw), inputs
+
+
+def row_of(now: StepRecord, save: str) -> dict[str, Any]:
+    """What a step adds to a `FilterResult`, but for its innovation."""
+    state, is_kept = now.after, save != "last"
+    return nan_if(summary(state._belief, state._num_modes, save), ~state.status.ok) | {
+        "innovations": None,
+        "innovation_covariances": None,
+        "log_likelihoods": now.log_likelihood if is_kept else None,
+        "error_estimates": state.error_estimate if is_kept else None,
+    }
+
+
+def result_of(totals: RunTotals, rows: dict[str, Any]) -> FilterResult:
+    return FilterResult(
+        **rows,
+        log_likelihood=totals.log_likelihood,
+        final_state=totals.state,
+        _angles=totals.state._belief.angles,
+        _inaccurate_step=totals.inaccurate_step,
+    )
+
+
+@jit_with_diagonal_noise
+def _run(
+    filter: AbstractFilter,
+    model: AbstractModel,
+    observations: Float[Array, "t *j m"],
+    inputs: PyTree,
+    seed: Seed | None,
+    state: FilterState | None,
+    save: str,
+    fixed_linearization: bool,
+    memory: Float[Array, ""] | None,
+) -> FilterResult:
+    model, prior = factor_noises(model, observations.dtype, fixed_linearization)
+    start = init_step(filter, model, prior, seed) if state is None else state
+
+    def keep(now: StepRecord) -> dict[str, Any]:
+        row = row_of(now, save)
+        if save == "innovations":
+            found = innovation(filter, model, now.predicted, now.y, now.u, seed)
+            row["innovations"], row["innovation_covariances"] = nan_if(found, ~now.after.status.ok)
+        return row
+
+    rows = observations, inputs, None
+    return result_of(*scan_filter(filter, model, start, rows, seed, keep, memory))

@@ -1,0 +1,225 @@
+"""Smoothing a whole sequence.
+
+Whole trajectories from the joint posterior, by backward simulation.
+"""
+
+from typing import Any, Literal
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from ..._jax import checks, random
+from ..._jax.checks import Sizes
+from ..._jax.loops import scan_over_time
+from ..._jax.random import Seed
+from ..._jax.status import Fault, Status, first_fault, nan_if, record_fault, throw_if_failed
+from ..._jax.warnings import InaccurateStep, warn_of_run
+from ..._numerics import linalg as la
+from ..._numerics.angles import wrap
+from ..._numerics.factors import take
+from ...densities.components import Components
+from ...models.data import as_rows, check_posterior, check_prior
+from ...models.modes import slot_modes
+from ...models.state_space import AbstractModel
+from .algorithm import check_call
+from .diagonal_noise import jit_with_diagonal_noise
+from .interface import AbstractFilter
+from .iterated_smoother import relinearized
+from .passes import ForwardPass, backward_pass, forward_pass, trace_back
+from .run import FilterResult, checked_data
+from .state import History, check_history, check_save, summary
+
+
+class SmootherResult(History):
+    """What `run_smoother` returns. Row t is the state that `observations[t]` saw, given them all.
+
+    Attributes:
+        means: Of shape (T, d).
+        covariances: Of shape (T, d, d).
+        variances: Their diagonals.
+        densities: With save="densities", the smoothed densities, of the filter's own size.
+        mode_probabilities: Of shape (T, S) for a `SwitchingModel`, and otherwise None.
+        log_likelihood: The filter's.
+        filtered: The result of `run_filter`.
+        status: The first fault of either pass. If there is one, every row is NaN.
+    """
+
+    filtered: FilterResult
+    status: Status
+
+    @property
+    def log_likelihood(self) -> Float[Array, ""]:
+        return self.filtered.log_likelihood
+
+
+def run_smoother(
+    filter: AbstractFilter,
+    model: AbstractModel,
+    observations: Any,
+    inputs: Any = None,
+    key: PRNGKeyArray | None = None,
+    save: Literal["moments", "densities", "variances"] = "moments",
+    throw: bool = True,
+    *,
+    max_bytes: float | None = None,
+) -> SmootherResult:
+    """Each state given all the observations, by any filter and a backward pass.
+
+    One Gaussian gets the square-root Rauch-Tung-Striebel smoother with the filter's own rule, and
+    a mixture a deterministic mixture smoother. Particles are reweighed by backward simulation,
+    which on a long run needs process noise in every direction. The arguments are those of
+    `run_filter`. Every step's filtered density is held in memory, whatever `save` is.
+    """
+    seed = check_call(filter, model, None, key)
+    check_save(save, ("moments", "densities", "variances"))
+    ys, inputs = checked_smoother_data(filter, model, observations, inputs, save, throw, max_bytes)
+    result = _smooth(filter, model, ys, inputs, seed, save)
+    warn_of_run(result.filtered._inaccurate_step)
+    if not throw:
+        return result
+    last = result.filtered.final_state._belief
+    return check_posterior(throw_if_failed(result, result.status), model, last)
+
+
+def smoothing_sizes(filter: AbstractFilter, model: AbstractModel, steps: Any) -> Sizes:
+    """`sizes_of` a smoother. It also refuses what cannot be smoothed."""
+    sizes = filter._smoothing_sizes(model._modes[0])
+    if not isinstance(steps, int):
+        return sizes
+    return sizes.plus(f"Smoothing {steps:,} steps", steps * sizes.density)
+
+
+def checked_smoother_data(
+    filter: AbstractFilter,
+    model: AbstractModel,
+    observations: Any,
+    inputs: Any,
+    save: str,
+    throw: bool,
+    max_bytes: float | None,
+    num_paths: int = 0,
+) -> tuple[Float[Array, "t *j m"], PyTree]:
+    dtype, ys = checks.float_dtype(model.prior.means, observations), as_rows(observations, model)
+    steps, d = ys.shape[0], model._dimension
+    sizes = smoothing_sizes(filter, model, steps)
+    if num_paths:
+        sizes = sizes.plus(f"{num_paths:,} paths", num_paths * steps * d)
+    check_history(sizes, save, steps, d, dtype.itemsize, max_bytes)
+    data = checked_data(model, ys, inputs, dtype, throw)
+    check_prior(model, dtype)
+    return data
+
+
+def final_forward_pass(
+    filter: AbstractFilter,
+    model: AbstractModel,
+    observations: Float[Array, "t *j m"],
+    inputs: PyTree,
+    seed: Seed | None,
+    save: str,
+) -> ForwardPass:
+    run = forward_pass(filter, model, observations, inputs, seed, save)
+    rule = filter._iterated_rule if model._num_modes is None else None
+    return run if rule is None else relinearized(run, rule, observations)
+
+
+@jit_with_diagonal_noise
+def _smooth(
+    filter: AbstractFilter,
+    model: AbstractModel,
+    observations: Float[Array, "t *j m"],
+    inputs: PyTree,
+    seed: Seed | None,
+    save: str,
+) -> SmootherResult:
+    run = final_forward_pass(filter, model, observations, inputs, seed, save)
+    rows, _, status = backward_pass(run, lambda belief, _: summary(belief, model._num_modes, save))
+    rows = nan_if(rows, ~status.ok)
+    return SmootherResult(**rows, filtered=run.filtered, status=status, _angles=model._angles)
+
+
+def sample_paths(
+    filter: AbstractFilter,
+    model: AbstractModel,
+    observations: Any,
+    num_paths: int,
+    inputs: Any = None,
+    *,
+    key: PRNGKeyArray,
+    return_modes: bool = False,
+    throw: bool = True,
+    max_bytes: float | None = None,
+) -> Any:
+    """Draw trajectories given all the observations, of shape (num_paths, T, d).
+
+    They are as close to the posterior as the filter is. With `return_modes`, the modes of a
+    `SwitchingModel` come second, of shape (num_paths, T). With `throw=False` a failure makes the
+    paths NaN. The other arguments are those of `run_smoother`.
+    """
+    check_call(filter, model, None, key)
+    num_paths = checks.count(num_paths, "num_paths")
+    if return_modes and model._num_modes is None:
+        raise ValueError("`return_modes` needs a SwitchingModel.")
+    data = checked_smoother_data(
+        filter, model, observations, inputs, "last", throw, max_bytes, num_paths
+    )
+    seed = random.as_seed(key)
+    paths, status, inaccurate_step = _sample(filter, model, *data, seed, num_paths)
+    warn_of_run(inaccurate_step)
+    paths = throw_if_failed(paths, status) if throw else paths
+    return paths if return_modes else paths[0]
+
+
+@jit_with_diagonal_noise
+def _sample(
+    filter: AbstractFilter,
+    model: AbstractModel,
+    observations: Float[Array, "t *j m"],
+    inputs: PyTree,
+    seed: Seed,
+    num_paths: int,
+) -> tuple[tuple[Array, Array], Status, InaccurateStep | None]:
+    run = final_forward_pass(
+        filter, model, observations, inputs, seed if filter.is_random else None, "last"
+    )
+    if filter._has_ancestors:
+
+        def keep(cloud: Components, slots: Array, *_: Any) -> tuple[Array, Array]:
+            return take(cloud.means, slots), slot_modes(cloud, model._num_modes or 1)[slots]
+
+        (states, modes), status = trace_back(run, num_paths, 31, keep)
+    else:
+        states, modes = _through_kernels(run, num_paths, random.derive(seed, 2**31 - 1))
+        code = first_fault((~la.all_finite(states), Fault.DYNAMICS_NOT_FINITE))
+        status = record_fault(run.filtered.status, code, -1)
+    return (
+        (nan_if(states.transpose(2, 0, 1), ~status.ok), modes.T),
+        status,
+        run.filtered._inaccurate_step,
+    )
+
+
+def _through_kernels(run: ForwardPass, count: int, seed: Seed) -> tuple[Array, Array]:
+    last, num_modes = run.filter._as_mixture(run.last), run.model._num_modes
+    dtype, angles = last.dtype, last.angles
+
+    def draw(means: Array, factors: Array, seed: Seed) -> Array:
+        noise = random.normal(random.derive(seed, 1), (factors.shape[1], count), dtype)
+        return wrap(means + la.matvec(factors, noise), angles)
+
+    def step(carry: tuple[Array, Array], row: tuple) -> tuple[tuple, tuple]:
+        (states, modes), (_, _, time, _) = carry, row
+        own = random.derive(seed, time + 1)
+        kernel = run.kernel(row, jnp.mean(jnp.abs(states), 1))
+        if len(kernel.log_weights) > 1:
+            chances = kernel.responsibilities(states, None if num_modes is None else modes, angles)
+            kernel = kernel.take(random.categorical(chances, random.uniform(own, (count,), dtype)))
+        points = Components(jnp.zeros(1, dtype), states, states[:, None][:, :0], angles)
+        sources = jnp.broadcast_to(kernel.sources, count) * (num_modes is not None)
+        return (draw(*kernel.rts_step(points), own), sources), carry
+
+    own = random.derive(seed, 0)
+    slots = random.categorical(jnp.exp(last.log_weights), random.uniform(own, (count,), dtype))
+    ends = last.take(slots)
+    start = draw(ends.means, ends.factors, own), slot_modes(last, num_modes or 1)[slots]
+    return scan_over_time(step, start, run.steps, False, reverse=True)[1]

@@ -1,0 +1,116 @@
+"""What a filter carries from one call to the next.
+
+What runs, smoothers and forecasts keep of each step's density.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..._jax.checks import Sizes, check_memory
+from ..._jax.jit import FastModule, jit_on_mesh
+from ..._jax.status import Status, nan_if
+from ...densities.components import Components
+from ...densities.dirac_mixture import DiracMixture, to_density
+from ...densities.gaussian_mixture import GaussianMixture
+from ...models.modes import mode_probabilities
+
+Code = Int[Array, ""]
+
+
+class Outcome(NamedTuple):
+    """What a half-step gives. Only an update has a log-likelihood."""
+
+    belief: Components
+    code: Code
+    log_likelihood: Float[Array, ""] | None = None
+    error_estimate: Float[Array, ""] | None = None
+
+
+class FilterState(FastModule):
+    """All that a filter carries from one call to the next.
+
+    Attributes:
+        density: The current estimate: a `DiracMixture` for particles and ensembles, and otherwise a
+            `GaussianMixture`. It is NaN once the status has failed. With modes, each owns an equal
+            block of its slots, in order.
+        mode_probabilities: Of shape (S,) for a `SwitchingModel`, and otherwise None.
+        status: The first fault since `init`, if any.
+        step: The number of predictions since `init`.
+        error_estimate: What the last prediction and the updates since left unresolved or
+            lost; None for filters without an estimate.
+    """
+
+    _belief: Components
+    status: Status
+    step: Int[Array, ""]
+    _calls: Int[Array, ""]
+    error_estimate: Float[Array, ""] | None = None
+    _num_modes: int | None = eqx.field(static=True, default=None)
+
+    @property
+    def density(self) -> GaussianMixture | DiracMixture:
+        return _summary(self, False)
+
+    @property
+    def mode_probabilities(self) -> Float[Array, " s"] | None:
+        return None if self._num_modes is None else _summary(self, True)
+
+
+@jit_on_mesh
+def _summary(state: FilterState, of_modes: bool) -> Any:
+    if state.step.ndim:
+        return eqx.filter_vmap(_summary)(state, of_modes)
+    belief = state._belief
+    found = (
+        mode_probabilities(belief.log_weights, state._num_modes) if of_modes else to_density(belief)
+    )
+    return nan_if(found, ~state.status.ok)
+
+
+class History(eqx.Module):
+    """Rows for T steps. What `save` did not ask for is None."""
+
+    means: Float[Array, "t d"] | None
+    covariances: Float[Array, "t d d"] | None
+    densities: GaussianMixture | DiracMixture | None
+    mode_probabilities: Float[Array, "t s"] | None = eqx.field(kw_only=True, default=None)
+    _variances: Float[Array, "t d"] | None = eqx.field(kw_only=True, default=None, repr=False)
+    _angles: tuple[int, ...] = eqx.field(kw_only=True, static=True, default=(), repr=False)
+
+    @property
+    def variances(self) -> Float[Array, "t d"] | None:
+        if self.covariances is None:
+            return self._variances
+        return jnp.diagonal(self.covariances, axis1=-2, axis2=-1)
+
+
+def summary(belief: Components, num_modes: int | None, save: str) -> dict[str, Any]:
+    """One row of a `History`, by field."""
+    row = dict.fromkeys(("means", "covariances", "densities"))
+    if save == "last":
+        return row
+    if save == "variances":
+        row["means"], row["_variances"] = belief.variances()
+    else:
+        row["means"], row["covariances"] = belief.moments()
+    row["densities"] = to_density(belief) if save == "densities" else None
+    return row | {"mode_probabilities": mode_probabilities(belief.log_weights, num_modes)}
+
+
+def check_save(save: Any, allowed: tuple[str, ...]) -> None:
+    if save not in allowed:
+        raise ValueError(f"`save` must be one of {allowed}; got {save!r}.")
+
+
+def check_history(
+    sizes: Sizes, save: str, steps: Any, d: int, itemsize: int, max_bytes: float | None
+) -> None:
+    """Refuse a run that cannot fit."""
+    each = {"last": 0, "variances": d, "densities": sizes.density}.get(save, d * d)
+    # Under `jax.export` the number of steps may be a symbol.
+    if isinstance(steps, int):
+        sizes = sizes.plus(f'The history of {steps:,} steps with save="{save}"', steps * each)
+    check_memory(sizes.arrays, itemsize, max_bytes)

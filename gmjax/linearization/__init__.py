@@ -1,0 +1,1 @@
+"""A Gaussian through a function: Taylor linearisation and statistical linear regression."""

@@ -1,0 +1,1 @@
+"""Splitting, reduction and re-sampling of Gaussian mixtures."""

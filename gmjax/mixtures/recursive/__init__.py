@@ -1,0 +1,1 @@
+"""The recursive splitting behind `RecursiveAGSF` and `transform`."""

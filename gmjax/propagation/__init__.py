@@ -1,1 +1,0 @@
-"""A Gaussian through a function."""

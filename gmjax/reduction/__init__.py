@@ -1,1 +1,0 @@
-"""A mixture to one with fewer components."""

@@ -1,1 +1,0 @@
-"""From a mixture to points."""

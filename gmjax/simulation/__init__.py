@@ -1,1 +1,0 @@
-"""Drawing states, observations and scans from a model."""

@@ -1,1 +1,0 @@
-"""Backward passes, and paths drawn by them."""

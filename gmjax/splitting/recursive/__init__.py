@@ -1,1 +1,0 @@
-"""Splitting again and again, until a line fits each piece."""
