@@ -36,8 +36,6 @@ PLAIN = {
     trigonometry.with_polynomials: (lambda fn, like: fn, ("256 EKFs", "AGSF(32)", "particles")),
     fusion._short_sum: (jnp.sum, ("256 EKFs", "AGSF(32)", "RecursiveAGSF(32)")),
     fusion.materialize: (lambda x: x, ("AGSF(32)", "RecursiveAGSF(32)", "particles")),
-    fusion.shared: (lambda x: x, ("256 EKFs", "AGSF(32)", "RecursiveAGSF(32)")),
-    fusion.quotient: (jnp.divide, ("256 EKFs", "AGSF(32)", "RecursiveAGSF(32)")),
     fusion.top_k: (lax.top_k, ("RecursiveAGSF(256)",)),
     random.uniform: (_jax_uniform, ("particles",)),
 }

@@ -15,7 +15,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from .fusion import cpu_branch, materialize, on_cpu, shared
+from .fusion import cpu_branch, materialize, on_cpu
 from .jaxprs import JAXPR_ERRORS, Program, as_traced, inner_jaxprs, replay
 
 _ELEMENTWISE = {
@@ -49,8 +49,7 @@ def _is_plain(jaxpr: Any) -> bool:
 
 
 def _to_lanes(x: Array) -> _Lanes:
-    x = jnp.moveaxis(x, 0, -1)
-    return _Lanes(shared(x) if jnp.issubdtype(x.dtype, jnp.floating) else x)
+    return _Lanes(jnp.moveaxis(x, 0, -1))
 
 
 def _widen(x: Any, shape: tuple[int, ...], size: int) -> Array:

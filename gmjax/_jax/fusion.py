@@ -50,37 +50,6 @@ def materialize(arrays: T) -> T:
 materialize.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
 
 
-def _divide_once(a: Array, b: Array) -> Array:
-    # A divisor that is only broadcast would be turned into a factor, which XLA does repeat.
-    return a / jnp.where(a == a, b, 1)
-
-
-@jax.custom_jvp
-def quotient(a: Array, b: Array) -> Array:
-    """a / b, computed once however many consumers it has, since XLA repeats no division."""
-    return on_cpu(_divide_once, jnp.divide, a, b)
-
-
-@quotient.defjvp
-def _quotient_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
-    # JAX's own rule squares the divisor, which underflows if that is itself a square.
-    ratio = quotient(*primals)
-    return ratio, (tangents[0] - ratio * tangents[1]) / primals[1]
-
-
-def _divide_by_one(x: Array) -> Array:
-    return x / jnp.where(x == x, jnp.ones_like(x), 2)
-
-
-@jax.custom_jvp
-def shared(x: Array) -> Array:
-    """A lighter `stored`, for a real array with several consumers."""
-    return on_cpu(_divide_by_one, _itself, x)
-
-
-shared.defjvp(lambda primals, tangents: (shared(primals[0]), tangents[0]))
-
-
 def top_k(x: Array, count: int) -> tuple[Array, Array]:
     """`lax.top_k`. If XLA folded a later slice into it, it would sort everything."""
     # One barrier for both results aborts XLA when the batch is sharded.

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float32
 
-from .fusion import on_cpu, shared
+from .fusion import on_cpu
 from .jaxprs import JAXPR_ERRORS, JaxprEqn, Program, as_traced, replay
 
 _SINE = (-0.166666536, 0.00833209031, -0.000195052395)
@@ -64,7 +64,7 @@ def _sine_and_cosine(x: Float32[Array, "*b"]) -> tuple[Float32[Array, "*b"], Flo
 @jax.custom_jvp
 def sine_and_cosine(x: Float32[Array, "*b"]) -> tuple[Float32[Array, "*b"], Float32[Array, "*b"]]:
     if x.dtype != jnp.float32:
-        return shared(lax.sin(x)), shared(lax.cos(x))
+        return lax.sin(x), lax.cos(x)
     return on_cpu(_sine_and_cosine, lambda x: (lax.sin(x), lax.cos(x)), x)
 
 
@@ -89,7 +89,7 @@ def _arctan2(y: Float32[Array, "*b"], x: Float32[Array, "*b"]) -> Float32[Array,
 @jax.custom_jvp
 def arctan2(y: Float32[Array, "*b"], x: Float32[Array, "*b"]) -> Float32[Array, "*b"]:
     if x.dtype != jnp.float32:
-        return shared(lax.atan2(y, x))
+        return lax.atan2(y, x)
     return on_cpu(_arctan2, lax.atan2, y, x)
 
 

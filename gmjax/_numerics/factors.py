@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax import loops
-from .._jax.fusion import materialize, quotient, shared
+from .._jax.fusion import materialize
 from . import linalg as la
 
 
@@ -33,16 +33,13 @@ def _gram_schmidt(
     Modified Gram-Schmidt, whose triangular factor is as accurate as Householder's.
     """
     columns, squares, leading = [], [], []
-    is_large = rows.shape[0] * rows.shape[1] > 40
     explained = jnp.zeros((len(rows),) + (1,) * (rows.ndim - 2), rows.dtype)
     for i in range(count):
         products = pool(la.total(rows * rows[:1], 1))
         zero = negligible(products[:1], products[:1] + explained[:1])
-        ratios = quotient(jnp.where(zero, 0, products), jnp.where(zero, 1, products[:1]))
+        ratios = la.divide(jnp.where(zero, 0, products), jnp.where(zero, 1, products[:1]))
         leading.append((rows[0], jnp.where(zero, jnp.inf, products[:1])[0]))
         rows = rows[1:] - unpool(ratios[1:])[:, None] * rows[:1]
-        # Beyond this size, XLA would repeat all the earlier eliminations inside each product.
-        rows = shared(rows) if is_large else rows
         explained = explained[1:] + ratios[1:] * products[1:]
         columns.append(jnp.pad(ratios, [(i, 0)] + [(0, 0)] * (ratios.ndim - 1)))
         squares.append(products[0])
@@ -51,7 +48,7 @@ def _gram_schmidt(
         # is larger than the true remainder. In exact arithmetic this pass would do nothing.
         basis, norms = lax.stop_gradient([jnp.stack(x) for x in zip(*leading, strict=True)])
         traces = la.matmul(lax.stop_gradient(rows), la.transpose(basis)) / norms[None]
-        rows = shared(rows - la.matmul(traces, basis))
+        rows = rows - la.matmul(traces, basis)
     # All the roots are taken together at the end, which saves a kernel for each column.
     return jnp.stack(columns, 1) * la.safe_sqrt(jnp.stack(squares))[None], rows
 
@@ -139,7 +136,7 @@ def row_basis(
         square = la.total(row**2)
         # A remainder that is mostly rounding would not be orthogonal to the earlier rows.
         zero = negligible(square, 256 * now[1])
-        axis = quotient(jnp.where(zero[None], 0, row), jnp.sqrt(jnp.where(zero, 1, square))[None])
+        axis = la.divide(jnp.where(zero[None], 0, row), jnp.sqrt(jnp.where(zero, 1, square))[None])
         along = la.matvec(rows, axis)
         return rows - along[:, None] * axis[None], (axis, along)
 

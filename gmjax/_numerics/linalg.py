@@ -108,6 +108,11 @@ def solve_lower(lower: Float[Array, "n n *b"], rhs: Float[Array, "n m *b"]) -> A
     return jnp.stack(rows)
 
 
+def inverse_lower(lower: Float[Array, "n n *b"]) -> Float[Array, "n n *b"]:
+    """L⁻¹ for a lower-triangular L. For P = L Lᵀ, it is the matrix that whitens N(0, P)."""
+    return solve_lower(lower, identity_like(lower))
+
+
 def batch_first(a: Float[Array, "n m *b"]) -> Float[Array, "*b n m"]:
     return jnp.moveaxis(a, (0, 1), (-2, -1))
 
@@ -120,6 +125,21 @@ def log_normal(lower: Float[Array, "n n *b"], whitened: Float[Array, "n *b"]) ->
     """log N(r; 0, L Lᵀ), given L and L⁻¹ r."""
     terms = 0.5 * whitened**2 + jnp.log(diagonal(lower))
     return -total(terms) - 0.5 * lower.shape[0] * float(np.log(2 * np.pi))
+
+
+@jax.custom_jvp
+def divide(a: Array, b: Array) -> Array:
+    """a / b, with the derivative (da − (a / b) db) / b.
+
+    JAX's own rule squares the divisor, which underflows if that is itself a square.
+    """
+    return a / b
+
+
+@divide.defjvp
+def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
+    ratio = divide(*primals)
+    return ratio, (tangents[0] - ratio * tangents[1]) / primals[1]
 
 
 def safe_sqrt(x: Array) -> Array:

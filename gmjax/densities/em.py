@@ -97,7 +97,7 @@ def em_step(
     is a factor for each component and a mass: that much of its covariance joins the points'.
     """
     lower = mixture.factors
-    whiteners = la.solve_lower(lower, la.identity_like(lower))
+    whiteners = la.inverse_lower(lower)
     sums, score = _predict_observation(
         mixture, whiteners, fold_into_rows(weights), fold_into_rows(points)
     )

@@ -98,7 +98,7 @@ class GaussianMixture(AbstractMixture):
     def sqrt_information(self) -> Float[Array, "k d d"]:
         """For each component, the upper-triangular R for which Rᵀ R is the inverse covariance."""
         lower = with_positive_pivots(to_components(self)[0].factors)
-        inverse = la.solve_lower(lower, la.identity_like(lower))
+        inverse = la.inverse_lower(lower)
         return la.batch_first(la.transpose(triangularize(la.transpose(inverse))))
 
     def _with_matrices(self) -> "GaussianMixture":

@@ -76,7 +76,7 @@ def _along_line_jvp(primals: tuple, tangents: tuple) -> tuple[Linearization, Lin
     (fit, _, factors), (own, shift, stretch) = primals, tangents
     # The slope is A L for the line's matrix A. With L = T Q, for a triangular T, A = slope Qᵀ T⁻¹.
     lower = la.without_zero_pivots(triangularize(factors, len(factors)))
-    inverse = la.solve_lower(lower, la.identity_like(lower))
+    inverse = la.inverse_lower(lower)
     matrix = la.matmul(fit.slope, la.matmul(la.transpose(la.matmul(inverse, factors)), inverse))
     # Plain sums, because reverse mode must transpose these.
     return fit, own._replace(

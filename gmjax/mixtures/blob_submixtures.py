@@ -65,7 +65,7 @@ def pair_up(
     """Heaviest first, each component takes the heaviest partner that passes tests (46) and (48)."""
     fixed, (count,) = lax.stop_gradient(mixture), mixture.batch_shape
     lower, slots = with_positive_pivots(fixed.factors), jnp.arange(count)
-    whiteners = la.solve_lower(lower, la.identity_like(lower))
+    whiteners = la.inverse_lower(lower)
     eligible = (jnp.exp(fixed.log_weights) >= min_weight) & (fixed.log_weights > -jnp.inf)
     order, reach = jnp.argsort(-fixed.log_weights), closeness * math.sqrt(mixture.dimension)
 

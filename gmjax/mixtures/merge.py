@@ -55,7 +55,7 @@ def least_widths(components: Components) -> Float[Array, "d 1"]:
 def whiteners(components: Components) -> Float[Array, "d d k"]:
     lower = components.factors
     lower = la.with_diagonal(lower, jnp.maximum(la.diagonal(lower), least_widths(components)))
-    return la.solve_lower(lower, la.identity_like(lower))
+    return la.inverse_lower(lower)
 
 
 class _Field:

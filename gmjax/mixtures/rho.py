@@ -14,7 +14,6 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._jax import checks
-from .._jax.fusion import shared
 from .._jax.versions import Version, version_of
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
@@ -78,7 +77,7 @@ def _curvature(
             _STEP * la.matmul(factors, jnp.asarray(probes(len(means))[..., None], means.dtype)),
             [(0, 0), (1, 0), (0, 0)],
         )
-    grid = shared(fn(means[:, None, None] + steps[:, : d + 1, None] - others[:, None]))
+    grid = fn(means[:, None, None] + steps[:, : d + 1, None] - others[:, None])
     middle, ahead, behind = grid[:, :1, :1], grid[:, 1:, :1], grid[:, :1, 1:]
     bends = wrap((ahead - middle) + (behind - grid[:, 1:, 1:]), fn.angles)
     # What rounding could have made is no curvature: a linear model must not be split.

@@ -25,7 +25,7 @@ from .tracker import AbstractTracker, Evidence, Verdict
 def _leaders(components: Components, distance: float) -> Int[Array, " k"]:
     """For components in falling order of weight: the first left takes in all that are near it."""
     lower, slots = with_positive_pivots(components.factors), jnp.arange(len(components.log_weights))
-    whiteners = la.solve_lower(lower, la.identity_like(lower))
+    whiteners = la.inverse_lower(lower)
 
     def gather(leaders: Array) -> Array:
         first = jnp.argmin(leaders)

@@ -83,7 +83,7 @@ class BackwardKernel(NamedTuple):
 
 
 def _whiteners(lower: Float[Array, "d d p"]) -> Float[Array, "d d p"]:
-    return la.solve_lower(la.without_zero_pivots(lower), la.identity_like(lower))
+    return la.inverse_lower(la.without_zero_pivots(lower))
 
 
 def _jitter(predicted: Array, outputs: Array, widths: Float[Array, " d"]) -> Float[Array, "d p"]:

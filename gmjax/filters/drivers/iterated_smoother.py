@@ -46,9 +46,7 @@ def _fit_line(
     joint = propagate(rule, fn, around.replace(factors=lower)).flatten()
     (outputs, slopes, _), log_weights = joint.output, joint.state.log_weights
     slope = jnp.sum(jnp.exp(log_weights)[None, None] * slopes, -1, keepdims=True)
-    matrix = la.matmul(
-        slope, la.solve_lower(la.without_zero_pivots(lower), la.identity_like(lower))
-    )[..., 0]
+    matrix = la.matmul(slope, la.inverse_lower(la.without_zero_pivots(lower)))[..., 0]
     noise = Components(log_weights, outputs, joint.output_factor[:, len(mean) :])
     return _Line(mean, matrix, Factored(noise, fn.valid))
 

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax import loops
-from ..._jax.fusion import materialize, shared
+from ..._jax.fusion import materialize
 from ..._numerics import linalg as la
 from ..._numerics.angles import wrap
 from ..._numerics.factors import clamped_cholesky, compress_measurements, take
@@ -63,11 +63,11 @@ class Assessment(NamedTuple):
 def _cholesky(covariance: Float[Array, "m m k"]) -> Float[Array, "m m k"]:
     """A quick factor in any units. An output that is constant gets the pivot 1."""
     variances = la.diagonal(covariance)
-    scales = shared(jnp.sqrt(jnp.where(variances > 0, variances, 1)))
+    scales = jnp.sqrt(jnp.where(variances > 0, variances, 1))
     if len(scales) == 1:
         return scales[None]
     correlations = la.with_diagonal(covariance / (scales[None] * scales[:, None]), scales / scales)
-    return shared(clamped_cholesky(correlations) * scales[:, None])
+    return clamped_cholesky(correlations) * scales[:, None]
 
 
 def _expand(
@@ -227,7 +227,7 @@ def _by_slopes(fn: AbstractBoundFunction, roots: Sites, found: Assessment) -> Fl
     rises = jnp.where(jnp.abs(ahead) <= jnp.abs(behind), ahead, -behind)
     changes = (rises[:, 1:] - rises[:, :1]) / (step * found.scales)[:, None, None]
     changes = jnp.where(jnp.isfinite(changes), changes, 0).reshape(-1, n, count)
-    return la.gram(la.transpose(shared(changes))) / 12
+    return la.gram(la.transpose(changes)) / 12
 
 
 def _by_steps(
@@ -292,6 +292,6 @@ def choose_axes(
         # The slopes alone would favour the noise, where its size grows steeply with the state.
         preference = la.identity_like(bending) - 0.8 * la.gram(noisy)
         bending = la.matmul(preference, la.matmul(bending, preference))
-    bending = shared(bending / jnp.where(_trace(bending) > 0, _trace(bending), 1)[None, None])
-    axis = shared(leading_axes(bending, 1)[:, 0])
+    bending = bending / jnp.where(_trace(bending) > 0, _trace(bending), 1)[None, None]
+    axis = leading_axes(bending, 1)[:, 0]
     return axis, la.total(axis * la.matvec(bending, axis))

@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._jax import loops, random
-from ..._jax.fusion import long_total, materialize, max_ignoring_nan, shared
+from ..._jax.fusion import long_total, materialize, max_ignoring_nan
 from ..._numerics import linalg as la
 from ..._numerics.angles import mean_and_deviations, wrap
 from ..._numerics.factors import clamped_cholesky, triangularize
@@ -24,7 +24,7 @@ def _view(
 ) -> tuple[Components, Array]:
     """The mixture of A (x − origin), and the means of x − origin."""
     deviations = materialize(wrap(mixture.means - origin[:, None], mixture.angles))
-    factors = triangularize(shared(la.apply(input_matrix, mixture.factors)))
+    factors = triangularize(la.apply(input_matrix, mixture.factors))
     return Components(mixture.log_weights, la.apply(input_matrix, deviations), factors), deviations
 
 

@@ -19,7 +19,7 @@ from jax import lax
 from jaxtyping import Array, Float, Float32, Int
 
 from ..._jax import loops
-from ..._jax.fusion import quotient, top_k
+from ..._jax.fusion import top_k
 from ..._numerics import linalg as la
 from ..._numerics.factors import take
 from ..._numerics.weights import fast_log
@@ -113,7 +113,7 @@ class Pool(NamedTuple):
         shifted = self.ranks - jnp.max(self.ranks)
         weights = jnp.where(shifted < -60, 0, jnp.exp(jnp.maximum(shifted, -60)))
         total = jnp.sum(weights)
-        return quotient(weights, total), shifted - fast_log(total)
+        return la.divide(weights, total), shifted - fast_log(total)
 
     def summary(self) -> tuple[Float32[Array, ""], Float32[Array, ""], Float32[Array, ""]]:
         """The leaves' mean error and misfit, and their stray weight."""
