@@ -13,15 +13,14 @@ from .._jax import checks, loops
 from .._jax.checks import check_memory
 from .._jax.jit import fast_filter_jit, is_tracing, unoptimized_jit
 from .._jax.status import FilterError, throw_if_failed
-from .._jax.warnings import AccuracyWarning, warn_of_run, warn_the_caller
-from ..filters.drivers.algorithm import check_call, sizes_of
+from .._jax.warnings import AccuracyWarning, warn_the_caller
+from ..filters.drivers.algorithm import Estimator
 from ..filters.drivers.interface import AbstractFilter
 from ..models.data import check_prior
 from ..models.functions import as_pytree
 from ..models.multi_target import MultiTargetModel
-from ..models.state_space import AbstractModel, check_model
-from ..tracking.run import warn_if_crowded
-from ..tracking.tracker import AbstractTracker, check_tracker, largest_arrays
+from ..models.state_space import AbstractModel
+from ..tracking.tracker import AbstractTracker
 from .objective import Identity, Objective, as_sequences
 from .optimizer import Ground, Sample, Survey
 from .parameters import check_start, pick
@@ -72,19 +71,13 @@ def fit_model(
     ):
         check_start(kind, start, f"initial.{name}".replace(".[", "[").removesuffix("."))
     whole = build(parameters.tree(parameters.starts))
-    if isinstance(filter, AbstractTracker):
-        check_tracker(filter, whole, "build(initial)")
-        model, seed = whole._single_target, None
-    else:
-        model = check_model(whole, "build(initial)")
-        seed = check_call(filter, model, None, key)
+    checks.instance(filter, Estimator, "filter", "a filter, such as gm.EKF()")
+    seed = filter._check_call(whole, key, "build(initial)")
+    model = whole._single_target
     data = as_sequences(observations, inputs, model, checks.count(skip, "skip", least=0), throw)
     dtype, places = data.observations.dtype, parameters.places()
     parameters = parameters.widened(dtype)
-    if isinstance(filter, AbstractTracker):
-        sizes = largest_arrays(filter, whole, data.observations.shape[1])
-    else:
-        sizes = sizes_of(filter, model).arrays
+    sizes = filter._largest_arrays(whole, data.observations.shape[1])
     check_memory(sizes, dtype.itemsize, max_bytes)
     check_prior(model, dtype)
     limit = 300 + 100 * len(places) if max_steps is None else checks.count(max_steps, "max_steps")
@@ -103,8 +96,7 @@ def fit_model(
         which = "" if data.is_first is None else f", in sequence {survey.best.report.sequence}"
         raise FilterError(f"The fit cannot start from `initial`{which}. {fit.status.message}")
     if fit.status.ok:
-        warn_of_run(survey.best.report.inaccurate_step)
-        warn_if_crowded(None, survey.best.report.lacks, False)
+        filter._warn_of_accuracy(survey.best.report.accuracy)
         _warn_of(fit, limit)
     return fit
 

@@ -23,17 +23,14 @@ from .._jax.jaxprs import is_reverse_only
 from .._jax.random import Seed
 from .._jax.status import Status
 from .._jax.versions import Version, version_of
-from .._jax.warnings import InaccurateStep
-from ..filters.drivers.interface import AbstractFilter
+from ..filters.drivers.algorithm import Estimator
 from ..filters.drivers.run import checked_data
-from ..filters.drivers.steps import init_step, scan_filter
-from ..models.binding import factor_noises, given_noise
+from ..models.binding import given_noise
 from ..models.clutter import Cluttered
 from ..models.data import as_rows, example_observation
 from ..models.functions import IndependentNoise, Likelihood, NonAdditive, probability_at
 from ..models.measurement import as_inputs
 from ..models.state_space import AbstractModel
-from ..tracking.tracker import AbstractTracker, scan_tracker
 from .optimizer import Sample
 from .parameters import Parameters
 
@@ -131,47 +128,29 @@ time, keeps no history, and gives each step's gradient, from which the Hessian i
 
 
 class Diagnostics(NamedTuple):
-    """The first fault and its sequence, the first unresolved step, and what a tracker lacked."""
+    """The first fault and its sequence, and the estimator's accuracy report."""
 
     status: Status
     sequence: Int[Array, ""]
-    inaccurate_step: InaccurateStep | None
-    lacks: tuple
+    accuracy: PyTree
 
 
 class Objective(eqx.Module):
-    filter: AbstractFilter | AbstractTracker
+    filter: Estimator
     build: Callable
     parameters: Parameters
     data: Sequences
     seed: Seed | None
 
-    def _run(self, model: Any) -> tuple[Float[Array, " t"], Status, InaccurateStep | None, tuple]:
-        """Each step's log-likelihood and status, and the rest of the report."""
-        rows, is_first = (*self.data[:2], None), self.data.is_first
-        if isinstance(self.filter, AbstractTracker):
-            _, (statuses, (scores, _, *lacks)) = scan_tracker(
-                self.filter, model, None, rows, lambda state, now, _: (state.status, now), is_first
-            )
-            return scores, statuses, None, tuple(map(jnp.any, lacks))
-        model, prior = factor_noises(model, rows[0].dtype)
-        totals, (scores, statuses) = scan_filter(
-            self.filter,
-            model,
-            init_step(self.filter, model, prior, self.seed),
-            rows,
-            self.seed,
-            lambda now: (now.log_likelihood, now.after.status),
-            is_first=is_first,
-        )
-        return scores, statuses, totals.inaccurate_step, ()
-
     def _terms(self, point: Float[Array, " p"]) -> tuple[Float[Array, " t"], Diagnostics]:
         values = self.parameters.split(self.parameters.entries(point))
-        scores, statuses, *rest = self._run(self.build(self.parameters.tree(values)))
+        model = self.build(self.parameters.tree(values))
+        scores, statuses, accuracy = self.filter._step_log_likelihoods(
+            model, self.data.observations, self.data.inputs, self.seed, self.data.is_first
+        )
         first = jnp.argmax(statuses.code != 0)
         status = jax.tree.map(lambda x: x[first], statuses)
-        report = Diagnostics(status, jnp.asarray(self.data.owners)[first], *rest)  # type: ignore[arg-type]
+        report = Diagnostics(status, jnp.asarray(self.data.owners)[first], accuracy)
         return jnp.where(self.data.is_scored, -scores, 0), report
 
     def __call__(self, point: Float[Array, " p"]) -> Sample:
@@ -224,7 +203,7 @@ class Identity(NamedTuple):
 def _calls(build: Callable, parameters: Parameters, y: Array, u: PyTree) -> list:
     """The model's numbers, and what each of its functions returns."""
     whole = build(parameters.tree(parameters.starts))
-    model, settings = getattr(whole, "_single_target", whole), getattr(whole, "_settings", {})
+    model, settings = whole._single_target, whole._settings
     x, y = model.prior.means[0].astype(y.dtype), jnp.atleast_2d(y)[0]
 
     def of(form: Any) -> list:

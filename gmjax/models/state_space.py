@@ -1,7 +1,7 @@
 """The state-space model."""
 
 import abc
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 
@@ -40,6 +40,16 @@ class AbstractModel(FastModule):
     @property
     def _num_modes(self) -> int | None:
         return None
+
+    @property
+    def _single_target(self) -> Self:
+        """The model of one target. A `MultiTargetModel` has this property too."""
+        return self
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        """The probabilities and rates that `_single_target` lacks."""
+        return {}
 
     @property
     def _dimension(self) -> int:

@@ -34,8 +34,6 @@ from ..tracking.state import TrackerState, reported
 from ..tracking.tracker import (
     AbstractTracker,
     ScanReport,
-    check_tracker,
-    largest_arrays,
     scan_tracker,
 )
 from .checkpoint import Probes
@@ -174,7 +172,8 @@ class SceneStudy(eqx.Module):
         max_targets: int | None = None,
     ) -> "SceneStudy":
         for tracker in trackers:
-            check_tracker(tracker, model)
+            checks.instance(tracker, AbstractTracker, "tracker", "a tracker, such as gm.PMB()")
+            tracker._check_call(model, key, "model")
         checks.instance(truth, MultiTargetModel, "truth", "a MultiTargetModel, like `model`")
         means = model.birth.density.means
         size = means.shape[-1]
@@ -205,7 +204,7 @@ class SceneStudy(eqx.Module):
 
     def largest_arrays(self, tracker: AbstractTracker) -> dict[str, int]:
         count = self.max_targets + self.truth.observation.max_detections
-        return largest_arrays(tracker, self.model, count)
+        return tracker._largest_arrays(self.model, count)
 
     def probes(self) -> Probes:
         models = self.model._single_target, self.truth._single_target

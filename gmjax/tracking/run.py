@@ -1,6 +1,6 @@
 """Tracking a whole sequence of scans."""
 
-from typing import Any, TypeVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,26 +10,13 @@ from .._jax import checks
 from .._jax.checks import check_memory
 from .._jax.jit import jit_on_mesh
 from .._jax.status import nan_if, throw_if_failed
-from .._jax.warnings import AccuracyWarning, warn_when
 from .._numerics import linalg as la
 from ..densities.gaussian_mixture import cast
 from ..filters.drivers.run import checked_data
 from ..models.data import as_rows
 from ..models.multi_target import MultiTargetModel
 from .state import TrackerResult, TrackerState
-from .tracker import AbstractTracker, ScanReport, check_tracker, largest_arrays, scan_tracker
-
-T = TypeVar("T")
-
-_LACKS_SLOTS = (
-    "More tracks were needed than there are slots, so only the likeliest were kept, and targets "
-    "may be missing. Raise `max_tracks`, or a PHD's `num_components`. The result's `crowded` and "
-    "`dropped` say when, and how much."
-)
-_LACKS_CANDIDATES = (
-    "Tracks had more likely detections than `max_candidates`, so some were left to begin tracks of "
-    "their own. Raise it. The result's `crowded` says when."
-)
+from .tracker import AbstractTracker, ScanReport, scan_tracker, warn_if_crowded
 
 
 def _check_state(state: Any, tracker: AbstractTracker, model: MultiTargetModel) -> None:
@@ -76,7 +63,8 @@ def run_tracker(
             `jit` or `vmap`, False also leaves the warning to the result's `crowded`.
         max_bytes: As for `run_filter`.
     """
-    check_tracker(tracker, model)
+    checks.instance(tracker, AbstractTracker, "tracker", "a tracker, such as gm.PMB()")
+    tracker._check_call(model, None, "model")
     if state is not None:
         _check_state(state, tracker, model)
     single = model._single_target
@@ -87,20 +75,13 @@ def run_tracker(
         room = max(2 ** (ys.shape[1] - 1).bit_length(), 32) - ys.shape[1]
         ys = np.pad(ys, [(0, 0), (0, room), (0, 0)], constant_values=np.nan)
     history = len(ys) * tracker._num_tracks(model) * single._dimension**2
-    sizes = largest_arrays(tracker, model, ys.shape[1])
+    sizes = tracker._largest_arrays(model, ys.shape[1])
     check_memory(sizes | {f"The tracks of {len(ys):,} steps": history}, dtype.itemsize, max_bytes)
     ys, inputs = checked_data(single, ys, inputs, dtype, throw, "scans")
     result, lacks = _run(tracker, model, ys, inputs, cast(state, dtype))
     return warn_if_crowded(
         throw_if_failed(result, result.status) if throw else result, lacks, throw
     )
-
-
-def warn_if_crowded(result: T, lacks: tuple, may_call_host: bool) -> T:
-    """`lacks` says whether slots were too few, and candidates. A filter's is empty."""
-    for is_lacking, message in zip(lacks, (_LACKS_SLOTS, _LACKS_CANDIDATES), strict=False):
-        result = warn_when(result, is_lacking, message, AccuracyWarning, may_call_host)
-    return result
 
 
 @jit_on_mesh

@@ -5,16 +5,18 @@ One scan through any tracker.
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._jax import checks
 from .._jax.loops import scan_over_time, select
 from .._jax.one_kernel import one_kernel
-from .._jax.status import Fault, first_fault, nan_if, record_fault, success
+from .._jax.random import Seed
+from .._jax.status import Fault, Status, first_fault, nan_if, record_fault, success
+from .._jax.warnings import AccuracyWarning, warn_when
 from .._numerics import linalg as la
 from .._numerics.factors import take
 from .._numerics.weights import logsumexp, safe_log
@@ -28,6 +30,18 @@ from ..models.multi_target import FactoredTargetModel, MultiTargetModel
 from .gating import gate
 from .single_target import aged, detected, given, newborn, parked, through
 from .state import TrackerState, Tracks, admit
+
+T = TypeVar("T")
+
+_LACKS_SLOTS = (
+    "More tracks were needed than there are slots, so only the likeliest were kept, and targets "
+    "may be missing. Raise `max_tracks`, or a PHD's `num_components`. The result's `crowded` and "
+    "`dropped` say when, and how much."
+)
+_LACKS_CANDIDATES = (
+    "Tracks had more likely detections than `max_candidates`, so some were left to begin tracks of "
+    "their own. Raise it. The result's `crowded` says when."
+)
 
 
 class Evidence(NamedTuple):
@@ -99,6 +113,41 @@ class AbstractTracker(eqx.Module):
     def _reported(self, tracks: Tracks, undetected: Components) -> tuple[Components, Array]:
         """The slots and labels of the result."""
         return tracks.slots, tracks.labels
+
+    # The methods of `Estimator`.
+
+    def _check_call(self, model: Any, key: PRNGKeyArray | None, name: str) -> None:
+        self._num_tracks(checks.instance(model, MultiTargetModel, name, "a MultiTargetModel"))
+
+    def _largest_arrays(self, model: MultiTargetModel, num_detections: int) -> dict[str, int]:
+        d = model._single_target._dimension
+        births = self._num_undetected(model)
+        pairs = self._num_tracks(model) * min(self.max_candidates, num_detections)
+        for_pairs = pairs * d * self.rule._num_points(d)
+        for_births = num_detections * births * d * (d + 1)
+        return {
+            f"The {pairs:,} pairs of a track and a detection": for_pairs,
+            f"Setting {num_detections:,} detections against {births:,} births": for_births,
+        }
+
+    def _step_log_likelihoods(
+        self,
+        model: MultiTargetModel,
+        observations: Float[Array, "t j m"],
+        inputs: PyTree,
+        seed: Seed | None,
+        is_first: Bool[Array, " t"] | None,
+    ) -> tuple[Float[Array, " t"], Status, tuple]:
+        def keep(state: TrackerState, report: "ScanReport", _: None) -> tuple:
+            return state.status, report
+
+        rows = observations, inputs, None
+        statuses, reports = scan_tracker(self, model, None, rows, keep, is_first)[1]
+        lacks = jnp.any(reports.lacks_slots), jnp.any(reports.lacks_candidates)
+        return reports.log_likelihood, statuses, lacks
+
+    def _warn_of_accuracy(self, report: tuple) -> None:
+        warn_if_crowded(None, report, False)
 
 
 _FORGOTTEN = -69.0
@@ -209,23 +258,11 @@ def tracker_step(
     return state, nan_if(report, ~status.ok)
 
 
-def check_tracker(tracker: Any, model: Any, name: str = "model") -> None:
-    checks.instance(tracker, AbstractTracker, "tracker", "a tracker, such as gm.PMB()")
-    tracker._num_tracks(checks.instance(model, MultiTargetModel, name, "a MultiTargetModel"))
-
-
-def largest_arrays(tracker: AbstractTracker, model: MultiTargetModel, count: int) -> dict[str, int]:
-    """For scans of up to `count` detections."""
-    size, births, d = (
-        tracker._num_tracks(model),
-        tracker._num_undetected(model),
-        model._single_target._dimension,
-    )
-    pairs = size * min(tracker.max_candidates, count)
-    return {
-        f"The {pairs:,} pairs of a track and a detection": pairs * d * tracker.rule._num_points(d),
-        f"Setting {count:,} detections against {births:,} births": count * births * d * (d + 1),
-    }
+def warn_if_crowded(result: T, lacks: tuple, may_call_host: bool) -> T:
+    """`lacks` says whether slots were too few, and candidates."""
+    for is_lacking, message in zip(lacks, (_LACKS_SLOTS, _LACKS_CANDIDATES), strict=True):
+        result = warn_when(result, is_lacking, message, AccuracyWarning, may_call_host)
+    return result
 
 
 def scan_tracker(

@@ -4,7 +4,7 @@ Whether a filter, a model, a state and a key fit together.
 """
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
@@ -13,6 +13,7 @@ from ..._jax import checks
 from ..._jax.checks import Sizes
 from ..._jax.jit import FastBindingModule
 from ..._jax.random import Seed, as_seed
+from ..._jax.status import Status
 from ...densities.components import Components
 from ...densities.dirac_mixture import Particles
 from ...linearization.iterated import Iterated
@@ -24,6 +25,36 @@ from ...models.measurement import Measurement
 from ...models.state_space import AbstractModel, StateSpaceModel, check_model
 from ...updates.rts import BackwardKernel, backward_kernel_at
 from .state import Code, FilterState, Outcome
+
+
+@runtime_checkable
+class Estimator(Protocol):
+    """What parameter estimation and studies need of a filter or a tracker."""
+
+    def _check_call(self, model: Any, key: PRNGKeyArray | None, name: str) -> Seed | None:
+        """Refuse a model that it does not support, and return the seed of `key` if it needs one.
+
+        `name` is what the messages call the model.
+        """
+
+    def _largest_arrays(self, model: Any, num_detections: int) -> dict[str, int]:
+        """How many numbers the largest arrays of a step hold, by their descriptions."""
+
+    def _step_log_likelihoods(
+        self,
+        model: Any,
+        observations: Float[Array, "t *j m"],
+        inputs: PyTree,
+        seed: Seed | None,
+        is_first: Bool[Array, " t"] | None,
+    ) -> tuple[Float[Array, " t"], Status, PyTree]:
+        """log p(yₜ | y₁ … yₜ₋₁) and the status of each step, and the run's accuracy report.
+
+        A step that `is_first` begins a new sequence, from the prior.
+        """
+
+    def _warn_of_accuracy(self, report: PyTree) -> None:
+        """Give the `AccuracyWarning` that an accuracy report calls for, if any."""
 
 
 class AbstractAlgorithm(FastBindingModule):

@@ -2,26 +2,26 @@
 
 from typing import Any
 
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from ..._jax import checks
 from ..._jax.checks import check_memory
 from ..._jax.jit import jit_on_mesh
 from ..._jax.random import Seed, as_seed
-from ..._jax.status import nan_if, throw_if_failed
-from ..._jax.warnings import warn_of_step
+from ..._jax.status import Status, nan_if, throw_if_failed
+from ..._jax.warnings import InaccurateStep, warn_of_run, warn_of_step
 from ...densities.components import Components
 from ...densities.dirac_mixture import Mixture, to_density, to_working_form
 from ...densities.gaussian_mixture import GaussianMixture
-from ...models.binding import prior_of
+from ...models.binding import factor_noises, prior_of
 from ...models.data import as_row, cast_observations, check_prior
 from ...models.measurement import Measurement, as_inputs
-from ...models.state_space import AbstractModel, StateSpaceModel
+from ...models.state_space import AbstractModel, StateSpaceModel, check_model
 from .algorithm import AbstractAlgorithm, check_call, check_state, sizes_of
 from .custom import Step, custom_predict, custom_restore_size, custom_start, custom_update
 from .diagonal_noise import jit_with_diagonal_noise
 from .state import Code, FilterState, Outcome
-from .steps import init_step, predict_step, update_step
+from .steps import StepRecord, init_step, predict_step, scan_filter, update_step
 
 
 class AbstractFilter(AbstractAlgorithm):
@@ -112,6 +112,35 @@ class AbstractFilter(AbstractAlgorithm):
         )
         assert score is not None
         return nan_if((to_density(belief), score - observation._filler), code != 0)
+
+    # The methods of `Estimator`.
+
+    def _check_call(self, model: Any, key: PRNGKeyArray | None, name: str) -> Seed | None:
+        return check_call(self, check_model(model, name), None, key)
+
+    def _largest_arrays(self, model: AbstractModel, num_detections: int) -> dict[str, int]:
+        return sizes_of(self, model).arrays
+
+    def _step_log_likelihoods(
+        self,
+        model: AbstractModel,
+        observations: Float[Array, "t *j m"],
+        inputs: PyTree,
+        seed: Seed | None,
+        is_first: Bool[Array, " t"] | None,
+    ) -> tuple[Float[Array, " t"], Status, InaccurateStep | None]:
+        def keep(now: StepRecord) -> tuple[Array, Status]:
+            return now.log_likelihood, now.after.status
+
+        model, prior = factor_noises(model, observations.dtype)
+        state = init_step(self, model, prior, seed)
+        rows = observations, inputs, None
+        totals, kept = scan_filter(self, model, state, rows, seed, keep, is_first=is_first)
+        log_likelihoods, statuses = kept
+        return log_likelihoods, statuses, totals.inaccurate_step
+
+    def _warn_of_accuracy(self, report: InaccurateStep | None) -> None:
+        warn_of_run(report)
 
     # The rest is the working form of those three, which gmjax's own filters define directly.
 
