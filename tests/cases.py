@@ -33,7 +33,7 @@ def linear_move(x, u):
     return u["F"] @ x + u["b"]
 
 
-def linear_look(x, u):
+def linear_observe(x, u):
     return u["H"] @ x
 
 
@@ -41,8 +41,8 @@ def linear_move_with_noise(x, v, u):
     return linear_move(x, u) + v
 
 
-def linear_look_with_noise(x, v, u):
-    return linear_look(x, u) + v
+def linear_observe_with_noise(x, v, u):
+    return linear_observe(x, u) + v
 
 
 class Linear(NamedTuple):
@@ -70,7 +70,7 @@ def linear_case(seed=0, dtype=np.float64, d=3, m=2, steps=12, additive=True, gap
     model = gm.StateSpaceModel(
         gm.gaussian(mean.astype(dtype), p.astype(dtype)),
         form(linear_move if additive else linear_move_with_noise, q.astype(dtype)),
-        form(linear_look if additive else linear_look_with_noise, r.astype(dtype)),
+        form(linear_observe if additive else linear_observe_with_noise, r.astype(dtype)),
     )
     return Linear(
         model, ys.astype(dtype), inputs, reference.kalman_filter(mean, p, q, r, ys, inputs)
@@ -86,7 +86,7 @@ def mixture_case(steps):
     history = reference.enumerated_filter(*(list(zip(*a, strict=True)) for a in arrays), ys, inputs)
     prior, process, sensor = (gm.GaussianMixture(*a) for a in arrays)
     model = gm.StateSpaceModel(
-        prior, gm.Additive(linear_move, process), gm.Additive(linear_look, sensor)
+        prior, gm.Additive(linear_move, process), gm.Additive(linear_observe, sensor)
     )
     return model, ys, inputs, history
 
@@ -95,7 +95,7 @@ def curved_move(x, u, xp=jnp):
     return xp.stack([0.9 * x[0] + 0.3 * xp.sin(x[1]) + u, 0.8 * x[1] + 0.2 * x[0] * xp.cos(x[1])])
 
 
-def curved_look(x, u, xp=jnp):
+def curved_observe(x, u, xp=jnp):
     return xp.stack([x[0] + 0.3 * x[1] ** 2, xp.sin(x[0] + u) - x[1]])
 
 
@@ -106,12 +106,12 @@ def curved_case(seed=0, dtype=np.float64, steps=8):
     model = gm.StateSpaceModel(
         gm.gaussian(rng.normal(size=2).astype(dtype), p),
         gm.Additive(curved_move, q),
-        gm.Additive(curved_look, r),
+        gm.Additive(curved_observe, r),
     )
     inputs, x, ys = 0.5 * rng.normal(size=steps), np.asarray(model.prior.means[0]), []
     for u in inputs:
         x = rng.multivariate_normal(curved_move(x, u, np), q.astype(float))
-        ys.append(rng.multivariate_normal(curved_look(x, u, np), r.astype(float)))
+        ys.append(rng.multivariate_normal(curved_observe(x, u, np), r.astype(float)))
     return model, np.array(ys, dtype), inputs.astype(dtype)
 
 

@@ -75,24 +75,24 @@ def test_predicting_twice_with_modes_and_forecasting_from_there(filter):
 @pytest.mark.parametrize("kind", [gm.RecursiveAGSF, gm.AGSF])
 @pytest.mark.filterwarnings("ignore::gmjax.AccuracyWarning")
 def test_iterated_rules_inside_splitting_filters_with_mixture_noise(kind):
-    """The posterior lies beyond the last piece, where only iterating can reach it."""
+    """The posterior lies beyond the last component, where only iterating can reach it."""
 
-    def look(x, u):
+    def observe(x, u):
         return jnp.stack([jnp.exp(x[0]), x[0] + x[1]])
 
     r, y = np.array([[1, 0.2], [0.2, 0.5]]), np.array([np.exp(9), 10])
     noise = gm.GaussianMixture([0.7, 0.3], [[0, 0], [2, 0.5]], [r, 4 * r])
     prior = gm.gaussian([0.0, 0.0], [[1, 0.3], [0.3, 1]])
-    model = gm.StateSpaceModel(prior, gm.Additive(stay, 0.0), gm.Additive(look, noise))
+    model = gm.StateSpaceModel(prior, gm.Additive(stay, 0.0), gm.Additive(observe, noise))
     axes = np.linspace(8.998, 9.002, 400), np.linspace(-5, 8, 400)
     grid = np.stack(np.meshgrid(*axes), -1).reshape(-1, 2)
-    masses = np.asarray(prior.prob(grid) * noise.prob(y[None] - jax.vmap(look)(grid, None)))
+    masses = np.asarray(prior.prob(grid) * noise.prob(y[None] - jax.vmap(observe)(grid, None)))
     mean, scales = masses @ grid / masses.sum(), np.diag(np.cov(grid.T, aweights=masses)) ** 0.5
     iterated, plain = (
         np.abs((gm.run_filter(kind(8, rule=rule), model, y[None]).means[0] - mean) / scales).max()
         for rule in (gm.Iterated(gm.Cubature()), gm.Cubature())
     )
-    # So far out, the tails of a row of pieces misweigh the noise's two terms.
+    # So far out, the tails of a row of components misweigh the noise's two terms.
     assert iterated < (0.3 if kind is gm.AGSF else 1.2) and plain > 100
 
 

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import assert_result, curved_case, curved_look, curved_move, linear_case, published
+from cases import assert_result, curved_case, curved_move, curved_observe, linear_case, published
 
 import gmjax as gm
 
@@ -20,7 +20,7 @@ def run(filter=None, ys=YS, inputs=US, **parts):
     return gm.run_filter(gm.EKF() if filter is None else filter, model, ys, inputs, **options)
 
 
-def spoiled(array, index, value):
+def with_entry(array, index, value):
     array = array.copy()
     array[index] = value
     return array
@@ -56,7 +56,9 @@ ERRORS = {
         dynamics=gm.Additive(curved_move, np.eye(3))
     ),
     r"`dynamics.angles` is \(2,\)": lambda: run(dynamics=gm.Additive(curved_move, EYE, [2])),
-    r"`observation.angles` is \(5,\)": lambda: run(observation=gm.Additive(curved_look, EYE, [5])),
+    r"`observation.angles` is \(5,\)": lambda: run(
+        observation=gm.Additive(curved_observe, EYE, [5])
+    ),
     r"`dynamics` returns shape \(1,\), but `prior`": lambda: run(
         dynamics=gm.Additive(lambda x, u: x[:1], EYE)
     ),
@@ -64,7 +66,7 @@ ERRORS = {
         observation=gm.Additive(lambda x, u: EYE, EYE)
     ),
     r"its `noise` has dimension 1": lambda: run(
-        observation=gm.Additive(curved_look, gm.gaussian(0, 1))
+        observation=gm.Additive(curved_observe, gm.gaussian(0, 1))
     ),
     r"`dynamics.noise` must be a square": lambda: run(
         dynamics=gm.Additive(curved_move, lambda u: u + MEAN[None])
@@ -73,7 +75,7 @@ ERRORS = {
     r"`observations` must have shape": lambda: run(ys=YS[None]),
     r"`observations` must hold real numbers": lambda: run(ys=None),
     r"`observations` holds an infinite value at step 5": lambda: run(
-        ys=spoiled(YS, (5, 1), np.inf)
+        ys=with_entry(YS, (5, 1), np.inf)
     ),
     r"`inputs\['a'\]` must have one row for each of the 8": lambda: run(inputs={"a": US[1:]}),
     r"no `inputs` were given": lambda: run(inputs=None),
@@ -166,10 +168,10 @@ def test_a_traced_rho_is_checked():
 
 def test_nan_from_the_model_is_reported_with_its_step():
     with pytest.raises(gm.FilterError, match="step 5: `dynamics`.*NaN"):
-        run(inputs=spoiled(US, 5, np.nan))
+        run(inputs=with_entry(US, 5, np.nan))
     model, ys, inputs, _ = linear_case()
     for step, row in ((3, 0), (2, 1)):  # the second is the observed entry of a partial gap
-        bad = {**inputs, "H": spoiled(inputs["H"], (step, row, 0), np.nan)}
+        bad = {**inputs, "H": with_entry(inputs["H"], (step, row, 0), np.nan)}
         with pytest.raises(gm.FilterError, match=f"step {step}: `observation`.*NaN"):
             gm.run_filter(gm.EKF(), model, ys, bad)
 
@@ -178,7 +180,7 @@ def test_a_singular_innovation_is_reported():
     certain = (
         gm.gaussian(MEAN, 0 * EYE),
         gm.Additive(curved_move, 0 * EYE),
-        gm.Additive(curved_look, 0 * EYE),
+        gm.Additive(curved_observe, 0 * EYE),
     )
     with pytest.raises(gm.FilterError, match="step 0.*singular"):
         gm.run_filter(gm.EKF(), gm.StateSpaceModel(*certain), YS, US)
@@ -187,7 +189,7 @@ def test_a_singular_innovation_is_reported():
 @pytest.mark.study
 def test_one_failed_run_leaves_the_others_intact():
     model, ys, inputs, expected = linear_case()
-    both = np.stack([spoiled(ys, (6, 0), -np.inf), ys])
+    both = np.stack([with_entry(ys, (6, 0), -np.inf), ys])
 
     def batch(throw):
         return jax.jit(jax.vmap(lambda y: gm.run_filter(gm.EKF(), model, y, inputs, throw=throw)))(

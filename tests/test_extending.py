@@ -24,7 +24,7 @@ class Kalman(gm.AbstractFilter):
     growth: jax.Array
     parameter_kinds = {"growth": "share"}
 
-    def _line(self, step, density):
+    def _linearize(self, step, density):
         x, p, v = density.mean(), density.covariance(), step.noise.mean()
         a, b = jax.jacfwd(step, (0, 1))(x, v)
         return step(x), a @ p @ a.T + b @ step.noise.covariance() @ b.T, p @ a.T
@@ -33,11 +33,11 @@ class Kalman(gm.AbstractFilter):
         return prior
 
     def propagate(self, density, dynamics, key):
-        mean, covariance, _ = self._line(dynamics, density)
+        mean, covariance, _ = self._linearize(dynamics, density)
         return gm.gaussian(mean, self.growth * covariance)
 
     def correct(self, density, observation, y, key):
-        mean, s, cross = self._line(observation, density)
+        mean, s, cross = self._linearize(observation, density)
         gain = jnp.linalg.solve(s, cross.T).T
         posterior = gm.gaussian(
             density.mean() + gain @ (y - mean), density.covariance() - gain @ cross.T

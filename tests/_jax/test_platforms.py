@@ -20,7 +20,7 @@ def plain():
     return curved_case(dtype=np.float32)
 
 
-def on_a_line():
+def scalar():
     model, inputs = gm.problems.growth_model(8)
     return model, np.zeros((8, 1), np.float32), inputs
 
@@ -47,15 +47,15 @@ CASES = {
     "published": (lambda: published(4), plain),
     "adaptive": (
         lambda: gm.AGSF(2, 2, 2, gm.AdaptiveRho(), gm.DirectionalRho(), reducer=gm.Runnalls()),
-        on_a_line,
+        scalar,
     ),
     "auxiliary": (lambda: gm.AuxiliaryFilter(20), plain),
     "EnKF": (lambda: gm.EnKF(20, localization=1), plain),
     "EnGMF": (lambda: gm.EnGMF(20), plain),
-    "progressive": (lambda: gm.ProgressiveFilter(2), on_a_line),
-    "moment": (gm.MomentFilter, on_a_line),
-    "blob": (lambda: gm.BlobFilter(1.0, 9), on_a_line),
-    "random blobs": (lambda: gm.BlobFilter(1.0, 9, random=True), on_a_line),
+    "progressive": (lambda: gm.ProgressiveFilter(2), scalar),
+    "moment": (gm.MomentFilter, scalar),
+    "blob": (lambda: gm.BlobFilter(1.0, 9), scalar),
+    "random blobs": (lambda: gm.BlobFilter(1.0, 9, random=True), scalar),
 }
 
 

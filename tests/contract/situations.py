@@ -12,7 +12,7 @@ from cases import published
 import gmjax as gm
 
 
-class Contestant(NamedTuple):
+class FilterCase(NamedTuple):
     """A filter for a state with given units, and what may be asked of it.
 
     Attributes:
@@ -36,21 +36,21 @@ class Contestant(NamedTuple):
 
 
 PARTICLES = {"is_sampled": True, "can_jump": False, "is_gaussian": False}
-CONTESTANTS = {
-    "EKF": Contestant(lambda _: gm.EKF(), 0),
-    "UKF": Contestant(lambda _: gm.UKF(), 0),
-    "GSF": Contestant(lambda _: gm.GSF(5), 0.4),
-    "AGSF": Contestant(lambda _: gm.AGSF(3), 0),
-    "recursive": Contestant(lambda _: gm.RecursiveAGSF(8), 0),
-    "published": Contestant(lambda _: published(100, 2, 0.9), 0.5, 20_000, is_gaussian=False),
-    "bootstrap": Contestant(lambda _: gm.BootstrapFilter(2000), 0.3, 20_000, **PARTICLES),
-    "auxiliary": Contestant(lambda _: gm.AuxiliaryFilter(2000), 0.3, 20_000, **PARTICLES),
-    "progressive": Contestant(lambda _: gm.ProgressiveFilter(2, 120), 0.2, 5000, is_sampled=True),
-    "moment": Contestant(lambda _: gm.MomentFilter(4, 2), 0.1, 1000, 1, is_sampled=True),
-    "EnKF": Contestant(lambda _: gm.EnKF(4000), 0.2, 5000),
-    "EnGMF": Contestant(lambda _: gm.EnGMF(4000, 0.7), 0.2, 2000, is_gaussian=False),
-    "iterated": Contestant(lambda _: gm.GSF(1, gm.Iterated()), 0, 20_000),
-    "blob": Contestant(
+FILTER_CASES = {
+    "EKF": FilterCase(lambda _: gm.EKF(), 0),
+    "UKF": FilterCase(lambda _: gm.UKF(), 0),
+    "GSF": FilterCase(lambda _: gm.GSF(5), 0.4),
+    "AGSF": FilterCase(lambda _: gm.AGSF(3), 0),
+    "recursive": FilterCase(lambda _: gm.RecursiveAGSF(8), 0),
+    "published": FilterCase(lambda _: published(100, 2, 0.9), 0.5, 20_000, is_gaussian=False),
+    "bootstrap": FilterCase(lambda _: gm.BootstrapFilter(2000), 0.3, 20_000, **PARTICLES),
+    "auxiliary": FilterCase(lambda _: gm.AuxiliaryFilter(2000), 0.3, 20_000, **PARTICLES),
+    "progressive": FilterCase(lambda _: gm.ProgressiveFilter(2, 120), 0.2, 5000, is_sampled=True),
+    "moment": FilterCase(lambda _: gm.MomentFilter(4, 2), 0.1, 1000, 1, is_sampled=True),
+    "EnKF": FilterCase(lambda _: gm.EnKF(4000), 0.2, 5000),
+    "EnGMF": FilterCase(lambda _: gm.EnGMF(4000, 0.7), 0.2, 2000, is_gaussian=False),
+    "iterated": FilterCase(lambda _: gm.GSF(1, gm.Iterated()), 0, 20_000),
+    "blob": FilterCase(
         lambda units: gm.BlobFilter(np.diag(0.6 * units**2), 12), 0.15, 20_000, can_jump=False
     ),
 }
@@ -68,7 +68,7 @@ def move(x, u):
     return u["F"] @ (x - u["origin"]) + u["origin"]
 
 
-def look(x, u):
+def observe(x, u):
     return u["H"] @ (x - u["origin"])
 
 
@@ -110,7 +110,7 @@ def situation(d, dtype, steps=10, p=1.0, q=1.0, r=1.0, units=(1.0, 1.0), origin=
     model = gm.StateSpaceModel(
         gm.gaussian((origin + 0.5 * units).astype(dtype), p.astype(dtype)),
         gm.Additive(move, q.astype(dtype)),
-        gm.Additive(look, r.astype(dtype)),
+        gm.Additive(observe, r.astype(dtype)),
     )
     return Situation(model, observations.astype(dtype), inputs, units)
 

@@ -8,22 +8,22 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from situations import CONTESTANTS, as_parameters, exact_answer, situation
+from situations import FILTER_CASES, as_parameters, exact_answer, situation
 
 import gmjax as gm
 
 KEY = jax.random.key(0)
 # Starting from a state compiles each filter again, which for these takes long.
-WITH_STUDIES = as_parameters(CONTESTANTS, studies=("moment", "progressive", "blob", "auxiliary"))
+WITH_STUDIES = as_parameters(FILTER_CASES, studies=("moment", "progressive", "blob", "auxiliary"))
 
 
-@pytest.fixture(params=as_parameters(CONTESTANTS), scope="module")
-def contestant(request):
-    return CONTESTANTS[request.param]
+@pytest.fixture(params=as_parameters(FILTER_CASES), scope="module")
+def filter_case(request):
+    return FILTER_CASES[request.param]
 
 
-def run(contestant, case, key=KEY, **options):
-    filter = contestant.build(case)
+def run(filter_case, case, key=KEY, **options):
+    filter = filter_case.build(case)
     return gm.run_filter(filter, case.model, case.observations, case.inputs, key, **options)
 
 
@@ -54,66 +54,66 @@ def assert_near(result, answer, error, floor=0.0):
     [{}, {"q": 0}, {"p": 0}, {"p": 0, "q": 0}, {"units": (1e3, 1e-3)}],
     ids=["plain", "no process noise", "known start", "nothing unknown", "units differ by 1e6"],
 )
-def test_it_follows_the_kalman_filter(contestant, dtype, options):
-    case = situation(contestant.dimension, dtype, **options)
-    result = run(contestant, case)
+def test_it_follows_the_kalman_filter(filter_case, dtype, options):
+    case = situation(filter_case.dimension, dtype, **options)
+    result = run(filter_case, case)
     assert result.means.dtype == result.covariances.dtype == result.log_likelihood.dtype == dtype
-    assert_near(result, exact_answer(case), contestant.error, 0.01 * (options.get("p") == 0))
+    assert_near(result, exact_answer(case), filter_case.error, 0.01 * (options.get("p") == 0))
 
 
-def test_metre_sized_noise_at_the_earths_radius(contestant):
-    case = situation(contestant.dimension, np.float64, origin=6.4e6)
-    assert_near(run(contestant, case), exact_answer(case), contestant.error)
+def test_metre_sized_noise_at_the_earths_radius(filter_case):
+    case = situation(filter_case.dimension, np.float64, origin=6.4e6)
+    assert_near(run(filter_case, case), exact_answer(case), filter_case.error)
 
 
-def test_a_perfect_sensor_is_served_or_refused(contestant, dtype):
-    case = situation(contestant.dimension, dtype, r=0)
-    case.observations[:, contestant.dimension :] = np.nan
-    if contestant.is_sampled:
+def test_a_perfect_sensor_is_supported_or_refused(filter_case, dtype):
+    case = situation(filter_case.dimension, dtype, r=0)
+    case.observations[:, filter_case.dimension :] = np.nan
+    if filter_case.is_sampled:
         with pytest.raises(gm.FilterError, match="step 0.*needs some noise"):
-            run(contestant, case)
+            run(filter_case, case)
     else:
-        assert_near(run(contestant, case), exact_answer(case), contestant.error, floor=0.01)
+        assert_near(run(filter_case, case), exact_answer(case), filter_case.error, floor=0.01)
 
 
-def test_a_vague_prior_meets_a_sharp_sensor(contestant, dtype):
-    case = situation(contestant.dimension, dtype, p=1e10, r=1e-6)
-    result = run(contestant, case)
+def test_a_vague_prior_meets_a_sharp_sensor(filter_case, dtype):
+    case = situation(filter_case.dimension, dtype, p=1e10, r=1e-6)
+    result = run(filter_case, case)
     assert_sound(result)
-    if contestant.can_jump:
+    if filter_case.can_jump:
         # The means of a split prior lie 1e5 apart, which float32 holds to ten posterior widths.
-        is_split = contestant.error > 0 and not contestant.is_sampled
+        is_split = filter_case.error > 0 and not filter_case.is_sampled
         skipped = int(is_split and dtype == np.float32)
         later = jax.tree.map(lambda x: x[skipped:] if np.ndim(x) else x, result)
-        assert_near(later, [x[skipped:] for x in exact_answer(case)], contestant.error)
+        assert_near(later, [x[skipped:] for x in exact_answer(case)], filter_case.error)
 
 
 @pytest.mark.parametrize("gaps", [0, -1, slice(None), (slice(None), 1)], ids=str)
-def test_gaps(contestant, dtype, gaps):
-    case = situation(contestant.dimension, dtype)
+def test_gaps(filter_case, dtype, gaps):
+    case = situation(filter_case.dimension, dtype)
     case.observations[gaps] = case.inputs["H"][gaps] = np.nan
-    result = run(contestant, case)
-    assert_near(result, exact_answer(case), contestant.error)
+    result = run(filter_case, case)
+    assert_near(result, exact_answer(case), filter_case.error)
     assert not result.log_likelihoods[np.isnan(case.observations).all(1)].any()
 
 
-@pytest.mark.parametrize("contestant", WITH_STUDIES, indirect=True)
-def test_an_outlier_of_1000_deviations_is_survived_and_forgotten(contestant, dtype):
-    case = situation(contestant.dimension, dtype)
+@pytest.mark.parametrize("filter_case", WITH_STUDIES, indirect=True)
+def test_an_outlier_of_1000_deviations_is_survived_and_forgotten(filter_case, dtype):
+    case = situation(filter_case.dimension, dtype)
     case.observations[1, 0] += 1000 * math.sqrt(0.8 + 1)
-    result, (means, _, scores) = run(contestant, case), exact_answer(case)
+    result, (means, _, scores) = run(filter_case, case), exact_answer(case)
     assert_sound(result)
     # Forty plain steps later, it is as accurate as if nothing had happened.
-    plain, later = situation(contestant.dimension, dtype), result
+    plain, later = situation(filter_case.dimension, dtype), result
     for _ in range(4):
-        later = run(contestant, plain, state=later.final_state)
+        later = run(filter_case, plain, state=later.final_state)
     rows = [(case.observations, case.inputs), *[(plain.observations, plain.inputs)] * 4]
     ys, inputs = jax.tree.map(lambda *x: np.concatenate(x), *rows)
     answer = exact_answer(case._replace(observations=ys, inputs=inputs))
-    assert_near(later, [x[-10:] for x in answer], contestant.error or 1e-5)
-    if contestant.is_gaussian:
+    assert_near(later, [x[-10:] for x in answer], filter_case.error or 1e-5)
+    if filter_case.is_gaussian:
         # So far out, a mixture has the tails of its own components.
-        slack = 1e-3 if contestant.error == 0 else 0.25
+        slack = 1e-3 if filter_case.error == 0 else 0.25
         assert_allclose(result.log_likelihoods[1], scores[1], rtol=slack)
         assert np.linalg.norm(result.means[1] - means[1]) < slack * np.linalg.norm(means[1])
         return
@@ -126,18 +126,18 @@ def test_an_outlier_of_1000_deviations_is_survived_and_forgotten(contestant, dty
     assert at_the_edge < result.log_likelihoods[1] < scores[1]
 
 
-@pytest.mark.parametrize("contestant", WITH_STUDIES, indirect=True)
-def test_zero_steps_then_one_at_a_time_then_online_equal_the_whole_run(contestant):
-    case = situation(contestant.dimension, np.float64)
+@pytest.mark.parametrize("filter_case", WITH_STUDIES, indirect=True)
+def test_zero_steps_then_one_at_a_time_then_online_equal_the_whole_run(filter_case):
+    case = situation(filter_case.dimension, np.float64)
     case.observations[3] = case.observations[5, 0] = np.nan
-    whole, filter, model = run(contestant, case), contestant.build(case), case.model
+    whole, filter, model = run(filter_case, case), filter_case.build(case), case.model
 
     def part(rows, state):
         data = jax.tree.map(lambda x: x[rows], (case.observations, case.inputs))
         return gm.run_filter(filter, model, *data, KEY, state)
 
     nothing = part(slice(0), filter.init(model, key=KEY))
-    assert nothing.means.shape == (0, contestant.dimension) and nothing.log_likelihood == 0
+    assert nothing.means.shape == (0, filter_case.dimension) and nothing.log_likelihood == 0
     state = nothing.final_state
     for t in range(4):
         one = part(slice(t, t + 1), state)
@@ -151,34 +151,34 @@ def test_zero_steps_then_one_at_a_time_then_online_equal_the_whole_run(contestan
     assert_allclose(state.density.mean(), whole.means[-1], atol=1e-7)
 
 
-def test_any_spelling_of_the_data_gives_one_result_and_compiles_nothing(contestant, compilations):
-    case = situation(contestant.dimension, np.float64)
+def test_any_spelling_of_the_data_gives_one_result_and_compiles_nothing(filter_case, compilations):
+    case = situation(filter_case.dimension, np.float64)
     whole = np.round(case.observations).astype(int)
     case = case._replace(observations=whole.astype(float))
-    expected, old_key = run(contestant, case).means, jax.random.PRNGKey(0)
-    assert_array_equal(run(contestant, case, old_key).means, expected)
-    other = situation(contestant.dimension, np.float64, p=3, r=0.5, seed=1)
+    expected, old_key = run(filter_case, case).means, jax.random.PRNGKey(0)
+    assert_array_equal(run(filter_case, case, old_key).means, expected)
+    other = situation(filter_case.dimension, np.float64, p=3, r=0.5, seed=1)
     compilations.clear()
-    assert not np.allclose(run(contestant, other, jax.random.key(1)).means, expected)
+    assert not np.allclose(run(filter_case, other, jax.random.key(1)).means, expected)
     assert not compilations
     inputs = {"F": case.inputs["F"].tolist(), "origin": pd.DataFrame(case.inputs["origin"])}
     case = case._replace(inputs=case.inputs | inputs)
     for ys in (whole, whole.tolist(), pd.DataFrame(whole), pd.DataFrame(whole, dtype="Int64")):
-        assert_array_equal(run(contestant, case._replace(observations=ys)).means, expected)
+        assert_array_equal(run(filter_case, case._replace(observations=ys)).means, expected)
 
 
-def test_pandas_own_missing_values_are_gaps(contestant):
-    case = situation(contestant.dimension, np.float64)
+def test_pandas_own_missing_values_are_gaps(filter_case):
+    case = situation(filter_case.dimension, np.float64)
     case.observations[2, 1] = np.nan
     table = pd.DataFrame(case.observations).convert_dtypes()
     assert table.iloc[2, 1] is pd.NA
-    found = run(contestant, case._replace(observations=table))
-    assert_array_equal(found.means, run(contestant, case).means)
+    found = run(filter_case, case._replace(observations=table))
+    assert_array_equal(found.means, run(filter_case, case).means)
 
 
-def test_what_passes_the_limit_is_refused_before_anything_compiles(contestant, compilations):
-    case = situation(contestant.dimension, np.float64)
-    filter = contestant.build(case)
+def test_what_passes_the_limit_is_refused_before_anything_compiles(filter_case, compilations):
+    case = situation(filter_case.dimension, np.float64)
+    filter = filter_case.build(case)
     compilations.clear()
     message = r"at least \S+ GB, but the limit is `max_bytes`, 1e-08 GB.*larger `max_bytes`"
     with pytest.raises(ValueError, match=message):
@@ -215,16 +215,16 @@ def long_run(d):
 
 @pytest.mark.optimized
 @pytest.mark.study
-def test_a_long_run_in_float32_stays_definite_and_does_not_drift(contestant, request):
-    case, (means, covariances, scores) = long_run(contestant.dimension)
-    steps = 100_000 if request.config.getoption("--long") else contestant.long_steps
+def test_a_long_run_in_float32_stays_definite_and_does_not_drift(filter_case, request):
+    case, (means, covariances, scores) = long_run(filter_case.dimension)
+    steps = 100_000 if request.config.getoption("--long") else filter_case.long_steps
     ys, inputs = jax.tree.map(lambda x: x[:steps], (case.observations, case.inputs))
-    result = run(contestant, case._replace(observations=ys, inputs=inputs))
+    result = run(filter_case, case._replace(observations=ys, inputs=inputs))
     assert (
         np.linalg.eigvalsh(result.covariances).min() > 0.01 * np.linalg.eigvalsh(covariances).min()
     )
     assert_allclose(result.log_likelihood, math.fsum(result.log_likelihoods.tolist()), rtol=2e-7)
     last = slice(steps // 2, steps)
-    assert abs(np.mean(result.log_likelihoods[last] - scores[last])) < 1e-6 + contestant.error / 50
+    assert abs(np.mean(result.log_likelihoods[last] - scores[last])) < 1e-6 + filter_case.error / 50
     gaps = (result.means[last] - means[last]) / np.sqrt(np.diagonal(covariances[last], 0, 1, 2))
-    assert np.sqrt(np.mean(gaps**2)) < 1e-5 + contestant.error / 2
+    assert np.sqrt(np.mean(gaps**2)) < 1e-5 + filter_case.error / 2

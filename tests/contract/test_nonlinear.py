@@ -1,4 +1,4 @@
-"""Every filter on a model that bends, against a grid. Here the filters that split must do so."""
+"""Every filter on a nonlinear model, against a grid. Here the filters that split must do so."""
 
 import functools
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 import reference
-from cases import curved_case, curved_look, curved_move, published
+from cases import curved_case, curved_move, curved_observe, published
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
@@ -48,7 +48,7 @@ def test_the_published_algorithms(rule, transform):
         moved = [transform(lambda x, u=u: curved_move(x, u, np), *c) for c in split(mixture, 0.8)]
         children = []
         for m, p in split([(m, p + q) for m, p, _ in moved], 0.6):
-            centre, spread, cross = transform(lambda x, u=u: curved_look(x, u, np), m, p)
+            centre, spread, cross = transform(lambda x, u=u: curved_observe(x, u, np), m, p)
             children.append(reference.correct(m, p, y, centre, spread + r, cross))
         mixture = [c[:2] for c in sorted(children, key=lambda c: -c[2])[:2]]
         assert_allclose(
@@ -71,7 +71,7 @@ def grid_filter(model, ys, inputs):
         mass = (
             q.pdf(grid.T[:, None] - curved_move(grid[:, live], u, np).T[None]) @ mass[live] * area
         )
-        mass *= r.pdf(y - curved_look(grid, u, np).T)
+        mass *= r.pdf(y - curved_observe(grid, u, np).T)
         total += np.log(mass.sum())
         mass /= mass.sum()
         means.append(grid @ mass)

@@ -97,7 +97,7 @@ def test_a_thousand_states_are_tracked_without_a_square_matrix(kind):
     assert 0.4 < result.variances[30:].mean() / error < 2.5
 
 
-def test_localisation_refuses_what_it_cannot_serve():
+def test_localisation_refuses_what_it_cannot_support():
     model, ys, inputs, _ = linear_case()
     with pytest.raises(ValueError, match="where the 2 sensors are.*gm.Localization"):
         gm.run_filter(gm.EnKF(5, localization=1), model, ys, inputs, KEY)

@@ -7,9 +7,9 @@ import reference
 from cases import (
     assert_result,
     linear_case,
-    linear_look,
     linear_move,
     linear_move_with_noise,
+    linear_observe,
     mixture_case,
     published,
 )
@@ -68,7 +68,7 @@ def test_mixture_noise_gives_the_enumerated_posterior(filter, form, move, rng):
     plain, ys, inputs, history = mixture_case(3)
     prior, process, sensor = plain.prior, plain.dynamics.noise, plain.observation.noise
     model = gm.StateSpaceModel(
-        prior, form(move, process), gm.Additive(linear_look, lambda u: sensor)
+        prior, form(move, process), gm.Additive(linear_observe, lambda u: sensor)
     )
     result = gm.run_filter(filter(), model, ys, inputs, save="densities")
     posteriors = [tuple(map(np.array, zip(*mixture, strict=True))) for mixture, _ in history]
@@ -104,6 +104,6 @@ def test_missing_entries_may_have_nan_noise():
     plain, ys, inputs, expected = linear_case()
     gone = np.isnan(ys)
     inputs["R"] = np.where(gone[:, None] | gone[..., None], np.nan, plain.observation.noise[None])
-    observation = gm.Additive(linear_look, lambda u: u["R"])
+    observation = gm.Additive(linear_observe, lambda u: u["R"])
     model = gm.StateSpaceModel(plain.prior, plain.dynamics, observation)
     assert_result(gm.run_filter(gm.EKF(), model, ys, inputs), expected)

@@ -42,7 +42,7 @@ def test_a_mixture_keeps_its_size_and_modes_even_under_a_pruning_filter():
     assert_allclose(last.cdf(np.array([-1.0, 1.0])), 0.9, atol=1e-3)
 
 
-def test_particles_see_a_noise_that_bends():
+def test_particles_see_a_noise_that_enters_nonlinearly():
     sensor = gm.NonAdditive(lambda x, v, u: x + v**2, 0.5)
     model = gm.StateSpaceModel(gm.gaussian(1.0, 0.0), gm.Additive(lambda x, u: x, 0.0), sensor)
     filter = gm.BootstrapFilter(10)

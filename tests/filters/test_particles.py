@@ -5,8 +5,8 @@ import pytest
 import reference
 from cases import (
     curved_case,
-    curved_look,
     curved_move,
+    curved_observe,
     linear_case,
     mixture_arrays,
     mixture_case,
@@ -106,9 +106,9 @@ def test_a_likelihood_equals_the_same_model_as_a_function_gaps_and_gradients_inc
         r = scale * plain.observation.noise
 
         def log_prob(y, x, u):
-            return jax.scipy.stats.multivariate_normal.logpdf(y, curved_look(x, u), r)
+            return jax.scipy.stats.multivariate_normal.logpdf(y, curved_observe(x, u), r)
 
-        form = gm.Likelihood(log_prob) if as_likelihood else gm.Additive(curved_look, r)
+        form = gm.Likelihood(log_prob) if as_likelihood else gm.Additive(curved_observe, r)
         model = gm.StateSpaceModel(plain.prior, plain.dynamics, form)
         return gm.run_filter(gm.BootstrapFilter(50), model, ys, inputs, KEY).log_likelihood
 
@@ -143,7 +143,7 @@ def test_theorem_3_rho_of_zero_is_the_bootstrap_filter():
     assert_allclose(predicted.covariances, np.broadcast_to(q, (200, 2, 2)))
     # Points stay where they are in an update, and are weighed by the likelihood.
     after, score = agsf.update(model, state, ys[0], inputs[0], key=KEY)
-    outputs = curved_look(np.asarray(points.means.T), inputs[0], np).T
+    outputs = curved_observe(np.asarray(points.means.T), inputs[0], np).T
     assert np.isin(after.density.means, points.means).all()
     assert_allclose(score, np.log(reference.mixture_pdf([1], [ys[0]], [r], outputs).mean()))
 
@@ -170,7 +170,7 @@ def test_theorem_3_rho_of_one_is_the_gaussian_sum_filter(rng):
 
 
 @pytest.mark.parametrize("side", [-1, 1])
-def test_a_noise_that_bends_on_one_side_does_not_pass_for_affine(side):
+def test_a_noise_that_is_nonlinear_on_one_side_does_not_pass_for_affine(side):
     sensor = gm.NonAdditive(lambda x, v, u: x + jnp.where(side * v > 0, 3 * v, v), 1.0)
     model = gm.StateSpaceModel(gm.gaussian(0.0, 0.0), gm.Additive(lambda x, u: x, 0.0), sensor)
     result = gm.run_filter(gm.BootstrapFilter(10), model, [3.0 * side], key=KEY)

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import assert_result, curved_case, linear_case, linear_look, linear_move, mixture_case
+from cases import assert_result, curved_case, linear_case, linear_move, linear_observe, mixture_case
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 from support import exact
@@ -138,7 +138,7 @@ def hidden(fn):
     return lambda x, u: fn(jnp.maximum(x, -1e30), u)
 
 
-HIDDEN = hidden(linear_move), hidden(linear_look)
+HIDDEN = hidden(linear_move), hidden(linear_observe)
 
 
 def disguised(model):
@@ -239,7 +239,7 @@ def test_the_gradient_is_that_of_the_true_likelihood():
     def score(*both):
         return gm.run_filter(gm.RecursiveAGSF(), *varied(*both)).log_likelihood
 
-    # The pieces' ripple gives each run an error of its own, whatever the size of its gradient.
+    # The components' ripple gives each run an error of its own, whatever the size of its gradient.
     slope, steps = jax.jit(jax.grad(score)), 1e-4 * np.eye(3)
     runs = [gm.simulate(model, 6, key=jax.random.key(i), inputs=inputs)[1] for i in range(8)]
     found = np.array([slope(np.ones(3), ys) for ys in runs])

@@ -9,8 +9,8 @@ import reference
 from cases import (
     assert_moments,
     curved_case,
-    curved_look,
     curved_move,
+    curved_observe,
     linear_case,
     linear_posterior,
 )
@@ -111,7 +111,7 @@ def test_against_dynamax(is_unscented):
     inputs = np.full_like(inputs, 0.3)
     filter = gm.UKF(1.2, 2, 0.5) if is_unscented else gm.EKF()
     first = filter.predict(model, filter.init(model), inputs[0]).density
-    forms = curved_move, model.dynamics.noise, curved_look, model.observation.noise
+    forms = curved_move, model.dynamics.noise, curved_observe, model.observation.noise
     parameters = peer.ParamsNLGSSM(first.mean(), first.covariance(), *forms)
     with jax.numpy_rank_promotion("allow"):
         if is_unscented:

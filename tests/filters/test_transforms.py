@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 import pytest
-from cases import curved_case, curved_look, curved_move, linear_case, mixture_arrays, published
+from cases import curved_case, curved_move, curved_observe, linear_case, mixture_arrays, published
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
@@ -85,8 +85,8 @@ def test_gradients_agree_with_finite_differences(filter, case, rng):
     assert_allclose(gradient @ direction, (at(1e-6) - at(-1e-6)) / 2e-6, rtol=1e-5)
 
 
-def look_with_gain(x, u):
-    return curved_look(x, u["turn"]) * u["gain"]
+def observe_with_gain(x, u):
+    return curved_observe(x, u["turn"]) * u["gain"]
 
 
 def move_by_turn(x, u):
@@ -110,7 +110,7 @@ def test_gradients_are_finite_in_every_degenerate_case(make, rng):
             model = gm.StateSpaceModel(
                 gm.GaussianMixture(weights, means, covariances),
                 gm.Additive(move_by_turn, q),
-                gm.Additive(look_with_gain, plain.observation.noise),
+                gm.Additive(observe_with_gain, plain.observation.noise),
             )
             value, gradient = score_and_gradient(make(rho), model, ys, inputs)
             assert np.isfinite(value) and np.isfinite(ravel_pytree(gradient)[0]).all()

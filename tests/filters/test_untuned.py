@@ -90,7 +90,7 @@ def test_a_step_through_the_priors_mean_gets_its_axis():
 
 
 def partly_linear(kind):
-    """Nine states with a dense prior, of which the first two bend."""
+    """Nine states with a dense prior, of which the first two enter nonlinearly."""
     rng = np.random.default_rng(3)
     d, m = 9, 12 if kind == "many sensors" else 2
     flow, reads = np.eye(d) + 0.1 * rng.normal(size=(d, d)), 0.3 * rng.normal(size=(m, d))
@@ -102,16 +102,16 @@ def partly_linear(kind):
     def move(x, u):
         return flow @ x + u * jnp.sin(x[0]) * np.eye(d)[1]
 
-    def look(x, u):
+    def observe(x, u):
         return reads @ x + gains @ jnp.stack([jnp.cos(x[0]), x[1] ** 2 / 4])
 
     noise = 0.2 * dense_covariance(rng, m) / m
     if kind == "mixture noise":
         noise = gm.GaussianMixture([0.8, 0.2], [[0, 0], [1, -1]], np.stack([noise, 4 * noise]))
-    sensor = gm.Additive(look, rng.uniform(0.5, 1, m) if kind == "many sensors" else noise)
+    sensor = gm.Additive(observe, rng.uniform(0.5, 1, m) if kind == "many sensors" else noise)
     if kind == "not additive":
         sensor = gm.NonAdditive(
-            lambda x, v, u: look(x, u) + v.at[0].multiply(jnp.exp(x[1] / 4)), noise
+            lambda x, v, u: observe(x, u) + v.at[0].multiply(jnp.exp(x[1] / 4)), noise
         )
     if kind == "clutter":
         sensor = gm.Cluttered(sensor, 0.9, 0.02, max_detections=4)
@@ -217,7 +217,7 @@ def test_a_door_too_narrow_to_find_is_flagged():
 def test_a_surprise_that_hides_nothing_is_still_followed():
     u = 0, 0, 0, 0, 0.01
     mean, sd, _ = exact.one_update(lambda x, _: np.tanh(x / 100), 100, 0.01, 0.5)
-    # The prior's line is within the tolerance, and is 0.06 deviations off out there.
+    # The prior's linearisation is within the tolerance, and is 0.06 deviations off out there.
     assert abs(through_doors([u], [0.5]).means[0, 0] - mean) < 0.1 * sd
 
 

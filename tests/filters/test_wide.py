@@ -41,7 +41,7 @@ def test_their_work_grows_linearly():
 
 
 @pytest.mark.study
-def test_a_traced_noise_is_served_whether_diagonal_or_not_and_has_every_derivative():
+def test_a_traced_noise_is_supported_whether_diagonal_or_not_and_has_every_derivative():
     model, ys, inputs, expected = linear_case(m=24)
     run = jax.jit(lambda r: gm.run_filter(gm.EKF(), with_noise(model, r), ys, inputs))
     assert_result(run(model.observation.noise), expected)

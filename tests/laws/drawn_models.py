@@ -40,7 +40,7 @@ CHOICES = {
     "modes": (False, False, True),
     "clutter": (False, False, True),
     "angle": (False, False, True),
-    "bend": (0.0, 0.3),
+    "nonlinearity": (0.0, 0.3),
     "dtype": (np.float64, np.float64, np.float32),
     "d": (2, 3),
     "m": (1, 2),
@@ -59,7 +59,7 @@ class Case(NamedTuple):
     modes: bool
     clutter: bool
     angle: bool
-    bend: float
+    nonlinearity: float
     dtype: type
     d: int
     m: int
@@ -68,17 +68,21 @@ class Case(NamedTuple):
     def __str__(self):
         flags = [name for name in ("smooth", "modes", "clutter", "angle") if getattr(self, name)]
         forms = self.filter, self.dynamics, self.sensor, self.noise, self.dtype.__name__
-        return "-".join(map(str, (self.seed, *forms, *flags, "bent" if self.bend else "linear")))
+        return "-".join(
+            map(str, (self.seed, *forms, *flags, "nonlinear" if self.nonlinearity else "linear"))
+        )
 
     @property
-    def is_served(self):
+    def is_supported(self):
         has_modes = self.filter in ("IMM", "iterated", *MIXTURES)
         has_clutter = self.filter not in ("iterated", "EnKF", "EnGMF")
         return (has_modes or not self.modes) and (has_clutter or not self.clutter)
 
     @property
     def is_gaussian(self):
-        return not (self.bend or self.modes or self.clutter or self.noise in ("two terms", "own"))
+        return not (
+            self.nonlinearity or self.modes or self.clutter or self.noise in ("two terms", "own")
+        )
 
     @property
     def is_rough(self):
@@ -87,11 +91,11 @@ class Case(NamedTuple):
 
 
 def draw(seed, suits=lambda case: True, **fixed):
-    """The first case of this seed that is served and that suits."""
+    """The first case of this seed that is supported and that suits."""
     rng = np.random.default_rng(seed)
     while True:
         picked = {name: values[rng.integers(len(values))] for name, values in CHOICES.items()}
-        if (case := Case(seed, **picked | fixed)).is_served and suits(case):
+        if (case := Case(seed, **picked | fixed)).is_supported and suits(case):
             return case
 
 
@@ -110,10 +114,10 @@ def numbers(case):
         "H": h,
         "R": 0.3 * dense_covariance(rng, m) + 0.3 * np.eye(m),
         "inputs": 0.3 * rng.normal(size=STEPS),
-        "bend": case.bend,
+        "nonlinearity": case.nonlinearity,
         "stay": 0.8,
         "share": 0.7,
-        "chance": 0.8,
+        "detection": 0.8,
         "rates": np.array([1.0, 3.0]),
         "duration": 1.0,
         "process": 1.0,
@@ -136,12 +140,17 @@ def discrete(n, mode):
 
 def move(p, z, u):
     x = (z - p["origin"]) / p["unit"]
-    return p["unit"] * (p["F"] @ x + p["b"] * u + p["bends"] * jnp.sin(x)[p["order"]]) + p["end"]
+    return (
+        p["unit"] * (p["F"] @ x + p["b"] * u + p["nonlinearities"] * jnp.sin(x)[p["order"]])
+        + p["end"]
+    )
 
 
-def look(p, z, u):
+def observe(p, z, u):
     x = (z - p["origin"]) / p["unit"]
-    return p["y unit"] * (p["H"] @ x + p["bend"] * jnp.sin(x[p["last"]] + u)) + p["y origin"]
+    return (
+        p["y unit"] * (p["H"] @ x + p["nonlinearity"] * jnp.sin(x[p["last"]] + u)) + p["y origin"]
+    )
 
 
 def plus_noise(fn, z, v, u):
@@ -179,7 +188,7 @@ def _form(kind, fn, noise, angles=()):
 
 def build(case, n, plain=None):
     """`plain` are the numbers that the closed forms come from, if some of `n` are traced."""
-    d, extra, is_flow = case.d, case.unread, case.dynamics == "continuous"
+    d, extra, is_continuous = case.d, case.unread, case.dynamics == "continuous"
     plain = n if plain is None else plain
 
     def cast(x):
@@ -192,27 +201,29 @@ def build(case, n, plain=None):
     common = {"unit": cast(unit), "origin": cast(origin)}
     angles, dynamics, sensors = (d - 1,) * case.angle, [], []
     for mode in range(1 + case.modes):
-        f, b, q = (plain["A"][mode], np.ones(d), plain["Q"]) if is_flow else discrete(plain, mode)
+        f, b, q = (
+            (plain["A"][mode], np.ones(d), plain["Q"]) if is_continuous else discrete(plain, mode)
+        )
         p = common | {
-            "F": cast(wider(f, -0.5 if is_flow else 0.6)),
+            "F": cast(wider(f, -0.5 if is_continuous else 0.6)),
             "b": cast(np.pad(b, (0, extra))),
-            "bends": cast(n["bend"] * (np.arange(d + extra) < d)),
+            "nonlinearities": cast(n["nonlinearity"] * (np.arange(d + extra) < d)),
             "order": np.r_[np.roll(np.arange(d), 1), np.zeros(extra, int)],
-            "end": cast(0 * origin if is_flow else origin),
+            "end": cast(0 * origin if is_continuous else origin),
         }
-        noise = _noise(case, n, n["process"] * wider(q, 0.5), unit, not is_flow)
-        if is_flow:
+        noise = _noise(case, n, n["process"] * wider(q, 0.5), unit, not is_continuous)
+        if is_continuous:
             dynamics.append(gm.Continuous(Partial(move, p), noise, n["duration"], angles))
         else:
             dynamics.append(_form(case.dynamics, Partial(move, p), noise, angles))
-        p = common | {name: cast(n[name]) for name in ("bend", "y unit", "y origin")}
+        p = common | {name: cast(n[name]) for name in ("nonlinearity", "y unit", "y origin")}
         p |= {"H": cast(np.pad(n["H"], [(0, 0), (0, extra)])), "last": np.array(d - 1)}
-        noise = _noise(case, n, n["R"], n["y unit"], is_flow)
-        sensor = _form(case.sensor, Partial(look, p), _own(n) if case.noise == "own" else noise)
+        noise = _noise(case, n, n["R"], n["y unit"], is_continuous)
+        sensor = _form(case.sensor, Partial(observe, p), _own(n) if case.noise == "own" else noise)
         if case.clutter:
             region = n["y origin"][:, None] + REGION * np.outer(n["y unit"], [-1, 1])
             density = n["rates"][mode] / np.diff(region).prod()
-            sensor = gm.Cluttered(sensor, n["chance"], density, region=region, max_detections=16)
+            sensor = gm.Cluttered(sensor, n["detection"], density, region=region, max_detections=16)
         sensors.append(sensor)
     mean = origin + unit * np.pad(n["mean"], (0, extra))
     prior = gm.gaussian(cast(mean), cast(wider(n["P"], 1) * np.outer(unit, unit)))
@@ -258,8 +269,8 @@ def exact(case, n, ys):
             rate, seen = n["rates"][mode], y[~np.isnan(y[:, 0])]
             density = rate / (2 * REGION) ** case.m
             weight *= np.exp(-rate) * density ** len(seen)
-            yield mode, weight * (1 - n["chance"]), step, np.full(case.m, np.nan)
-            yield from ((mode, weight * n["chance"] / density, step, one) for one in seen)
+            yield mode, weight * (1 - n["detection"]), step, np.full(case.m, np.nan)
+            yield from ((mode, weight * n["detection"] / density, step, one) for one in seen)
 
     histories = []
     for history in itertools.product(*map(events, ys.astype(float), n["inputs"])):

@@ -90,7 +90,7 @@ def test_a_units_change_only_the_units(drawn):
     if case.angle:
         other["unit"][-1] = 1
     found, expected = (in_plain_units(case, x, run(case, x)) for x in (other, n))
-    # In float64 all take the same samples and the same pieces.
+    # In float64 all take the same samples and the same components.
     is_exact = case.dtype == np.float64 and case.dynamics != "continuous"
     assert_alike(case, found, expected, 1e-5 if is_exact else allowed(case))
 
@@ -119,7 +119,7 @@ def test_b_unread_states_change_nothing(drawn):
     case, n = drawn(
         lambda c: (
             c.filter != "progressive"
-            and (not c.bend or c.filter in ("EKF", "IMM", "GSF", "recursive", *RANDOM[:3]))
+            and (not c.nonlinearity or c.filter in ("EKF", "IMM", "GSF", "recursive", *RANDOM[:3]))
             and (c.is_gaussian or c.filter != "EnGMF")
         )
     )
@@ -131,14 +131,14 @@ def test_b_unread_states_change_nothing(drawn):
 
 @pytest.mark.study
 def test_c_every_form_of_noise_and_dynamics_gives_one_answer(drawn):
-    case, n = drawn(lambda c: c.noise != "two terms", bend=0.0)
+    case, n = drawn(lambda c: c.noise != "two terms", nonlinearity=0.0)
     other = case._replace(dynamics="additive", sensor="additive", noise="matrix")
     other = other._replace(dynamics="nonadditive") if other == case else other
     assert_alike(case, run(other, n), run(case, n), allowed(case))
 
 
 def test_c_identical_modes_are_no_modes(drawn):
-    case, n = drawn(lambda c: c.filter != "iterated" or not c.bend, modes=True)
+    case, n = drawn(lambda c: c.filter != "iterated" or not c.nonlinearity, modes=True)
     n["A"][1], n["rates"][1] = n["A"][0], n["rates"][0]
     found, expected = run(case, n), run(case._replace(modes=False), n)
     assert_alike(case, found, expected, 2 * allowed(case))
@@ -172,7 +172,7 @@ def is_exact(case):
 
 
 def test_d_a_linear_model_is_smoothed_exactly(drawn):
-    case, n = drawn(is_exact, smooth=True, bend=0.0, angle=False)
+    case, n = drawn(is_exact, smooth=True, nonlinearity=0.0, angle=False)
     expected = Moments(*exact(case, n, observations(case, n)))
     assert_alike(case, run(case, n), expected, allowed(case))
 
@@ -211,7 +211,7 @@ def test_d_a_smoother_is_on_average_no_worse_than_its_filter(drawn):
     filter = type(FILTERS[case.filter]())(300) if case.filter in RANDOM else FILTERS[case.filter]()
     states, _, result = many_runs(case, n, filter, 200)
     after, before = (((r.means - states) ** 2).sum((1, 2)) for r in (result, result.filtered))
-    # A noise that is a set of points gives modes, and the way back magnifies the error of merging.
+    # A discrete noise gives modes, and the backward pass magnifies the error of merging.
     slack = 0.1 * (case.noise == "two terms" and not n["process"] and not is_exact(case))
     losses = after - (1 + slack) * before
     assert np.mean(losses) < 2 * np.std(losses) / len(losses) ** 0.5
@@ -220,7 +220,7 @@ def test_d_a_smoother_is_on_average_no_worse_than_its_filter(drawn):
 EDGES = {
     "stay": lambda case: case.modes,
     "share": lambda case: case.noise == "two terms",
-    "chance": lambda case: case.clutter,
+    "detection": lambda case: case.clutter,
     "duration": lambda case: case.dynamics == "continuous",
     "process": lambda case: True,
 }
@@ -240,7 +240,7 @@ def test_e_a_parameter_at_its_edge_gives_the_limit(drawn):
 def test_f_a_gradient_is_a_finite_difference(drawn):
     # Samples that are drawn again make the value jump at every scale.
     case, n = drawn(lambda c: c.filter not in ("bootstrap", "auxiliary", "EnGMF"), dtype=np.float64)
-    names = ["bend", *(name for name, applies in EDGES.items() if applies(case))]
+    names = ["nonlinearity", *(name for name, applies in EDGES.items() if applies(case))]
     ys, call = observations(case, n), gm.run_smoother if case.smooth else gm.run_filter
 
     @jax.jit
@@ -256,7 +256,7 @@ def test_f_a_gradient_is_a_finite_difference(drawn):
         for sign in (1, -1)
     )
     value, slopes = score(start)
-    # A choice of pieces may change on one side.
+    # A choice of components may change on one side.
     misses = np.minimum(*(np.abs(x / step - slopes) for x in (ahead - value, value - behind)))
     # The recursive filter's gradient holds its axes fixed.
     error = 0.05 if case.filter == "recursive" else 1e-3
@@ -266,13 +266,13 @@ def test_f_a_gradient_is_a_finite_difference(drawn):
 @pytest.mark.optimized
 @pytest.mark.study
 def test_g_simulate_draws_from_the_model_that_the_filters_assume(drawn):
-    case, n = drawn(filter="GSF", bend=0.0, angle=False)
+    case, n = drawn(filter="GSF", nonlinearity=0.0, angle=False)
     states, modes, result = many_runs(case, n, gm.GSF(16, prior_rho=1.0), 2000)
     errors, variances = states - result.filtered.means, result.filtered.variances
     surprises = [errors, errors**2 - variances, errors * result.filtered.means]
     if case.modes:
-        chances = result.filtered.mode_probabilities[..., 1]
-        surprises += [modes[0] - chances, (modes[0] - chances) * chances]
+        probabilities = result.filtered.mode_probabilities[..., 1]
+        surprises += [modes[0] - probabilities, (modes[0] - probabilities) * probabilities]
     for surprise in surprises:
         assert np.abs(surprise.mean(0) / surprise.std(0)).max() * len(states) ** 0.5 < 4
 
@@ -297,11 +297,11 @@ def test_the_laws_hold_with_a_mixture_on_each_sensor(law, seed):
     law(pick)
 
 
-def test_what_is_not_served_is_refused_with_a_way_out():
+def test_what_is_not_supported_is_refused_with_a_way_out():
     refused = 0
     for name, modes, clutter in itertools.product(FILTERS, (False, True), (False, True)):
         case = draw(0)._replace(filter=name, modes=modes, clutter=clutter)
-        if not case.is_served:
+        if not case.is_supported:
             with pytest.raises(TypeError, match=r"cannot serve.*Use .*gm\."):
                 run(case, numbers(case))
             refused += 1

@@ -8,8 +8,8 @@ import reference
 from cases import (
     assert_moments,
     curved_case,
-    curved_look,
     curved_move,
+    curved_observe,
     linear_case,
     linear_posterior,
 )
@@ -61,7 +61,7 @@ def test_a_saturating_sensor_on_which_newton_diverges(dtype):
     assert_allclose(found, mode(np.arctan, mean, p, 1e-4, 0.1, [0.0]), atol=1e-4)
 
 
-def test_a_bearing_whose_line_runs_past_the_cut():
+def test_a_bearing_whose_linearisation_runs_past_the_cut():
     sensor = gm.Additive(
         lambda x, u: jnp.stack([distance(x, u), jnp.arctan2(x[1], x[0])]), 1e-6, [1]
     )
@@ -77,13 +77,15 @@ def test_posterior_linearisation_against_plain_numpy():
     )
     m, c = mean, p
     for _ in range(300):
-        centre, spread, cross = reference.unscented(1, 2, 0)(lambda x: curved_look(x, 0, np), m, c)
+        centre, spread, cross = reference.unscented(1, 2, 0)(
+            lambda x: curved_observe(x, 0, np), m, c
+        )
         a = cross.T @ np.linalg.inv(c)
         new = reference.correct(
             mean, p, ys[0], centre + a @ (mean - m), a @ (p - c) @ a.T + spread + r, p @ a.T
         )
         m, c = (m + new[0]) / 2, new[1]
-    sensor = gm.Additive(lambda x, u: curved_look(x, 0), r)
+    sensor = gm.Additive(lambda x, u: curved_observe(x, 0), r)
     result = update(gm.GSF(1, gm.Iterated(gm.Unscented())), sensor, mean, p, ys[0])
     assert_moments(result, m[None], c[None], 2e-3)
 
@@ -110,7 +112,10 @@ def test_the_iterated_smoother_reaches_the_most_probable_path():
         path = flat.reshape(-1, 2)
         rows = [white(p, path[0] - np.asarray(model.prior.means[0]))]
         for before, x, y, u in zip(path[:-1], path[1:], ys, inputs, strict=True):
-            rows += [white(q, x - curved_move(before, u, np)), white(r, y - curved_look(x, u, np))]
+            rows += [
+                white(q, x - curved_move(before, u, np)),
+                white(r, y - curved_observe(x, u, np)),
+            ]
         return np.concatenate(rows)
 
     result = gm.run_smoother(IEKF, model, ys, inputs)

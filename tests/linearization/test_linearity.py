@@ -33,8 +33,8 @@ def test_only_what_is_plainly_affine_is_called_so(fn, expected):
 
 
 def rebuilt(fn, x):
-    bent, reads, passes = separate(fn, x)
-    return bent(reads @ x) + passes @ x
+    nonlinear, reads, passes = separate(fn, x)
+    return nonlinear(reads @ x) + passes @ x
 
 
 def three_of_two(x):
@@ -70,7 +70,7 @@ def test_the_fewest_combinations_are_found(fn, rank, rng):
 
 
 @pytest.mark.parametrize("fn", [lambda x: 2 * x, jnp.sin, lambda x: jnp.sin(x[:3]) * x[3:]])
-def test_there_is_nothing_to_separate_if_none_or_all_bend(fn):
+def test_there_is_nothing_to_separate_if_none_or_all_are_nonlinear(fn):
     assert separate(fn, jnp.zeros(6)) is None
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
-from cases import assert_result, curved_case, curved_look, curved_move, dense_covariance
+from cases import assert_result, curved_case, curved_move, curved_observe, dense_covariance
 
 import gmjax as gm
 
@@ -27,8 +27,8 @@ def noisy_move(x, v, u, xp=jnp):
     return curved_move(x, u, xp) * xp.exp(0.3 * v[0])
 
 
-def noisy_look(x, v, u, xp=jnp):
-    return curved_look(x, u, xp) + xp.stack([v[0] * xp.cos(x[1]), v[1] * v[2] + v[2]])
+def noisy_observe(x, v, u, xp=jnp):
+    return curved_observe(x, u, xp) + xp.stack([v[0] * xp.cos(x[1]), v[1] * v[2] + v[2]])
 
 
 def reference_filter(model, ys, inputs, predict, observe):
@@ -58,7 +58,7 @@ def test_additive_noise(name, dtype):
 
     halves = (
         through(curved_move, model.dynamics.noise),
-        through(curved_look, model.observation.noise),
+        through(curved_observe, model.observation.noise),
     )
     result = gm.run_filter(gm.GSF(1, rule()), curved_case(dtype=dtype)[0], ys.astype(dtype), inputs)
     assert_result(result, reference_filter(model, ys, inputs, *halves), dtype)
@@ -74,7 +74,7 @@ def test_non_additive_input_dependent_noise_with_a_mean(name, rng):
     model = gm.StateSpaceModel(
         plain.prior,
         gm.NonAdditive(noisy_move, lambda u: 0.1 + u**2),
-        gm.NonAdditive(noisy_look, gm.gaussian(bias, r)),
+        gm.NonAdditive(noisy_observe, gm.gaussian(bias, r)),
     )
 
     def predict(m, p, u):
@@ -83,7 +83,9 @@ def test_non_additive_input_dependent_noise_with_a_mean(name, rng):
         )
 
     def observe(m, p, u):
-        return reference.with_noise(transform, lambda x, v: noisy_look(x, v, u, np), m, p, bias, r)
+        return reference.with_noise(
+            transform, lambda x, v: noisy_observe(x, v, u, np), m, p, bias, r
+        )
 
     result = gm.run_filter(gm.GSF(1, rule()), model, ys, inputs)
     assert_result(result, reference_filter(model, ys, inputs, predict, observe))

@@ -82,13 +82,13 @@ def test_rho_reacts_to_volatility_with_or_without_a_noise_mean(noise_mean, dtype
 
 @pytest.mark.parametrize("policy", [gm.AdaptiveRho, gm.DirectionalRho])
 def test_degenerate_functions_give_a_rho_and_never_nan(policy):
-    def look(x, v, u):
+    def observe(x, v, u):
         return u[0] * x * v + u[1] * x**2 + u[2] * x + u[3] * v
 
     still = gm.Additive(lambda x, u: x, 0.0)
-    model = gm.StateSpaceModel(gm.gaussian([0.0], [[1.0]]), still, gm.NonAdditive(look, 1.0))
-    product, square, line, constant = (update_rho(model, u, policy).item() for u in np.eye(4))
-    assert_allclose([product, square, line, constant], [0.1, 0, 1, 1], atol=0.01)
+    model = gm.StateSpaceModel(gm.gaussian([0.0], [[1.0]]), still, gm.NonAdditive(observe, 1.0))
+    product, square, linear, constant = (update_rho(model, u, policy).item() for u in np.eye(4))
+    assert_allclose([product, square, linear, constant], [0.1, 0, 1, 1], atol=0.01)
     cusp = gm.StateSpaceModel(model.prior, still, gm.Additive(lambda x, u: jnp.sqrt(x**2), 1.0))
     assert update_rho(cusp, None, policy) == 1
 
@@ -121,10 +121,10 @@ def test_the_program_is_solved_as_well_as_by_an_independent_solver(dtype):
         assert abs(ours - theirs) < (2e-4 if dtype == np.float64 else 0.02) * np.trace(a)
 
 
-def test_directional_rho_narrows_only_the_direction_that_bends(rng):
+def test_directional_rho_narrows_only_the_nonlinear_direction(rng):
     covariance, n = dense_covariance(rng, 3), 5
     normal = rng.normal(size=3)
-    # Slopes that are uncorrelated with the bent direction, or along it, keep the answer simple.
+    # Slopes along the nonlinear direction, or uncorrelated with it, keep the answer simple.
     slope = np.vstack([normal, np.linalg.svd([covariance @ normal])[2][1:]])
     hessians = np.array([np.outer(normal, normal), np.zeros((3, 3)), np.zeros((3, 3))])
     fn = Quadratic(slope, hessians)

@@ -61,7 +61,7 @@ def test_random_children_follow_equation_29(rng):
     assert_allclose(np.cov(split.means.T), 0.7 * covariance, atol=0.03)
 
 
-def test_the_default_splits_across_a_ridge_and_only_when_it_bends(rng):
+def test_the_default_splits_across_a_ridge_and_only_when_it_is_nonlinear(rng):
     _, _, (covariance,) = mixture_arrays(rng, 1, 4)
     normal = np.array([1.0, -2.0, 0.5, 1.0])
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gmjax as gm
 
-KEY, CHANCE = jax.random.key(0), 0.8
+KEY, DETECTION = jax.random.key(0), 0.8
 study = functools.partial(pytest.param, marks=pytest.mark.study)
 
 
@@ -25,7 +25,7 @@ def case(dtype=np.float64):
     plain, _, inputs, _ = linear_case(dtype=dtype, d=2, steps=4, gaps=False)
     scans = 1.5 * np.random.default_rng(2).normal(size=(4, 3, 2))
     scans[1] = scans[2, [0, 2]] = scans[3, 0] = np.nan
-    sensor = gm.Cluttered(plain.observation, CHANCE, density)
+    sensor = gm.Cluttered(plain.observation, DETECTION, density)
     model = gm.StateSpaceModel(plain.prior, plain.dynamics, sensor)
     prior = np.asarray(plain.prior.means[0], float), np.asarray(plain.prior.covariances[0], float)
     return model, scans.astype(dtype), inputs, prior, linear_steps(plain, inputs)
@@ -33,8 +33,8 @@ def case(dtype=np.float64):
 
 def options(scan):
     """Each association's log odds and observation."""
-    seen = [(np.log(CHANCE / density(y)), y) for y in scan if not np.isnan(y[0])]
-    return [*seen, (np.log(1 - CHANCE), np.full(2, np.nan))]
+    seen = [(np.log(DETECTION / density(y)), y) for y in scan if not np.isnan(y[0])]
+    return [*seen, (np.log(1 - DETECTION), np.full(2, np.nan))]
 
 
 def test_one_component_is_probabilistic_data_association(dtype):
@@ -79,8 +79,8 @@ def test_against_all_associations_in_any_order(filter, error):
     )
 
 
-def circle(chance, clutter, **options):
-    sensor = gm.Cluttered(gm.Additive(lambda x, u: x, 0.01, [0]), chance, clutter, **options)
+def circle(detection, clutter, **options):
+    sensor = gm.Cluttered(gm.Additive(lambda x, u: x, 0.01, [0]), detection, clutter, **options)
     return gm.StateSpaceModel(gm.gaussian(3.1, 0.04), gm.Additive(lambda x, u: x, 0.0, [0]), sensor)
 
 

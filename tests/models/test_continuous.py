@@ -31,7 +31,7 @@ def elapsed(u):
     return u
 
 
-def look(x, u):
+def observe(x, u):
     return H @ x
 
 
@@ -39,7 +39,7 @@ def spring(dtype=np.float64, scale=1.0, **options):
     """It starts at the equilibrium, where a solver that watches only the mean takes one step."""
     dynamics = gm.Continuous(Partial(drift, jnp.asarray(scale)), Q, elapsed, **options)
     return gm.StateSpaceModel(
-        gm.gaussian(np.zeros(2, dtype), P.astype(dtype)), dynamics, gm.Additive(look, R)
+        gm.gaussian(np.zeros(2, dtype), P.astype(dtype)), dynamics, gm.Additive(observe, R)
     )
 
 
@@ -95,9 +95,9 @@ def test_a_negative_duration_and_a_failed_solver_name_their_cause():
     with pytest.raises(gm.FilterError, match="step 0.*solver.*`max_steps`"):
         gm.run_smoother(gm.EKF(), spring(scale=1e6), YS, DURATIONS)
     with pytest.raises(ValueError, match="`duration`"):
-        gm.Continuous(look, duration=-1)
+        gm.Continuous(observe, duration=-1)
     with pytest.raises(TypeError, match="`solver`"):
-        gm.Continuous(look, solver=diffrax.Euler())
+        gm.Continuous(observe, solver=diffrax.Euler())
 
 
 def first(x, u):

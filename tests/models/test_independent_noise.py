@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
-from cases import dense_covariance, linear_case, linear_look, linear_move, tolerance
+from cases import dense_covariance, linear_case, linear_move, linear_observe, tolerance
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -54,7 +54,7 @@ def linear(seed=0, dtype=np.float64, d=3, m=3):
     inputs["noise"] = tuple(np.stack([x, x]) for x in arrays)
     for x in (inputs["H"], *inputs["noise"]):
         x[1, 0] = np.nan
-    model = gm.StateSpaceModel(plain.prior, plain.dynamics, gm.Additive(linear_look, own_noise))
+    model = gm.StateSpaceModel(plain.prior, plain.dynamics, gm.Additive(linear_observe, own_noise))
     return model, ys, inputs, (*zip(*moments, strict=True), [score for _, score in history])
 
 
@@ -109,8 +109,8 @@ def bearings(x, u):
 
 
 @pytest.mark.study
-def test_bends_and_angles_are_served_as_in_one_large_mixture(rng):
-    """Each of three components has its own line, and all bearings lie at the seam."""
+def test_nonlinearities_and_angles_are_supported_as_in_one_large_mixture(rng):
+    """Each of three components has its own linearisation, and all bearings lie near ±π."""
     weights, means, variances = tables(rng, 3)
     arrays = weights, means / 20, variances / 400
     posts = np.array([[[6.0, 0.1], [4, -0.1], [9, 0]]])
@@ -225,7 +225,7 @@ def test_a_gradient_is_a_finite_difference_despite_nan_inputs(filter):
             weights, means, variances = u["noise"]
             return gm.IndependentNoise(weights ** (1 + t), means + t, variances * jnp.exp(t))
 
-        sensor = gm.Additive(linear_look, noise)
+        sensor = gm.Additive(linear_observe, noise)
         varied = gm.StateSpaceModel(model.prior, model.dynamics, sensor)
         return gm.run_filter(filter, varied, ys, inputs).log_likelihood
 
@@ -249,7 +249,7 @@ def test_simulate_draws_each_output_from_its_own_mixture(rng, dtype):
 
 
 def shifted(x, v, u):
-    return linear_look(x, u) + v
+    return linear_observe(x, u) + v
 
 
 @pytest.mark.study
@@ -261,7 +261,7 @@ def test_elsewhere_it_equals_the_mixture_of_its_cases(place, rng):
     arrays = tables(rng, 2)
 
     def run(noise):
-        dynamics, sensor, data = plain.dynamics, gm.Additive(linear_look, noise), ys
+        dynamics, sensor, data = plain.dynamics, gm.Additive(linear_observe, noise), ys
         if place == "dynamics":
             dynamics, sensor = gm.Additive(linear_move, noise), plain.observation
         if place == "nonadditive":
@@ -350,7 +350,7 @@ def test_bad_arguments_are_named(arrays, message):
         gm.IndependentNoise(*arrays)
 
 
-def test_what_is_not_served_is_refused():
+def test_what_is_not_supported_is_refused():
     noise, prior = gm.IndependentNoise([1, 1], [0, 1], [1, 2]), gm.gaussian(np.zeros(9), 1.0)
     plain = gm.Additive(still, 1.0)
     with pytest.raises(ValueError, match=r"2\^9 cases.*particles"):

@@ -51,10 +51,11 @@ def enumerated(steps):
     """The smoothed means, covariances and mode probabilities, and the evidence."""
     model, modes, ys = case()
     paths = np.array(list(itertools.product(range(2), repeat=steps)))
-    chances = (INITIAL @ TRANSITION)[paths[:, 0]] * TRANSITION[paths[:, :-1], paths[:, 1:]].prod(1)
+    switches = TRANSITION[paths[:, :-1], paths[:, 1:]].prod(1)
+    probabilities = (INITIAL @ TRANSITION)[paths[:, 0]] * switches
     histories = [
         (np.log(p), [modes[i] for i in path], ys[:steps])
-        for p, path in zip(chances, paths, strict=True)
+        for p, path in zip(probabilities, paths, strict=True)
     ]
     prior = np.asarray(model.prior.means[0]), np.asarray(model.prior.covariances[0])
     means, covariances, weights, evidence = reference.over_histories(*prior, histories)
@@ -77,9 +78,9 @@ def test_against_all_histories(filter, dtype, error):
     filtered = [np.array([enumerated(t + 1)[i][-1] for t in range(5)]) for i in range(3)]
     assert_moments(result.filtered, *filtered[:2], error)
     assert_allclose(result.filtered.mode_probabilities, filtered[2], atol=error / 2)
-    means, covariances, chances, evidence = enumerated(5)
+    means, covariances, probabilities, evidence = enumerated(5)
     assert_allclose(result.log_likelihood, evidence, atol=error)
-    assert_allclose(result.mode_probabilities, chances, atol=0.02)
+    assert_allclose(result.mode_probabilities, probabilities, atol=0.02)
     assert_moments(result, means, covariances, 0.07)
 
 
@@ -218,9 +219,12 @@ def test_a_checkpointed_study_in_clutter(tmp_path):
     plain = case()[0]
     sensor = gm.Cluttered(plain.observation[0], 0.9, 0.05, max_detections=6)
 
-    def run(chance, num_runs, **options):
+    def run(probability, num_runs, **options):
         model = gm.SwitchingModel(
-            plain.prior, plain.dynamics, sensor, lambda u: np.array([[chance, 1 - chance]] * 2)
+            plain.prior,
+            plain.dynamics,
+            sensor,
+            lambda u: np.array([[probability, 1 - probability]] * 2),
         )
         return gm.monte_carlo(
             gm.IMM(), model, num_runs, 8, key=KEY, checkpoint=tmp_path, progress=False, **options
@@ -229,9 +233,9 @@ def test_a_checkpointed_study_in_clutter(tmp_path):
     first = run(0.6, 2)
     assert_array_equal(run(0.6, 4).mse[:2], first.mse)
     assert first.num_failed == 0
-    for chance, options in ((0.61, {}), (0.6, {"smooth": True})):
+    for probability, options in ((0.61, {}), (0.6, {"smooth": True})):
         with pytest.raises(gm.StorageError, match="different study"):
-            run(chance, 4, **options)
+            run(probability, 4, **options)
 
 
 def test_wrong_input_names_the_argument():
@@ -264,15 +268,15 @@ def test_wrong_input_names_the_argument():
 def test_probabilities_that_rounding_made_negative_are_zero():
     form = gm.Additive(lambda x, u: x, 1.0)
 
-    def chances(rest):
+    def probabilities(rest):
         row = [0.8, 0.2, rest]
         model = gm.SwitchingModel(gm.gaussian(0.0, 1.0), form, form, [row] * 3, row)
         return gm.run_filter(gm.IMM(), model, [0.5], throw=False).mode_probabilities[0]
 
     assert 1 - 0.8 - 0.2 < 0
     assert_allclose(
-        [run(1 - 0.8 - 0.2) for run in (chances, jax.jit(chances))], [[0.8, 0.2, 0]] * 2
+        [run(1 - 0.8 - 0.2) for run in (probabilities, jax.jit(probabilities))], [[0.8, 0.2, 0]] * 2
     )
     assert gm.GaussianMixture([0.8, 0.2, 1 - 0.8 - 0.2], [0.0, 1, 2], [1.0, 1, 1]).weights[2] == 0
     with pytest.raises(ValueError, match="`transition`"):
-        chances(-1e-4)
+        probabilities(-1e-4)

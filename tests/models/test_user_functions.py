@@ -114,11 +114,11 @@ def test_a_new_model_sees_present_values_and_an_unchanged_one_compiles_nothing(
 
 
 @pytest.mark.parametrize(
-    "part", ["noise", "duration", "log_prob", "chance", "density", "transition", "mode"]
+    "part", ["noise", "duration", "log_prob", "detection", "density", "transition", "mode"]
 )
 def test_every_function_of_a_model_is_watched(part):
     box, prior = types.SimpleNamespace(value=0.9), gm.gaussian(1.0, 1.0)
-    walk, ys = gm.Additive(stay, 1.0), np.ones((1, 1, 1) if part in ("chance", "density") else 1)
+    walk, ys = gm.Additive(stay, 1.0), np.ones((1, 1, 1) if part in ("detection", "density") else 1)
 
     def read(*arguments):
         return box.value
@@ -134,7 +134,7 @@ def test_every_function_of_a_model_is_watched(part):
             "noise": lambda: (gm.Additive(stay, read), walk),
             "duration": lambda: (gm.Continuous(stay, duration=read), walk),
             "log_prob": lambda: (walk, gm.Likelihood(times)),
-            "chance": lambda: (walk, gm.Cluttered(walk, read, 1.0)),
+            "detection": lambda: (walk, gm.Cluttered(walk, read, 1.0)),
             "density": lambda: (walk, gm.Cluttered(walk, 0.5, read)),
             "transition": lambda: ([walk, gm.Additive(stay, 9.0)], walk, rows),
             "mode": lambda: ([walk, gm.Additive(times, 1.0)], walk, np.full((2, 2), 0.5)),
@@ -148,12 +148,12 @@ def test_every_function_of_a_model_is_watched(part):
 
 
 def test_a_changed_derivative_rule_and_a_users_own_jit():
-    box, bend = types.SimpleNamespace(slope=1.0), jax.custom_jvp(lambda x: x)
-    bend.defjvps(lambda tangent, *_: box.slope * tangent)
+    box, identity = types.SimpleNamespace(slope=1.0), jax.custom_jvp(lambda x: x)
+    identity.defjvps(lambda tangent, *_: box.slope * tangent)
     variance = jax.jit(lambda model: gm.run_filter(gm.EKF(), model, [np.nan]).variances[0, 0])
 
     def move(x, u):
-        return bend(x)
+        return identity(x)
 
     for box.slope in (1.0, 3.0):
         assert_allclose(variance(model_of(move)), box.slope**2 + 1)

@@ -99,7 +99,7 @@ def test_what_float32_cannot_hold_is_refused_or_named(single_precision):
     assert_allclose(means(gaps, nanoseconds.astype(float), model), [[1], [4], [9]], rtol=1e-6)
 
 
-def test_int64_is_served_with_x64():
+def test_int64_is_supported_with_x64():
     assert_allclose(
         means([np.nan] * 3, np.array([1, 3, 5]) * 10**9, walk(move=push)), [[1], [4], [9]]
     )

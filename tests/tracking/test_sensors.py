@@ -1,4 +1,4 @@
-"""Trackers on long scans, curved sensors, mixture noise, inputs and chances that vary."""
+"""Trackers on long scans, curved sensors, mixture noise, inputs and probabilities that vary."""
 
 import jax
 import jax.numpy as jnp
@@ -82,7 +82,7 @@ def test_a_radar_keeps_its_tracks_over_the_seam(tracker, dtype, rng):
 
 
 @pytest.mark.study
-def test_a_radars_first_sightings_are_those_of_a_grid(rng):
+def test_a_radars_first_detections_are_those_of_a_grid(rng):
     model = radar(float)
     scan = rng.uniform([20, -np.pi], [290, np.pi], (24, 2))
     result = gm.run_tracker(gm.PMB(24), model, scan[None], [1.0])
@@ -100,7 +100,7 @@ def test_a_radars_first_sightings_are_those_of_a_grid(rng):
 
 
 @pytest.mark.study
-def test_mixtures_and_chances_that_depend_on_the_state_against_a_grid():
+def test_mixtures_and_probabilities_that_depend_on_the_state_against_a_grid():
     def detection(x, u):
         return 0.2 + 0.7 * jax.nn.sigmoid(x[0] - u)
 

@@ -39,7 +39,7 @@ def quietly(*arguments, **options):
 
 
 @pytest.mark.parametrize("sizes", [(1, 4), (4, 1), (0, 3), (3, 0)])
-def test_without_a_circle_it_is_the_sum_over_all_associations(sizes, dtype):
+def test_without_a_cycle_it_is_the_sum_over_all_associations(sizes, dtype):
     for seed in range(5):
         (model, numbers), rng = drawn(seed, dtype), np.random.default_rng(seed)
         scans = [0.6 * rng.normal(size=(size, 2)) for size in sizes]
@@ -52,7 +52,7 @@ def test_without_a_circle_it_is_the_sum_over_all_associations(sizes, dtype):
         assert_allclose(intensity_at(result, 1), moments, 1e-4, 1e-5)
 
 
-def test_with_circles_it_is_near_that_sum():
+def test_with_cycles_it_is_near_that_sum():
     errors = []
     for seed in range(20):
         (model, numbers), rng = drawn(seed), np.random.default_rng(seed)
@@ -209,7 +209,7 @@ def test_faults_name_their_cause():
         gm.run_tracker(PMB, model, scans)
 
 
-def test_what_cannot_be_served_is_refused():
+def test_what_cannot_be_supported_is_refused():
     model, _ = drawn(0)
     scans, sensor = padded([]), model.observation.observation
     state = gm.run_tracker(PMB, model, scans).final_state
@@ -325,17 +325,17 @@ def test_one_certain_target_is_probabilistic_data_association():
 
 
 @pytest.mark.study
-def test_the_clutter_and_the_chance_are_learnt_without_truth():
+def test_the_clutter_and_the_detection_probability_are_learnt_without_truth():
     n = drawn(13, f=0.98 * np.eye(3), detection=0.8, survival=0.98, clutter=4 / 2400)[1]
     scans = np.asarray(gm.simulate(model_of(n), 500, key=jax.random.key(0))[1])
 
     def build(p):
-        return model_of(n._replace(clutter=p["false"] / 2400, detection=p["chance"]))
+        return model_of(n._replace(clutter=p["false"] / 2400, detection=p["detection"]))
 
-    start, kinds = {"false": 1.0, "chance": 0.5}, {"false": "positive", "chance": "share"}
+    start, kinds = {"false": 1.0, "detection": 0.5}, {"false": "positive", "detection": "share"}
     fit = gm.fit_model(gm.PMB(), build, start, [scans[:300], scans[300:]], constraints=kinds)
     assert fit.converged and 0 < fit.standard_errors["false"] < 0.2
-    assert_allclose([fit.value["false"], fit.value["chance"]], [4, 0.8], 0.1)
+    assert_allclose([fit.value["false"], fit.value["detection"]], [4, 0.8], 0.1)
 
 
 @pytest.mark.study

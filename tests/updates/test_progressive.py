@@ -23,12 +23,12 @@ def test_section_v_in_float32():
     grid = grid_posterior(prior, log_likelihood)
     assert_allclose(grid.log_evidence, -3.9666, atol=1e-3)
 
-    def judge(key):
+    def evaluate(key):
         result = gm.progressive_update(prior, log_likelihood, 5, 400, key=key)
         left = jnp.sum(result.posterior.prob(grid.points) * (grid.points[:, 0] < 0)) * grid.area
         return grid.l2_error(result.posterior), result.log_evidence, left
 
-    errors, evidences, masses = jax.jit(jax.vmap(judge))(KEYS)
+    errors, evidences, masses = jax.jit(jax.vmap(evaluate))(KEYS)
     assert evidences.dtype == np.float32
     assert np.median(errors) <= 0.025 and errors.max() <= 0.04
     assert_allclose(evidences, -3.9666, atol=0.05)
