@@ -30,8 +30,14 @@ from .gaussian_sum import AbstractGaussianSum
 class AGSF(AbstractGaussianSum):
     """The augmented Gaussian sum filter of Tsampourakis and Elvira.
 
-    Before each half-step, every component is split into narrower children, over which the model
-    is nearly linear. After the update, the mixture is reduced to `num_components` again.
+    Before the prediction, and again before the update, each component is written as
+
+        N(x; m, P) = ∫ N(x; z, ρ P) N(z; m, (1 − ρ) P) dz
+
+    and the integral is replaced by a sum over a few points z. That splits it into narrower
+    children, over which the model is nearly linear. ρ = 1 gives the Gaussian sum filter, and ρ = 0
+    the bootstrap particle filter. After the update, the mixture is reduced to `num_components`.
+    ("A Gaussian Sum Filter for Unifying Gaussian and Particle Filters", 2026.)
 
     The defaults are deterministic. The published filter is
     `AGSF(M, N, L, rho1, rho2, split=RandomSplit(), reducer=Resample())`, and needs a key.
@@ -40,16 +46,16 @@ class AGSF(AbstractGaussianSum):
         num_components: The paper's M: how many components are kept between steps.
         predict_splits: The paper's N: children of each component in the prediction.
         update_splits: The paper's L: children of each of those in the update.
-        predict_rho: The paper's ρ₁: the share of its parent's variance that a child keeps. 1
+        predict_rho: The paper's ρ₁: the fraction of its parent's variance that a child keeps. 1
             means no split and 0 makes particles. A number, or a policy that chooses it for
             each component; `CurvatureRho()`, the default, `AdaptiveRho()` or
             `DirectionalRho()`; or a function `rho(u, mean, covariance)` of one component.
         update_rho: The paper's ρ₂: the same for the update.
-        rule: How each child goes through the model. By default `Linearized()`, the paper's L-AGSF;
-            but with neither rho given and a deterministic split, `Unscented()`, because children
-            are then narrow along a few axes only.
-        split: Where the children go.
-        reducer: How the mixture is cut down.
+        rule: How the model is linearised around each child. By default `Linearized()`, the paper's
+            L-AGSF; but with neither rho given and a deterministic split, `Unscented()`, because
+            children are then narrow along a few axes only.
+        split: Where the children's means are placed.
+        reducer: The method of mixture reduction.
     """
 
     num_components: int = eqx.field(static=True)
@@ -86,8 +92,8 @@ class AGSF(AbstractGaussianSum):
             reducer, AbstractReducer, "reducer", "a reducer, such as gm.Merge()"
         )
         if rule is None:
-            is_tuned = predict_rho is None and update_rho is None and not split.is_random
-            rule = Unscented() if is_tuned else Linearized()
+            follows_curvature = predict_rho is None and update_rho is None and not split.is_random
+            rule = Unscented() if follows_curvature else Linearized()
         self.rule = checks.instance(rule, AbstractRule, "rule", "a rule, such as gm.Linearized()")
 
     @property
@@ -111,14 +117,14 @@ class AGSF(AbstractGaussianSum):
         """
         check_call(self, model, state, None, draws=False)
         checks.instance(model, StateSpaceModel, "model", "a StateSpaceModel, without modes")
-        return _chosen_rho(
-            self, model, state._belief, as_inputs(u, "u", state._belief.dtype), update
-        )
+        u = as_inputs(u, "u", state._belief.dtype)
+        return _chosen_rho(self, model, state._belief, u, update)
 
     def _narrowing(
         self, parents: Components, fn: AbstractBoundFunction, is_update: bool
     ) -> Narrowing | None:
-        count, rho = self._half_step(is_update)
+        """The axes and the rho of each parent's split, or None if there is no split."""
+        count, rho = self._split_settings(is_update)
         num_axes = self.split.num_axes(count, parents.dimension)
         if num_axes == 0:
             return None
@@ -126,39 +132,38 @@ class AGSF(AbstractGaussianSum):
         return rho.narrowing(task) if isinstance(rho, AbstractRho) else task.evenly(rho)
 
     def _subspace(self, fn: AbstractBoundFunction, dimension: int) -> Subspace | None:
-        count, rho = self._half_step(fn.measurement is not None)
-        follows_bends = count > 1 and isinstance(rho, CurvatureRho) and not self.rule._is_taylor
-        return Subspace.of(fn, dimension) if follows_bends else None
+        count, rho = self._split_settings(fn.measurement is not None)
+        follows_curvature = count > 1 and isinstance(rho, CurvatureRho) and not self.rule._is_taylor
+        return Subspace.of(fn, dimension) if follows_curvature else None
 
-    def _only_copies(self, rho: Rho) -> bool:
+    def _split_makes_copies(self, rho: Rho) -> bool:
         """Whether a split for a linear sensor would make copies, only to merge them again."""
         return isinstance(rho, CurvatureRho) and isinstance(self.reducer, Merge)
 
-    def _half_step(self, is_update: bool) -> tuple[int, Rho]:
+    def _split_settings(self, is_update: bool) -> tuple[int, Rho]:
+        """The number of children, and rho."""
         if is_update:
             return self.update_splits, self.update_rho
         return self.predict_splits, self.predict_rho
 
     def _split(
-        self,
-        parents: Components,
-        fn: AbstractBoundFunction,
-        seed: Seed | None,
+        self, parents: Components, fn: AbstractBoundFunction, seed: Seed | None
     ) -> tuple[Components, Code]:
-        observed = None if fn.measurement is None else fn.measurement.observed
-        count, rho = self._half_step(observed is not None)
-        valid = rho.is_valid() if isinstance(rho, AbstractRho) else checks.is_probability(rho)
-        code = first_fault((jnp.logical_not(valid), Fault.INVALID_RHO))
-        if observed is not None and self._only_copies(rho) and fn.is_affine(parents.dimension):
+        is_update = fn.measurement is not None
+        count, rho = self._split_settings(is_update)
+        is_valid = rho.is_valid() if isinstance(rho, AbstractRho) else checks.is_probability(rho)
+        code = first_fault((jnp.logical_not(is_valid), Fault.INVALID_RHO))
+        if is_update and self._split_makes_copies(rho) and fn.is_affine(parents.dimension):
             return parents, code
-        narrowing = self._narrowing(parents, fn, observed is not None)
+        narrowing = self._narrowing(parents, fn, is_update)
         if narrowing is None:
             return parents, code
-        outside = jnp.any((narrowing.rho < 0) | (narrowing.rho > 1 + 1e-3))
-        code = first_fault(code, (outside, Fault.INVALID_RHO))
-        if observed is not None:
-            # With nothing to observe, a split could only add error.
-            narrowing = narrowing._replace(rho=jnp.where(jnp.any(observed), narrowing.rho, 1))
+        is_out_of_range = jnp.any((narrowing.rho < 0) | (narrowing.rho > 1 + 1e-3))
+        code = first_fault(code, (is_out_of_range, Fault.INVALID_RHO))
+        if fn.measurement is not None:
+            # With nothing observed, a split could only add error.
+            is_observed = jnp.any(fn.measurement.observed)
+            narrowing = narrowing._replace(rho=jnp.where(is_observed, narrowing.rho, 1))
         return self.split(parents, count, narrowing, substream(seed, 0)), code
 
 
@@ -167,7 +172,8 @@ def _chosen_rho(
     filter: AGSF, model: StateSpaceModel, parents: Components, u: PyTree, is_update: bool
 ) -> Float[Array, "k d"]:
     fn = (observation_at if is_update else dynamics_at)(model, u, parents.dtype)
-    rho, narrowing = jnp.ones_like(parents.means), filter._narrowing(parents, fn, is_update)
+    rho = jnp.ones_like(parents.means)
+    narrowing = filter._narrowing(parents, fn, is_update)
     if narrowing is not None:
         num_axes = None if narrowing.axes is None else narrowing.axes.shape[1]
         rho = rho.at[:num_axes].set(narrowing.rho)

@@ -18,30 +18,36 @@ from ..models.measurement import Measurement
 from ..models.state_space import StateSpaceModel
 from ..updates.likelihood import log_likelihoods
 from .drivers.state import Code, Outcome
-from .particle import AbstractParticleFilter
+from .particle import AbstractParticleFilter, at_mean_noise
 
 
 class _Prediction(Particles):
     """Predicted particles, with what it takes to predict again once the observation is known."""
 
     ancestors: Components = eqx.field(kw_only=True)
-    guesses: Float[Array, "d n"] = eqx.field(kw_only=True)
+    predicted_means: Float[Array, "d n"] = eqx.field(kw_only=True)
     u: PyTree = eqx.field(kw_only=True)
 
 
 class AuxiliaryFilter(AbstractParticleFilter):
     """The auxiliary particle filter of Pitt and Shephard.
 
-    Before particles move, they are resampled by the likelihood of where the dynamics would take
-    them with the noise at its mean. That needs the observation, so `update` does the prediction
-    again, with the dynamics of its own `model` and the input that `predict` was given.
+    Before particles move, they are resampled by a look-ahead. With μᵢ the state that the dynamics
+    would give particle i with the noise at its mean, and δ the `defensive_share`:
+
+        qᵢ = (1 − δ) wᵢ p(y | μᵢ) / Σⱼ wⱼ p(y | μⱼ) + δ wᵢ
+        a ~ q,   x ~ p(xₜ | xₐ),   w ∝ p(y | x) wₐ / qₐ
+
+    ("Filtering via Simulation: Auxiliary Particle Filters", 1999.) That needs the observation, so
+    `update` does the prediction again, with the dynamics of its own `model` and the input that
+    `predict` was given.
 
     Args:
         num_particles: How many.
         resampling: "systematic", "stratified" or "multinomial".
         ess_threshold: Resample when the effective sample size of those look-ahead weights is below
-            this share of `num_particles`. 0 means never, and 1 means every step.
-        defensive_share: The share of draws that ignore the look-ahead. It bounds the weights
+            this fraction of `num_particles`. 0 means never, and 1 means every step.
+        defensive_share: The fraction of draws that ignore the look-ahead. It bounds the weights
             when the look-ahead misleads. 0 gives the classic filter.
     """
 
@@ -58,21 +64,23 @@ class AuxiliaryFilter(AbstractParticleFilter):
         self.defensive_share = checks.parameter(defensive_share, "defensive_share", 0, 1)
 
     def _fault(self) -> Code:
-        is_share = checks.is_probability(self.defensive_share)
-        return first_fault(super()._fault(), (~is_share, Fault.INVALID_SHARE))
+        is_valid = checks.is_probability(self.defensive_share)
+        return first_fault(super()._fault(), (~is_valid, Fault.INVALID_SHARE))
 
     def _predict(
         self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
     ) -> Outcome:
         assert seed is not None
         fn = dynamics_at(model, u, belief.dtype)
-        guesses = wrap(fn.apply(belief.means, fn.stored_noise.variances()[0][:, None]), fn.angles)
+        predicted_means = wrap(at_mean_noise(fn, belief.means), fn.angles)
         # If an update follows in the same compiled step, these are never computed.
-        moved = self._move(fn, belief, seed)[0]
-        code = fn.dynamics_fault(jnp.all(jnp.isfinite(guesses)))
+        moved, _ = self._sample_dynamics(fn, belief, seed)
+        code = fn.dynamics_fault(jnp.all(jnp.isfinite(predicted_means)))
         # The dynamics read no NaN input, or they have failed; jax_debug_nans must not find one.
         u = jax.tree.map(lambda x: jnp.where(x == x, x, 0) if eqx.is_inexact_array(x) else x, u)
-        return Outcome(_Prediction(**vars(moved), ancestors=belief, guesses=guesses, u=u), code)
+        return Outcome(
+            _Prediction(**vars(moved), ancestors=belief, predicted_means=predicted_means, u=u), code
+        )
 
     def _update(
         self,
@@ -85,15 +93,15 @@ class AuxiliaryFilter(AbstractParticleFilter):
         if not isinstance(belief, _Prediction):
             return super()._update(model, belief, measurement, u, seed)
         assert seed is not None
-        before = belief.ancestors.log_weights
-        ahead, evidence = normalize(
-            before + log_likelihoods(model, belief.guesses, measurement, u)[0]
-        )
-        share = jnp.asarray(self.defensive_share, belief.dtype)
-        chances = logsumexp(jnp.stack([ahead + safe_log(1 - share), before + safe_log(share)]), 0)
-        # Any chances give a valid filter, so they need no gradient.
-        chances = lax.stop_gradient(jnp.where(jnp.isfinite(evidence), chances, before))
-        cloud = self._resample(belief.ancestors, chances, seed)
-        cloud, moved = self._move(dynamics_at(model, belief.u, belief.dtype), cloud, seed)
-        weighed = super()._update(model, cloud, measurement, u, seed)
-        return weighed._replace(code=first_fault(moved, weighed.code))
+        log_weights = belief.ancestors.log_weights
+        log_densities, _ = log_likelihoods(model, belief.predicted_means, measurement, u)
+        look_ahead, log_total = normalize(log_weights + log_densities)
+        delta = jnp.asarray(self.defensive_share, belief.dtype)
+        terms = jnp.stack([look_ahead + safe_log(1 - delta), log_weights + safe_log(delta)])
+        log_q = jnp.where(jnp.isfinite(log_total), logsumexp(terms, 0), log_weights)
+        # Any q gives a valid filter, so it needs no gradient.
+        ancestors = self._resample_if_degenerate(belief.ancestors, lax.stop_gradient(log_q), seed)
+        dynamics = dynamics_at(model, belief.u, belief.dtype)
+        moved, code = self._sample_dynamics(dynamics, ancestors, seed)
+        outcome = super()._update(model, moved, measurement, u, seed)
+        return outcome._replace(code=first_fault(code, outcome.code))

@@ -16,12 +16,16 @@ from .gaussian_sum import AbstractGaussianSum
 class BlobFilter(AbstractGaussianSum):
     """A Gaussian sum filter that re-samples into narrow blobs at the start and after each update.
 
+    A blob is a component whose covariance P is bounded, P ≼ `max_covariance`. (Psiaki, Schoenberg
+    and Miller, "Gaussian Mixture Approximation by Another Gaussian Mixture for 'Blob' Filter
+    Re-Sampling".)
+
     Args:
         max_covariance: No blob is wider when a step begins. Choose it so that the model is nearly
             linear across one blob.
         max_components: The capacity. If it is too small for the tolerance, the filter carries on
             with the best that fits.
-        rule: How each blob goes through the model.
+        rule: How the model is linearised around each blob.
         tolerance: As for `blob_resample`.
         random: Whether to place the blobs at random, as published, which needs a key.
     """

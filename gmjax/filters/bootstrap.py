@@ -4,21 +4,25 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._jax.random import Seed
 from ..densities.components import Components
-from ..models.binding import dynamics_at
 from ..models.state_space import StateSpaceModel
 from .drivers.state import Outcome
 from .particle import AbstractParticleFilter
 
 
 class BootstrapFilter(AbstractParticleFilter):
-    """The bootstrap particle filter: move particles by the dynamics, weigh them by the likelihood.
+    """The bootstrap particle filter: sequential importance resampling from the dynamics.
+
+        xᵢ ~ p(xₜ | xᵢ),   wᵢ ∝ wᵢ p(y | xᵢ)
+
+    (Gordon, Salmond and Smith, "Novel Approach to Nonlinear/Non-Gaussian Bayesian State
+    Estimation", 1993.)
 
     It resamples just before it predicts, so the density after an update keeps its weights.
 
     Args:
         num_particles: How many.
         resampling: "systematic", "stratified" or "multinomial".
-        ess_threshold: Resample when the effective sample size is below this share of
+        ess_threshold: Resample when the effective sample size is below this fraction of
             `num_particles`. 0 means never, and 1 means every step.
     """
 
@@ -31,5 +35,5 @@ class BootstrapFilter(AbstractParticleFilter):
         self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
     ) -> Outcome:
         assert seed is not None
-        cloud = self._resample(belief, belief.log_weights, seed)
-        return Outcome(*self._move(dynamics_at(model, u, belief.dtype), cloud, seed))
+        ancestors = self._resample_if_degenerate(belief, belief.log_weights, seed)
+        return super()._predict(model, ancestors, u, seed)

@@ -6,11 +6,18 @@ from jaxtyping import Array, ArrayLike, Float
 from .._jax.random import Seed
 from ..models.bound_function import AbstractBoundFunction
 from ..updates.ensemble import Localization
-from .ensemble import AbstractEnsembleFilter, residuals
+from .ensemble import AbstractEnsembleFilter, innovations
 
 
 class EnKF(AbstractEnsembleFilter):
     """The ensemble Kalman filter with perturbed observations. It forms no d × d matrix.
+
+    With Pxy and Pyy the sample covariances of the members xᵢ and their outputs h(xᵢ):
+
+        K = Pxy (Pyy + R)⁻¹                          the Kalman gain
+        xᵢ ← xᵢ + K (y − h(xᵢ) − rᵢ),   rᵢ ~ N(0, R)
+
+    (Burgers, van Leeuwen and Evensen, "Analysis Scheme in the Ensemble Kalman Filter", 1998.)
 
     Args:
         num_members: The size of the ensemble.
@@ -28,19 +35,23 @@ class EnKF(AbstractEnsembleFilter):
     ):
         super().__init__(num_members, inflation, localization)
 
-    def _width_and_centres(self, mean: Array, deviations: Array) -> tuple[Array, Array]:
+    def _bandwidth_and_centers(self, mean: Array, deviations: Array) -> tuple[Array, Array]:
         return jnp.ones((), mean.dtype), mean[:, None]
 
     def _assimilate(
         self,
-        fn: AbstractBoundFunction,
+        sensor: AbstractBoundFunction,
         mean: Float[Array, " d"],
         deviations: Float[Array, "d n"],
         seed: Seed,
     ) -> tuple[Float[Array, "d n"], Float[Array, ""]]:
         members = mean[:, None] + deviations
-        readings = self._read(fn, members, seed)
-        innovation = residuals(fn, readings.mean[:, None])
-        columns = jnp.hstack([innovation, innovation - readings.deviations - readings.errors])
-        moves, scores = self._analyse(fn, deviations, readings.deviations, readings.noise, columns)
-        return members + moves[:, 1:], scores[0]
+        predicted = self._observe_members(sensor, members, seed)
+        innovation = innovations(sensor, predicted.mean[:, None])
+        perturbed = innovation - predicted.deviations - predicted.perturbations
+        # The first column gives the log-likelihood, and the others move the members.
+        columns = jnp.hstack([innovation, perturbed])
+        increments, log_densities = self._apply_gain(
+            sensor, deviations, predicted.deviations, predicted.noise, columns
+        )
+        return members + increments[:, 1:], log_densities[0]

@@ -1,4 +1,4 @@
-"""What the ensemble filters share."""
+"""The base of the ensemble Kalman filter and the ensemble Gaussian mixture filter."""
 
 import abc
 import numbers
@@ -24,19 +24,28 @@ from ..updates.ensemble import EnsembleFactors, Localization, ensemble_analysis
 from ..updates.ensemble_smoothing import Regression
 from ..updates.rts import BackwardKernel
 from .drivers.state import Code, Outcome
-from .particle import AbstractCloudFilter
+from .particle import AbstractMonteCarloFilter, at_mean_noise
 
 
-class Readings(NamedTuple):
-    """What the members would observe without noise, and a centred draw of that for each."""
+class PredictedObservations(NamedTuple):
+    """What the members would observe.
+
+    Attributes:
+        mean: Of the members' outputs, with the noise at its mean.
+        deviations: Of each member's output from that mean.
+        perturbations: A draw of the observation noise for each member, centred over the ensemble.
+        noise: A factor of the noise's covariance or, if it is diagonal, its standard deviations.
+    """
 
     mean: Float[Array, " m"]
     deviations: Float[Array, "m n"]
-    errors: Float[Array, "m n"]
+    perturbations: Float[Array, "m n"]
     noise: Float[Array, "m *q"]
 
 
-class AbstractEnsembleFilter(AbstractCloudFilter):
+class AbstractEnsembleFilter(AbstractMonteCarloFilter):
+    """A filter of equally weighted members, whose covariance is their sample covariance."""
+
     num_members: int = eqx.field(static=True)
     inflation: Float[Array, ""]
     localization: Localization | float | None = eqx.field(static=True)
@@ -65,7 +74,7 @@ class AbstractEnsembleFilter(AbstractCloudFilter):
     def _check(self, model: AbstractModel) -> None:
         if model._has_likelihood or model._has_clutter:
             raise TypeError(
-                f"`filter` is an {type(self).__name__}, which cannot serve a Likelihood or a "
+                f"`filter` is an {type(self).__name__}, which does not support a Likelihood or a "
                 "Cluttered observation. Use gm.BootstrapFilter, or gm.RecursiveAGSF for clutter."
             )
 
@@ -89,13 +98,16 @@ class AbstractEnsembleFilter(AbstractCloudFilter):
         mean, deviations = mean_and_deviations(
             jnp.exp(belief.log_weights), belief.means, belief.angles
         )
-        # As weighted points, these have the sample's covariance.
+        # As weighted points, these have the sample covariance, which divides by N − 1.
         widened = mean[:, None] + deviations * (self.num_members / (self.num_members - 1)) ** 0.5
         return super()._predict_observation(model, belief.replace(means=widened), observed, u, seed)
 
     @abc.abstractmethod
-    def _width_and_centres(self, mean: Array, deviations: Array) -> tuple[Array, Array]:
-        """The members stand for equal Gaussians at these centres, each this share as wide."""
+    def _bandwidth_and_centers(self, mean: Array, deviations: Array) -> tuple[Array, Array]:
+        """The ensemble as a kernel density estimate: its bandwidth β, and the kernels' means.
+
+        The kernels have equal weights, and β² times the ensemble's covariance.
+        """
 
     def _smoothing_sizes(self, model: StateSpaceModel) -> Sizes:
         if self.num_members <= (d := model._dimension):
@@ -112,31 +124,32 @@ class AbstractEnsembleFilter(AbstractCloudFilter):
         self,
         model: AbstractModel,
         belief: Components,
-        widths: Float[Array, " d"],
+        smoothed_stds: Float[Array, " d"],
         u: PyTree,
         seed: Seed | None,
-        is_seen: Bool[Array, ""],
+        was_updated: Bool[Array, ""],
     ) -> BackwardKernel:
         moved = self._predict(model._modes[0], belief, u, seed).belief
-        growth = jnp.where(is_seen, self.inflation, 1).astype(belief.dtype)
-        return self._regression(belief.dimension).kernel(belief, moved, growth, widths)
+        inflation = jnp.where(was_updated, self.inflation, 1).astype(belief.dtype)
+        return self._regression(belief.dimension).kernel(belief, moved, inflation, smoothed_stds)
 
     def _regression(self, dimension: int) -> Regression:
-        return Regression(self._width_and_centres, self._localization(dimension))
+        return Regression(self._bandwidth_and_centers, self._localization(dimension))
 
     def _localization(self, dimension: int) -> Localization | None:
-        where = self.localization
-        return Localization(where, period=dimension) if isinstance(where, float) else where
+        if isinstance(self.localization, float):
+            return Localization(self.localization, period=dimension)
+        return self.localization
 
     @abc.abstractmethod
     def _assimilate(
         self,
-        fn: AbstractBoundFunction,
+        sensor: AbstractBoundFunction,
         mean: Float[Array, " d"],
         deviations: Float[Array, "d n"],
         seed: Seed,
     ) -> tuple[Float[Array, "d n"], Float[Array, ""]]:
-        """The members after `fn.sighting`, and its log-likelihood."""
+        """The analysis ensemble given `sensor.measurement`, and the log-likelihood."""
 
     def _update(
         self,
@@ -147,71 +160,77 @@ class AbstractEnsembleFilter(AbstractCloudFilter):
         seed: Seed | None,
     ) -> Outcome:
         assert seed is not None
-        fn = observation_at(model, u, belief.dtype, measurement)
+        sensor = observation_at(model, u, belief.dtype, measurement)
         mean, deviations = mean_and_deviations(
             jnp.exp(belief.log_weights), belief.means, belief.angles
         )
         inflated = self.inflation.astype(belief.dtype) * deviations
-        members, log_likelihood = self._assimilate(fn, mean, inflated, seed)
+        members, log_likelihood = self._assimilate(sensor, mean, inflated, seed)
         members = jnp.where(
             jnp.any(measurement.observed), wrap(members, belief.angles), belief.means
         )
         code = first_fault(
-            (~fn.valid, Fault.INVALID_OBSERVATION_NOISE),
-            (self.localization is not None and _is_correlated(fn), Fault.CORRELATED_NOISE),
+            (~sensor.valid, Fault.INVALID_OBSERVATION_NOISE),
+            (self.localization is not None and _is_correlated(sensor), Fault.CORRELATED_NOISE),
             (log_likelihood == -jnp.inf, Fault.ZERO_LIKELIHOOD),
             (~la.all_finite(members, log_likelihood), Fault.OBSERVATION_NOT_FINITE),
         )
         return Outcome(checks.altered(belief, means=members, _is_sample=True), code, log_likelihood)
 
-    def _read(
-        self, fn: AbstractBoundFunction, members: Float[Array, "d n"], seed: Seed
-    ) -> Readings:
+    def _observe_members(
+        self, sensor: AbstractBoundFunction, members: Float[Array, "d n"], seed: Seed
+    ) -> PredictedObservations:
         count = self.num_members
-        outputs = noiseless(fn, members)
-        draws = fn.stored_noise.draw(count, random.derive(seed, 3))
-        errors = draws if fn.additive else wrap(fn.apply(members, draws) - outputs, fn.angles)
-        bias = jnp.mean(errors, 1, keepdims=True)
-        if not fn.additive:
-            outputs, noise = outputs + bias, (errors - bias) / (count - 1) ** 0.5
-        elif isinstance(fn.stored_noise, DiagonalGaussian):
-            noise = fn.stored_noise.scales
+        outputs = at_mean_noise(sensor, members)
+        draws = sensor.stored_noise.draw(count, random.derive(seed, 3))
+        if sensor.additive:
+            perturbations = draws
         else:
-            noise = collapse(fn.stored_noise).factors[..., 0]
+            perturbations = wrap(sensor.apply(members, draws) - outputs, sensor.angles)
+        bias = jnp.mean(perturbations, 1, keepdims=True)
+        if not sensor.additive:
+            outputs = outputs + bias
+            noise = (perturbations - bias) / (count - 1) ** 0.5
+        elif isinstance(sensor.stored_noise, DiagonalGaussian):
+            noise = sensor.stored_noise.scales
+        else:
+            noise = collapse(sensor.stored_noise).factors[..., 0]
         if self.localization is not None and noise.ndim == 2:
             noise = la.safe_sqrt(jnp.sum(noise**2, 1))
         weights = jnp.full(count, 1 / count, members.dtype)
-        return Readings(*mean_and_deviations(weights, outputs, fn.angles), errors - bias, noise)
+        mean, deviations = mean_and_deviations(weights, outputs, sensor.angles)
+        return PredictedObservations(mean, deviations, perturbations - bias, noise)
 
-    def _analyse(
+    def _apply_gain(
         self,
-        fn: AbstractBoundFunction,
+        sensor: AbstractBoundFunction,
         states: Array,
         outputs: Array,
         noise: Array,
-        residuals: Array,
+        innovations: Array,
     ) -> tuple[Float[Array, "d k"], Float[Array, " k"]]:
-        """`analyse`, for the sample covariance of these deviations."""
-        assert fn.measurement is not None
+        """The Kalman gain times each column of `innovations`, and that column's log-likelihood.
+
+        The gain is from the sample covariances of the deviations `states` and `outputs`.
+        """
+        assert sensor.measurement is not None
         scale = (self.num_members - 1) ** -0.5
-        spread = EnsembleFactors(scale * states, scale * outputs, noise, fn.measurement.observed)
-        return ensemble_analysis(spread, residuals, self._localization(len(states)))
+        factors = EnsembleFactors(
+            scale * states, scale * outputs, noise, sensor.measurement.observed
+        )
+        return ensemble_analysis(factors, innovations, self._localization(len(states)))
 
 
-def noiseless(fn: AbstractBoundFunction, points: Float[Array, "d n"]) -> Float[Array, "m n"]:
-    """The outputs with the noise at its mean."""
-    return fn.apply(points, fn.stored_noise.variances()[0][:, None])
+def innovations(sensor: AbstractBoundFunction, outputs: Float[Array, "m n"]) -> Float[Array, "m n"]:
+    """The measurement minus each column of `outputs`; 0 for missing entries."""
+    measurement = sensor.measurement
+    assert measurement is not None and measurement.y is not None
+    y = jnp.where(measurement.observed, measurement.y, 0)
+    return wrap(y[:, None] - outputs, sensor.angles)
 
 
-def residuals(fn: AbstractBoundFunction, outputs: Float[Array, "m n"]) -> Float[Array, "m n"]:
-    assert fn.measurement is not None and fn.measurement.y is not None
-    return wrap(
-        jnp.where(fn.measurement.observed, fn.measurement.y, 0)[:, None] - outputs, fn.angles
-    )
-
-
-def _is_correlated(fn: AbstractBoundFunction) -> Bool[Array, ""] | bool:
-    if not fn.additive or isinstance(fn.stored_noise, DiagonalGaussian):
+def _is_correlated(sensor: AbstractBoundFunction) -> Bool[Array, ""] | bool:
+    if not sensor.additive or isinstance(sensor.stored_noise, DiagonalGaussian):
         return False
-    covariance = fn.stored_noise.moments()[1]
+    covariance = sensor.stored_noise.moments()[1]
     return jnp.any((covariance != 0) & (la.identity_like(covariance) == 0))

@@ -1,7 +1,14 @@
-"""The one prediction and update behind the EKF, UKF, GSF and AGSF.
+"""The prediction and update that the EKF, UKF, GSF, IMM and AGSF share.
 
-Each half-step splits the components, if the filter does that, and sends every one through the
-model by a rule. The update then reduces the mixture to its former size.
+The belief is a mixture Σᵢ wᵢ N(x; mᵢ, Pᵢ). Around each component, a rule replaces the dynamics by
+Aᵢ x + aᵢ and the observation by Hᵢ x + bᵢ. The noises Qᵢ and Rᵢ include the linearisation error.
+
+    prediction   mᵢ ← Aᵢ mᵢ + aᵢ,   Pᵢ ← Aᵢ Pᵢ Aᵢᵀ + Qᵢ
+    update       the Kalman update of each component,   wᵢ ∝ wᵢ N(y; Hᵢ mᵢ + bᵢ, Hᵢ Pᵢ Hᵢᵀ + Rᵢ)
+
+A filter may split its components before either. After the update, the mixture is reduced to its
+former size. (Alspach and Sorenson, "Nonlinear Bayesian Estimation Using Gaussian Sum
+Approximations", 1972.)
 """
 
 import math
@@ -40,146 +47,70 @@ from .drivers.state import Code, Outcome
 
 
 class AbstractGaussianSum(AbstractFilter):
+    """A filter whose belief is a Gaussian mixture, linearised component by component."""
+
     num_components: eqx.AbstractVar[int]
     rule: eqx.AbstractVar[AbstractRule]
     _holds_particles: ClassVar[bool] = False
     _has_modes: ClassVar[bool] = False
 
+    # What a subclass may choose.
+
     @property
     def _reducer(self) -> AbstractReducer:
         return Merge()
 
+    @property
+    def _num_children(self) -> int:
+        """How many components each one is split into over a whole step."""
+        return 1
+
     def _split(
         self, parents: Components, fn: AbstractBoundFunction, seed: Seed | None
     ) -> tuple[Components, Code | int]:
-        """The components that go through `fn`, which has a sighting unless it is the dynamics."""
+        """The components to linearise `fn` around, and a fault code.
+
+        `fn` is the observation if it has a `measurement`, and otherwise the dynamics.
+        """
         return parents, 0
+
+    def _subspace(self, fn: AbstractBoundFunction, dimension: int) -> Subspace | None:
+        """The subspace to apply the rule in, or None for the whole state space."""
+        return None
 
     def _linearize(
         self, parents: Components, fn: AbstractBoundFunction, seed: Seed | None
     ) -> tuple[Joint, Code | int, Float[Array, ""] | None]:
-        """The split components with their lines through `fn`, a fault and an error estimate."""
-        pieces, code = self._split(parents, fn, seed)
-        return propagate(self.rule, fn, pieces, self._subspace(fn, parents.dimension)), code, None
+        """The split components with their linearisations, a fault code and an error estimate."""
+        children, code = self._split(parents, fn, seed)
+        subspace = self._subspace(fn, parents.dimension)
+        return propagate(self.rule, fn, children, subspace), code, None
 
-    def _subspace(self, fn: AbstractBoundFunction, dimension: int) -> Subspace | None:
-        """Where the rule is to work, if not in every dimension as it was published."""
-        return None
-
-    def _check(self, model: AbstractModel) -> None:
-        if model._has_likelihood:
-            raise TypeError(
-                f"`filter` is a {type(self).__name__}, which needs the observation as a function "
-                "of the state and cannot serve a Likelihood. Use gm.BootstrapFilter, or write it "
-                "as gm.Additive or gm.NonAdditive."
-            )
-        if model._has_clutter and isinstance(self.rule, Iterated):
-            raise TypeError(
-                "The `rule` of `filter` is Iterated, which fits one observation and cannot serve a "
-                "Cluttered one. Use its inner rule, or gm.RecursiveAGSF."
-            )
-
-    def _per_mode(self, num_modes: int) -> AbstractAlgorithm:
-        if not self._has_modes:
-            return super()._per_mode(num_modes)
-        return checks.altered(self, num_components=-(-self.num_components // num_modes))
-
-    @property
-    def _num_children(self) -> int:
-        """How many components each one becomes in a step, mixture noise aside."""
-        return 1
-
-    def _sizes(self, model: StateSpaceModel) -> Sizes:
-        d, size = model._dimension, self.num_components
-        count = size * self._num_children
-        for form in (model.dynamics, model._sensor):
-            noise = getattr(form, "noise", None)
-            count *= len(noise.weights) if isinstance(noise, GaussianMixture) else 1
-        points = self.rule._num_points(d)
-        step = f"The {count:,} components of a step, with {points:,} points each,"
-        sizes = Sizes.of_density(f"{size:,} components", size * d * (d + 1))
-        sizes = sizes.plus(step, count * points * d)
-        return sizes.plus(f"Reducing {count:,} components", self._reducer._workspace(count, d))
-
-    def _smoothing_sizes(self, model: StateSpaceModel) -> Sizes:
-        sizes, size = self._sizes(model), self.num_components
-        pairs = size**2 * len(quadrature_children(model._dimension)[0]) if size > 1 else 0
-        return sizes.plus(f"Pairing {size:,} components", pairs)
-
-    @property
-    def _iterated_rule(self) -> Iterated | None:
-        return self.rule if isinstance(self.rule, Iterated) and self.num_components == 1 else None
-
-    def _backward_kernel(
-        self,
-        model: AbstractModel,
-        belief: Components,
-        widths: Float[Array, " d"],
-        u: PyTree,
-        seed: Seed | None,
-        is_seen: Bool[Array, ""],
-    ) -> BackwardKernel:
-        inner = self if model._num_modes is None else self._per_mode(model._num_modes)
-        assert isinstance(inner, AbstractGaussianSum)
-        return backward_kernel_at(
-            lambda *given: inner._linearize(*given)[0], model, belief, widths, u, seed
-        )
+    # Filtering.
 
     def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
-        (count,), size = prior.batch_shape, self.num_components
+        (count,) = prior.batch_shape
         code = first_fault(self._reducer._fault())
-        if count > size:
-            return Merge()(prior, size, None), code
-        # Spare slots hold copies, which part as soon as they are split or meet mixture noise.
-        slots = np.arange(size) % count
-        copies = prior.take(jnp.asarray(slots))
-        shares = jnp.asarray(np.log(np.bincount(slots)[slots]), prior.dtype)
-        return copies.replace(log_weights=copies.log_weights - shares), code
-
-    def _restore_size(
-        self, model: StateSpaceModel, belief: Components, seed: Seed | None
-    ) -> Components:
-        self._check_size(belief)
-        if belief.batch_shape == (self.num_components,):
-            return belief
-        return self._reducer(belief, self.num_components, seed)
-
-    def _check_size(self, belief: Components) -> None:
-        if math.prod(belief.batch_shape) < self.num_components:
-            raise ValueError(
-                f"`state` has {belief.batch_shape[0]} components, but `filter` keeps "
-                f"{self.num_components}. A state belongs to the filter that made it."
-            )
-
-    def _suits_rule(self, fn: AbstractBoundFunction, state: Components) -> Bool[Array, ""]:
-        extra = 0 if fn.additive else fn.noise.dimension
-        return jnp.asarray(self.rule.is_valid(state.dimension + extra))
+        if count > self.num_components:
+            return Merge()(prior, self.num_components, None), code
+        # Spare slots hold copies, which separate once they are split or meet mixture noise.
+        originals = np.arange(self.num_components) % count
+        copies = prior.take(jnp.asarray(originals))
+        log_num_copies = jnp.asarray(np.log(np.bincount(originals)[originals]), prior.dtype)
+        return copies.replace(log_weights=copies.log_weights - log_num_copies), code
 
     def _predict(
         self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
     ) -> Outcome:
-        fn = dynamics_at(model, u, belief.dtype)
-        joint, code, error = self._linearize(belief, fn, seed)
+        dynamics = dynamics_at(model, u, belief.dtype)
+        joint, code, error_estimate = self._linearize(belief, dynamics, seed)
         predicted = joint.marginal()
         code = first_fault(
             code,
-            (~self._suits_rule(fn, belief), Fault.INVALID_RULE),
-            fn.dynamics_fault(predicted.is_finite()),
+            (~self._is_rule_valid(dynamics, belief), Fault.INVALID_RULE),
+            dynamics.dynamics_fault(predicted.is_finite()),
         )
-        return Outcome(predicted.flatten(), code, None, error)
-
-    def _predict_observation(
-        self,
-        model: StateSpaceModel,
-        belief: Components,
-        observed: Bool[Array, " m"],
-        u: PyTree,
-        seed: Seed | None,
-    ) -> Components:
-        fn = observation_at(
-            model, u, belief.dtype, Measurement(None, observed)
-        ).for_sequential_update()
-        return self._linearize(belief, fn, seed)[0].marginal().flatten()
+        return Outcome(predicted.flatten(), code, error_estimate=error_estimate)
 
     def _update(
         self,
@@ -190,68 +121,160 @@ class AbstractGaussianSum(AbstractFilter):
         seed: Seed | None,
     ) -> Outcome:
         self._check_size(belief)
-        fn = observation_at(model, u, belief.dtype, measurement)
-        # In clutter, or to iterate, each case of the sensors' noise needs a line of its own.
+        sensor = observation_at(model, u, belief.dtype, measurement)
+        # In clutter, or to iterate, each combination of the sensors' noise components needs a
+        # linearisation of its own, so the sensors cannot be taken one at a time.
         if measurement.log_odds is None and not isinstance(self.rule, Iterated):
-            fn = fn.for_sequential_update()
-        posterior, code, log_likelihood, error = self._condition(belief, fn, seed)
-        assert log_likelihood is not None
-        is_finite = la.all_finite(log_likelihood) & posterior.is_finite()
+            sensor = sensor.for_sequential_update()
+        outcome = self._condition(belief, sensor, seed)
+        assert outcome.log_likelihood is not None
+        is_finite = la.all_finite(outcome.log_likelihood) & outcome.belief.is_finite()
         code = first_fault(
-            code,
-            (log_likelihood == -jnp.inf, Fault.ZERO_LIKELIHOOD),
+            outcome.code,
+            (outcome.log_likelihood == -jnp.inf, Fault.ZERO_LIKELIHOOD),
             (~is_finite, Fault.OBSERVATION_NOT_FINITE),
         )
-        return Outcome(posterior, code, log_likelihood, error)
+        return outcome._replace(code=code)
 
     def _condition(
-        self, belief: Components, fn: AbstractBoundFunction, seed: Seed | None
+        self, belief: Components, sensor: AbstractBoundFunction, seed: Seed | None
     ) -> Outcome:
-        """The update, with the faults that arise before the observation is weighed."""
-        joint, code, error = self._linearize(belief, fn, seed)
-        reducer, size, seed = self._reducer, self.num_components, substream(seed, 1)
-        assert fn.measurement is not None
-        y, observed, log_odds, _ = fn.measurement
-        assert y is not None
-        if (
-            isinstance(reducer, AbstractSelector)
-            and log_odds is None
-            and fn.sensor_mixtures is None
-        ):
-            weighed = flatten(posterior_log_weights(joint, y, observed), joint.state.batch_shape)
-            log_weights, log_likelihood = normalize(weighed)
-            slots, log_weights = reducer.select(log_weights, size, seed)
-            posterior = kalman_update(joint.take(slots), y, observed)
+        """Split, linearise, update and reduce. The code covers the faults of the first two."""
+        joint, code, error_estimate = self._linearize(belief, sensor, seed)
+        reducer = self._reducer
+        seed = substream(seed, 1)
+        measurement = sensor.measurement
+        assert measurement is not None and measurement.y is not None
+        is_one_update = measurement.log_odds is None and sensor.sensor_mixtures is None
+        if isinstance(reducer, AbstractSelector) and is_one_update:
+            # Such a reducer reads only the weights, so only its survivors need a Kalman update.
+            log_weights = posterior_log_weights(joint, measurement.y, measurement.observed)
+            log_weights, log_likelihood = normalize(flatten(log_weights, joint.state.batch_shape))
+            survivors, log_weights = reducer.select(log_weights, self.num_components, seed)
+            posterior = kalman_update(joint.take(survivors), measurement.y, measurement.observed)
             posterior = posterior.replace(log_weights=log_weights)
         else:
-            posterior, log_likelihood = self._posterior(joint, fn.measurement)
-            posterior = reducer(posterior, size, seed)
-        return Outcome(
-            posterior,
-            first_fault(code, self._linearization_fault(fn, joint)),
-            log_likelihood,
-            error,
-        )
+            posterior, log_likelihood = self._posterior(joint, measurement)
+            posterior = reducer(posterior, self.num_components, seed)
+        code = first_fault(code, self._linearization_fault(sensor, joint))
+        return Outcome(posterior, code, log_likelihood, error_estimate)
 
     def _posterior(
         self, joint: Joint, measurement: Measurement, square: bool = True
     ) -> tuple[Components, Float[Array, ""]]:
-        """Flat and normalised, but not yet reduced; and the log-likelihood."""
+        """The flat, normalised posterior before its reduction, and the log-likelihood.
+
+        Unless they must be `square`, its covariance factors may have any number of columns.
+        """
         assert measurement.y is not None
+        size = self.num_components
         if measurement.log_odds is not None:
-            # One Gaussian takes in every hypothesis, as probabilistic data association does.
-            count, size = math.prod(joint.state.batch_shape), self.num_components
+            count = math.prod(joint.state.batch_shape)
+            # A single Gaussian keeps every hypothesis, which is probabilistic data association.
             capacity = max(16 * size, count) if size > 1 else count * (len(measurement.y) + 1)
             return update_in_clutter(joint, measurement, capacity)
         if joint.sensor_mixtures is not None:
-            return sequential_update(joint, measurement, self.num_components)
+            return sequential_update(joint, measurement, size)
         posterior = kalman_update(joint, measurement.y, measurement.observed, square).flatten()
         log_weights, log_likelihood = normalize(posterior.log_weights)
         return posterior.replace(log_weights=log_weights), log_likelihood
 
-    def _linearization_fault(self, fn: AbstractBoundFunction, joint: Joint) -> Code:
+    def _restore_size(
+        self, model: StateSpaceModel, belief: Components, seed: Seed | None
+    ) -> Components:
+        self._check_size(belief)
+        if belief.batch_shape == (self.num_components,):
+            return belief
+        return self._reducer(belief, self.num_components, seed)
+
+    def _predict_observation(
+        self,
+        model: StateSpaceModel,
+        belief: Components,
+        observed: Bool[Array, " m"],
+        u: PyTree,
+        seed: Seed | None,
+    ) -> Components:
+        sensor = observation_at(model, u, belief.dtype, Measurement(None, observed))
+        joint, _, _ = self._linearize(belief, sensor.for_sequential_update(), seed)
+        return joint.marginal().flatten()
+
+    def _per_mode(self, num_modes: int) -> AbstractAlgorithm:
+        if not self._has_modes:
+            return super()._per_mode(num_modes)
+        return checks.altered(self, num_components=math.ceil(self.num_components / num_modes))
+
+    # Smoothing.
+
+    @property
+    def _iterated_rule(self) -> Iterated | None:
+        return self.rule if isinstance(self.rule, Iterated) and self.num_components == 1 else None
+
+    def _backward_kernel(
+        self,
+        model: AbstractModel,
+        belief: Components,
+        smoothed_stds: Float[Array, " d"],
+        u: PyTree,
+        seed: Seed | None,
+        was_updated: Bool[Array, ""],
+    ) -> BackwardKernel:
+        mode_filter = self if model._num_modes is None else self._per_mode(model._num_modes)
+        assert isinstance(mode_filter, AbstractGaussianSum)
+
+        def linearize(parents: Components, fn: AbstractBoundFunction, seed: Seed | None) -> Joint:
+            return mode_filter._linearize(parents, fn, seed)[0]
+
+        return backward_kernel_at(linearize, model, belief, smoothed_stds, u, seed)
+
+    # Checks.
+
+    def _check(self, model: AbstractModel) -> None:
+        if model._has_likelihood:
+            raise TypeError(
+                f"`filter` is a {type(self).__name__}, which needs the observation as a function "
+                "of the state and does not support a Likelihood. Use gm.BootstrapFilter, or write "
+                "it as gm.Additive or gm.NonAdditive."
+            )
+        if model._has_clutter and isinstance(self.rule, Iterated):
+            raise TypeError(
+                "The `rule` of `filter` is Iterated, which linearises for one measurement and does "
+                "not support a Cluttered observation. Use its inner rule, or gm.RecursiveAGSF."
+            )
+
+    def _check_size(self, belief: Components) -> None:
+        if math.prod(belief.batch_shape) < self.num_components:
+            raise ValueError(
+                f"`state` has {belief.batch_shape[0]} components, but `filter` keeps "
+                f"{self.num_components}. A state belongs to the filter that made it."
+            )
+
+    def _is_rule_valid(self, fn: AbstractBoundFunction, state: Components) -> Bool[Array, ""]:
+        (dimension,) = fn.argument(state.dimension).shape
+        return jnp.asarray(self.rule.is_valid(dimension))
+
+    def _linearization_fault(self, sensor: AbstractBoundFunction, joint: Joint) -> Code:
         return first_fault(
-            (~self._suits_rule(fn, joint.state), Fault.INVALID_RULE),
-            (~fn.valid, Fault.INVALID_OBSERVATION_NOISE),
+            (~self._is_rule_valid(sensor, joint.state), Fault.INVALID_RULE),
+            (~sensor.valid, Fault.INVALID_OBSERVATION_NOISE),
             (~la.all_finite(joint.output.mean), Fault.OBSERVATION_NOT_FINITE),
         )
+
+    def _sizes(self, model: StateSpaceModel) -> Sizes:
+        d = model._dimension
+        size = self.num_components
+        count = size * self._num_children
+        for function in (model.dynamics, model._sensor):
+            noise = getattr(function, "noise", None)
+            if isinstance(noise, GaussianMixture):
+                count *= len(noise.weights)
+        points = self.rule._num_points(d)
+        step = f"The {count:,} components of a step, with {points:,} points each,"
+        sizes = Sizes.of_density(f"{size:,} components", size * d * (d + 1))
+        sizes = sizes.plus(step, count * points * d)
+        return sizes.plus(f"Reducing {count:,} components", self._reducer._workspace(count, d))
+
+    def _smoothing_sizes(self, model: StateSpaceModel) -> Sizes:
+        size = self.num_components
+        pairs = size**2 * len(quadrature_children(model._dimension)[0]) if size > 1 else 0
+        return self._sizes(model).plus(f"Pairing {size:,} components", pairs)

@@ -16,14 +16,20 @@ from .gaussian_sum import AbstractGaussianSum
 class GSF(AbstractGaussianSum):
     """The Gaussian sum filter: a weighted bank of Gaussian filters.
 
-    A one-Gaussian prior is split once, into components with the same overall mean and
+    Each component is filtered by itself, and its weight is multiplied by its likelihood:
+
+        wᵢ ∝ wᵢ N(y; ŷᵢ, Sᵢ)
+
+    (Alspach and Sorenson, "Nonlinear Bayesian Estimation Using Gaussian Sum Approximations", 1972.)
+
+    A Gaussian prior is split once, into components with the same overall mean and
     covariance. A mixture prior is kept as it is, or merged if it is too large. Components that
     mixture noise adds are merged away after each update.
 
     Args:
         num_components: The size of the bank.
-        rule: How each component goes through the model.
-        prior_rho: The share of a one-Gaussian prior's variance that each component keeps.
+        rule: How the model is linearised around each component.
+        prior_rho: The fraction of a Gaussian prior's variance that each component keeps.
     """
 
     num_components: int = eqx.field(static=True)

@@ -13,11 +13,17 @@ from .gaussian_sum import AbstractGaussianSum
 class IMM(AbstractGaussianSum):
     """The interacting multiple model filter: one Gaussian for each mode of a `SwitchingModel`.
 
-    Before each step, each mode merges the Gaussians of all modes, weighed by the chance that they
-    switch to it. Without modes, this is `GSF(1, rule)`.
+    With mode probabilities μᵢ and the transition matrix π, each step does
+
+        μᵢ|ⱼ = πᵢⱼ μᵢ / cⱼ,   cⱼ = Σᵢ πᵢⱼ μᵢ     the mixing probabilities
+        mode j starts from Σᵢ μᵢ|ⱼ N(mᵢ, Pᵢ)     made one Gaussian by moment matching
+        μⱼ ∝ cⱼ N(y; ŷⱼ, Sⱼ)                     after that mode's prediction and update
+
+    (Blom and Bar-Shalom, "The Interacting Multiple Model Algorithm for Systems with Markovian
+    Switching Coefficients", 1988.) Without modes, this is `GSF(1, rule)`.
 
     Args:
-        rule: How each Gaussian goes through its mode's model.
+        rule: How each mode's model is linearised.
     """
 
     num_components: ClassVar[int] = 1  # type: ignore[misc]

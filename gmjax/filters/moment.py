@@ -16,12 +16,16 @@ from .sampled import AbstractSampledFilter
 class MomentFilter(AbstractSampledFilter):
     """A filter for one-dimensional states whose update is `moment_update`. It is deterministic.
 
+    Each update takes the posterior's first moments from weighted samples, and fits the mixture of
+    least Fisher information that has them. (Frisch and Hanebeck, "Gaussian Mixture Particle Filter
+    Step based on Method of Moments".)
+
     Args:
         order: How many moments each update keeps, from 2 to 8.
         num_components: Of the root mixture, R. The density has R (R + 1) / 2.
         num_samples: As for `moment_update`.
         predict_splits: Children of each component in the prediction, which is the default AGSF's.
-        rule: How they go through the dynamics; by default `Unscented()`.
+        rule: How the dynamics are linearised around them; by default `Unscented()`.
         spread: As for `moment_update`.
     """
 
@@ -48,7 +52,7 @@ class MomentFilter(AbstractSampledFilter):
     def _num_samples(self, dimension: int) -> int:
         return self.matching.num_samples
 
-    def _absorb(
+    def _bayes_update(
         self, belief: Components, merged: Components, log_likelihoods: LogLikelihoods
     ) -> tuple[Components, Float[Array, ""], Code]:
         result = self.matching.run(belief, log_likelihoods)

@@ -1,7 +1,4 @@
-"""What the filters share whose density is a cloud of random points.
-
-What the particle filters share.
-"""
+"""The bases of the filters whose belief is a set of random points: particles or an ensemble."""
 
 import abc
 import math
@@ -28,16 +25,19 @@ from .drivers.interface import AbstractFilter
 from .drivers.state import Code, Outcome
 
 
-class AbstractCloudFilter(AbstractFilter):
+class AbstractMonteCarloFilter(AbstractFilter):
+    """A filter that draws its points from the prior, and moves each by the random dynamics."""
+
     _holds_particles = True
 
     @property
     @abc.abstractmethod
-    def _size(self) -> int: ...
+    def _size(self) -> int:
+        """The number of points."""
 
     @abc.abstractmethod
     def _fault(self) -> Code:
-        """What is wrong with traced settings."""
+        """The fault code of settings that may be traced, and so cannot be checked earlier."""
 
     @property
     def is_random(self) -> bool:
@@ -59,28 +59,37 @@ class AbstractCloudFilter(AbstractFilter):
                 f"`state` has {belief.batch_shape[0]} particles, but `filter` keeps "
                 f"{self._size}. A state belongs to the filter that made it."
             )
-        return plain(belief)
+        return bare_particles(belief)
 
     def _predict(
         self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
     ) -> Outcome:
         assert seed is not None
-        return Outcome(*self._move(dynamics_at(model, u, belief.dtype), belief, seed))
+        return Outcome(*self._sample_dynamics(dynamics_at(model, u, belief.dtype), belief, seed))
 
-    def _move(
-        self, fn: AbstractBoundFunction, cloud: Components, seed: Seed
+    def _sample_dynamics(
+        self, fn: AbstractBoundFunction, belief: Components, seed: Seed
     ) -> tuple[Components, Code]:
-        moved = cloud.replace(means=fn.draw(cloud.means, random.derive(seed, 0)))
+        """Each point replaced by a draw from p(xₜ | xₜ₋₁), and a fault code."""
+        moved = belief.replace(means=fn.draw(belief.means, random.derive(seed, 0)))
         return moved, fn.dynamics_fault(moved.is_finite())
 
 
-def plain(cloud: Components) -> Particles:
+def at_mean_noise(fn: AbstractBoundFunction, points: Float[Array, "d n"]) -> Float[Array, "m n"]:
+    """The outputs of `fn` with its noise at its mean."""
+    noise_mean, _ = fn.stored_noise.variances()
+    return fn.apply(points, noise_mean[:, None])
+
+
+def bare_particles(belief: Components) -> Particles:
     """The points alone, without what a filter has attached to them."""
     names = ("log_weights", "means", "factors", "angles", "origins")
-    return Particles(**{name: getattr(cloud, name) for name in names})
+    return Particles(**{name: getattr(belief, name) for name in names})
 
 
-class AbstractParticleFilter(AbstractCloudFilter):
+class AbstractParticleFilter(AbstractMonteCarloFilter):
+    """Sequential importance resampling. The update is wᵢ ∝ wᵢ p(y | xᵢ)."""
+
     num_particles: int = eqx.field(static=True)
     resampling: str = eqx.field(static=True)
     ess_threshold: Float[Array, ""]
@@ -100,27 +109,28 @@ class AbstractParticleFilter(AbstractCloudFilter):
         return first_fault((~checks.is_probability(self.ess_threshold), Fault.INVALID_SHARE))
 
     def _per_mode(self, num_modes: int) -> AbstractFilter:
-        return _InOneMode(-(-self.num_particles // num_modes), self.resampling)
+        return _ModeParticleFilter(math.ceil(self.num_particles / num_modes), self.resampling)
 
-    def _draw(
-        self, cloud: Components, log_probabilities: Float[Array, " n"], seed: Seed
+    def _resample(
+        self, belief: Components, log_probabilities: Float[Array, " n"], seed: Seed
     ) -> Components:
-        """Draw particles by their chances, and reweigh to undo the choice."""
+        """Particles drawn with the probabilities qᵢ, with the importance weights wᵢ / (N qᵢ)."""
         slots, log_weights = Resample(self.resampling).select(
             log_probabilities, self.num_particles, random.derive(seed, 1)
         )
-        drawn = cloud.take(slots)
-        return drawn.replace(
-            log_weights=log_weights + (drawn.log_weights - take(log_probabilities, slots))
-        )
+        drawn = belief.take(slots)
+        log_ratios = drawn.log_weights - take(log_probabilities, slots)
+        return drawn.replace(log_weights=log_weights + log_ratios)
 
-    def _resample(
-        self, cloud: Components, log_probabilities: Float[Array, " n"], seed: Seed
+    def _resample_if_degenerate(
+        self, belief: Components, log_probabilities: Float[Array, " n"], seed: Seed
     ) -> Components:
-        """`_draw`, if the chances are too uneven."""
+        """`_resample`, if the effective sample size 1 / Σ qᵢ² is below the threshold."""
         size = effective_sample_size(jnp.exp(log_probabilities))
-        due = (size < self.ess_threshold * self.num_particles) | (self.ess_threshold == 1)
-        return loops.cond(due, lambda: self._draw(cloud, log_probabilities, seed), lambda: cloud)
+        is_due = (size < self.ess_threshold * self.num_particles) | (self.ess_threshold == 1)
+        return loops.cond(
+            is_due, lambda: self._resample(belief, log_probabilities, seed), lambda: belief
+        )
 
     def _update(
         self,
@@ -130,19 +140,21 @@ class AbstractParticleFilter(AbstractCloudFilter):
         u: PyTree,
         seed: Seed | None,
     ) -> Outcome:
-        scores, code = log_likelihoods(model, belief.means, measurement, u)
+        log_densities, code = log_likelihoods(model, belief.means, measurement, u)
         # The weights from before count, so this is right whether or not the step resampled.
-        log_weights, log_likelihood = normalize(belief.log_weights + scores)
+        log_weights, log_likelihood = normalize(belief.log_weights + log_densities)
         code = first_fault(code, (log_likelihood == -jnp.inf, Fault.ZERO_LIKELIHOOD))
-        return Outcome(plain(belief).replace(log_weights=log_weights), code, log_likelihood)
+        return Outcome(
+            bare_particles(belief).replace(log_weights=log_weights), code, log_likelihood
+        )
 
 
-class _InOneMode(AbstractParticleFilter):
-    """In every step a mode draws its own share of particles from all modes, so none dies out."""
+class _ModeParticleFilter(AbstractParticleFilter):
+    """The filter of one mode. It resamples from all modes in every step, so no mode dies out."""
 
     def __init__(self, num_particles: int, resampling: str):
         super().__init__(num_particles, resampling, 0)
 
     def _mix(self, belief: Components, seed: Seed | None) -> Components:
         assert seed is not None
-        return self._draw(belief, belief.log_weights, seed)
+        return self._resample(belief, belief.log_weights, seed)

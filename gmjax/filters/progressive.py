@@ -15,17 +15,21 @@ from .sampled import AbstractSampledFilter
 
 
 class ProgressiveFilter(AbstractSampledFilter):
-    """A Gaussian-mixture filter whose update is `progressive_update`. It serves every model form.
+    """A Gaussian-mixture filter whose update is `progressive_update`. It supports any likelihood.
+
+    The update applies the likelihood in steps, p(y | x) = Πₖ p(y | x)^γₖ with Σₖ γₖ = 1, and fits
+    the mixture again after each. (Frisch and Hanebeck, "Progressive Bayesian Filtering with Coupled
+    Gaussian and Dirac Mixtures", 2020.)
 
     The paper has no prediction. This one is the default AGSF's: components are split where the
-    dynamics bend, and go through them by a rule. The filter is deterministic.
+    dynamics are nonlinear, and then linearised by a rule. The filter is deterministic.
 
     Args:
         num_components: How many are kept. 1 gives the progressive Gaussian filter.
         num_samples: Drawn in each step of an update; by default 40 · d for each component.
         schedule: Chooses the steps' exponents; by default `EntropySchedule(0.97)`.
         predict_splits: Children of each component in the prediction.
-        rule: How they go through the dynamics; by default `Unscented()`.
+        rule: How the dynamics are linearised around them; by default `Unscented()`.
         exact_target: As for `progressive_update`.
         revive: As for `progressive_update`.
         refinements: As for `progressive_update`.
@@ -56,17 +60,13 @@ class ProgressiveFilter(AbstractSampledFilter):
 
     def _check(self, model: AbstractModel) -> None:
         dimension = model._dimension
-        check_total(
-            self.progression.total(dimension),
-            self.predictor.num_components,
-            dimension,
-            "num_samples",
-        )
+        num_samples = self._num_samples(dimension)
+        check_total(num_samples, self.predictor.num_components, dimension, "num_samples")
 
     def _num_samples(self, dimension: int) -> int:
         return self.progression.total(dimension)
 
-    def _absorb(
+    def _bayes_update(
         self, belief: Components, merged: Components, log_likelihoods: LogLikelihoods
     ) -> tuple[Components, Float[Array, ""], Code]:
         progress = self.progression.run(belief, merged, log_likelihoods, random.seed_or_fixed(None))

@@ -30,28 +30,31 @@ from .drivers.state import Code, Outcome
 from .gaussian_sum import AbstractGaussianSum
 
 
-def _unexplained(measurement: Measurement, misfit: Float[Array, ""]) -> Float[Array, ""]:
-    """A great surprise counts as error, because it is the one sign that the true mode was lost."""
-    return jnp.clip(measurement.nis_z_score(misfit) - 3, 0, 10)
+def _innovation_penalty(measurement: Measurement, nis: Float[Array, ""]) -> Float[Array, ""]:
+    """What a normalised innovation squared (NIS) beyond three sigma adds to the error estimate.
+
+    A large innovation is the only sign that the true mode was lost.
+    """
+    return jnp.clip(measurement.nis_z_score(nis) - 3, 0, 10)
 
 
 class RecursiveAGSF(AbstractGaussianSum):
     """A deterministic mixture filter whose accuracy grows with its number of components.
 
-    Before each half-step it applies the AGSF's augmentation again and again, to the components
-    and along the axes where the model bends most, until the error is small or its budget is
-    spent. In an update the effort goes where the observation points. The pieces are then merged
-    down to `num_components`. States that enter the model linearly are found and never split, and
-    on a linear model the filter is exact.
+    Before each prediction and update it applies the AGSF's split recursively, to the components and
+    along the axes where the linearisation error is largest, until that error is small or its
+    budget is spent. An update favours the components that explain the measurement. The mixture is
+    then merged down to `num_components`. States that enter the model linearly are found and never
+    split, and on a linear model the filter is exact.
 
-    `result.error_estimates` sums what each step's lines overlook, what its merging loses, and how
-    far its observation is from being explained. Above 1.5 there is an `AccuracyWarning`.
+    `result.error_estimates` sums each step's remaining linearisation error, the loss from merging,
+    and a penalty for a large innovation. Above 1.5 there is an `AccuracyWarning`.
 
     Args:
         num_components: How many are kept between steps. The budget for splitting grows with it.
-        tolerance: A half-step stops splitting once its lines overlook this little; by default
+        tolerance: Splitting stops once the linearisation error is this small; by default
             0.1 / num_components.
-        rule: How each piece goes through the model. The splitting itself needs no derivative.
+        rule: How the model is linearised around each component. Splitting needs no derivative.
     """
 
     num_components: int = eqx.field(static=True)
@@ -78,18 +81,19 @@ class RecursiveAGSF(AbstractGaussianSum):
         return MergeIfFull()
 
     def _budget(self, rank: int, num_sensors: int | None) -> Budget:
-        """For an update or, with no sensors, a prediction, that bends in `rank` directions."""
+        """For a function that is nonlinear in `rank` directions. A prediction has no sensors."""
         size = max(self.num_components, 8)
-        # Only very many pieces can afford a smoother density.
+        # Only very many components can afford a smoother density.
         extra = 0.05 * max(math.log(size / 128), 0)
         smooth = 0.45 + extra
         # Each gets 8 more, since rows whose length is a power of two compete for a CPU's cache.
         if num_sensors is None:
             return Budget(8 * size + 8, 2 * size, 9, (smooth, 0.27 + extra))
-        # A sensor that leaves some direction open averages over ripples; any other would see them.
+        # A sensor that leaves a direction unobserved averages over the ripples of a split density.
         overlaps = smooth, (0.35 + extra if num_sensors < rank else smooth)
         # In a plane children are cheap, and one round can afford a whole grid of them.
-        batch, rounds = (16 * size, 5) if rank <= 2 else (8 * size, 7)
+        batch = 16 * size if rank <= 2 else 8 * size
+        rounds = 5 if rank <= 2 else 7
         negligible = -3 - 1.5 * math.log(size)
         return Budget(16 * size + 8, batch + 8, rounds, overlaps, negligible, self.num_components)
 
@@ -107,8 +111,10 @@ class RecursiveAGSF(AbstractGaussianSum):
         return self._reducer(prior, self.num_components, None), first_fault()
 
     def _budgets(self, fn: AbstractBoundFunction) -> Callable[[int], Budget]:
-        seen = fn.measurement
-        sensors = None if seen is None or seen.y is None else len(seen.observed)
+        measurement = fn.measurement
+        sensors = (
+            None if measurement is None or measurement.y is None else len(measurement.observed)
+        )
         return lambda rank: self._budget(rank, sensors)
 
     def _linearize(
@@ -121,39 +127,46 @@ class RecursiveAGSF(AbstractGaussianSum):
         return joint, fn.dynamics_fault(defined), error
 
     def _condition(
-        self, belief: Components, fn: AbstractBoundFunction, seed: Seed | None
+        self, belief: Components, sensor: AbstractBoundFunction, seed: Seed | None
     ) -> Outcome:
-        seen, size = fn.measurement, self.num_components
-        assert seen is not None and seen.y is not None
+        measurement = sensor.measurement
+        size = self.num_components
+        assert measurement is not None and measurement.y is not None
 
-        def take_in(joint: Joint, input_matrix: Float[Array, "r d"] | None = None) -> tuple:
-            posterior, log_likelihood = self._posterior(joint, seen, input_matrix is None)
+        def update_and_merge(
+            joint: Joint, input_matrix: Float[Array, "r d"] | None = None
+        ) -> tuple:
+            posterior, log_likelihood = self._posterior(joint, measurement, input_matrix is None)
             if input_matrix is None:
                 posterior, loss = merge_if_full(posterior, size)
             else:
                 posterior, loss = merge_along(posterior, size, belief, input_matrix)
-            return posterior, self._linearization_fault(fn, joint), log_likelihood, loss
+            return posterior, self._linearization_fault(sensor, joint), log_likelihood, loss
 
-        if fn.is_affine(belief.dimension):
-            joint = propagate(self.rule, fn, belief)
-            posterior, code, log_likelihood, loss = take_in(joint)
-            is_plain = seen.log_odds is None and fn.sensor_mixtures is None
-            if is_plain and math.prod(joint.state.batch_shape) > size:
+        if sensor.is_affine(belief.dimension):
+            joint = propagate(self.rule, sensor, belief)
+            posterior, code, log_likelihood, loss = update_and_merge(joint)
+            is_one_update = measurement.log_odds is None and sensor.sensor_mixtures is None
+            if is_one_update and math.prod(joint.state.batch_shape) > size:
                 # A linear sensor follows an outlier exactly, unless merging has misled it.
-                misfit = mean_nis(*lax.stop_gradient((joint, seen.y)), seen.observed)
-                loss += jnp.where(loss > 0, _unexplained(seen, misfit), 0)
+                nis = mean_nis(*lax.stop_gradient((joint, measurement.y)), measurement.observed)
+                loss += jnp.where(loss > 0, _innovation_penalty(measurement, nis), 0)
             return Outcome(posterior, code, log_likelihood, loss)
-        pieces = refine(fn, belief, self._budgets(fn), self.tolerance)
+        refined = refine(sensor, belief, self._budgets(sensor), self.tolerance)
         # A subspace that holds some of the noise does not say how the states' shapes differ.
-        input_matrix = pieces.subspace.input_matrix if pieces.subspace and fn.additive else None
-        if seen.log_odds is None:
+        input_matrix = (
+            refined.subspace.input_matrix if refined.subspace and sensor.additive else None
+        )
+        if measurement.log_odds is None:
             posterior, code, log_likelihood, loss = loops.cond(
-                uses_only_first(pieces.leaves.log_shares, size),
-                lambda: take_in(pieces.first(size).fitted(self.rule)),
-                lambda: take_in(pieces.fitted(self.rule), input_matrix),
+                uses_only_first(refined.leaves.log_shares, size),
+                lambda: update_and_merge(refined.first(size).fitted(self.rule)),
+                lambda: update_and_merge(refined.fitted(self.rule), input_matrix),
             )
-            loss += _unexplained(seen, pieces.misfit)
+            loss += _innovation_penalty(measurement, refined.misfit)
         else:
-            posterior, code, log_likelihood, loss = take_in(pieces.fitted(self.rule), input_matrix)
-        code = first_fault((fn.valid & ~pieces.defined, Fault.OBSERVATION_NOT_FINITE), code)
-        return Outcome(posterior, code, log_likelihood, pieces.error_estimate + loss)
+            posterior, code, log_likelihood, loss = update_and_merge(
+                refined.fitted(self.rule), input_matrix
+            )
+        code = first_fault((sensor.valid & ~refined.defined, Fault.OBSERVATION_NOT_FINITE), code)
+        return Outcome(posterior, code, log_likelihood, refined.error_estimate + loss)

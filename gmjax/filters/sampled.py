@@ -1,4 +1,4 @@
-"""What the filters share that update a Gaussian mixture from samples of the likelihood."""
+"""The base of the filters that update a Gaussian mixture from the likelihood at sample points."""
 
 import abc
 
@@ -23,23 +23,27 @@ from .drivers.state import Code, Outcome
 
 
 class AbstractSampledFilter(AbstractFilter):
-    """Their papers have no prediction, so they borrow the default AGSF's."""
+    """The progressive and moment filters. Their papers have no prediction, so an AGSF predicts."""
 
     predictor: eqx.AbstractVar[AGSF]
     _holds_particles = False
 
     @abc.abstractmethod
-    def _absorb(
+    def _bayes_update(
         self, belief: Components, merged: Components, log_likelihoods: LogLikelihoods
     ) -> tuple[Components, Float[Array, ""], Code]:
-        """The update of `belief`. `merged` is the same, cut down to the filter's size."""
+        """The posterior, the log-likelihood and a fault code.
+
+        `belief` is the prediction, and `merged` is the same reduced to the filter's size.
+        """
 
     @abc.abstractmethod
     def _num_samples(self, dimension: int) -> int: ...
 
     def _sizes(self, model: StateSpaceModel) -> Sizes:
         d = model._dimension
-        n, size = self._num_samples(d), self.predictor.num_components
+        n = self._num_samples(d)
+        size = self.predictor.num_components
         return self.predictor._sizes(model).plus(f"{n:,} samples", n * max(d, size))
 
     def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
@@ -69,12 +73,12 @@ class AbstractSampledFilter(AbstractFilter):
         self,
         model: AbstractModel,
         belief: Components,
-        widths: Float[Array, " d"],
+        smoothed_stds: Float[Array, " d"],
         u: PyTree,
         seed: Seed | None,
-        is_seen: Bool[Array, ""],
+        was_updated: Bool[Array, ""],
     ) -> BackwardKernel:
-        return self.predictor._backward_kernel(model, belief, widths, u, seed, is_seen)
+        return self.predictor._backward_kernel(model, belief, smoothed_stds, u, seed, was_updated)
 
     def _update(
         self,
@@ -86,11 +90,14 @@ class AbstractSampledFilter(AbstractFilter):
     ) -> Outcome:
         # Outside the branches, so that it is compiled once for a filter that needs it in both.
         merged = self._restore_size(model, belief, None)
-        posterior, log_likelihood, code = loops.cond(
-            jnp.any(measurement.observed),
-            lambda: self._absorb(
+
+        def update() -> tuple:
+            return self._bayes_update(
                 belief, merged, lambda x: log_likelihoods(model, x, measurement, u)
-            ),
-            lambda: (merged, jnp.zeros((), belief.dtype), first_fault()),
-        )
+            )
+
+        def skip() -> tuple:
+            return merged, jnp.zeros((), belief.dtype), first_fault()
+
+        posterior, log_likelihood, code = loops.cond(jnp.any(measurement.observed), update, skip)
         return Outcome(posterior, code, log_likelihood)

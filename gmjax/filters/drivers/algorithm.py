@@ -1,7 +1,4 @@
-"""A filter in working form: what the half-steps, the driver and the smoothers call.
-
-Whether a filter, a model, a state and a key fit together.
-"""
+"""What the drivers call on a filter, and the checks that it fits a model, a state and a key."""
 
 import abc
 from typing import Any, ClassVar, Protocol, runtime_checkable
@@ -13,15 +10,16 @@ from ..._jax import checks
 from ..._jax.checks import Sizes
 from ..._jax.jit import FastBindingModule
 from ..._jax.random import Seed, as_seed
-from ..._jax.status import Status
+from ..._jax.status import Fault, Status, first_fault
 from ...densities.components import Components
 from ...densities.dirac_mixture import Particles
 from ...linearization.iterated import Iterated
-from ...linearization.propagate import propagate
+from ...linearization.propagate import Joint, propagate
 from ...linearization.rule import Linearized
 from ...linearization.sigma_points import Cubature
-from ...models.binding import observation_at
-from ...models.measurement import Measurement
+from ...models.binding import observation_at, reads_missing_input
+from ...models.bound_function import AbstractBoundFunction
+from ...models.measurement import Measurement, read_measurement
 from ...models.state_space import AbstractModel, StateSpaceModel, check_model
 from ...updates.rts import BackwardKernel, backward_kernel_at
 from .state import Code, FilterState, Outcome
@@ -58,7 +56,13 @@ class Estimator(Protocol):
 
 
 class AbstractAlgorithm(FastBindingModule):
-    """`_has_ancestors` says that its points are smoothed along paths, and not by a kernel."""
+    """A filter's steps on `Components`, the square-root form of a mixture or of particles.
+
+    Attributes:
+        _holds_particles: Whether its belief is `Particles`; None for a user's own filter.
+        _estimates_error: Whether its outcomes have an error estimate.
+        _has_ancestors: Whether it is smoothed by backward simulation, and not by a backward kernel.
+    """
 
     _holds_particles: ClassVar[bool | None] = None
     _estimates_error: ClassVar[bool] = False
@@ -70,24 +74,27 @@ class AbstractAlgorithm(FastBindingModule):
         return False
 
     def _check(self, model: AbstractModel) -> None:
-        """Raise an error if the filter cannot serve the model."""
+        """Raise an error if the filter does not support the model."""
 
     def _sizes(self, model: StateSpaceModel) -> Sizes:
+        """The sizes of its largest arrays, so that a run that cannot fit is refused."""
         return Sizes.of_density("A covariance", model._dimension**2)
 
     @abc.abstractmethod
-    def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]: ...
+    def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
+        """The first belief, and a fault code."""
 
     @abc.abstractmethod
     def _restore_size(
         self, model: StateSpaceModel, belief: Components, seed: Seed | None
     ) -> Components:
-        """A belief with the shapes that `_start` and `_update` return."""
+        """The belief, reduced to the shapes that `_start` and `_update` return."""
 
     @abc.abstractmethod
     def _predict(
         self, model: StateSpaceModel, belief: Components, u: PyTree, seed: Seed | None
-    ) -> Outcome: ...
+    ) -> Outcome:
+        """The prediction, which may have more components than `belief`."""
 
     @abc.abstractmethod
     def _update(
@@ -97,7 +104,8 @@ class AbstractAlgorithm(FastBindingModule):
         measurement: Measurement,
         u: PyTree,
         seed: Seed | None,
-    ) -> Outcome: ...
+    ) -> Outcome:
+        """The update, at the filter's own size."""
 
     def _predict_observation(
         self,
@@ -107,24 +115,21 @@ class AbstractAlgorithm(FastBindingModule):
         u: PyTree,
         seed: Seed | None,
     ) -> Components:
-        """The flat mixture of the observation that `_update` expects."""
-        fn, factors = (
-            observation_at(
-                model, u, belief.dtype, Measurement(None, observed)
-            ).for_sequential_update(),
-            belief.factors,
-        )
-        if not factors.size and not fn.additive:
-            # Points are exact, but their noise may bend.
+        """The predictive density of the observation, as a flat mixture."""
+        sensor = observation_at(model, u, belief.dtype, Measurement(None, observed))
+        sensor = sensor.for_sequential_update()
+        factors = belief.factors
+        if not factors.size and not sensor.additive:
+            # Particles have no covariance, but the sensor may be nonlinear in its noise.
             factors = jnp.zeros((len(factors), len(factors), 1), belief.dtype)
         rule = Cubature() if factors.size else Linearized()
         state = Components(belief.log_weights, belief.means, factors, belief.angles)
-        return propagate(rule, fn, state).marginal().flatten()
+        return propagate(rule, sensor, state).marginal().flatten()
 
     def _per_mode(self, num_modes: int) -> "AbstractAlgorithm":
         """The filter that each mode of a switching model gets."""
         raise TypeError(
-            f"`filter` is a {type(self).__name__}, which cannot serve a SwitchingModel. Use "
+            f"`filter` is a {type(self).__name__}, which does not support a SwitchingModel. Use "
             "gm.IMM, gm.GSF, gm.AGSF, gm.RecursiveAGSF, gm.BootstrapFilter or gm.AuxiliaryFilter."
         )
 
@@ -132,19 +137,19 @@ class AbstractAlgorithm(FastBindingModule):
         """What one mode's filter predicts from, given the components of all modes."""
         return belief
 
-    # The rest serves the backward pass.
+    # The rest is for smoothing.
 
     def _smoothing_sizes(self, model: StateSpaceModel) -> Sizes:
-        """It also refuses what cannot be smoothed."""
+        """`_sizes` for a smoother. It also refuses what cannot be smoothed."""
         return self._sizes(model)
 
     @property
     def _iterated_rule(self) -> Iterated | None:
-        """The rule, if the whole pass is to be iterated."""
+        """The rule, if the whole smoother is to be iterated."""
         return None
 
     def _as_mixture(self, belief: Components) -> Components:
-        """The Gaussians that a belief stands for."""
+        """The belief as a Gaussian mixture."""
         if isinstance(belief, Particles):
             raise TypeError(
                 f"`filter` is a {type(self).__name__}, whose points have no known ancestors "
@@ -156,20 +161,40 @@ class AbstractAlgorithm(FastBindingModule):
         self,
         model: AbstractModel,
         belief: Components,
-        widths: Float[Array, " d"],
+        smoothed_stds: Float[Array, " d"],
         u: PyTree,
         seed: Seed | None,
-        is_seen: Bool[Array, ""],
+        was_updated: Bool[Array, ""],
     ) -> BackwardKernel:
-        """The way back from the prediction of `belief`. `is_seen` says that an update followed."""
-        return backward_kernel_at(
-            lambda parents, fn, _: propagate(Cubature(), fn, parents),
-            model,
-            belief,
-            widths,
-            u,
-            seed,
-        )
+        """The backward kernel p(xₜ₋₁ | xₜ, y₁ … yₜ₋₁), where `belief` is the density of xₜ₋₁.
+
+        `smoothed_stds` are those of xₜ, and `was_updated` says that step t observed something.
+        """
+
+        def linearize(parents: Components, fn: AbstractBoundFunction, _: Seed | None) -> Joint:
+            return propagate(Cubature(), fn, parents)
+
+        return backward_kernel_at(linearize, model, belief, smoothed_stds, u, seed)
+
+
+def update_belief(
+    filter: AbstractAlgorithm,
+    model: StateSpaceModel,
+    belief: Components,
+    y: Float[Array, "*j m"],
+    u: PyTree,
+    seed: Seed | None,
+) -> Outcome:
+    """The filter's update for a model without modes, from an observation that may be missing."""
+    measurement, code = read_measurement(model, y, u)
+    outcome = filter._update(model, belief, measurement, u, seed)
+    assert outcome.log_likelihood is not None
+    lacks_input = reads_missing_input(model, u, measurement.observed, belief.means[:, 0])
+    is_observed = jnp.any(measurement.observed)
+    return outcome._replace(
+        code=first_fault(code, outcome.code, (lacks_input, Fault.OBSERVATION_NOT_FINITE)),
+        log_likelihood=jnp.where(is_observed, outcome.log_likelihood, measurement.log_miss),
+    )
 
 
 def check_state(state: Any) -> FilterState:
@@ -184,13 +209,16 @@ def check_call(
     key: PRNGKeyArray | None,
     draws: bool = True,
 ) -> Seed | None:
-    """Check that all fit together, and return the key's seed."""
+    """The seed of `key`, after checking that the arguments fit together.
+
+    A random filter needs a key if this call `draws` random numbers.
+    """
     checks.instance(filter, AbstractAlgorithm, "filter", "a filter, such as gm.EKF()")
     filter._check(check_model(model))
     if model._num_modes is not None:
         filter._per_mode(model._num_modes)
     if state is not None:
-        _check_origin(check_state(state), filter, model)
+        _check_state_fits(check_state(state), filter, model)
     if not filter.is_random:
         return None
     if key is None and draws:
@@ -201,7 +229,7 @@ def check_call(
     return None if key is None else as_seed(key)
 
 
-def _check_origin(state: FilterState, filter: AbstractAlgorithm, model: AbstractModel) -> None:
+def _check_state_fits(state: FilterState, filter: AbstractAlgorithm, model: AbstractModel) -> None:
     belief = state._belief
     if state.step.ndim:
         raise ValueError("`state` is a batch of states. Use jax.vmap to step it.")
@@ -209,11 +237,10 @@ def _check_origin(state: FilterState, filter: AbstractAlgorithm, model: Abstract
         raise ValueError(
             f"`state` was made by another kind of filter than {type(filter).__name__}."
         )
-    expected = model._dimension, model._angles
-    if (belief.dimension, belief.angles) != expected:
+    if (belief.dimension, belief.angles) != (model._dimension, model._angles):
         raise ValueError(
             f"`state` has dimension {belief.dimension} and angles {belief.angles}, but "
-            f"`model` has dimension {expected[0]} and angles {expected[1]}."
+            f"`model` has dimension {model._dimension} and angles {model._angles}."
         )
     if state._num_modes != model._num_modes:
         raise ValueError(

@@ -1,7 +1,4 @@
-"""One step's dynamics or observation, as the author of a filter sees it.
-
-Running a filter that a user wrote in terms of the public densities.
-"""
+"""Filters that users write: the `Step` that they are given, and how the drivers call them."""
 
 import dataclasses
 import math
@@ -42,8 +39,8 @@ class Step:
     """The dynamics or the observation of one step, with its input filled in.
 
     A missing entry of an observation reads 0, does not depend on the state, and has an independent
-    noise of variance 1. So a filter needs no code for gaps; its log-likelihood is corrected for it.
-    A `Likelihood` or a `Cluttered` observation has only `log_prob`.
+    noise of variance 1. So a filter needs no code for missing data, and its log-likelihood is
+    corrected afterwards. A `Likelihood` or a `Cluttered` observation has only `log_prob`.
 
     Attributes:
         noise: The density of v, a `GaussianMixture`.
@@ -58,7 +55,8 @@ class Step:
 
     def __call__(self, x: Float[Array, " d"], v: Float[Array, " q"] | None = None) -> Array:
         """The output for one state and one value of the noise, by default its mean."""
-        fn, v = self._fn, self.noise.mean() if v is None else v
+        fn = self._fn
+        v = self.noise.mean() if v is None else v
         if isinstance(fn, Flow):
             ends, _, factors = fn.integrate(x[:, None])
             return ends[:, 0] + la.matvec(factors[..., 0], v)
@@ -77,23 +75,25 @@ class Step:
         """For an observation, log p(y | x) at one state."""
         if self._measurement is None:
             raise TypeError("Only an observation has `log_prob`; these are the dynamics.")
-        values = log_likelihoods(self._model, x[:, None], self._measurement._replace(y=y), self._u)[
-            0
-        ]
-        return values[0] - self._filler
+        measurement = self._measurement._replace(y=y)
+        log_densities, _ = log_likelihoods(self._model, x[:, None], measurement, self._u)
+        return log_densities[0] - self._missing_correction
 
     @property
     def noise(self) -> GaussianMixture:
-        fn, noise = self._fn, self._fn.noise
+        fn = self._fn
+        noise = fn.noise
         if isinstance(fn, Flow):
             return gaussian(noise.means[:, 0], 1.0)
         if self._measurement is None:
             return from_components(noise)
-        fill = jnp.diag(~self._measurement.observed).astype(self._dtype)[..., None]
+        unit_noise = jnp.diag(~self._measurement.observed).astype(self._dtype)[..., None]
         if fn.additive:
-            return from_components(noise.replace(factors=la.concatenate([noise.factors, fill], 1)))
-        means = jnp.pad(noise.means, [(0, len(fill)), (0, 0)])
-        factors = la.block_diagonal(noise.factors, la.identity_like(fill))
+            return from_components(
+                noise.replace(factors=la.concatenate([noise.factors, unit_noise], 1))
+            )
+        means = jnp.pad(noise.means, [(0, len(unit_noise)), (0, 0)])
+        factors = la.block_diagonal(noise.factors, la.identity_like(unit_noise))
         return from_components(Components(noise.log_weights, means, factors))
 
     @property
@@ -111,8 +111,8 @@ class Step:
         )
 
     @property
-    def _filler(self) -> Array | float:
-        """What the stand-ins for missing entries take off a log-likelihood."""
+    def _missing_correction(self) -> Array | float:
+        """−log N(0; 0, 1) for each missing entry, which its unit noise takes off a likelihood."""
         if self._measurement is None or not self._has_function:
             return 0.0
         return jnp.sum(~self._measurement.observed, dtype=self._dtype) * math.log(math.tau) / 2
@@ -121,20 +121,24 @@ class Step:
     def _fn(self) -> AbstractBoundFunction:
         if not self._has_function:
             raise TypeError(
-                "This filter needs the observation as a function of the state, and cannot serve a "
-                "Likelihood or a Cluttered one. Use gm.BootstrapFilter, or only `log_prob`."
+                "This filter needs the observation as a function of the state, and does not "
+                "support a Likelihood or a Cluttered one. Use gm.BootstrapFilter, or only "
+                "`log_prob`."
             )
         if self._measurement is None:
             return dynamics_at(self._model, self._u, self._dtype)
         return observation_at(self._model, self._u, self._dtype, self._measurement)
 
 
-def _call(filter: AbstractAlgorithm, method: str, belief: Components, *others: Any) -> Any:
+def _call_user_method(
+    filter: AbstractAlgorithm, method: str, belief: Components, *others: Any
+) -> Any:
     with jax.default_matmul_precision("highest"):
         return getattr(filter, method)(to_density(belief), *others)
 
 
-def _taken(density: Any, like: Components, name: str) -> tuple[Components, Code]:
+def _checked_belief(density: Any, like: Components, name: str) -> tuple[Components, Code]:
+    """The density that the user's method `name` returned, in square-root form; and a fault code."""
     check_mixture(density, name)
     checks.shape(locations(density), ("K", like.dimension), name)
     belief, valid = to_working_form(checks.altered(cast(density, like.dtype), angles=like.angles))
@@ -144,11 +148,14 @@ def _taken(density: Any, like: Components, name: str) -> tuple[Components, Code]
 def custom_start(
     filter: AbstractAlgorithm, prior: Components, seed: Seed | None
 ) -> tuple[Components, Code]:
-    density = _call(filter, "start", prior, as_key(seed))
-    return _taken(density, prior, f"{type(filter).__name__}.start(...)")
+    """The first belief, by the user's `start`."""
+    density = _call_user_method(filter, "start", prior, as_key(seed))
+    return _checked_belief(density, prior, f"{type(filter).__name__}.start(...)")
 
 
-def _kept(filter: AbstractAlgorithm, model: StateSpaceModel, belief: Components) -> Components:
+def _start_shapes(
+    filter: AbstractAlgorithm, model: StateSpaceModel, belief: Components
+) -> Components:
     """The shapes of what the filter keeps between steps."""
     seed = jnp.zeros(2, jnp.uint32) if filter.is_random else None
     return jax.eval_shape(
@@ -159,8 +166,10 @@ def _kept(filter: AbstractAlgorithm, model: StateSpaceModel, belief: Components)
 def custom_restore_size(
     filter: AbstractAlgorithm, model: StateSpaceModel, belief: Components
 ) -> Components:
-    kept = _kept(filter, model, belief)
-    (size,), (count,) = kept.batch_shape, belief.batch_shape
+    """The belief, merged down to the size of the density that `start` returns."""
+    kept = _start_shapes(filter, model, belief)
+    (size,) = kept.batch_shape
+    (count,) = belief.batch_shape
     if (
         type(kept) is not type(belief)
         or count < size
@@ -180,9 +189,10 @@ def custom_predict(
     u: PyTree,
     seed: Seed | None,
 ) -> Outcome:
+    """The prediction by the user's `propagate`."""
     step = Step(model, u, belief.dtype)
-    density = _call(filter, "propagate", belief, step, as_key(seed))
-    moved, code = _taken(density, belief, f"{type(filter).__name__}.propagate(...)")
+    density = _call_user_method(filter, "propagate", belief, step, as_key(seed))
+    moved, code = _checked_belief(density, belief, f"{type(filter).__name__}.propagate(...)")
     return Outcome(moved, first_fault(step._fn.dynamics_fault(moved.is_finite()), code))
 
 
@@ -194,25 +204,30 @@ def custom_update(
     u: PyTree,
     seed: Seed | None,
 ) -> Outcome:
-    step, name = Step(model, u, belief.dtype, measurement), f"{type(filter).__name__}.correct(...)"
-    y = jnp.where(measurement.observed, measurement.y, 0) if step._has_function else measurement.y  # type: ignore[arg-type]
+    """The update by the user's `correct`, which is skipped if nothing is observed."""
+    assert measurement.y is not None
+    step = Step(model, u, belief.dtype, measurement)
+    name = f"{type(filter).__name__}.correct(...)"
+    y = jnp.where(measurement.observed, measurement.y, 0) if step._has_function else measurement.y
 
     def correct() -> Outcome:
-        found = _call(filter, "correct", belief, step, y, as_key(seed))
-        density, score = checks.instance(found, tuple, name, "a density and a log-likelihood")
-        posterior, code = _taken(density, belief, name)
-        score = jnp.asarray(score, belief.dtype).reshape(())
+        returned = _call_user_method(filter, "correct", belief, step, y, as_key(seed))
+        density, log_likelihood = checks.instance(
+            returned, tuple, name, "a density and a log-likelihood"
+        )
+        posterior, code = _checked_belief(density, belief, name)
+        log_likelihood = jnp.asarray(log_likelihood, belief.dtype).reshape(())
         code = first_fault(
             (step._has_function and ~step._fn.valid, Fault.INVALID_OBSERVATION_NOISE),
-            (score == -jnp.inf, Fault.ZERO_LIKELIHOOD),
-            (~(jnp.isfinite(score) & posterior.is_finite()), Fault.OBSERVATION_NOT_FINITE),
+            (log_likelihood == -jnp.inf, Fault.ZERO_LIKELIHOOD),
+            (~(jnp.isfinite(log_likelihood) & posterior.is_finite()), Fault.OBSERVATION_NOT_FINITE),
             code,
         )
-        return Outcome(custom_restore_size(filter, model, posterior), code, score + step._filler)
+        posterior = custom_restore_size(filter, model, posterior)
+        return Outcome(posterior, code, log_likelihood + step._missing_correction)
 
     def skip() -> Outcome:
-        return Outcome(
-            custom_restore_size(filter, model, belief), first_fault(), jnp.zeros((), belief.dtype)
-        )
+        reduced = custom_restore_size(filter, model, belief)
+        return Outcome(reduced, first_fault(), jnp.zeros((), belief.dtype))
 
     return loops.cond(jnp.any(measurement.observed), correct, skip)

@@ -1,4 +1,7 @@
-"""Many sensors whose noise matrix is diagonal are served as independent ones, in linear time."""
+"""Recognising a large observation noise R that is diagonal, though it was given as a matrix.
+
+Held as a vector of variances, it makes the update's cost linear in the number of sensors.
+"""
 
 import functools
 from collections.abc import Callable
@@ -19,8 +22,8 @@ from ...models.state_space import AbstractModel, StateSpaceModel
 F = TypeVar("F", bound=Callable)
 
 
-def _many_sensors(model: AbstractModel) -> Array | None:
-    """The covariance of a constant additive noise, if it is too large to unroll."""
+def _large_noise(model: AbstractModel) -> Array | None:
+    """R, if it is a constant additive noise whose matrix is too large to unroll."""
     if not isinstance(model, StateSpaceModel) or not isinstance(model.observation, Additive):
         return None
     noise = model.observation.noise
@@ -32,21 +35,22 @@ def _with_variances(model: Any, variances: Any) -> Any:
 
 
 def with_diagonal_noise(model: AbstractModel) -> AbstractModel:
-    """With such a noise as variances, if its values are known."""
-    noise = _many_sensors(model)
+    """The model with a large diagonal R as variances, if its values are known."""
+    noise = _large_noise(model)
     if noise is None or checks.is_traced(noise):
         return model
-    variances = np.diagonal(known := np.asarray(noise))
-    is_plain = np.count_nonzero(known) == np.count_nonzero(variances)
-    return _with_variances(model, variances) if is_plain else model
+    matrix = np.asarray(noise)
+    variances = np.diagonal(matrix)
+    is_uncorrelated = np.count_nonzero(matrix) == np.count_nonzero(variances)
+    return _with_variances(model, variances) if is_uncorrelated else model
 
 
 def jit_with_diagonal_noise(fn: F) -> F:
-    """Compile `fn(filter, model, ...)`, and give it such a noise as variances."""
+    """Compile `fn(filter, model, ...)`, and give it a large diagonal R as variances."""
     compiled = jit_on_mesh(fn)
 
     @jit_on_mesh
-    def either(filter: Any, model: Any, *rest: Any) -> Any:
+    def decide_at_run_time(filter: Any, model: Any, *rest: Any) -> Any:
         noise = model.observation.noise
         independent = _with_variances(model, jnp.diagonal(noise))
         return loops.cond(
@@ -57,10 +61,11 @@ def jit_with_diagonal_noise(fn: F) -> F:
 
     @functools.wraps(fn)
     def call(filter: Any, model: Any, *rest: Any) -> Any:
-        noise, least = _many_sensors(model), 2 * model._dimension + 2 * la.SMALL
-        if noise is not None and checks.is_traced(noise) and len(noise) >= least:
-            # It is only found diagonal as it runs, and at this size that repays compiling twice.
-            return either(filter, model, *rest)
+        noise = _large_noise(model)
+        min_size = 2 * model._dimension + 2 * la.SMALL
+        if noise is not None and checks.is_traced(noise) and len(noise) >= min_size:
+            # A traced R is known only at run time. From this size, compiling both cases pays.
+            return decide_at_run_time(filter, model, *rest)
         return compiled(filter, with_diagonal_noise(model), *rest)
 
     return cast(F, call)

@@ -1,4 +1,4 @@
-"""Carrying a state ahead, with no observations."""
+"""Prediction over several steps, without observations."""
 
 from typing import Any, Literal
 
@@ -21,7 +21,7 @@ from ...models.measurement import as_inputs
 from ...models.state_space import AbstractModel
 from .algorithm import check_call, check_state, sizes_of
 from .interface import AbstractFilter
-from .state import FilterState, History, check_history, check_save, summary
+from .state import FilterState, History, check_history, check_save, history_row
 from .steps import predict_observation, predict_step, restore_size_step
 
 
@@ -65,11 +65,12 @@ def forecast(
     """Predict `num_steps` steps on from `state`, usually a result's `final_state`.
 
     `inputs` has a row for each of those steps. The other arguments are those of `run_filter`. A
-    reducer that drops components is replaced by `Merge`, so that the modes and the spread are kept.
+    reducer that drops components is replaced by `Merge`, so that modes and covariance are kept.
     """
     seed = check_call(filter, model, check_state(state), key)
     check_save(save, ("moments", "densities", "variances"))
-    steps, dtype = checks.count(num_steps, "num_steps", least=0), jnp.dtype(state._belief.dtype)
+    steps = checks.count(num_steps, "num_steps", least=0)
+    dtype = jnp.dtype(state._belief.dtype)
     check_history(sizes_of(filter, model), save, steps, model._dimension, dtype.itemsize, max_bytes)
     inputs = as_inputs(inputs, "inputs", dtype, steps)
     if isinstance(getattr(filter, "reducer", None), AbstractSelector):
@@ -90,35 +91,39 @@ def _forecast(
     save: str,
 ) -> tuple[Forecast, InaccurateStep | None]:
     dtype = state._belief.dtype
-    model = factor_noises(model, dtype)[0]
-    # A noise that varies may read an input that is not known yet, and is then NaN.
+    model, _ = factor_noises(model, dtype)
+    # Only constant noises are checked: one that varies may read an input that is not known yet.
     noises = [getattr(mode._sensor, "noise", None) for mode in model._modes]
     invalid = Fault.INVALID_OBSERVATION_NOISE
     code = first_fault(*((~x.valid, invalid) for x in noises if isinstance(x, Factored)))
 
+    def observation_moments(predicted: FilterState, u: PyTree) -> tuple:
+        observed = jnp.ones(jax.eval_shape(lambda: example_observation(model, u)).shape, bool)
+        # A stream that no prediction, update or reduction uses.
+        stream = substream(seed, -predicted._calls - 2**30)
+        density = predict_observation(filter, model, predicted._belief, observed, u, stream)
+        return (density.variances()[0], None) if save == "variances" else density.moments()
+
     def step(carry: tuple[FilterState, Any], u: PyTree) -> tuple[tuple, dict[str, Any]]:
         state, inaccurate_step = carry
         predicted = predict_step(filter, model, state, u, seed)
-        inaccurate_step = inaccurate_step and inaccurate_step.after(
-            predicted.error_estimate, predicted.step
-        )
+        if inaccurate_step is not None:
+            inaccurate_step = inaccurate_step.after(predicted.error_estimate, predicted.step)
         moments: tuple = None, None
         if not model._has_likelihood:
-            observed = jnp.ones(jax.eval_shape(lambda: example_observation(model, u)).shape, bool)
-            own = substream(seed, -predicted._calls - 2**30)
-            expected = predict_observation(filter, model, predicted._belief, observed, u, own)
-            moments = (expected.variances()[0], None) if save == "variances" else expected.moments()
-            predicted = checks.altered(
-                predicted, status=record_fault(predicted.status, code, state.step)
-            )
-        state, ok = restore_size_step(filter, model, predicted, seed), predicted.status.ok
-        row = nan_if(summary(state._belief, state._num_modes, save), ~ok)
-        row["observation_means"], row["observation_covariances"] = nan_if(moments, ~ok)
+            moments = observation_moments(predicted, u)
+            status = record_fault(predicted.status, code, state.step)
+            predicted = checks.altered(predicted, status=status)
+        state = restore_size_step(filter, model, predicted, seed)
+        has_failed = ~state.status.ok
+        row = nan_if(history_row(state._belief, state._num_modes, save), has_failed)
+        row["observation_means"], row["observation_covariances"] = nan_if(moments, has_failed)
         return (state, inaccurate_step), row
 
     state = restore_size_step(filter, model, state, seed)
-    start = state, InaccurateStep.none(dtype) if filter._estimates_error else None
+    inaccurate_step = InaccurateStep.none(dtype) if filter._estimates_error else None
+    is_single = state._belief.batch_shape == (1,)
     (state, inaccurate_step), rows = scan_over_time(
-        step, start, inputs, state._belief.batch_shape == (1,), length=num_steps
+        step, (state, inaccurate_step), inputs, is_single, length=num_steps
     )
     return Forecast(**rows, final_state=state, _angles=model._angles), inaccurate_step

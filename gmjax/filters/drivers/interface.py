@@ -62,7 +62,7 @@ class AbstractFilter(AbstractAlgorithm):
         key: PRNGKeyArray | None = None,
         throw: bool = True,
     ) -> FilterState:
-        """Move the state one step on, with this step's input u."""
+        """The state after one prediction, with this step's input u."""
         seed = check_call(self, model, check_state(state), key)
         state = _predict(self, model, state, as_inputs(u, "u", state._belief.dtype), seed)
         warn_of_step(state.error_estimate, state.step)
@@ -78,7 +78,7 @@ class AbstractFilter(AbstractAlgorithm):
         key: PRNGKeyArray | None = None,
         throw: bool = True,
     ) -> tuple[FilterState, Float[Array, ""]]:
-        """Take in an observation y of shape (m,), and return its log-likelihood too.
+        """The state after the update with an observation y of shape (m,), and its log-likelihood.
 
         NaN, None, `pandas.NA` or a mask marks a missing entry, or the whole of y as missing. In
         clutter, y is a scan of shape (J, m).
@@ -87,31 +87,35 @@ class AbstractFilter(AbstractAlgorithm):
         dtype = state._belief.dtype
         u = as_inputs(u, "u", dtype)
         y = cast_observations(model, as_row(y, model), u, dtype, "y", throw)
-        result = _update(self, model, state, y, u, seed)
-        warn_of_step(result[0].error_estimate, result[0].step)
-        return throw_if_failed(result, result[0].status) if throw else result
+        state, log_likelihood = _update(self, model, state, y, u, seed)
+        warn_of_step(state.error_estimate, state.step)
+        result = state, log_likelihood
+        return throw_if_failed(result, state.status) if throw else result
 
     def start(self, prior: GaussianMixture, key: PRNGKeyArray | None) -> Mixture:
-        """The density that stands for the prior. Its kind and size are kept from step to step."""
+        """The filter's approximation of the prior. Its kind and size are kept from step to step."""
         belief, code = self._start(to_working_form(prior)[0], _seed(key))
         return nan_if(to_density(belief), code != 0)
 
     def propagate(self, density: Mixture, dynamics: Step, key: PRNGKeyArray | None) -> Mixture:
-        """The density one step later. A `GaussianMixture` may grow."""
-        found = self._predict(dynamics._model, to_working_form(density)[0], dynamics._u, _seed(key))
-        return nan_if(to_density(found.belief), found.code != 0)
+        """The predicted density, one step later. A `GaussianMixture` may grow."""
+        belief, _ = to_working_form(density)
+        outcome = self._predict(dynamics._model, belief, dynamics._u, _seed(key))
+        return nan_if(to_density(outcome.belief), outcome.code != 0)
 
     def correct(
         self, density: Mixture, observation: Step, y: Float[Array, " m"], key: PRNGKeyArray | None
     ) -> tuple[Mixture, Float[Array, ""]]:
         """The posterior given y, and the log-likelihood of y. It is skipped if all is missing."""
         assert observation._measurement is not None
-        belief, measurement = to_working_form(density)[0], observation._measurement._replace(y=y)
-        belief, code, score, _ = self._update(
+        belief, _ = to_working_form(density)
+        measurement = observation._measurement._replace(y=y)
+        belief, code, log_likelihood, _ = self._update(
             observation._model, belief, measurement, observation._u, _seed(key)
         )
-        assert score is not None
-        return nan_if((to_density(belief), score - observation._filler), code != 0)
+        assert log_likelihood is not None
+        log_likelihood = log_likelihood - observation._missing_correction
+        return nan_if((to_density(belief), log_likelihood), code != 0)
 
     # The methods of `Estimator`.
 
@@ -142,7 +146,7 @@ class AbstractFilter(AbstractAlgorithm):
     def _warn_of_accuracy(self, report: InaccurateStep | None) -> None:
         warn_of_run(report)
 
-    # The rest is the working form of those three, which gmjax's own filters define directly.
+    # These call a user's `start`, `propagate` and `correct`. gmjax's own filters override them.
 
     def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
         return custom_start(self, prior, seed)

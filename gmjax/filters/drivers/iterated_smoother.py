@@ -1,6 +1,14 @@
-"""The iterated smoothers: the whole model is fitted again to the smoothed Gaussians."""
+"""The iterated extended smoother, and the iterated posterior linearisation smoother.
 
-import functools
+Each iteration linearises the whole model around the smoothed Gaussians N(mₜ, Pₜ),
+
+    xₜ = Aₜ (xₜ₋₁ − mₜ₋₁) + aₜ + qₜ,   yₜ = Hₜ (xₜ − mₜ) + bₜ + rₜ
+
+and runs the Kalman filter and the RTS smoother on that, from the original prior. (Bell, "The
+Iterated Kalman Smoother as a Gauss-Newton Method", 1994; García-Fernández, Svensson and Särkkä,
+"Iterated Posterior Linearization Smoother", 2017.)
+"""
+
 from typing import Any, NamedTuple
 
 import jax
@@ -26,7 +34,7 @@ from ..ekf import EKF
 from .passes import ForwardPass, backward_pass, forward_pass
 
 
-class _Line(NamedTuple):
+class _AffineFunction(NamedTuple):
     """matrix · (x − anchor) + noise, where the noise's mean is the output at the anchor."""
 
     anchor: Float[Array, " d"]
@@ -34,104 +42,142 @@ class _Line(NamedTuple):
     noise: Factored
 
 
-def _fit_line(
-    rule: AbstractRule, fn: AbstractBoundFunction, around: Components, expected: Float[Array, " d"]
-) -> _Line:
-    """A line even where a perfect sensor has left no width of the `expected` deviations."""
-    eps, (mean, variances) = float(jnp.finfo(around.dtype).eps), around.variances()
-    widths, size = lax.stop_gradient((jnp.sqrt(variances), jnp.abs(mean)))
-    widths = jnp.where(widths > 100 * eps * size + eps**0.75 * expected, widths, expected)
-    least = jnp.diag(jnp.maximum(eps ** (1 / 3) * widths, 32 * eps * size))[..., None]
-    lower = triangularize(la.concatenate([around.factors, least], 1))
-    joint = propagate(rule, fn, around.replace(factors=lower)).flatten()
-    (outputs, slopes, _), log_weights = joint.output, joint.state.log_weights
-    slope = jnp.sum(jnp.exp(log_weights)[None, None] * slopes, -1, keepdims=True)
-    matrix = la.matmul(slope, la.inverse_lower(la.without_zero_pivots(lower)))[..., 0]
-    noise = Components(log_weights, outputs, joint.output_factor[:, len(mean) :])
-    return _Line(mean, matrix, Factored(noise, fn.valid))
+class _Iteration(NamedTuple):
+    """What one iteration hands to the next. Steps are in the path's standard deviations.
 
+    Attributes:
+        path: The Gaussians for x₀ … x_T that the model is linearised around next.
+        step: The last full step of their means.
+        damping: The fraction of it that was taken.
+        shortest: The least length of any full step so far.
+        best: The path from which that step began.
+    """
 
-def _expected(run: ForwardPass, rule: AbstractRule) -> Float[Array, "t+1 d"]:
-    """The standard deviations of x₀ … x_T in the first pass, before each was observed."""
-
-    def predicted(before: Components, u: PyTree) -> Array:
-        fn = dynamics_at(run.model._modes[0], u, before.dtype)
-        return propagate(rule, fn, before).marginal().flatten().variances()[1]
-
-    first = jax.tree.map(lambda x: x[0], run.before).variances()[1]
-    rest = jax.vmap(predicted)(run.before, run.inputs)
-    return lax.stop_gradient(jnp.sqrt(jnp.concatenate([first[None], rest])))
-
-
-def _linearized(
-    run: ForwardPass, rule: AbstractRule, observations: Array, path: Components, expected: Array
-) -> ForwardPass:
-    """The Kalman filter on the lines around a stack of Gaussians for x₀ … x_T."""
-    model, angles = run.model._modes[0], run.model._angles
-
-    def lines(before: tuple, after: tuple, y: Array, u: PyTree) -> tuple:
-        sensor = observation_at(model, u, y.dtype, Measurement(None, ~jnp.isnan(y)))
-        look = _fit_line(rule, sensor, *after)
-        # A line does not wrap, so the observation is moved to the line's own turn.
-        centre = look.noise.components.means[:, 0]
-        y = jnp.where(jnp.isnan(y), y, centre + wrap(jnp.nan_to_num(y) - centre, sensor.angles))
-        return y, (_fit_line(rule, dynamics_at(model, u, y.dtype), *before), look)
-
-    def form(part: int, wraps: tuple[int, ...]) -> Additive:
-        def fn(x: Array, u: Any) -> Array:
-            return la.matvec(u[part].matrix, wrap(x - u[part].anchor, angles))
-
-        return Additive(fn, lambda u: u[part].noise, wraps)
-
-    ys, inputs = jax.vmap(lines)(
-        jax.tree.map(lambda x: x[:-1], (path, expected)),
-        jax.tree.map(lambda x: x[1:], (path, expected)),
-        observations,
-        run.inputs,
-    )
-    linear = checks.altered(model, dynamics=form(0, angles), observation=form(1, ()), _version=None)
-    return forward_pass(EKF(), linear, ys, inputs, None, "last")
-
-
-def _smoothed(run: ForwardPass) -> Components:
-    rows, first, _ = backward_pass(run, lambda belief, _: belief)
-    return jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), first, rows)
+    path: Components
+    step: Float[Array, " n"]
+    damping: Float[Array, ""]
+    shortest: Float[Array, ""]
+    best: Components
 
 
 def relinearized(
     run: ForwardPass, rule: Iterated, observations: Float[Array, "t m"]
 ) -> ForwardPass:
-    """The forward pass on the model's lines, once they have settled. `filtered` stays as it is."""
-    angles, eps = run.model._angles, float(jnp.finfo(observations.dtype).eps)
+    """The forward pass on the converged linearisation of the model. `filtered` stays as it is."""
     if not len(observations):
         return run
-    on_lines = functools.partial(
-        _linearized, run, rule.rule, observations, expected=_expected(run, rule.rule)
-    )
+    eps = float(jnp.finfo(observations.dtype).eps)
+    predicted_stds = _predicted_stds(run, rule.rule)
 
-    def improve(
-        path: Components, before: Array, share: Array, least: Array, best: Components
-    ) -> tuple:
-        goal = _smoothed(on_lines(path))
-        step = wrap((goal.means - path.means)[..., 0].T, angles).T
-        widths = lax.stop_gradient(jnp.sqrt(jnp.sum(path.factors[..., 0] ** 2, 2)))
-        widths = lax.stop_gradient(widths + 1000 * eps * jnp.abs(path.means[..., 0]))
-        scaled = lax.stop_gradient(step / jnp.where(widths > 0, widths, 1)).ravel()
-        length = jnp.max(jnp.abs(scaled))
-        # A step that is longer than an earlier one is no approach, so less of it is taken.
-        share = secant_share(before, scaled, share) * jnp.minimum(least / (length + eps), 1)
-        share = jnp.maximum(share, 0.05)
-        factors = path.factors + share * (goal.factors - path.factors)
-        moved = path.replace(means=path.means + share * step[..., None], factors=factors)
-        best = select(length < least, path, best)
-        return moved, scaled, share, jnp.fmin(length, least), best
+    def filter_around(path: Components) -> ForwardPass:
+        return _linearized_pass(run, rule.rule, observations, path, predicted_stds)
 
-    def step(carry: tuple, _: None) -> tuple[tuple, None]:
-        goes_on = (carry[3] > max(rule.tolerance, 100 * eps)) & la.all_finite(carry[1])
-        return loops.cond(goes_on, lambda: improve(*carry), lambda: carry), None
+    def improve(last: _Iteration) -> _Iteration:
+        path = last.path
+        target = _smoothed(filter_around(path))
+        step = wrap((target.means - path.means)[..., 0].T, run.model._angles).T
+        stds = lax.stop_gradient(jnp.sqrt(jnp.sum(path.factors[..., 0] ** 2, 2)))
+        stds = lax.stop_gradient(stds + 1000 * eps * jnp.abs(path.means[..., 0]))
+        scaled_step = lax.stop_gradient(step / jnp.where(stds > 0, stds, 1)).ravel()
+        length = jnp.max(jnp.abs(scaled_step))
+        # A step that is longer than an earlier one is not converging, so less of it is taken.
+        damping = secant_share(last.step, scaled_step, last.damping)
+        damping = damping * jnp.minimum(last.shortest / (length + eps), 1)
+        damping = jnp.maximum(damping, 0.05)
+        moved = path.replace(
+            means=path.means + damping * step[..., None],
+            factors=path.factors + damping * (target.factors - path.factors),
+        )
+        best = select(length < last.shortest, path, last.best)
+        return _Iteration(moved, scaled_step, damping, jnp.fmin(length, last.shortest), best)
+
+    def iterate(last: _Iteration, _: None) -> tuple[_Iteration, None]:
+        goes_on = (last.shortest > max(rule.tolerance, 100 * eps)) & la.all_finite(last.step)
+        return loops.cond(goes_on, lambda: improve(last), lambda: last), None
 
     path = _smoothed(run)
     zero = jnp.zeros((), path.dtype)
-    start = path, jnp.zeros(path.means.size, path.dtype), zero, zero + jnp.inf, path
-    best = loops.scan(jax.checkpoint(step), start, length=rule.max_steps)[0][-1]
-    return on_lines(best)._replace(filtered=run.filtered)
+    start = _Iteration(path, jnp.zeros(path.means.size, path.dtype), zero, zero + jnp.inf, path)
+    end, _ = loops.scan(jax.checkpoint(iterate), start, length=rule.max_steps)
+    return filter_around(end.best)._replace(filtered=run.filtered)
+
+
+def _smoothed(run: ForwardPass) -> Components:
+    """The stack of smoothed Gaussians for x₀ … x_T."""
+    rows, first, _ = backward_pass(run, lambda belief, _: belief)
+    return jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), first, rows)
+
+
+def _predicted_stds(run: ForwardPass, rule: AbstractRule) -> Float[Array, "t+1 d"]:
+    """The standard deviations of x₀ … x_T in the first pass, before each was observed."""
+
+    def predicted_variances(before: Components, u: PyTree) -> Array:
+        dynamics = dynamics_at(run.model._modes[0], u, before.dtype)
+        return propagate(rule, dynamics, before).marginal().flatten().variances()[1]
+
+    _, first = jax.tree.map(lambda x: x[0], run.steps.before).variances()
+    rest = jax.vmap(predicted_variances)(run.steps.before, run.steps.u)
+    return lax.stop_gradient(jnp.sqrt(jnp.concatenate([first[None], rest])))
+
+
+def _linearized_pass(
+    run: ForwardPass,
+    rule: AbstractRule,
+    observations: Float[Array, "t m"],
+    path: Components,
+    predicted_stds: Float[Array, "t+1 d"],
+) -> ForwardPass:
+    """The Kalman filter on the model linearised around `path`, the Gaussians for x₀ … x_T."""
+    model = run.model._modes[0]
+
+    def linearize_step(before: tuple, after: tuple, y: Array, u: PyTree) -> tuple:
+        sensor = observation_at(model, u, y.dtype, Measurement(None, ~jnp.isnan(y)))
+        observation = _linearize(rule, sensor, *after)
+        # An affine function does not wrap, so y is moved to within π of its output.
+        output = observation.noise.components.means[:, 0]
+        y = jnp.where(jnp.isnan(y), y, output + wrap(jnp.nan_to_num(y) - output, sensor.angles))
+        dynamics = _linearize(rule, dynamics_at(model, u, y.dtype), *before)
+        return y, (dynamics, observation)
+
+    def from_input(index: int, output_angles: tuple[int, ...]) -> Additive:
+        """The model function that applies the `_AffineFunction` u[index]."""
+
+        def fn(x: Array, u: Any) -> Array:
+            return la.matvec(u[index].matrix, wrap(x - u[index].anchor, model._angles))
+
+        return Additive(fn, lambda u: u[index].noise, output_angles)
+
+    before = jax.tree.map(lambda x: x[:-1], (path, predicted_stds))
+    after = jax.tree.map(lambda x: x[1:], (path, predicted_stds))
+    ys, inputs = jax.vmap(linearize_step)(before, after, observations, run.steps.u)
+    linear_model = checks.altered(
+        model, dynamics=from_input(0, model._angles), observation=from_input(1, ()), _version=None
+    )
+    return forward_pass(EKF(), linear_model, ys, inputs, None, "last")
+
+
+def _linearize(
+    rule: AbstractRule,
+    fn: AbstractBoundFunction,
+    gaussian: Components,
+    predicted_stds: Float[Array, " d"],
+) -> _AffineFunction:
+    """The linearisation of `fn` around one Gaussian.
+
+    A perfect sensor leaves a singular covariance, over which no slope can be regressed. So it is
+    widened a little, by a fraction of `predicted_stds` where it has no variance at all.
+    """
+    eps = float(jnp.finfo(gaussian.dtype).eps)
+    mean, variances = gaussian.variances()
+    stds, magnitudes = lax.stop_gradient((jnp.sqrt(variances), jnp.abs(mean)))
+    is_resolved = stds > 100 * eps * magnitudes + eps**0.75 * predicted_stds
+    stds = jnp.where(is_resolved, stds, predicted_stds)
+    jitter = jnp.diag(jnp.maximum(eps ** (1 / 3) * stds, 32 * eps * magnitudes))[..., None]
+    lower = triangularize(la.concatenate([gaussian.factors, jitter], 1))
+    joint = propagate(rule, fn, gaussian.replace(factors=lower)).flatten()
+    # A mixture noise gives a slope A L for each of its components, and they are averaged.
+    log_weights = joint.state.log_weights
+    slope = jnp.sum(jnp.exp(log_weights)[None, None] * joint.output.slope, -1, keepdims=True)
+    matrix = la.matmul(slope, la.inverse_lower(la.without_zero_pivots(lower)))[..., 0]
+    noise = Components(log_weights, joint.output.mean, joint.output_factor[:, len(mean) :])
+    return _AffineFunction(mean, matrix, Factored(noise, fn.valid))

@@ -1,10 +1,17 @@
-"""The forward pass that smoothing needs, and the backward pass over what it stored."""
+"""The two passes of a smoother: the filter, and the backward recursion over what it stored.
+
+    p(xₜ₋₁ | y₁ … y_T) = ∫ p(xₜ₋₁ | xₜ, y₁ … yₜ₋₁) p(xₜ | y₁ … y_T) dxₜ
+
+The first factor is the backward kernel. For one Gaussian this is the Rauch-Tung-Striebel (RTS)
+smoother. Particles sample it, which is backward simulation. (Särkkä and Svensson, "Bayesian
+Filtering and Smoothing".)
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._jax import checks, random
 from ..._jax.loops import scan_over_time, select
@@ -24,40 +31,41 @@ from .run import FilterResult, result_of, row_of
 from .steps import StepRecord, init_step, scan_filter
 
 
-class ForwardPass(NamedTuple):
-    """A forward pass. `before` stacks the belief that each step began with.
+class StoredStep(NamedTuple):
+    """What the backward kernel needs of a step, or the stack of those.
 
-    `is_seen` says of each step whether its observation could tell anything.
+    Attributes:
+        before: The belief that the step began with.
+        was_updated: Whether its observation could carry any information.
     """
+
+    before: Components
+    u: PyTree
+    time: Int[Array, "*t"]
+    was_updated: Bool[Array, "*t"]
+
+
+class ForwardPass(NamedTuple):
+    """A filter's run, with the stack of its steps and its last belief."""
 
     filter: AbstractFilter
     model: AbstractModel
-    inputs: PyTree
     seed: Seed | None
-    before: Components
+    steps: StoredStep
     last: Components
     filtered: FilterResult
-    is_seen: Bool[Array, " t"]
 
     @property
-    def times(self) -> Array:
-        return jnp.arange(len(self.before.log_weights), dtype=jnp.int32)
+    def has_data_ahead(self) -> Bool[Array, " t"]:
+        """For each step, whether it or any later one observed something."""
+        return jnp.cumsum(self.steps.was_updated[::-1])[::-1] > 0
 
-    @property
-    def is_informed(self) -> Bool[Array, " t"]:
-        """Whether anything is seen in each step, or after it."""
-        return jnp.cumsum(self.is_seen[::-1])[::-1] > 0
-
-    @property
-    def steps(self) -> tuple:
-        """What `kernel` needs of each step, stacked."""
-        return self.before, self.inputs, self.times, self.is_seen
-
-    def kernel(self, step: tuple, widths: Array) -> BackwardKernel:
-        """That of one of `steps`, with the same random numbers as its prediction."""
-        before, u, time, is_seen = step
-        seed = substream(self.seed, 1 + 2 * time)
-        return self.filter._backward_kernel(self.model, before, widths, u, seed, is_seen)
+    def kernel(self, step: StoredStep, smoothed_stds: Float[Array, " d"]) -> BackwardKernel:
+        """The backward kernel of one step, with the same random numbers as its prediction."""
+        seed = substream(self.seed, 1 + 2 * step.time)
+        return self.filter._backward_kernel(
+            self.model, step.before, smoothed_stds, step.u, seed, step.was_updated
+        )
 
 
 def forward_pass(
@@ -68,6 +76,7 @@ def forward_pass(
     seed: Seed | None,
     save: str,
 ) -> ForwardPass:
+    """Run the filter, and store every step's belief."""
     model, prior = factor_noises(model, observations.dtype)
     state = init_step(filter, model, prior, seed)
     if filter._has_ancestors:
@@ -77,17 +86,18 @@ def forward_pass(
     def keep(now: StepRecord) -> tuple:
         return row_of(now, save), now.before._belief
 
-    totals, (rows, before) = scan_filter(
-        filter, model, state, (observations, inputs, None), seed, keep
-    )
-    state, last = totals.state, totals.state._belief
+    data = observations, inputs, None
+    totals, (rows, beliefs) = scan_filter(filter, model, state, data, seed, keep)
+    last = totals.state._belief
     if filter._has_ancestors:
-        state = checks.altered(state, _belief=checks.altered(last, origins=None))
-    filtered = result_of(totals._replace(state=state), rows)
-    # An empty scan tells which mode is likely to have missed its target.
-    is_seen = jnp.any(~jnp.isnan(observations), tuple(range(1, observations.ndim)))
-    is_seen |= model._has_clutter and model._num_modes is not None
-    return ForwardPass(filter, model, inputs, seed, before, last, filtered, is_seen)
+        state = checks.altered(totals.state, _belief=checks.altered(last, origins=None))
+        totals = totals._replace(state=state)
+    was_updated = jnp.any(~jnp.isnan(observations), tuple(range(1, observations.ndim)))
+    # Even an empty scan tells which mode is likely to have missed its target.
+    was_updated |= model._has_clutter and model._num_modes is not None
+    times = jnp.arange(len(observations), dtype=jnp.int32)
+    steps = StoredStep(beliefs, inputs, times, was_updated)
+    return ForwardPass(filter, model, seed, steps, last, result_of(totals, rows))
 
 
 def backward_pass(
@@ -95,71 +105,79 @@ def backward_pass(
 ) -> tuple[Any, Components, Status]:
     """The stack of `keep(smoothed density, extras[t])`, the smoothed x₀, and the status."""
     if run.filter._has_ancestors:
-        return _reweigh(run, keep, extras)
+        return _reweigh_particles(run, keep, extras)
 
     def step(later: Components, row: tuple) -> tuple[Components, tuple]:
-        now, is_informed, extra = row
-        before, kernel = now[0], run.kernel(now, jnp.sqrt(later.variances()[1]))
+        stored, has_data_ahead, extra = row
+        kernel = run.kernel(stored, jnp.sqrt(later.variances()[1]))
         earlier = mixture_backward_step(kernel, later, run.model._num_modes)
-        if earlier.batch_shape != (1,) or isinstance(before, Particles):
-            # Going there and back would only add the error of merging twice.
-            earlier = select(is_informed, earlier, run.filter._as_mixture(before))
+        if earlier.batch_shape != (1,) or isinstance(stored.before, Particles):
+            # With no later data the filter is the smoother, and lacks the error of merging twice.
+            earlier = select(has_data_ahead, earlier, run.filter._as_mixture(stored.before))
         return earlier, keep(later, extra)
 
     last = run.filter._as_mixture(run.last)
-    rows = run.steps, run.is_informed, extras
+    rows = run.steps, run.has_data_ahead, extras
     first, kept = scan_over_time(step, last, rows, last.batch_shape == (1,), reverse=True)
-    # Whatever is not finite at some step is not at x₀ either.
+    # A value that is not finite at any step is carried back to x₀.
     is_finite = first.is_finite() & ~jnp.any(jnp.isnan(first.log_weights))
-    return (
-        kept,
-        first,
-        record_fault(run.filtered.status, first_fault((~is_finite, Fault.DYNAMICS_NOT_FINITE)), -1),
-    )
+    code = first_fault((~is_finite, Fault.DYNAMICS_NOT_FINITE))
+    return kept, first, record_fault(run.filtered.status, code, -1)
 
 
-def trace_back(
-    run: ForwardPass, num_paths: int, num_rivals: int, keep: Callable, extras: Any = None
+def simulate_backward(
+    run: ForwardPass, num_paths: int, num_proposals: int, keep: Callable, extras: Any = None
 ) -> tuple[Any, Status]:
-    """The stack of `keep(cloud, the paths' slots, their counts, time, extras[t])`."""
+    """Draw paths backwards through the stored particles; give what is kept, and the status.
+
+    Each step keeps `keep(particles, each path's particle, paths per particle, time, extras[t])`.
+    A path chooses between its own ancestor and `num_proposals` others.
+    """
     assert run.seed is not None
-    seed, (size,) = random.derive(run.seed, 2**31 - 1), run.last.batch_shape
+    seed = random.derive(run.seed, 2**31 - 1)
+    (size,) = run.last.batch_shape
 
     def step(carry: tuple, row: tuple) -> tuple:
-        (later, paths), (earlier, u, time, extra) = carry, row
+        later, paths = carry
+        earlier, u, time, extra = row
         counts = jnp.zeros(size, later.dtype).at[paths].add(1)
-        # The paths' effective number has fallen to a few, or to a few dozen; the filter's has not.
+        # The paths' effective sample size is under 3, or under 30, though the filter's is not.
         limits = jnp.array([3, 30], later.dtype)
-        is_few = (limits * jnp.sum(counts**2) > num_paths**2) & (10 * limits <= num_paths)
-        is_few &= 10 * limits[0] * jnp.sum(jnp.exp(2 * later.log_weights)) < 1
-        own = random.derive(seed, time + 2)
-        chosen, exists = particle_backward_step(
-            run.model, earlier, later, paths, u, own, num_rivals
+        is_degenerate = (limits * jnp.sum(counts**2) > num_paths**2) & (10 * limits <= num_paths)
+        is_degenerate &= 10 * limits[0] * jnp.sum(jnp.exp(2 * later.log_weights)) < 1
+        ancestors, has_density = particle_backward_step(
+            run.model, earlier, later, paths, u, random.derive(seed, time + 2), num_proposals
         )
-        return (earlier, chosen), (keep(later, paths, counts, time, extra), exists, is_few)
+        kept = keep(later, paths, counts, time, extra)
+        return (earlier, ancestors), (kept, has_density, is_degenerate)
 
     method = "systematic" if num_paths == size else "multinomial"
-    paths = resample_indices(
-        jnp.exp(run.last.log_weights), num_paths, method, random.derive(seed, 0)
+    weights = jnp.exp(run.last.log_weights)
+    paths = resample_indices(weights, num_paths, method, random.derive(seed, 0))
+    rows = run.steps.before, run.steps.u, run.steps.time, extras
+    _, (kept, has_density, is_degenerate) = scan_over_time(
+        step, (run.last, paths), rows, False, reverse=True
     )
-    rows = run.before, run.inputs, run.times, extras
-    kept, exists, is_few = scan_over_time(step, (run.last, paths), rows, False, reverse=True)[1]
-    has_collapsed = jnp.sum(is_few, 0) > max(len(is_few) / 10, 2)
-    # Where a step has no density, its paths cannot part, and the check is stricter.
+    has_collapsed = jnp.sum(is_degenerate, 0) > max(len(is_degenerate) / 10, 2)
+    # Where a step has no transition density its paths cannot separate, so the check is stricter.
     code = first_fault(
-        (~jnp.all(exists) & jnp.any(has_collapsed), Fault.NO_TRANSITION_DENSITY),
+        (~jnp.all(has_density) & jnp.any(has_collapsed), Fault.NO_TRANSITION_DENSITY),
         (has_collapsed[0], Fault.PATHS_COLLAPSED),
     )
     return kept, record_fault(run.filtered.status, code, -1)
 
 
-def _reweigh(run: ForwardPass, keep: Callable, extras: Any) -> tuple[Any, Components, Status]:
-    """Each particle is weighed by the paths through it. There are as many as particles."""
-    (size,), has_later = run.last.batch_shape, jnp.append(run.is_informed, False)
+def _reweigh_particles(
+    run: ForwardPass, keep: Callable, extras: Any
+) -> tuple[Any, Components, Status]:
+    """`backward_pass` for N particles: each is weighed by how many of N paths go through it."""
+    (size,) = run.last.batch_shape
+    has_data_ahead = jnp.append(run.has_data_ahead, False)
 
-    def weigh(cloud: Components, paths: Array, counts: Array, time: Array, extra: Any) -> Any:
-        log_weights = jnp.where(has_later[time + 1], safe_log(counts / size), cloud.log_weights)
-        return keep(cloud.replace(log_weights=log_weights), extra)
+    def reweigh(belief: Components, paths: Array, counts: Array, time: Array, extra: Any) -> Any:
+        smoothed = safe_log(counts / size)
+        log_weights = jnp.where(has_data_ahead[time + 1], smoothed, belief.log_weights)
+        return keep(belief.replace(log_weights=log_weights), extra)
 
-    kept, status = trace_back(run, size, 3, weigh, extras)
+    kept, status = simulate_backward(run, size, 3, reweigh, extras)
     return kept, run.last, status

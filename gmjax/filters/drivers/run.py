@@ -19,7 +19,7 @@ from ...models.state_space import AbstractModel
 from .algorithm import check_call, sizes_of
 from .diagonal_noise import jit_with_diagonal_noise
 from .interface import AbstractFilter
-from .state import FilterState, History, check_history, check_save, summary
+from .state import FilterState, History, check_history, check_save, history_row
 from .steps import RunTotals, StepRecord, init_step, innovation, scan_filter
 
 
@@ -38,8 +38,8 @@ class FilterResult(History):
         log_likelihoods: log p(yₜ | earlier observations), of shape (T,); 0 for a missing step.
         log_likelihood: Their sum.
         final_state: Pass it as `state` to carry on.
-        error_estimates: What each step left unresolved or lost, of shape (T,); None for filters
-            without an estimate. See `RecursiveAGSF`.
+        error_estimates: The estimated approximation error of each step, of shape (T,); None for
+            filters without an estimate. See `RecursiveAGSF`.
         status: The first fault, if any. From that step on, the results are NaN.
     """
 
@@ -77,7 +77,7 @@ def run_filter(
         model: The model. Its prior is on the state before the first step.
         observations: Shape (T, m), or (T,) for scalar ones. NaN marks a missing entry. In
             clutter, scans of shape (T, J, m).
-        inputs: Any pytree of arrays with T rows. Both halves of step t get row t.
+        inputs: Any pytree of arrays with T rows. The prediction and update of step t get row t.
         key: Needed by random filters only.
         state: Where to start, if not from the prior; usually an earlier `final_state`.
         save: "moments" keeps means, covariances and log-likelihoods for every step, "densities"
@@ -85,8 +85,8 @@ def run_filter(
             no history.
         throw: Whether to raise a `FilterError` on failure, or only report it in `status`.
         gradient: With "linearized", the derivative of the state passes through each component's
-            fitted line, and the line stays where it is. That is exact for linear models, and
-            stays bounded on long nonlinear runs where the "exact" one explodes. No value changes.
+            linearisation, which is itself held fixed. That is exact for linear models, and stays
+            bounded on long nonlinear runs where the "exact" one explodes. No value changes.
         gradient_memory: Each step scales the derivative of the state that it inherits by this
             number in [0, 1]. Below 1 gradients are biased, but grow less. No value changes.
         max_bytes: A run with a larger array than this is refused before it starts. By default
@@ -100,26 +100,25 @@ def run_filter(
         raise ValueError('`save` cannot be "innovations": a Likelihood predicts no observation.')
     if save == "innovations" and model._has_clutter:
         raise ValueError('`save` cannot be "innovations": a Cluttered scan has no one innovation.')
-    dtype = checks.float_dtype(
-        (model.prior if state is None else state._belief).means, observations
-    )
+    start = model.prior if state is None else state._belief
+    dtype = checks.float_dtype(start.means, observations)
     ys = as_rows(observations, model)
     check_history(
         sizes_of(filter, model), save, ys.shape[0], model._dimension, dtype.itemsize, max_bytes
     )
-    is_whole = isinstance(gradient_memory, float) and gradient_memory == 1
-    memory = None if is_whole else checks.parameter(gradient_memory, "gradient_memory", 0, 1)
+    has_full_memory = isinstance(gradient_memory, float) and gradient_memory == 1
+    memory = None if has_full_memory else checks.parameter(gradient_memory, "gradient_memory", 0, 1)
     ys, inputs = checked_data(model, ys, inputs, dtype, throw)
     if state is None:
         check_prior(model, dtype)
-    fixed_linearization, state = gradient == "linearized", cast(state, dtype)
+    fixed_linearization = gradient == "linearized"
+    state = cast(state, dtype)
     result = _run(filter, model, ys, inputs, seed, state, save, fixed_linearization, memory)
     warn_of_run(result._inaccurate_step)
     if not throw:
         return result
-    return check_posterior(
-        throw_if_failed(result, result.status), model, result.final_state._belief
-    )
+    result = throw_if_failed(result, result.status)
+    return check_posterior(result, model, result.final_state._belief)
 
 
 def checked_data(
@@ -141,9 +140,10 @@ def checked_data(
 
 
 def row_of(now: StepRecord, save: str) -> dict[str, Any]:
-    """What a step adds to a `FilterResult`, but for its innovation."""
-    state, is_kept = now.after, save != "last"
-    return nan_if(summary(state._belief, state._num_modes, save), ~state.status.ok) | {
+    """One row of a `FilterResult`, without the innovation."""
+    state = now.after
+    is_kept = save != "last"
+    return nan_if(history_row(state._belief, state._num_modes, save), ~state.status.ok) | {
         "innovations": None,
         "innovation_covariances": None,
         "log_likelihoods": now.log_likelihood if is_kept else None,
@@ -152,6 +152,7 @@ def row_of(now: StepRecord, save: str) -> dict[str, Any]:
 
 
 def result_of(totals: RunTotals, rows: dict[str, Any]) -> FilterResult:
+    """The result of a scan whose rows came from `row_of`."""
     return FilterResult(
         **rows,
         log_likelihood=totals.log_likelihood,
@@ -179,8 +180,9 @@ def _run(
     def keep(now: StepRecord) -> dict[str, Any]:
         row = row_of(now, save)
         if save == "innovations":
-            found = innovation(filter, model, now.predicted, now.y, now.u, seed)
-            row["innovations"], row["innovation_covariances"] = nan_if(found, ~now.after.status.ok)
+            moments = innovation(filter, model, now.predicted, now.y, now.u, seed)
+            moments = nan_if(moments, ~now.after.status.ok)
+            row["innovations"], row["innovation_covariances"] = moments
         return row
 
     rows = observations, inputs, None

@@ -1,12 +1,9 @@
-"""Smoothing a whole sequence.
-
-Whole trajectories from the joint posterior, by backward simulation.
-"""
+"""Smoothing a whole sequence, and drawing trajectories from its posterior."""
 
 from typing import Any, Literal
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ..._jax import checks, random
 from ..._jax.checks import Sizes
@@ -25,9 +22,9 @@ from .algorithm import check_call
 from .diagonal_noise import jit_with_diagonal_noise
 from .interface import AbstractFilter
 from .iterated_smoother import relinearized
-from .passes import ForwardPass, backward_pass, forward_pass, trace_back
+from .passes import ForwardPass, StoredStep, backward_pass, forward_pass, simulate_backward
 from .run import FilterResult, checked_data
-from .state import History, check_history, check_save, summary
+from .state import History, check_history, check_save, history_row
 
 
 class SmootherResult(History):
@@ -63,12 +60,12 @@ def run_smoother(
     *,
     max_bytes: float | None = None,
 ) -> SmootherResult:
-    """Each state given all the observations, by any filter and a backward pass.
+    """The density of each state given all the observations: fixed-interval smoothing.
 
-    One Gaussian gets the square-root Rauch-Tung-Striebel smoother with the filter's own rule, and
-    a mixture a deterministic mixture smoother. Particles are reweighed by backward simulation,
-    which on a long run needs process noise in every direction. The arguments are those of
-    `run_filter`. Every step's filtered density is held in memory, whatever `save` is.
+    One Gaussian gets the square-root Rauch-Tung-Striebel (RTS) smoother with the filter's own rule,
+    and a mixture a deterministic Gaussian sum smoother. Particles are reweighed by backward
+    simulation, which on a long run needs process noise in every direction. The arguments are those
+    of `run_filter`. Every step's filtered density is held in memory, whatever `save` is.
     """
     seed = check_call(filter, model, None, key)
     check_save(save, ("moments", "densities", "variances"))
@@ -99,8 +96,11 @@ def checked_smoother_data(
     max_bytes: float | None,
     num_paths: int = 0,
 ) -> tuple[Float[Array, "t *j m"], PyTree]:
-    dtype, ys = checks.float_dtype(model.prior.means, observations), as_rows(observations, model)
-    steps, d = ys.shape[0], model._dimension
+    """The observations and inputs in the working precision, if the smoother fits in memory."""
+    dtype = checks.float_dtype(model.prior.means, observations)
+    ys = as_rows(observations, model)
+    steps = ys.shape[0]
+    d = model._dimension
     sizes = smoothing_sizes(filter, model, steps)
     if num_paths:
         sizes = sizes.plus(f"{num_paths:,} paths", num_paths * steps * d)
@@ -118,6 +118,7 @@ def final_forward_pass(
     seed: Seed | None,
     save: str,
 ) -> ForwardPass:
+    """The forward pass to smooth: the filter's own, or an iterated smoother's last."""
     run = forward_pass(filter, model, observations, inputs, seed, save)
     rule = filter._iterated_rule if model._num_modes is None else None
     return run if rule is None else relinearized(run, rule, observations)
@@ -133,7 +134,9 @@ def _smooth(
     save: str,
 ) -> SmootherResult:
     run = final_forward_pass(filter, model, observations, inputs, seed, save)
-    rows, _, status = backward_pass(run, lambda belief, _: summary(belief, model._num_modes, save))
+    rows, _, status = backward_pass(
+        run, lambda belief, _: history_row(belief, model._num_modes, save)
+    )
     rows = nan_if(rows, ~status.ok)
     return SmootherResult(**rows, filtered=run.filtered, status=status, _angles=model._angles)
 
@@ -150,7 +153,7 @@ def sample_paths(
     throw: bool = True,
     max_bytes: float | None = None,
 ) -> Any:
-    """Draw trajectories given all the observations, of shape (num_paths, T, d).
+    """Trajectories drawn from the posterior by backward simulation, of shape (num_paths, T, d).
 
     They are as close to the posterior as the filter is. With `return_modes`, the modes of a
     `SwitchingModel` come second, of shape (num_paths, T). With `throw=False` a failure makes the
@@ -179,47 +182,52 @@ def _sample(
     seed: Seed,
     num_paths: int,
 ) -> tuple[tuple[Array, Array], Status, InaccurateStep | None]:
-    run = final_forward_pass(
-        filter, model, observations, inputs, seed if filter.is_random else None, "last"
-    )
+    filter_seed = seed if filter.is_random else None
+    run = final_forward_pass(filter, model, observations, inputs, filter_seed, "last")
     if filter._has_ancestors:
 
-        def keep(cloud: Components, slots: Array, *_: Any) -> tuple[Array, Array]:
-            return take(cloud.means, slots), slot_modes(cloud, model._num_modes or 1)[slots]
+        def keep(belief: Components, slots: Array, *_: Any) -> tuple[Array, Array]:
+            return take(belief.means, slots), slot_modes(belief, model._num_modes or 1)[slots]
 
-        (states, modes), status = trace_back(run, num_paths, 31, keep)
+        (states, modes), status = simulate_backward(run, num_paths, 31, keep)
     else:
-        states, modes = _through_kernels(run, num_paths, random.derive(seed, 2**31 - 1))
+        states, modes = _sample_kernels(run, num_paths, random.derive(seed, 2**31 - 1))
         code = first_fault((~la.all_finite(states), Fault.DYNAMICS_NOT_FINITE))
         status = record_fault(run.filtered.status, code, -1)
-    return (
-        (nan_if(states.transpose(2, 0, 1), ~status.ok), modes.T),
-        status,
-        run.filtered._inaccurate_step,
-    )
+    paths = nan_if(states.transpose(2, 0, 1), ~status.ok)
+    return (paths, modes.T), status, run.filtered._inaccurate_step
 
 
-def _through_kernels(run: ForwardPass, count: int, seed: Seed) -> tuple[Array, Array]:
-    last, num_modes = run.filter._as_mixture(run.last), run.model._num_modes
-    dtype, angles = last.dtype, last.angles
+def _sample_kernels(
+    run: ForwardPass, count: int, seed: Seed
+) -> tuple[Float[Array, "t d count"], Int[Array, "t count"]]:
+    """States and modes, by drawing x_T from the filter and then xₜ₋₁ ~ p(xₜ₋₁ | xₜ, y₁ … yₜ₋₁)."""
+    last = run.filter._as_mixture(run.last)
+    num_modes = run.model._num_modes
 
-    def draw(means: Array, factors: Array, seed: Seed) -> Array:
-        noise = random.normal(random.derive(seed, 1), (factors.shape[1], count), dtype)
-        return wrap(means + la.matvec(factors, noise), angles)
+    def draw_components(probabilities: Array, seed: Seed) -> Array:
+        return random.categorical(probabilities, random.uniform(seed, (count,), last.dtype))
 
-    def step(carry: tuple[Array, Array], row: tuple) -> tuple[tuple, tuple]:
-        (states, modes), (_, _, time, _) = carry, row
-        own = random.derive(seed, time + 1)
-        kernel = run.kernel(row, jnp.mean(jnp.abs(states), 1))
+    def draw_states(means: Array, factors: Array, seed: Seed) -> Array:
+        noise = random.normal(random.derive(seed, 1), (factors.shape[1], count), last.dtype)
+        return wrap(means + la.matvec(factors, noise), last.angles)
+
+    def step(later: tuple[Array, Array], stored: StoredStep) -> tuple[tuple, tuple]:
+        states, modes = later
+        step_seed = random.derive(seed, stored.time + 1)
+        kernel = run.kernel(stored, jnp.mean(jnp.abs(states), 1))
         if len(kernel.log_weights) > 1:
-            chances = kernel.responsibilities(states, None if num_modes is None else modes, angles)
-            kernel = kernel.take(random.categorical(chances, random.uniform(own, (count,), dtype)))
-        points = Components(jnp.zeros(1, dtype), states, states[:, None][:, :0], angles)
-        sources = jnp.broadcast_to(kernel.sources, count) * (num_modes is not None)
-        return (draw(*kernel.rts_step(points), own), sources), carry
+            known_modes = None if num_modes is None else modes
+            probabilities = kernel.responsibilities(states, known_modes, last.angles)
+            kernel = kernel.take(draw_components(probabilities, step_seed))
+        points = Components(jnp.zeros(1, last.dtype), states, states[:, None][:, :0], last.angles)
+        means, factors = kernel.rts_step(points)
+        earlier_modes = jnp.broadcast_to(kernel.sources, count) * (num_modes is not None)
+        return (draw_states(means, factors, step_seed), earlier_modes), later
 
-    own = random.derive(seed, 0)
-    slots = random.categorical(jnp.exp(last.log_weights), random.uniform(own, (count,), dtype))
-    ends = last.take(slots)
-    start = draw(ends.means, ends.factors, own), slot_modes(last, num_modes or 1)[slots]
-    return scan_over_time(step, start, run.steps, False, reverse=True)[1]
+    last_seed = random.derive(seed, 0)
+    slots = draw_components(jnp.exp(last.log_weights), last_seed)
+    chosen = last.take(slots)
+    states = draw_states(chosen.means, chosen.factors, last_seed)
+    modes = slot_modes(last, num_modes or 1)[slots]
+    return scan_over_time(step, (states, modes), run.steps, False, reverse=True)[1]

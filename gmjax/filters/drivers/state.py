@@ -1,7 +1,4 @@
-"""What a filter carries from one call to the next.
-
-What runs, smoothers and forecasts keep of each step's density.
-"""
+"""A filter's state between calls, and the history that runs, smoothers and forecasts keep."""
 
 from typing import Any, NamedTuple
 
@@ -18,10 +15,11 @@ from ...densities.gaussian_mixture import GaussianMixture
 from ...models.modes import mode_probabilities
 
 Code = Int[Array, ""]
+"""A `Fault`, as a traced integer."""
 
 
 class Outcome(NamedTuple):
-    """What a half-step gives. Only an update has a log-likelihood."""
+    """The result of a prediction or an update. Only an update has a log-likelihood."""
 
     belief: Components
     code: Code
@@ -39,8 +37,8 @@ class FilterState(FastModule):
         mode_probabilities: Of shape (S,) for a `SwitchingModel`, and otherwise None.
         status: The first fault since `init`, if any.
         step: The number of predictions since `init`.
-        error_estimate: What the last prediction and the updates since left unresolved or
-            lost; None for filters without an estimate.
+        error_estimate: The approximation error of the last prediction and the updates since, as
+            estimated by `RecursiveAGSF`; None for filters without an estimate.
     """
 
     _belief: Components
@@ -52,22 +50,25 @@ class FilterState(FastModule):
 
     @property
     def density(self) -> GaussianMixture | DiracMixture:
-        return _summary(self, False)
+        return _density(self)
 
     @property
     def mode_probabilities(self) -> Float[Array, " s"] | None:
-        return None if self._num_modes is None else _summary(self, True)
+        return None if self._num_modes is None else _mode_probabilities(self)
 
 
 @jit_on_mesh
-def _summary(state: FilterState, of_modes: bool) -> Any:
+def _density(state: FilterState) -> GaussianMixture | DiracMixture:
     if state.step.ndim:
-        return eqx.filter_vmap(_summary)(state, of_modes)
-    belief = state._belief
-    found = (
-        mode_probabilities(belief.log_weights, state._num_modes) if of_modes else to_density(belief)
-    )
-    return nan_if(found, ~state.status.ok)
+        return eqx.filter_vmap(_density)(state)
+    return nan_if(to_density(state._belief), ~state.status.ok)
+
+
+@jit_on_mesh
+def _mode_probabilities(state: FilterState) -> Array | None:
+    if state.step.ndim:
+        return eqx.filter_vmap(_mode_probabilities)(state)
+    return nan_if(mode_probabilities(state._belief.log_weights, state._num_modes), ~state.status.ok)
 
 
 class History(eqx.Module):
@@ -87,7 +88,7 @@ class History(eqx.Module):
         return jnp.diagonal(self.covariances, axis1=-2, axis2=-1)
 
 
-def summary(belief: Components, num_modes: int | None, save: str) -> dict[str, Any]:
+def history_row(belief: Components, num_modes: int | None, save: str) -> dict[str, Any]:
     """One row of a `History`, by field."""
     row = dict.fromkeys(("means", "covariances", "densities"))
     if save == "last":
@@ -108,9 +109,9 @@ def check_save(save: Any, allowed: tuple[str, ...]) -> None:
 def check_history(
     sizes: Sizes, save: str, steps: Any, d: int, itemsize: int, max_bytes: float | None
 ) -> None:
-    """Refuse a run that cannot fit."""
-    each = {"last": 0, "variances": d, "densities": sizes.density}.get(save, d * d)
+    """Refuse a run whose arrays, or whose history, cannot fit in memory."""
+    row_size = {"last": 0, "variances": d, "densities": sizes.density}.get(save, d * d)
     # Under `jax.export` the number of steps may be a symbol.
     if isinstance(steps, int):
-        sizes = sizes.plus(f'The history of {steps:,} steps with save="{save}"', steps * each)
+        sizes = sizes.plus(f'The history of {steps:,} steps with save="{save}"', steps * row_size)
     check_memory(sizes.arrays, itemsize, max_bytes)
