@@ -1,7 +1,12 @@
-"""Blob re-sampling, on its own and as a reducer.
+"""Blob re-sampling: approximating a Gaussian mixture by one whose covariances are bounded above.
 
-From Psiaki, Schoenberg and Miller, "Gaussian Mixture Approximation by Another Gaussian Mixture for
-'Blob' Filter Re-Sampling".
+The method is that of Psiaki, Schoenberg and Miller, "Gaussian Mixture Approximation by Another
+Gaussian Mixture for 'Blob' Filter Re-Sampling". A blob is a component of the new mixture.
+
+1. The old mixture is decomposed into sub-mixtures of one or two components (`blob_submixtures`).
+2. Each sub-mixture's blobs get one covariance, below both its own and the bound (the same module).
+3. Blobs are added until a bound on the relative L2 error meets the tolerance: at random means as
+   in the paper (`blob_random`), or on lattices (`blob_lattice`).
 """
 
 from typing import Any
@@ -21,7 +26,7 @@ from ..densities.gaussian_mixture import GaussianMixture, cast, from_components,
 from ..models.functions import as_covariance
 from .blob_lattice import lattice_merge_candidate, place_on_lattice
 from .blob_random import place_at_random, random_merge_candidate
-from .blob_submixtures import narrow, pair_up
+from .blob_submixtures import decompose, narrow
 from .reducer import AbstractReducer
 
 
@@ -39,9 +44,12 @@ class Blob(AbstractReducer):
     max_mismatch: Float[Array, ""]
     num_draws: int = eqx.field(static=True)
     is_random: bool = eqx.field(static=True)  # type: ignore[misc]
-    parameter_kinds = {"max_covariance": "covariance"} | dict.fromkeys(
-        ("tolerance", "closeness", "max_mismatch"), "positive"
-    )
+    parameter_kinds = {
+        "max_covariance": "covariance",
+        "tolerance": "positive",
+        "closeness": "positive",
+        "max_mismatch": "positive",
+    }
 
     def __init__(
         self,
@@ -54,8 +62,8 @@ class Blob(AbstractReducer):
         max_mismatch: ArrayLike = 0.1,
         num_draws: int = 30,
     ):
-        given = as_covariance(max_covariance, "max_covariance")
-        self.max_covariance = jnp.diag(given) if given.ndim == 1 else given
+        covariance = as_covariance(max_covariance, "max_covariance")
+        self.max_covariance = jnp.diag(covariance) if covariance.ndim == 1 else covariance
         if not checks.is_traced(max_covariance):
             try:
                 bound = checks.numeric(max_covariance, "max_covariance")
@@ -72,6 +80,7 @@ class Blob(AbstractReducer):
         self.is_random = bool(random)
 
     def is_valid(self) -> Bool[Array, ""]:
+        """Return whether `max_covariance` is positive definite."""
         lower = cholesky(self.max_covariance)
         return is_factor_of(lower, self.max_covariance) & jnp.all(jnp.diagonal(lower) > 0)
 
@@ -84,35 +93,39 @@ class Blob(AbstractReducer):
     def place(
         self, mixture: Components, capacity: int, seed: random.Seed | None
     ) -> tuple[Components, Float[Array, ""]]:
-        """`capacity` slots from any number, and the bound on their relative error."""
-        d, own = mixture.dimension, cast(self, mixture.dtype)
-        if own.max_covariance.shape == (1, 1):
-            widened = own.max_covariance * jnp.eye(d, dtype=own.max_covariance.dtype)
-            own = eqx.tree_at(lambda blob: blob.max_covariance, own, widened)
-        checks.shape(own.max_covariance, (d, d), "max_covariance", " to match the mixture")
-        bound = cholesky(own.max_covariance)
-        tolerance, mismatch, *tests = lax.stop_gradient(
-            (own.tolerance, own.max_mismatch, own.min_weight, own.closeness)
-        )
+        """Re-sample a mixture of any size into `capacity` slots; also return the error bound."""
+        d = mixture.dimension
+        settings = cast(self, mixture.dtype)
+        max_covariance = settings.max_covariance
+        if max_covariance.shape == (1, 1):
+            max_covariance = max_covariance * jnp.eye(d, dtype=max_covariance.dtype)
+        checks.shape(max_covariance, (d, d), "max_covariance", " to match the mixture")
+        max_factor = cholesky(max_covariance)
+        tolerance = lax.stop_gradient(settings.tolerance)
+        max_mismatch = lax.stop_gradient(settings.max_mismatch)
+        min_weight = lax.stop_gradient(settings.min_weight)
+        closeness = lax.stop_gradient(settings.closeness)
+
         with jax.default_matmul_precision("highest"):
             if self.is_random:
-                parts = pair_up(mixture, random_merge_candidate, mismatch, *tests)
+                candidate = random_merge_candidate
             else:
+                candidate = lattice_merge_candidate
                 # A lattice cannot undo a merge, so no merge may use up much of the tolerance.
-                parts = pair_up(
-                    mixture, lattice_merge_candidate, jnp.minimum(mismatch, tolerance / 2), *tests
-                )
+                max_mismatch = jnp.minimum(max_mismatch, tolerance / 2)
+            submixtures = decompose(mixture, candidate, max_mismatch, min_weight, closeness)
+
             # Nothing is dropped from a mixture that fits and already obeys the bound.
-            excess = jax.vmap(narrow, (-1, None), -1)(
-                *lax.stop_gradient((mixture.factors, bound))
-            ).excess
-            obeys = jnp.all((excess == 0) | (mixture.log_weights == -jnp.inf)[None])
-            keep_all = obeys & (jnp.sum(parts.log_weights > -jnp.inf) <= capacity)
+            narrowed = jax.vmap(narrow, in_axes=(-1, None), out_axes=-1)(
+                lax.stop_gradient(mixture.factors), lax.stop_gradient(max_factor)
+            )
+            obeys_bound = jnp.all((narrowed.excess == 0) | (mixture.log_weights == -jnp.inf)[None])
+            keep_all = obeys_bound & (jnp.sum(submixtures.log_weights > -jnp.inf) <= capacity)
             if not self.is_random:
-                return place_on_lattice(parts, bound, capacity, tolerance, keep_all)
+                return place_on_lattice(submixtures, max_factor, capacity, tolerance, keep_all)
             assert seed is not None
             return place_at_random(
-                parts, bound, capacity, tolerance, keep_all, seed, self.num_draws
+                submixtures, max_factor, capacity, tolerance, keep_all, seed, self.num_draws
             )
 
 
@@ -122,7 +135,7 @@ class BlobResult(eqx.Module):
     Attributes:
         mixture: `max_components` slots, the used ones first.
         num_components: How many are used.
-        error_bound: ‖new − old‖₂ / ‖old‖₂ is no more than this.
+        error_bound: An upper bound on the relative L2 error, ‖new − old‖₂ / ‖old‖₂.
         status: `Fault.TOLERANCE_NOT_MET` if the bound is above the tolerance. The mixture is then
             still valid, and that fault is never raised.
     """
@@ -146,7 +159,15 @@ def blob_resample(
     num_draws: int = 30,
     throw: bool = True,
 ) -> BlobResult:
-    """Approximate a mixture by one whose covariances all lie below `max_covariance`.
+    """Approximate a Gaussian mixture p by one, q, whose covariances lie below `max_covariance`.
+
+    The new components (blobs) have covariances Pⱼ, and are added until the capacity is reached or
+
+        ‖q − p‖₂ / ‖p‖₂ ≤ error_bound ≤ tolerance,   with Pⱼ ≼ max_covariance for all j
+
+    This is the re-sampling of Psiaki, Schoenberg and Miller, "Gaussian Mixture Approximation by
+    Another Gaussian Mixture for 'Blob' Filter Re-Sampling". Two old components that are nearly one
+    Gaussian are paired, and share their blobs.
 
     Args:
         mixture: The mixture.
@@ -162,23 +183,35 @@ def blob_resample(
         throw: Whether to raise a `FilterError` for invalid traced input.
     """
     checks.instance(mixture, GaussianMixture, "mixture", "a GaussianMixture")
-    tuning = {"min_weight": min_weight, "closeness": closeness, "max_mismatch": max_mismatch}
-    blob = Blob(max_covariance, tolerance, random=key is not None, num_draws=num_draws, **tuning)
+    blob = Blob(
+        max_covariance,
+        tolerance,
+        random=key is not None,
+        min_weight=min_weight,
+        closeness=closeness,
+        max_mismatch=max_mismatch,
+        num_draws=num_draws,
+    )
     seed = None if key is None else random.as_seed(key)
-    result, invalid = _resample(mixture, blob, checks.count(max_components, "max_components"), seed)
-    return throw_if_failed(result, invalid) if throw else result
+    capacity = checks.count(max_components, "max_components")
+    result, input_status = _resample(mixture, blob, capacity, seed)
+    return throw_if_failed(result, input_status) if throw else result
 
 
 @eqx.filter_jit
 def _resample(
     mixture: GaussianMixture, blob: Blob, capacity: int, seed: random.Seed | None
 ) -> tuple[BlobResult, Status]:
+    """Return the result, and a status that holds only the faults of invalid input."""
     components, valid = to_components(mixture)
-    blobs, bound = blob.place(components, capacity, seed)
-    code = first_fault((~valid, Fault.INVALID_MIXTURE), blob._fault())
-    invalid = record_fault(success(), code, -1)
-    status = record_fault(
-        invalid, first_fault((~(bound <= blob.tolerance), Fault.TOLERANCE_NOT_MET)), -1
+    blobs, error_bound = blob.place(components, capacity, seed)
+    input_fault = first_fault((~valid, Fault.INVALID_MIXTURE), blob._fault())
+    input_status = record_fault(success(), input_fault, -1)
+    tolerance_fault = first_fault((~(error_bound <= blob.tolerance), Fault.TOLERANCE_NOT_MET))
+    result = BlobResult(
+        mixture=from_components(blobs),
+        num_components=jnp.sum(blobs.log_weights > -jnp.inf),
+        error_bound=lax.stop_gradient(error_bound),
+        status=record_fault(input_status, tolerance_fault, -1),
     )
-    count = jnp.sum(blobs.log_weights > -jnp.inf)
-    return BlobResult(from_components(blobs), count, lax.stop_gradient(bound), status), invalid
+    return result, input_status

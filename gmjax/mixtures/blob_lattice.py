@@ -1,8 +1,12 @@
-"""The deterministic placement: a lattice of blobs along each sub-mixture's narrowed axes.
+"""The deterministic placement of blobs: a lattice along each sub-mixture's narrowed axes.
 
-Along one axis the blobs are evenly spaced, with Gaussian weights and exactly the right variance.
-The lattice is the product of such rows, so its overlaps are products too, and its error is known
-in closed form. Rows are lengthened one at a time, wherever the bound falls most for each new blob.
+This is a heuristic, and not in the paper. Along one axis, in units of a blob's standard deviation,
+
+    N(x; 0, 1 + excess) ≈ Σⱼ wⱼ N(x; xⱼ, 1),   with Σⱼ wⱼ xⱼ² = excess
+
+The xⱼ are evenly spaced and have Gaussian weights. The lattice is the Cartesian product of such
+one-dimensional grids, so its inner products are products too, and its error has a closed form.
+Grids grow greedily by one point at a time, wherever the error bound falls most for each new blob.
 """
 
 from typing import NamedTuple
@@ -18,152 +22,203 @@ from .._numerics.angles import wrap
 from .._numerics.factors import triangularize
 from .._numerics.weights import normalize, safe_log
 from ..densities.components import Components
-from .blob_submixtures import Fits, SubMixtures, error_bound, importances, mismatch, narrow
+from .blob_submixtures import (
+    InnerProducts,
+    SubMixtures,
+    error_bound,
+    error_weights,
+    narrow,
+    pair_mismatch,
+)
 from .runnalls import merge_pairs
 
-_LONGEST_ROW = 256
+_MAX_GRID_POINTS = 256
 
 
 def lattice_merge_candidate(a: Components, b: Components) -> Components:
+    """Return the Gaussian that replaces a pair: the moment-matched one."""
     return merge_pairs(a, b)[0]
 
 
-def _row(count: Int[Array, ""], excess: Float[Array, ""], length: int) -> tuple[Array, Array]:
-    """`count` weights and positions of variance `excess`, in blob widths, padded to `length`."""
-    slots, gaps = (
-        jnp.arange(length, dtype=excess.dtype),
-        jnp.maximum(count - 1, 1).astype(excess.dtype),
+def place_on_lattice(
+    submixtures: SubMixtures, max_factor: Array, capacity: int, tolerance: Array, keep_all: Array
+) -> tuple[Components, Float[Array, ""]]:
+    """Return the blobs, and the bound on their relative error.
+
+    A pair is first merged by moment matching. `max_factor` is the Cholesky factor of the bound on
+    the covariances. With `keep_all`, every sub-mixture that has weight gets a blob.
+    """
+    merged = lattice_merge_candidate(submixtures.first, submixtures.second)
+    narrowed = jax.vmap(narrow, in_axes=(-1, None), out_axes=-1)(merged.factors, max_factor)
+
+    # The error of merging is spent before any blob is placed.
+    first, second, single = jax.tree.map(
+        lambda x: lax.stop_gradient(x)[..., None], (submixtures.first, submixtures.second, merged)
     )
-    # This reach balances the ripple between blobs against the tails beyond the last ones. For
+    mismatches, log_norms = jax.vmap(pair_mismatch, in_axes=-2)(first, second, single)
+    mismatches = jnp.where(submixtures.is_pair, mismatches, 0)
+    weights = lax.stop_gradient(jnp.exp(submixtures.log_weights))
+    coefficients = error_weights(safe_log(weights), log_norms)
+    merge_error = jnp.sum(coefficients * mismatches)
+    # By the triangle inequality, a merged pair's norm is at most 1 + mismatch times the pair's.
+    coefficients = coefficients * (1 + mismatches)
+    excess = lax.stop_gradient(narrowed.excess).T
+    lattices = _grow(weights, coefficients, excess, capacity, tolerance - merge_error, keep_all)
+
+    # Each slot's sub-mixture, and its index along each axis of that sub-mixture's lattice.
+    ends = jnp.cumsum(lattices.sizes)
+    used = jnp.arange(capacity) < ends[-1]
+    slots = jnp.where(used, jnp.arange(capacity), 0)
+    owners = jnp.searchsorted(ends, slots, side="right")
+    counts = lattices.counts[owners].T
+    strides = jnp.cumprod(counts, 0) // counts
+    indices = (slots - ends[owners])[None] // strides % counts
+
+    def grid_point(count: Array, excess: Array, index: Array) -> tuple[Array, Array]:
+        weights, positions = _grid(count, excess, min(capacity, _MAX_GRID_POINTS))
+        return weights[index], positions[index]
+
+    grid_points = jax.vmap(jax.vmap(grid_point))
+    axis_weights, positions = grid_points(counts, narrowed.excess[:, owners], indices)
+    log_weights = submixtures.log_weights[owners] + la.total(safe_log(axis_weights))
+    means = merged.means[:, owners] + la.matvec(narrowed.axes[..., owners], positions)
+    blobs = Components(
+        log_weights=normalize(jnp.where(used, log_weights, -jnp.inf))[0],
+        means=wrap(means, merged.angles),
+        factors=triangularize(narrowed.factor[..., owners]),
+        angles=merged.angles,
+    )
+    lattice_error = error_bound(weights, coefficients, lattices.products, lattices.sizes > 0)
+    return blobs, merge_error + lattice_error
+
+
+def _grid(count: Int[Array, ""], excess: Float[Array, ""], length: int) -> tuple[Array, Array]:
+    """Return the weights wⱼ and positions xⱼ of a grid of `count` points, padded to `length`."""
+    slots = jnp.arange(length, dtype=excess.dtype)
+    intervals = jnp.maximum(count - 1, 1).astype(excess.dtype)
+    # This half-width balances the ripple between blobs against the tails beyond the last ones. For
     # blobs nearly as wide as their parent, the cap makes the weights about binomial.
-    reach = jnp.sqrt(gaps * jnp.minimum(2.8 * (gaps + 1) / (gaps + 2) / jnp.sqrt(1 + excess), 1.3))
-    scores = jnp.where((slots < count) & (count > 1), reach * (2 * slots / gaps - 1), 0)
+    per_interval = 2.8 * (intervals + 1) / (intervals + 2) / jnp.sqrt(1 + excess)
+    half_width = jnp.sqrt(intervals * jnp.minimum(per_interval, 1.3))
+    z = jnp.where((slots < count) & (count > 1), half_width * (2 * slots / intervals - 1), 0)
+
     # The end blobs also take the weight of those that would lie beyond them.
-    beyond = jnp.sum(
-        jnp.exp(-((reach * (1 + 2 * jnp.arange(32, dtype=excess.dtype) / gaps)) ** 2) / 2)
-    )
-    weights = jnp.where((slots == 0) | (slots == count - 1), beyond, jnp.exp(-(scores**2) / 2))
+    z_tail = half_width * (1 + 2 * jnp.arange(32, dtype=excess.dtype) / intervals)
+    tail_weight = jnp.sum(jnp.exp(-(z_tail**2) / 2))
+    is_end = (slots == 0) | (slots == count - 1)
+    weights = jnp.where(is_end, tail_weight, jnp.exp(-(z**2) / 2))
     weights = jnp.where(slots < count, weights, 0)
     weights = weights / jnp.sum(weights)
-    return weights, scores * la.safe_sqrt(
-        excess / jnp.where(count > 1, jnp.sum(weights * scores**2), 1)
-    )
+    variance = jnp.where(count > 1, jnp.sum(weights * z**2), 1)
+    return weights, z * la.safe_sqrt(excess / variance)
 
 
-def _row_fit(count: Array, excess: Array, length: int) -> Fits:
-    weights, x = _row(count, excess, length)
+def _grid_products(count: Array, excess: Array, length: int) -> InnerProducts:
+    """Return the inner products of a = N(0, λ), where λ = 1 + excess, and its grid of blobs b.
+
+    They are
+
+        ⟨a, b⟩ / ⟨a, a⟩ = √(2λ / (1 + λ)) Σⱼ wⱼ exp(−xⱼ² / (2 + 2λ))
+        ⟨b, b⟩ / ⟨a, a⟩ = √λ Σᵢⱼ wᵢ wⱼ exp(−(xᵢ − xⱼ)² / 4)
+    """
+    weights, x = _grid(count, excess, length)
     ratio = 1 + excess
-    cross = jnp.sqrt(2 * ratio / (1 + ratio)) * jnp.sum(
-        weights * jnp.exp(-(x**2) / (2 + 2 * ratio))
-    )
-    return Fits(
-        cross, jnp.sqrt(ratio) * weights @ jnp.exp(-((x[:, None] - x[None]) ** 2) / 4) @ weights
+    with_parent = jnp.exp(-(x**2) / (2 + 2 * ratio))
+    with_each_other = jnp.exp(-((x[:, None] - x[None]) ** 2) / 4)
+    return InnerProducts(
+        ab=jnp.sqrt(2 * ratio / (1 + ratio)) * jnp.sum(weights * with_parent),
+        bb=jnp.sqrt(ratio) * weights @ with_each_other @ weights,
     )
 
 
-class _Plan(NamedTuple):
-    """The lattices so far, and for each row what lengthening it would gain and cost in blobs."""
+class _Lattices(NamedTuple):
+    """The lattice of each of m sub-mixtures, and what one more point on each axis would do.
+
+    Attributes:
+        counts: The points on each axis.
+        axis_products: The inner products of each axis's grid.
+        next_products: The same with one more point.
+        products: Those of the whole lattice.
+        sizes: Its number of blobs; 0 if it has none yet.
+        gains: How far one more point would lower the error bound, for each blob that it adds.
+        costs: The blobs that it would add.
+    """
 
     counts: Int[Array, "m d"]
-    now: Fits
-    longer: Fits
-    fits: Fits
+    axis_products: InnerProducts
+    next_products: InnerProducts
+    products: InnerProducts
     sizes: Int[Array, " m"]
     gains: Float[Array, "m d"]
     costs: Int[Array, "m d"]
 
 
-def _plan(
-    weights: Array,
-    importance: Array,
-    excess: Array,
+def _grow(
+    weights: Float[Array, " m"],
+    coefficients: Float[Array, " m"],
+    excess: Float[Array, "m d"],
     capacity: int,
     tolerance: Array,
     keep_all: Array,
-) -> _Plan:
-    length = min(capacity, _LONGEST_ROW)
+) -> _Lattices:
+    """Grow the lattices greedily, until the error bound meets the tolerance or nothing fits."""
+    length = min(capacity, _MAX_GRID_POINTS)
 
-    def appraise(m: Array, counts: Array, now: Fits, longer: Fits, present: Array) -> _Plan:
-        """One sub-mixture's part of the plan."""
-        fits, size = Fits(jnp.prod(now.cross), jnp.prod(now.own)), jnp.prod(counts) * present
-        better = Fits(fits.cross * longer.cross / now.cross, fits.own * longer.own / now.own)
-        costs = jnp.where(present, size // counts, 1)
-        # A first blob may raise the error, but it keeps the sub-mixture's mass.
-        falls = jnp.where(present, fits.error() - better.error(), jnp.maximum(fits.error(), 1))
-        may = (weights[m] > 0) & (~present | ((excess[m] > 0) & (counts < length)))
-        gains = jnp.where(may, importance[m] * falls / costs.astype(falls.dtype), -jnp.inf)
-        return _Plan(counts, now, longer, fits, size, gains, costs)
+    def evaluate(
+        m: Array,
+        counts: Array,
+        axis_products: InnerProducts,
+        next_products: InnerProducts,
+        has_blobs: Array,
+    ) -> _Lattices:
+        """Return the entry of sub-mixture m."""
+        products = InnerProducts(jnp.prod(axis_products.ab), jnp.prod(axis_products.bb))
+        grown = InnerProducts(
+            ab=products.ab * next_products.ab / axis_products.ab,
+            bb=products.bb * next_products.bb / axis_products.bb,
+        )
+        size = jnp.prod(counts) * has_blobs
+        costs = jnp.where(has_blobs, size // counts, 1)
+        # A first blob may raise the error, but it keeps the sub-mixture's weight.
+        error = products.error()
+        decrease = jnp.where(has_blobs, error - grown.error(), jnp.maximum(error, 1))
+        may_grow = (weights[m] > 0) & (~has_blobs | ((excess[m] > 0) & (counts < length)))
+        gains = coefficients[m] * decrease / costs.astype(decrease.dtype)
+        gains = jnp.where(may_grow, gains, -jnp.inf)
+        return _Lattices(counts, axis_products, next_products, products, size, gains, costs)
 
-    def choose(plan: _Plan) -> tuple[_Plan, Array, Array]:
-        """The plan, the sub-mixture with the best step that fits, and whether to take it."""
-        gains = jnp.max(
-            jnp.where(plan.costs <= capacity - jnp.sum(plan.sizes), plan.gains, -jnp.inf), 1
-        )
-        present, best = plan.sizes > 0, jnp.argmax(gains)
-        too_far = error_bound(weights, importance, plan.fits, present) > tolerance
-        return plan, best, (too_far | ~jnp.any(present)) & (gains[best] > -jnp.inf)
+    def choose(lattices: _Lattices) -> tuple[_Lattices, Array, Array]:
+        """Return the loop's carry: the lattices, the best one to grow, and whether to go on."""
+        fits = lattices.costs <= capacity - jnp.sum(lattices.sizes)
+        gains = jnp.max(jnp.where(fits, lattices.gains, -jnp.inf), 1)
+        best = jnp.argmax(gains)
+        has_blobs = lattices.sizes > 0
+        is_inaccurate = error_bound(weights, coefficients, lattices.products, has_blobs) > tolerance
+        return lattices, best, (is_inaccurate | ~jnp.any(has_blobs)) & (gains[best] > -jnp.inf)
 
-    def step(carry: tuple[_Plan, Array, Array]) -> tuple[_Plan, Array, Array]:
-        plan, m, _ = carry
-        own = jax.tree.map(lambda x: x[m], plan)
-        axis = jnp.argmax(
-            jnp.where(own.costs <= capacity - jnp.sum(plan.sizes), own.gains, -jnp.inf)
-        )
-        grows = (jnp.arange(len(own.counts)) == axis) & (own.sizes > 0)
-        counts = own.counts + grows
-        further = _row_fit(counts[axis] + 1, excess[m, axis], length + 1)
-        now, longer = jax.tree.map(
-            lambda new, old: jnp.where(grows, new, old),
-            (own.longer, further),
-            (own.now, own.longer),
-        )
-        own = appraise(m, counts, now, longer, jnp.ones((), bool))
-        return choose(jax.tree.map(lambda x, new: x.at[m].set(new), plan, own))
+    def add_point(carry: tuple[_Lattices, Array, Array]) -> tuple[_Lattices, Array, Array]:
+        lattices, m, _ = carry
+        lattice = jax.tree.map(lambda x: x[m], lattices)
+        fits = lattice.costs <= capacity - jnp.sum(lattices.sizes)
+        axis = jnp.argmax(jnp.where(fits, lattice.gains, -jnp.inf))
+        # An empty lattice gets its first blob, and no axis grows.
+        grows = (jnp.arange(len(lattice.counts)) == axis) & (lattice.sizes > 0)
+        counts = lattice.counts + grows
+
+        def where_grown(new: InnerProducts, old: InnerProducts) -> InnerProducts:
+            return jax.tree.map(lambda x, y: jnp.where(grows, x, y), new, old)
+
+        after_next = _grid_products(counts[axis] + 1, excess[m, axis], length + 1)
+        axis_products = where_grown(lattice.next_products, lattice.axis_products)
+        next_products = where_grown(after_next, lattice.next_products)
+        lattice = evaluate(m, counts, axis_products, next_products, jnp.ones((), bool))
+        return choose(jax.tree.map(lambda x, new: x.at[m].set(new), lattices, lattice))
 
     ones = jnp.ones(excess.shape, int)
-    first, second = (
-        jax.vmap(jax.vmap(lambda n, e: _row_fit(n, e, 2)))(n * ones, excess) for n in (1, 2)
-    )
-    start = jax.vmap(appraise)(
-        jnp.arange(len(weights)), ones, first, second, keep_all & (weights > 0)
-    )
-    return loops.while_loop(lambda carry: carry[2], step, choose(start))[0]
-
-
-def place_on_lattice(
-    parts: SubMixtures, bound: Array, capacity: int, tolerance: Array, keep_all: Array
-) -> tuple[Components, Float[Array, ""]]:
-    """The blobs, and the bound on their error. A pair is first merged by its moments."""
-    merged = lattice_merge_candidate(parts.first, parts.second)
-    narrowed = jax.vmap(narrow, (-1, None), -1)(merged.factors, bound)
-    singles = jax.tree.map(
-        lambda x: lax.stop_gradient(x)[..., None], (parts.first, parts.second, merged)
-    )
-    mismatches, log_norms = jax.vmap(mismatch, -2)(*singles)
-    mismatches = jnp.where(parts.is_pair, mismatches, 0)
-    weights, excess = lax.stop_gradient((jnp.exp(parts.log_weights), narrowed.excess))
-    # By the triangle inequality, a merged pair's norm is at most 1 + mismatch times the pair's.
-    importance = importances(safe_log(weights), log_norms)
-    spent, importance = jnp.sum(importance * mismatches), importance * (1 + mismatches)
-    plan = _plan(weights, importance, excess.T, capacity, tolerance - spent, keep_all)
-
-    ends = jnp.cumsum(plan.sizes)
-    used = jnp.arange(capacity) < ends[-1]
-    slots = jnp.where(used, jnp.arange(capacity), 0)
-    owners = jnp.searchsorted(ends, slots, side="right")
-    counts = plan.counts[owners].T
-    places = (slots - ends[owners])[None] // (jnp.cumprod(counts, 0) // counts) % counts
-
-    def pick(count: Array, excess: Array, place: Array) -> tuple[Array, Array]:
-        shares, positions = _row(count, excess, min(capacity, _LONGEST_ROW))
-        return shares[place], positions[place]
-
-    shares, positions = jax.vmap(jax.vmap(pick))(counts, narrowed.excess[:, owners], places)
-    log_weights = jnp.where(used, parts.log_weights[owners] + la.total(safe_log(shares)), -jnp.inf)
-    means = wrap(
-        merged.means[:, owners] + la.matvec(narrowed.axes[..., owners], positions), merged.angles
-    )
-    blobs = Components(
-        normalize(log_weights)[0], means, triangularize(narrowed.factor[..., owners]), merged.angles
-    )
-    return blobs, spent + error_bound(weights, importance, plan.fits, plan.sizes > 0)
+    short_grid_products = jax.vmap(jax.vmap(lambda n, e: _grid_products(n, e, length=2)))
+    one_point = short_grid_products(1 * ones, excess)
+    two_points = short_grid_products(2 * ones, excess)
+    has_blobs = keep_all & (weights > 0)
+    start = jax.vmap(evaluate)(jnp.arange(len(weights)), ones, one_point, two_points, has_blobs)
+    lattices, _, _ = loops.while_loop(lambda carry: carry[2], add_point, choose(start))
+    return lattices

@@ -1,9 +1,8 @@
-"""A quadratic program on the simplex: the least wᵀ H w / 2 − gᵀ w, for w ≥ 0 with a sum of 1.
+"""The published placement of blobs: random means, and weights that minimise the L2 error.
 
-The published placement (sections IV, VII and VIII): random means, and optimal weights.
-
-A sub-mixture's blobs share one covariance. Each is handled in local coordinates, in which that
-covariance is the identity and the first old component's mean is the origin.
+This is sections IV, VII and VIII of the paper cited in `blob`. A sub-mixture's blobs share one
+covariance. Each sub-mixture is handled in local coordinates, in which that covariance is the
+identity and the first old component's mean is the origin.
 """
 
 import functools
@@ -22,246 +21,338 @@ from .._numerics.angles import wrap
 from .._numerics.factors import triangularize, with_positive_pivots
 from .._numerics.weights import normalize, safe_log
 from ..densities.components import Components
-from .blob_submixtures import Fits, SubMixtures, error_bound, importances, narrow, narrow_pair
+from .blob_submixtures import (
+    InnerProducts,
+    SubMixtures,
+    error_bound,
+    error_weights,
+    narrow,
+    narrow_pair,
+)
+
+_MAX_REJECTIONS = 50
+"""After this many rejected means in a row, a sub-mixture gets no more blobs."""
 
 
-def restricted(hessian: Float[Array, "n n"], used: Bool[Array, " n"]) -> Float[Array, "n n"]:
-    """The matrix with the identity in place of unused rows and columns."""
-    return jnp.where(used[:, None] & used[None], hessian, jnp.eye(len(used), dtype=hessian.dtype))
+class _LocalSubMixture(NamedTuple):
+    """An old sub-mixture a = Σᵢ wᵢ N(μᵢ, I + Yᵢ Yᵢᵀ), in local coordinates.
 
+    Inner products are in units of a blob's inner product with itself.
 
-def gains(
-    hessian: Float[Array, "n n"], g: Float[Array, " n"], w: Float[Array, " n"]
-) -> Float[Array, " n"]:
-    """How fast the objective falls as weight moves to each entry; at the optimum, not at all."""
-    slopes = g - hessian @ w
-    return slopes - w @ slopes
+    Attributes:
+        weights: wᵢ.
+        means: μᵢ.
+        increments: Yᵢ.
+        inverse_factors: Wᵢ, with Wᵢᵀ Wᵢ = (2 I + Yᵢ Yᵢᵀ)⁻¹.
+        log_peaks: The log inner product of component i with a blob at μᵢ.
+        log_square_norm: log ⟨a, a⟩.
+    """
 
-
-def resolve(
-    hessian: Float[Array, "n n"],
-    g: Float[Array, " n"],
-    start: Float[Array, " n"],
-    used: Bool[Array, " n"],
-) -> Float[Array, " n"]:
-    """The optimum over the `used` entries, by an active-set method from feasible weights."""
-    rounding = 16 * float(jnp.finfo(g.dtype).eps) * jnp.max(jnp.abs(g))
-
-    def step(carry: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
-        w, free, _, count = carry
-        # Solving for the change, not the weights, keeps the digits that they already have.
-        sides = jnp.where(free[:, None], jnp.stack([gains(hessian, g, w), jnp.ones_like(w)], 1), 0)
-        pull, even = cho_solve(cho_factor(restricted(hessian, free)), sides).T
-        move = pull - even * jnp.sum(pull) / jnp.sum(even)
-        limits = jnp.where(free & (move < 0), -w / jnp.where(move < 0, move, -1), jnp.inf)
-        blocked, slots = jnp.min(limits) < 1, jnp.arange(len(w))
-        hit = blocked & (slots == jnp.argmin(limits))
-        w = jnp.where(hit, 0, jnp.maximum(w + jnp.minimum(jnp.min(limits), 1) * move, 0))
-        waiting = jnp.where(used & ~free, gains(hessian, g, w), 0)
-        enters = ~blocked & (slots == jnp.argmax(waiting)) & (waiting > rounding)
-        return w, (free & ~hit) | enters, blocked | jnp.any(enters), count + 1
-
-    first = start, used, jnp.ones((), bool), 0
-    return loops.while_loop(lambda c: c[2] & (c[3] < 4 * len(g)), step, first)[0]
-
-
-_PATIENCE = 50
-"""After this many refused means in a row, a sub-mixture gets no more."""
-
-
-class _Local(NamedTuple):
-    """An old sub-mixture. Overlaps are in units of a blob's overlap with itself."""
-
-    shares: Float[Array, "2"]
+    weights: Float[Array, "2"]
     means: Float[Array, "2 d"]
     increments: Float[Array, "2 d 2*d"]
-    whiteners: Float[Array, "2 d d"]
-    peaks: Float[Array, "2"]
-    log_square: Float[Array, ""]
+    inverse_factors: Float[Array, "2 d d"]
+    log_peaks: Float[Array, "2"]
+    log_square_norm: Float[Array, ""]
 
-    def overlaps(self, points: Float[Array, "n d"]) -> Float[Array, " n"]:
-        """With a blob at each point."""
-        white = jnp.einsum("iab,inb->ina", self.whiteners, points[None] - self.means[:, None])
-        return self.shares @ jnp.exp(self.peaks[:, None] - jnp.sum(white**2, -1) / 2)
+    def inner_products(self, points: Float[Array, "n d"]) -> Float[Array, " n"]:
+        """Return ⟨a, N(x, I)⟩ = Σᵢ wᵢ peakᵢ exp(−‖Wᵢ (x − μᵢ)‖² / 2) for each point x."""
+        differences = points[None] - self.means[:, None]
+        whitened = jnp.einsum("iab,inb->ina", self.inverse_factors, differences)
+        return self.weights @ jnp.exp(self.log_peaks[:, None] - jnp.sum(whitened**2, -1) / 2)
 
     def is_a_blob(self) -> Bool[Array, ""]:
+        """Return whether one blob matches it exactly."""
         return jnp.all(self.increments == 0) & jnp.all(self.means == 0)
 
 
 class _Blobs(NamedTuple):
+    """The state of the main loop.
+
+    Attributes:
+        owners: The sub-mixture of each slot's blob; −1 for a free slot.
+        points: The blobs' means, in their sub-mixture's local coordinates.
+        weights: Their weights within their sub-mixture.
+        products: How well each sub-mixture is matched.
+        counts: Its number of blobs.
+        rejections: How many of its means in a row were rejected.
+        attempts: The means tried so far, over all sub-mixtures.
+    """
+
     owners: Int[Array, " capacity"]
     points: Float[Array, "capacity d"]
-    shares: Float[Array, " capacity"]
-    fits: Fits
+    weights: Float[Array, " capacity"]
+    products: InnerProducts
     counts: Int[Array, " m"]
-    refusals: Int[Array, " m"]
+    rejections: Int[Array, " m"]
     attempts: Int[Array, ""]
 
 
 def random_merge_candidate(a: Components, b: Components) -> Components:
-    """The Gaussian of test (48): on the pair's mean, and no wider than either."""
-    share = jnp.exp(normalize(jnp.concatenate([a.log_weights, b.log_weights]))[0][1])
+    """Return the Gaussian of test (48): at the pair's mean (47), and no wider than either."""
+    log_weights, _ = normalize(jnp.concatenate([a.log_weights, b.log_weights]))
+    mean = a.means + jnp.exp(log_weights[1]) * wrap(b.means - a.means, a.angles)
     factor = narrow(a.factors[..., 0], with_positive_pivots(b.factors[..., 0])).factor
-    return a.replace(
-        means=a.means + share * wrap(b.means - a.means, a.angles), factors=factor[..., None]
-    )
-
-
-def _localize(first: Components, second: Components, bound: Array) -> tuple[Array, _Local]:
-    """For one sub-mixture, without batch axes: the blobs' factor, and the local description."""
-    factor, increments = narrow_pair(
-        first.factors, second.factors, bound, second.log_weights > -jnp.inf
-    )
-    d, gap = len(factor), wrap(second.means - first.means, first.angles)
-    # A direction far thinner than the bound holds no increment, only its rounding error.
-    reach = jnp.minimum(jnp.max(jnp.abs(increments), (0, 2)), la.diagonal(bound))
-    frame = la.with_diagonal(factor, jnp.maximum(la.diagonal(factor), 1e-4 * reach + 1e-15))
-    increments = jax.vmap(lambda y: la.solve_lower(frame, y))(increments)
-    means = jnp.stack([jnp.zeros_like(gap), la.solve_lower(frame, gap[:, None])[:, 0]])
-
-    def kernel(spread: Array) -> tuple[Array, Array]:
-        """The whitener and log peak of a Gaussian of covariance 2 I + Y Yᵀ."""
-        identity = jnp.eye(d, dtype=spread.dtype)
-        lower = triangularize(jnp.hstack([identity, spread / math.sqrt(2)]))
-        return la.solve_lower(lower, identity) / math.sqrt(2), -jnp.sum(jnp.log(la.diagonal(lower)))
-
-    i, j = jnp.array([0, 0, 1]), jnp.array([0, 1, 1])
-    spreads = jnp.concatenate(
-        [
-            jnp.pad(increments, [(0, 0), (0, 0), (0, 2 * d)]),
-            jnp.concatenate([increments[i], increments[j]], 2),
-        ]
-    )
-    whiteners, peaks = jax.vmap(kernel)(spreads)
-    shares = jnp.exp(jnp.stack([first.log_weights, second.log_weights]))
-    among = (
-        peaks[2:]
-        - jnp.sum(jnp.einsum("iab,ib->ia", whiteners[2:], means[i] - means[j]) ** 2, 1) / 2
-    )
-    log_square = jax.nn.logsumexp(among, b=shares[i] * shares[j] * (1 + (i != j)))
-    return factor, _Local(shares, means, increments, whiteners[:2], peaks[:2], log_square)
-
-
-def _draw_mean(old: _Local, points: Array, used: Array, seed: random.Seed, num_draws: int) -> Array:
-    """Section VII-D: a mean from equation 50, by accept/reject and then Metropolis-Hastings."""
-    dtype = points.dtype
-    picks, alphas, betas = random.uniform(random.derive(seed, 0), (3, num_draws + 1), dtype)
-    noise = random.normal(seed, (num_draws + 1, old.increments.shape[-1]), dtype)
-    which = (picks > old.shares[0]).astype(jnp.int32)
-    draws = old.means[which] + jnp.einsum("lab,lb->la", old.increments[which], noise)
-    squares = jnp.sum((draws[:, None] - points[None]) ** 2, -1)
-    rooms = jnp.prod(jnp.where(used[None], -jnp.expm1(-squares / 2), 1), 1)
-
-    def chain(n: int, current: Array) -> Array:
-        return jnp.where(betas[n] * rooms[current] > rooms[n], current, n)
-
-    last = loops.fori_loop(1, num_draws + 1, chain, jnp.zeros((), int))
-    return draws[jnp.where(jnp.any(rooms >= alphas), jnp.argmax(rooms >= alphas), last)]
-
-
-def _add_blob(
-    blobs: _Blobs, owner: Array, old: _Local, seed: random.Seed, size: int, num_draws: int
-) -> _Blobs:
-    """Try one more mean for a sub-mixture that has fewer than `size`."""
-    count, capacity = blobs.counts[owner], len(blobs.owners)
-    slots = jnp.flatnonzero(blobs.owners == owner, size=size, fill_value=capacity)
-    slots = slots.at[count].set(jnp.argmax(blobs.owners < 0))
-    had, used = jnp.arange(size) < count, jnp.arange(size) <= count
-    points = blobs.points[slots]
-    drawn = _draw_mean(old, points, had, seed, num_draws)
-    points = points.at[count].set(jnp.where(count == 0, old.shares @ old.means, drawn))
-    hessian = restricted(jnp.exp(-jnp.sum((points[:, None] - points[None]) ** 2, -1) / 4), used)
-    g = jnp.where(used, old.overlaps(points), 0)
-    before = jnp.where(had, blobs.shares[slots], used & (count == 0))
-    # The two tests of section VII-E: the blob must be distinct, and must earn some weight.
-    distinct = (
-        jnp.linalg.cholesky(hessian)[count, count] ** 2 > float(jnp.finfo(g.dtype).eps) ** 0.4
-    )
-    accept = (count == 0) | (distinct & (gains(hessian, g, before)[count] > 0))
-    shares = loops.cond(accept, lambda: resolve(hessian, g, before, used), lambda: before)
-    accept &= (shares[count] > 0) & la.all_finite(shares)
-    shares = jnp.where(accept, shares / jnp.sum(shares), before)
-    cross, own = (
-        jnp.where(old.is_a_blob(), 1, x * jnp.exp(-old.log_square))
-        for x in (shares @ g, shares @ hessian @ shares)
-    )
-    # A blob whose weight has fallen to zero gives its slot back.
-    return _Blobs(
-        blobs.owners.at[slots].set(jnp.where(shares > 0, owner, -1), mode="drop"),
-        blobs.points.at[slots].set(points, mode="drop"),
-        blobs.shares.at[slots].set(shares, mode="drop"),
-        Fits(blobs.fits.cross.at[owner].set(cross), blobs.fits.own.at[owner].set(own)),
-        blobs.counts.at[owner].set(jnp.sum(shares > 0)),
-        blobs.refusals.at[owner].set(jnp.where(accept, 0, blobs.refusals[owner] + 1)),
-        blobs.attempts + 1,
-    )
+    return a.replace(means=mean, factors=factor[..., None])
 
 
 def place_at_random(
-    parts: SubMixtures,
-    bound: Array,
+    submixtures: SubMixtures,
+    max_factor: Array,
     capacity: int,
     tolerance: Array,
     keep_all: Array,
     seed: random.Seed,
     num_draws: int,
 ) -> tuple[Components, Float[Array, ""]]:
-    """The main loop of section VIII-C, and the bound on its error."""
-    factors, local = jax.vmap(_localize, (-1, -1, None), (-1, 0))(parts.first, parts.second, bound)
-    local, weights = lax.stop_gradient((local, jnp.exp(parts.log_weights)))
-    log_volumes = la.total(jnp.log(la.diagonal(with_positive_pivots(lax.stop_gradient(factors)))))
-    importance = importances(safe_log(weights), (local.log_square - log_volumes) / 2)
+    """Return the blobs, and the bound on their relative error: the main loop of section VIII-C.
+
+    Each iteration draws a sub-mixture m, and tries to add a blob to it. Its probability is
+
+        πₘ ∝ wₘ min(1, ‖aₘ − bₘ‖ / ‖aₘ‖)          (equations 51 and 52)
+
+    where bₘ are its blobs so far. `max_factor` is the Cholesky factor of the bound on the
+    covariances. With `keep_all`, every sub-mixture that has weight gets a blob first.
+    """
+    localize_all = jax.vmap(_localize, in_axes=(-1, -1, None), out_axes=(-1, 0))
+    factors, local = localize_all(submixtures.first, submixtures.second, max_factor)
+    local = lax.stop_gradient(local)
+    weights = lax.stop_gradient(jnp.exp(submixtures.log_weights))
+    pivots = la.diagonal(with_positive_pivots(lax.stop_gradient(factors)))
+    log_norms = (local.log_square_norm - la.total(jnp.log(pivots))) / 2
+    coefficients = error_weights(safe_log(weights), log_norms)
     # Most sub-mixtures have few blobs, and should not pay for the whole capacity.
     sizes = [size for size in (8, 64) if size < capacity] + [capacity]
     branches = [functools.partial(_add_blob, size=size, num_draws=num_draws) for size in sizes]
 
-    def chances(blobs: _Blobs) -> Array:
-        """Equation 52, not yet normalised."""
-        absent = blobs.counts == 0
-        needs = jnp.where(absent, 1, jnp.minimum(blobs.fits.error(), 1)) * (
-            blobs.refusals < _PATIENCE
-        )
-        return weights * jnp.where(keep_all & jnp.any(absent & (weights > 0)), absent, needs)
+    def selection_weights(blobs: _Blobs) -> Array:
+        """Return the πₘ, not yet normalised."""
+        is_empty = blobs.counts == 0
+        errors = jnp.where(is_empty, 1, jnp.minimum(blobs.products.error(), 1))
+        errors = errors * (blobs.rejections < _MAX_REJECTIONS)
+        only_empty = keep_all & jnp.any(is_empty & (weights > 0))
+        return weights * jnp.where(only_empty, is_empty, errors)
 
     def bound_of(blobs: _Blobs) -> Array:
-        return error_bound(weights, importance, blobs.fits, blobs.counts > 0)
+        return error_bound(weights, coefficients, blobs.products, blobs.counts > 0)
 
     def unfinished(blobs: _Blobs) -> Array:
-        owed = (blobs.attempts == 0) | (keep_all & jnp.any((blobs.counts == 0) & (weights > 0)))
-        can = (
+        any_empty = jnp.any((blobs.counts == 0) & (weights > 0))
+        must_add = (blobs.attempts == 0) | (keep_all & any_empty)
+        can_add = (
             jnp.any(blobs.owners < 0)
-            & jnp.any(chances(blobs) > 0)
+            & jnp.any(selection_weights(blobs) > 0)
             & (blobs.attempts < 100 * capacity)
         )
-        return can & (owed | (bound_of(blobs) > tolerance))
+        return can_add & (must_add | (bound_of(blobs) > tolerance))
 
-    def step(blobs: _Blobs) -> _Blobs:
-        own_seed, odds = random.derive(seed, blobs.attempts), chances(blobs)
-        draw = random.uniform(random.derive(own_seed, 1), (1,), weights.dtype)
-        owner = random.categorical(odds / jnp.sum(odds), draw)[0]
+    def attempt(blobs: _Blobs) -> _Blobs:
+        attempt_seed = random.derive(seed, blobs.attempts)
+        odds = selection_weights(blobs)
+        u = random.uniform(random.derive(attempt_seed, 1), (1,), weights.dtype)
+        owner = random.categorical(odds / jnp.sum(odds), u)[0]
+        old = jax.tree.map(lambda x: x[owner], local)
         branch = jnp.sum(blobs.counts[owner] >= jnp.array(sizes[:-1], int))
-        return loops.switch(
-            branch, branches, blobs, owner, jax.tree.map(lambda x: x[owner], local), own_seed
-        )
+        return loops.switch(branch, branches, blobs, owner, old, attempt_seed)
 
-    none, zeros = jnp.zeros(len(weights), int), jnp.zeros((capacity, len(bound)), weights.dtype)
+    no_counts = jnp.zeros(len(weights), int)
+    no_points = jnp.zeros((capacity, len(max_factor)), weights.dtype)
     empty = _Blobs(
-        jnp.full(capacity, -1, int),
-        zeros,
-        zeros[:, 0],
-        Fits(0 * weights, 0 * weights),
-        none,
-        none,
-        none[0],
+        owners=jnp.full(capacity, -1, int),
+        points=no_points,
+        weights=no_points[:, 0],
+        products=InnerProducts(0 * weights, 0 * weights),
+        counts=no_counts,
+        rejections=no_counts,
+        attempts=no_counts[0],
     )
-    blobs = loops.while_loop(unfinished, step, empty)
+    blobs = loops.while_loop(unfinished, attempt, empty)
+
+    # Sort the used slots to the front, and return from local coordinates.
     order = jnp.argsort(jnp.where(blobs.owners < 0, len(weights), blobs.owners))
     used = blobs.owners[order] >= 0
     order = jnp.where(used, order, order[0])
     owners = blobs.owners[order]
-    means = parts.first.means[:, owners] + la.matvec(factors[..., owners], blobs.points[order].T)
-    log_weights = parts.log_weights[owners] + safe_log(jnp.where(used, blobs.shares[order], 0))
-    angles = parts.first.angles
-    return Components(
-        normalize(log_weights)[0], wrap(means, angles), factors[..., owners], angles
-    ), bound_of(blobs)
+    blob_factors = factors[..., owners]
+    means = submixtures.first.means[:, owners] + la.matvec(blob_factors, blobs.points[order].T)
+    relative_weights = jnp.where(used, blobs.weights[order], 0)
+    log_weights, _ = normalize(submixtures.log_weights[owners] + safe_log(relative_weights))
+    angles = submixtures.first.angles
+    return Components(log_weights, wrap(means, angles), blob_factors, angles), bound_of(blobs)
+
+
+def _localize(
+    first: Components, second: Components, max_factor: Array
+) -> tuple[Array, _LocalSubMixture]:
+    """Return the blobs' factor, and one sub-mixture (without batch axes) in local coordinates."""
+    is_pair = second.log_weights > -jnp.inf
+    factor, increments = narrow_pair(first.factors, second.factors, max_factor, is_pair)
+    d = len(factor)
+    # A direction far thinner than the bound holds no increment, only its rounding error.
+    extent = jnp.minimum(jnp.max(jnp.abs(increments), (0, 2)), la.diagonal(max_factor))
+    basis = la.with_diagonal(factor, jnp.maximum(la.diagonal(factor), 1e-4 * extent + 1e-15))
+    increments = jax.vmap(lambda y: la.solve_lower(basis, y))(increments)
+    difference = wrap(second.means - first.means, first.angles)
+    second_mean = la.solve_lower(basis, difference[:, None])[:, 0]
+    means = jnp.stack([jnp.zeros_like(difference), second_mean])
+    weights = jnp.exp(jnp.stack([first.log_weights, second.log_weights]))
+
+    def kernel(y: Array) -> tuple[Array, Array]:
+        """Return the inverse factor of 2 I + Y Yᵀ, and −½ log|I + Y Yᵀ / 2|."""
+        identity = jnp.eye(d, dtype=y.dtype)
+        lower = triangularize(jnp.hstack([identity, y / math.sqrt(2)]))
+        inverse = la.solve_lower(lower, identity) / math.sqrt(2)
+        return inverse, -jnp.sum(jnp.log(la.diagonal(lower)))
+
+    # ⟨N(μ, P), N(μ′, P′)⟩ = N(μ − μ′; 0, P + P′). The first two kernels are for an old component
+    # and a blob, and the other three for the old components i and j.
+    i = jnp.array([0, 0, 1])
+    j = jnp.array([0, 1, 1])
+    with_blob = jnp.pad(increments, [(0, 0), (0, 0), (0, 2 * d)])
+    with_each_other = jnp.concatenate([increments[i], increments[j]], 2)
+    inverses, log_peaks = jax.vmap(kernel)(jnp.concatenate([with_blob, with_each_other]))
+    whitened = jnp.einsum("iab,ib->ia", inverses[2:], means[i] - means[j])
+    log_products = log_peaks[2:] - jnp.sum(whitened**2, 1) / 2
+    log_square_norm = jax.nn.logsumexp(log_products, b=weights[i] * weights[j] * (1 + (i != j)))
+    return factor, _LocalSubMixture(
+        weights, means, increments, inverses[:2], log_peaks[:2], log_square_norm
+    )
+
+
+def _add_blob(
+    blobs: _Blobs, owner: Array, old: _LocalSubMixture, seed: random.Seed, size: int, num_draws: int
+) -> _Blobs:
+    """Try one more mean for the sub-mixture `owner`, which has fewer than `size` blobs.
+
+    The weights w of its blobs bⱼ are then chosen again, to minimise the ISD (section IV):
+
+        ‖a − Σⱼ wⱼ bⱼ‖² = ⟨a, a⟩ − 2 gᵀ w + wᵀ H w,   gⱼ = ⟨a, bⱼ⟩,   Hᵢⱼ = ⟨bᵢ, bⱼ⟩
+    """
+    count = blobs.counts[owner]
+    capacity = len(blobs.owners)
+    slots = jnp.flatnonzero(blobs.owners == owner, size=size, fill_value=capacity)
+    slots = slots.at[count].set(jnp.argmax(blobs.owners < 0))
+    existing = jnp.arange(size) < count
+    used = jnp.arange(size) <= count
+    is_first = count == 0
+
+    # The first blob lies at the sub-mixture's mean (section VII-F).
+    points = blobs.points[slots]
+    drawn = _draw_mean(old, points, existing, seed, num_draws)
+    points = points.at[count].set(jnp.where(is_first, old.weights @ old.means, drawn))
+    square_distances = jnp.sum((points[:, None] - points[None]) ** 2, -1)
+    hessian = _restrict(jnp.exp(-square_distances / 4), used)
+    g = jnp.where(used, old.inner_products(points), 0)
+    previous = jnp.where(existing, blobs.weights[slots], used & is_first)
+
+    # The two tests of section VII-E: H must stay positive definite, and the blob must get weight.
+    last_pivot = jnp.linalg.cholesky(hessian)[count, count]
+    is_distinct = last_pivot**2 > float(jnp.finfo(g.dtype).eps) ** 0.4
+    accept = is_first | (is_distinct & (_descent_rates(hessian, g, previous)[count] > 0))
+    weights = loops.cond(
+        accept, lambda: _solve_simplex_qp(hessian, g, previous, used), lambda: previous
+    )
+    accept &= (weights[count] > 0) & la.all_finite(weights)
+    weights = jnp.where(accept, weights / jnp.sum(weights), previous)
+
+    is_exact = old.is_a_blob()
+    normalizer = jnp.exp(-old.log_square_norm)
+    ab = jnp.where(is_exact, 1, (weights @ g) * normalizer)
+    bb = jnp.where(is_exact, 1, (weights @ hessian @ weights) * normalizer)
+    products = InnerProducts(
+        ab=blobs.products.ab.at[owner].set(ab), bb=blobs.products.bb.at[owner].set(bb)
+    )
+    rejections = jnp.where(accept, 0, blobs.rejections[owner] + 1)
+    # A blob whose weight has fallen to zero gives its slot back.
+    return _Blobs(
+        owners=blobs.owners.at[slots].set(jnp.where(weights > 0, owner, -1), mode="drop"),
+        points=blobs.points.at[slots].set(points, mode="drop"),
+        weights=blobs.weights.at[slots].set(weights, mode="drop"),
+        products=products,
+        counts=blobs.counts.at[owner].set(jnp.sum(weights > 0)),
+        rejections=blobs.rejections.at[owner].set(rejections),
+        attempts=blobs.attempts + 1,
+    )
+
+
+def _draw_mean(
+    old: _LocalSubMixture, points: Array, used: Array, seed: random.Seed, num_draws: int
+) -> Array:
+    """Draw a new blob's mean, away from the means xⱼ of the `used` blobs (section VII-D).
+
+        p(x) ∝ π(x) Σᵢ wᵢ N(x; μᵢ, Yᵢ Yᵢᵀ),   π(x) = Πⱼ (1 − exp(−‖x − xⱼ‖² / 2))    (equation 50)
+
+    The result is the first proposal that rejection sampling accepts. If there is none, it is the
+    last state of a Metropolis-Hastings chain over the same proposals.
+    """
+    dtype = points.dtype
+    u, alphas, betas = random.uniform(random.derive(seed, 0), (3, num_draws + 1), dtype)
+    noise = random.normal(seed, (num_draws + 1, old.increments.shape[-1]), dtype)
+    component = (u > old.weights[0]).astype(jnp.int32)
+    proposals = old.means[component] + jnp.einsum("lab,lb->la", old.increments[component], noise)
+    square_distances = jnp.sum((proposals[:, None] - points[None]) ** 2, -1)
+    pi = jnp.prod(jnp.where(used[None], -jnp.expm1(-square_distances / 2), 1), 1)
+
+    def metropolis_step(n: int, current: Array) -> Array:
+        return jnp.where(betas[n] * pi[current] > pi[n], current, n)
+
+    last = loops.fori_loop(1, num_draws + 1, metropolis_step, jnp.zeros((), int))
+    accepted = pi >= alphas
+    return proposals[jnp.where(jnp.any(accepted), jnp.argmax(accepted), last)]
+
+
+def _solve_simplex_qp(
+    hessian: Float[Array, "n n"],
+    g: Float[Array, " n"],
+    start: Float[Array, " n"],
+    used: Bool[Array, " n"],
+) -> Float[Array, " n"]:
+    """Solve a quadratic program over the `used` entries, by an active-set method.
+
+        minimise wᵀ H w / 2 − gᵀ w   subject to w ≥ 0 and Σ w = 1
+
+    `start` must be feasible.
+    """
+    rounding = 16 * float(jnp.finfo(g.dtype).eps) * jnp.max(jnp.abs(g))
+
+    def unfinished(carry: tuple[Array, Array, Array, int]) -> Array:
+        _, _, active_set_changed, iteration = carry
+        return active_set_changed & (iteration < 4 * len(g))
+
+    def iterate(carry: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
+        w, free, _, iteration = carry
+        indices = jnp.arange(len(w))
+        # The Newton step over the free entries that keeps their sum. Solving for the change, not
+        # the weights, keeps the digits that they already have.
+        right_sides = jnp.stack([_descent_rates(hessian, g, w), jnp.ones_like(w)], 1)
+        right_sides = jnp.where(free[:, None], right_sides, 0)
+        unconstrained, correction = cho_solve(cho_factor(_restrict(hessian, free)), right_sides).T
+        step = unconstrained - correction * jnp.sum(unconstrained) / jnp.sum(correction)
+
+        # Stop where the first weight reaches zero, and fix it there.
+        max_lengths = jnp.where(free & (step < 0), -w / jnp.where(step < 0, step, -1), jnp.inf)
+        max_length = jnp.min(max_lengths)
+        is_blocked = max_length < 1
+        exits = is_blocked & (indices == jnp.argmin(max_lengths))
+        w = jnp.where(exits, 0, jnp.maximum(w + jnp.minimum(max_length, 1) * step, 0))
+
+        # After a full step, free the fixed entry that would lower the objective fastest.
+        rates = jnp.where(used & ~free, _descent_rates(hessian, g, w), 0)
+        enters = ~is_blocked & (indices == jnp.argmax(rates)) & (rates > rounding)
+        return w, (free & ~exits) | enters, is_blocked | jnp.any(enters), iteration + 1
+
+    w, _, _, _ = loops.while_loop(unfinished, iterate, (start, used, jnp.ones((), bool), 0))
+    return w
+
+
+def _descent_rates(
+    hessian: Float[Array, "n n"], g: Float[Array, " n"], w: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """Return how fast the objective falls as weight moves to each entry; ≤ 0 at the optimum."""
+    negative_gradient = g - hessian @ w
+    return negative_gradient - w @ negative_gradient
+
+
+def _restrict(hessian: Float[Array, "n n"], used: Bool[Array, " n"]) -> Float[Array, "n n"]:
+    """Return the matrix with the identity in place of unused rows and columns."""
+    return jnp.where(used[:, None] & used[None], hessian, jnp.eye(len(used), dtype=hessian.dtype))

@@ -1,8 +1,7 @@
-"""Section VI: a mixture as sub-mixtures of one component, or of two that might merge.
+"""What both placements of blobs share: sub-mixtures, bounded covariances and the error bound.
 
-The widest covariance below two or three others: the paper's linear matrix inequalities.
-
-Equation 24: a bound on the relative L2 error of the whole, from the fits of the sub-mixtures.
+Sections and equations are those of the paper cited in `blob`. Norms and inner products are those
+of L2: ⟨p, q⟩ = ∫ p(x) q(x) dx, so that ‖p − q‖² is the integral square difference (ISD).
 """
 
 import math
@@ -26,12 +25,15 @@ from ..densities.isd import log_overlaps
 
 
 class SubMixtures(NamedTuple):
-    """One for each slot. A pair stands in the slot of its heavier member; the other is unused.
+    """A mixture as sub-mixtures of one component, or of two that might merge (section VI).
+
+    There is one for each slot. A pair stands in the slot of its heavier member, and the other
+    member's slot is unused.
 
     Attributes:
-        log_weights: The sub-mixtures' weights.
-        first: The component in each slot, with its log share of the sub-mixture.
-        second: Its partner, likewise; if it has none, itself with a share of zero.
+        log_weights: The sub-mixtures' log weights.
+        first: The component in each slot, with its log weight within the sub-mixture.
+        second: Its partner, likewise; if it has none, itself with a weight of zero.
     """
 
     log_weights: Float[Array, " m"]
@@ -43,73 +45,92 @@ class SubMixtures(NamedTuple):
         return self.second.log_weights > -jnp.inf
 
 
-def mismatch(a: Components, b: Components, single: Components) -> tuple[Array, Array]:
-    """‖pair − single‖ / ‖pair‖, and log ‖pair‖. Each argument holds one component."""
-    three = jax.tree.map(lambda *x: jnp.concatenate(x, -1), a, b, single)
-    logs, shares = log_overlaps(three), jnp.exp(normalize(three.log_weights[:2])[0])
-    overlaps, signed = jnp.exp(logs - logs[0, 0]), jnp.append(shares, -1).astype(shares.dtype)
-    square = shares @ overlaps[:2, :2] @ shares
-    error = jnp.maximum(signed @ overlaps @ signed, 0) / square + 8 * float(
-        jnp.finfo(shares.dtype).eps
-    )
-    return jnp.sqrt(error), (logs[0, 0] + jnp.log(square)) / 2
-
-
-def pair_up(
+def decompose(
     mixture: Components,
     candidate: Callable[[Components, Components], Components],
     max_mismatch: Array,
     min_weight: Array,
     closeness: Array,
 ) -> SubMixtures:
-    """Heaviest first, each component takes the heaviest partner that passes tests (46) and (48)."""
-    fixed, (count,) = lax.stop_gradient(mixture), mixture.batch_shape
-    lower, slots = with_positive_pivots(fixed.factors), jnp.arange(count)
-    whiteners = la.inverse_lower(lower)
+    """Decompose a mixture into sub-mixtures (section VI-C).
+
+    Heaviest first, each component i takes the heaviest free partner j that passes both tests:
+
+        ‖Lᵢ⁻¹ (mᵢ − mⱼ)‖ ≤ γ √d  and  ‖Lⱼ⁻¹ (mᵢ − mⱼ)‖ ≤ γ √d      (46), γ = `closeness`
+        ‖pair − candidate(i, j)‖ / ‖pair‖ ≤ λ                      (48), λ = `max_mismatch`
+
+    Components that are lighter than `min_weight` stay single.
+    """
+    (count,) = mixture.batch_shape
+    slots = jnp.arange(count)
+    fixed = lax.stop_gradient(mixture)
+    inverses = la.inverse_lower(with_positive_pivots(fixed.factors))
     eligible = (jnp.exp(fixed.log_weights) >= min_weight) & (fixed.log_weights > -jnp.inf)
-    order, reach = jnp.argsort(-fixed.log_weights), closeness * math.sqrt(mixture.dimension)
+    by_weight = jnp.argsort(-fixed.log_weights)
+    max_distance = closeness * math.sqrt(mixture.dimension)
 
     def find_partner(rank: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         partners, free = carry
-        own = order[rank]
-        gaps = wrap(fixed.means - fixed.means[:, own, None], fixed.angles)
-        distances = (
-            la.total(la.matvec(w, gaps) ** 2) for w in (whiteners, whiteners[..., own, None])
-        )
-        near = free & free[own] & (slots != own) & (jnp.maximum(*distances) <= reach**2)
+        i = by_weight[rank]
+        differences = wrap(fixed.means - fixed.means[:, i, None], fixed.angles)
+        squares_by_j = la.total(la.matvec(inverses, differences) ** 2)
+        squares_by_i = la.total(la.matvec(inverses[..., i, None], differences) ** 2)
+        is_close = jnp.maximum(squares_by_j, squares_by_i) <= max_distance**2
+        untried = free & free[i] & (slots != i) & is_close
 
         def try_heaviest(search: tuple[Array, Array]) -> tuple[Array, Array]:
-            other = jnp.argmax(jnp.where(search[0], fixed.log_weights, -jnp.inf))
-            a, b = fixed.take(own[None]), fixed.take(other[None])
-            fits = mismatch(a, b, candidate(a, b))[0] <= max_mismatch
-            return search[0] & (slots != other) & ~fits, jnp.where(fits, other, own)
+            untried, _ = search
+            j = jnp.argmax(jnp.where(untried, fixed.log_weights, -jnp.inf))
+            a = fixed.take(i[None])
+            b = fixed.take(j[None])
+            mismatch, _ = pair_mismatch(a, b, candidate(a, b))
+            passes = mismatch <= max_mismatch
+            return untried & (slots != j) & ~passes, jnp.where(passes, j, i)
 
-        other = loops.while_loop(lambda search: jnp.any(search[0]), try_heaviest, (near, own))[1]
-        return partners.at[own].set(other), free & (slots != own) & (slots != other)
+        _, partner = loops.while_loop(lambda search: jnp.any(search[0]), try_heaviest, (untried, i))
+        return partners.at[i].set(partner), free & (slots != i) & (slots != partner)
 
     partners = slots
     if count > 1:
-        partners = loops.fori_loop(0, jnp.sum(eligible), find_partner, (slots, eligible))[0]
+        partners, _ = loops.fori_loop(0, jnp.sum(eligible), find_partner, (slots, eligible))
     is_pair = partners != slots
-    taken = jnp.zeros(count, bool).at[partners].max(is_pair)
-    other = jnp.where(is_pair, mixture.log_weights[partners], -jnp.inf)
-    total = logsumexp(jnp.stack([mixture.log_weights, other]), 0)
-    safe = jnp.where(is_pair, total, 0)
+    is_partner = jnp.zeros(count, bool).at[partners].max(is_pair)
+    partner_log_weights = jnp.where(is_pair, mixture.log_weights[partners], -jnp.inf)
+    log_totals = logsumexp(jnp.stack([mixture.log_weights, partner_log_weights]), 0)
+    log_normalizers = jnp.where(is_pair, log_totals, 0)
+    first_log_weights = jnp.where(is_pair, mixture.log_weights - log_normalizers, 0)
     return SubMixtures(
-        jnp.where(taken, -jnp.inf, total),
-        mixture.replace(log_weights=jnp.where(is_pair, mixture.log_weights - safe, 0)),
-        mixture.take(partners).replace(log_weights=other - safe),
+        log_weights=jnp.where(is_partner, -jnp.inf, log_totals),
+        first=mixture.replace(log_weights=first_log_weights),
+        second=mixture.take(partners).replace(log_weights=partner_log_weights - log_normalizers),
     )
 
 
+def pair_mismatch(a: Components, b: Components, single: Components) -> tuple[Array, Array]:
+    """Return ‖pair − single‖ / ‖pair‖, rounded up, and log ‖pair‖.
+
+    Each argument holds one component, and the pair is the normalised mixture of `a` and `b`.
+    """
+    all_three = jax.tree.map(lambda *x: jnp.concatenate(x, -1), a, b, single)
+    log_products = log_overlaps(all_three)
+    products = jnp.exp(log_products - log_products[0, 0])
+    weights = jnp.exp(normalize(all_three.log_weights[:2])[0])
+    signed_weights = jnp.append(weights, -1).astype(weights.dtype)
+    square_norm = weights @ products[:2, :2] @ weights
+    isd = jnp.maximum(signed_weights @ products @ signed_weights, 0)
+    rounding = 8 * float(jnp.finfo(weights.dtype).eps)
+    log_norm = (log_products[0, 0] + jnp.log(square_norm)) / 2
+    return jnp.sqrt(isd / square_norm + rounding), log_norm
+
+
 class Narrowed(NamedTuple):
-    """A covariance P = A Aᵀ cut down to lie below a bound B Bᵀ.
+    """The largest covariance C below both a covariance P = A Aᵀ and a bound B Bᵀ.
 
     Attributes:
-        factor: A factor of the result. It is A itself if P obeys the bound.
-        axes: Directions along which both are uncorrelated, each as long as the bound's width.
-        excess: Along each, P's variance over the bound's, less 1; or 0 if that is not positive.
-        slack: Along each, 1 less that ratio; or 0.
+        factor: A factor of C. It is A itself if P obeys the bound.
+        axes: B U, whose columns diagonalise both, each as long as the bound's standard deviation.
+        excess: max(λ − 1, 0), where λ is P's variance over the bound's along each axis.
+        slack: max(1 − λ, 0).
     """
 
     factor: Float[Array, "d d"]
@@ -118,24 +139,30 @@ class Narrowed(NamedTuple):
     slack: Float[Array, " d"]
 
     def increment(self) -> Float[Array, "d d"]:
-        """A factor of P minus the result: equation 39."""
+        """Return a factor of P − C (equation 39)."""
         return self.axes * la.safe_sqrt(self.excess)[None]
 
     def bound_increment(self) -> Float[Array, "d d"]:
-        """A factor of the bound minus the result: equation 42."""
+        """Return a factor of B Bᵀ − C (equation 42)."""
         return self.axes * la.safe_sqrt(self.slack)[None]
 
 
 def narrow(factor: Float[Array, "d d"], bound: Float[Array, "d d"]) -> Narrowed:
-    """Section V-B, in covariance form, so that P may be singular. `bound` is lower-triangular."""
-    white = solve_triangular(bound, factor, lower=True)
-    ratios, turn = eigh(white @ white.T)
+    """Solve the linear matrix inequalities (LMIs) C ≼ A Aᵀ and C ≼ B Bᵀ for the largest C.
+
+        B⁻¹ A Aᵀ B⁻ᵀ = U diag(λ) Uᵀ,   C = B U diag(min(λ, 1)) Uᵀ Bᵀ
+
+    This is section V-B in covariance form, so that A = `factor` may be singular. B = `bound` is
+    lower-triangular.
+    """
+    whitened = solve_triangular(bound, factor, lower=True)
+    ratios, rotation = eigh(whitened @ whitened.T)
     # A covariance that was cut to the bound must count as obeying it, despite rounding.
     excess = jnp.where(ratios > 1 + 32 * float(jnp.finfo(ratios.dtype).eps), ratios - 1, 0)
-    axes, cut = bound @ turn, 1 - 1 / jnp.sqrt(1 + excess)
-    return Narrowed(
-        factor - axes * cut[None] @ (turn.T @ white), axes, excess, jnp.maximum(1 - ratios, 0)
-    )
+    axes = bound @ rotation
+    shrinkage = 1 - 1 / jnp.sqrt(1 + excess)
+    narrowed = factor - (axes * shrinkage[None]) @ (rotation.T @ whitened)
+    return Narrowed(narrowed, axes, excess, slack=jnp.maximum(1 - ratios, 0))
 
 
 def narrow_pair(
@@ -144,46 +171,63 @@ def narrow_pair(
     bound: Float[Array, "d d"],
     is_pair: Array,
 ) -> tuple[Float[Array, "d d"], Float[Array, "2 d 2*d"]]:
-    """Section V-D: a triangular factor below all three, and its increments to the first two."""
-    below = narrow(first, with_positive_pivots(second))
-    final = narrow(jnp.where(is_pair, below.factor, first), bound)
-    increments = (
-        jnp.hstack([jnp.where(is_pair, part, 0), final.increment()])
-        for part in (below.increment(), below.bound_increment())
-    )
-    return triangularize(final.factor), jnp.stack(list(increments))
+    """Find a covariance C below P₁, P₂ and the bound, by narrowing twice (section V-D).
+
+    Returns the triangular factor of C, and factors Yᵢ with Pᵢ = C + Yᵢ Yᵢᵀ. The arguments are
+    factors too, and `second` counts only if `is_pair`.
+    """
+    below_both = narrow(first, with_positive_pivots(second))
+    below_all = narrow(jnp.where(is_pair, below_both.factor, first), bound)
+    increments = [
+        jnp.hstack([jnp.where(is_pair, increment, 0), below_all.increment()])
+        for increment in (below_both.increment(), below_both.bound_increment())
+    ]
+    return triangularize(below_all.factor), jnp.stack(increments)
 
 
-class Fits(NamedTuple):
-    """For each old sub-mixture a and its blobs b: ⟨a, b⟩ and ⟨b, b⟩, both over ⟨a, a⟩."""
+class InnerProducts(NamedTuple):
+    """The inner products that measure how well each old sub-mixture a is matched by its blobs b.
 
-    cross: Float[Array, "*m"]
-    own: Float[Array, "*m"]
+    Attributes:
+        ab: ⟨a, b⟩ / ⟨a, a⟩.
+        bb: ⟨b, b⟩ / ⟨a, a⟩.
+    """
+
+    ab: Float[Array, "*m"]
+    bb: Float[Array, "*m"]
 
     def error(self, scale: Array | float = 1.0) -> Float[Array, "*m"]:
-        """‖a − scale · b‖ / ‖a‖, rounded up: the three terms cancel, unless b is exactly a."""
-        square = jnp.maximum(1 - 2 * scale * self.cross + scale**2 * self.own, 0)
-        exact = (self.cross == 1) & (self.own == 1)
-        rounding = 8 * float(jnp.finfo(self.cross.dtype).eps)
-        return jnp.where(exact, jnp.abs(scale - 1), jnp.sqrt(square + rounding))
+        """Return ‖a − s b‖ / ‖a‖ = √(1 − 2 s ab + s² bb), for s = `scale` (see equation 23).
+
+        The three terms cancel, so the result is rounded up unless b is exactly a.
+        """
+        square = jnp.maximum(1 - 2 * scale * self.ab + scale**2 * self.bb, 0)
+        is_exact = (self.ab == 1) & (self.bb == 1)
+        rounding = 8 * float(jnp.finfo(self.ab.dtype).eps)
+        return jnp.where(is_exact, jnp.abs(scale - 1), jnp.sqrt(square + rounding))
 
 
-def importances(
+def error_weights(
     log_weights: Float[Array, " m"], log_norms: Float[Array, " m"]
 ) -> Float[Array, " m"]:
-    """What each sub-mixture's relative error counts for in the bound."""
+    """Return the coefficients cₘ = wₘ ‖aₘ‖ / √(Σₗ wₗ² ‖aₗ‖²) of `error_bound`."""
     logs = log_weights + log_norms
-    shares = jnp.exp(logs - jnp.max(logs))
-    return shares / jnp.sqrt(jnp.sum(shares**2))
+    weighted_norms = jnp.exp(logs - jnp.max(logs))
+    return weighted_norms / jnp.sqrt(jnp.sum(weighted_norms**2))
 
 
 def error_bound(
     weights: Float[Array, " m"],
-    importance: Float[Array, " m"],
-    fits: Fits,
-    present: Bool[Array, " m"],
+    coefficients: Float[Array, " m"],
+    products: InnerProducts,
+    has_blobs: Bool[Array, " m"],
 ) -> Float[Array, ""]:
-    """Sub-mixtures without blobs count in full, and the others are scaled up to replace them."""
-    kept = jnp.sum(jnp.where(present, weights, 0))
-    scale = jnp.sum(weights) / jnp.where(kept > 0, kept, 1)
-    return jnp.sum(importance * jnp.where(present, fits.error(scale), 1))
+    """Return the bound on the relative L2 error of the new mixture q against the old one p.
+
+        ‖p − q‖ / ‖p‖ ≤ Σₘ cₘ ‖aₘ − s bₘ‖ / ‖aₘ‖          (equation 24)
+
+    A sub-mixture without blobs has bₘ = 0. The others are scaled up by s to make up its weight.
+    """
+    covered = jnp.sum(jnp.where(has_blobs, weights, 0))
+    scale = jnp.sum(weights) / jnp.where(covered > 0, covered, 1)
+    return jnp.sum(coefficients * jnp.where(has_blobs, products.error(scale), 1))

@@ -1,7 +1,4 @@
-"""The interface of everything that cuts a mixture down to fewer components.
-
-Reducing a mixture by dropping its lightest components.
-"""
+"""The interface of Gaussian mixture reduction, and its simplest case: pruning."""
 
 import abc
 from typing import ClassVar
@@ -21,7 +18,7 @@ from ..densities.gaussian_mixture import GaussianMixture, cast, from_components,
 
 
 class AbstractReducer(eqx.Module):
-    """How a mixture is cut down. A new reducer defines `reduce`.
+    """A method of Gaussian mixture reduction. A new reducer defines `reduce`.
 
     Attributes:
         is_random: Set it to True to be given a key.
@@ -35,39 +32,50 @@ class AbstractReducer(eqx.Module):
     def reduce(
         self, mixture: GaussianMixture, num_components: int, key: PRNGKeyArray | None
     ) -> GaussianMixture:
-        """`num_components` components in place of at least as many, some perhaps of weight 0."""
+        """Reduce a mixture of at least `num_components` components to exactly that many.
+
+        Some of them may have weight 0.
+        """
         seed = None if key is None else as_seed(key)
-        return from_components(self(to_components(mixture).components, num_components, seed))
+        components = to_components(mixture).components
+        return from_components(self(components, num_components, seed))
 
     def __call__(self, components: Components, size: int, seed: Seed | None) -> Components:
-        """`size` components from a flat, normalised mixture that has at least as many."""
+        """Reduce a flat, normalised mixture in square-root form to `size` components.
+
+        The filters call this, and the built-in reducers override it. By default it calls a user's
+        `reduce`, and returns NaN if the result is not a valid mixture.
+        """
         key = as_key(seed) if self.is_random else None
         name = f"{type(self).__name__}.reduce(...)"
         with jax.default_matmul_precision("highest"):
-            found = self.reduce(from_components(components), size, key)
-        checks.instance(found, GaussianMixture, name, "a GaussianMixture")
-        checks.shape(found.means, (size, components.dimension), f"{name}.means")
-        found = checks.altered(cast(found, components.dtype), angles=components.angles)
-        reduced, valid = to_components(found)
+            mixture = self.reduce(from_components(components), size, key)
+        checks.instance(mixture, GaussianMixture, name, "a GaussianMixture")
+        checks.shape(mixture.means, (size, components.dimension), f"{name}.means")
+        mixture = checks.altered(cast(mixture, components.dtype), angles=components.angles)
+        reduced, valid = to_components(mixture)
         return nan_if(reduced, ~valid)
 
     def _workspace(self, count: int, dimension: int) -> int:
-        """At least how many numbers its largest array holds, for so many components."""
+        """Return a lower bound on the size of the largest array, for `count` components."""
         return count * dimension**2
 
     def _fault(self) -> Int[Array, ""] | int:
-        """The code of what is wrong with traced settings, or 0."""
+        """Return the fault code of invalid traced settings, or 0."""
         return 0
 
 
 class AbstractSelector(AbstractReducer):
-    """A reducer that reads only the weights, so that only survivors need a posterior."""
+    """A reducer that selects components by their weights alone.
+
+    A filter then needs to compute the posterior of the selected components only.
+    """
 
     @abc.abstractmethod
     def select(
         self, log_weights: Float[Array, " k"], size: int, seed: Seed | None
     ) -> tuple[Int[Array, " size"], Float[Array, " size"]]:
-        """The survivors' slots and their new log weights."""
+        """Return the slots of the selected components, and their new log weights."""
 
     def _workspace(self, count: int, dimension: int) -> int:
         return count
@@ -78,13 +86,13 @@ class AbstractSelector(AbstractReducer):
 
 
 class Prune(AbstractSelector):
-    """Keep the heaviest components, and scale their weights to sum to one.
+    """Pruning: keep the components of largest weight, and renormalise their weights.
 
-    This suits hypotheses that die out, as under mixture noise. It does not keep the mixture's
-    moments, and after a split it discards the light outer children that carry the spread.
+    This suits hypotheses that die out, as under mixture noise. It does not preserve the mixture's
+    moments, and after a split it discards the light outer children that carry the variance.
 
     Args:
-        threshold: Components lighter than this become unused slots. The heaviest always stays.
+        threshold: Components of smaller weight become unused slots. The heaviest always stays.
     """
 
     threshold: Float[Array, ""]
@@ -96,6 +104,6 @@ class Prune(AbstractSelector):
     def select(
         self, log_weights: Float[Array, " k"], size: int, seed: Seed | None
     ) -> tuple[Int[Array, " size"], Float[Array, " size"]]:
-        kept, slots = lax.top_k(log_weights, size)
-        dropped = (jnp.exp(kept) < self.threshold) & (jnp.arange(size) > 0)
-        return slots, normalize(jnp.where(dropped, -jnp.inf, kept))[0]
+        largest, slots = lax.top_k(log_weights, size)
+        is_pruned = (jnp.exp(largest) < self.threshold) & (jnp.arange(size) > 0)
+        return slots, normalize(jnp.where(is_pruned, -jnp.inf, largest))[0]

@@ -1,6 +1,7 @@
-"""How much, and in which directions, a function bends across each component.
+"""Choosing rho, the fraction of its parent's variance that a child keeps, and the axes of a split.
 
-Choosing rho: how much of its parent's variance a child keeps, and along which axes.
+The default choice, `CurvatureRho`, rests on `curvature`: an estimate by finite differences of how
+nonlinear a model function is across each component, and in which directions.
 """
 
 import abc
@@ -24,112 +25,18 @@ from ..linearization.subspace import Projection, Subspace
 from ..models.bound_function import AbstractBoundFunction
 from ..models.functions import as_pytree
 from .moment_matching import collapse
-from .recursive.probing import probes
+from .recursive.probing import probe_vectors
 from .split import Narrowing
 
 _STEP = 0.3
-"""The stencil's step, in standard deviations."""
+"""The step h of the finite differences, in standard deviations."""
 
 _FAR = 3**0.5
-"""Where each axis is probed for what the stencil cannot see: where three children would go."""
-
-
-def curvature(
-    fn: AbstractBoundFunction, parents: Components, is_update: bool
-) -> Float[Array, "d d k"]:
-    """G = Σᵢ Hᵢ Hᵢᵀ, where Hᵢ is the Hessian of output i, with inputs and outputs whitened.
-
-    For a unit vector a in a parent's whitened coordinates, aᵀ G a is about the variance that
-    linearising along a overlooks, relative to the variance that the filter will believe in: that
-    of the prediction, or in an update that of the noise. Second differences stand in for the
-    Hessians, so kinks count and no derivative is needed. Noise that is not additive adds its
-    own columns to Hᵢ, so a noise level that depends on the state counts as well.
-
-    An odd function, or a kink away from the mean, has no Hessian there. So whatever the parabola
-    misses at two far points of each axis is added to that axis's entry of G.
-
-    Only the subspace in which `fn` bends is probed, where it shows one and its noise is additive.
-    Above 8 dimensions, products of each Hᵢ with two probes stand for it, at 5d points and not d².
-    """
-    subspace = Subspace.of(fn, parents.dimension) if fn.additive else None
-    if subspace is None:
-        return _curvature(fn, parents, None, is_update)
-    projection = subspace.project(parents.means, parents.factors)
-    inner = Components(parents.log_weights, projection.means, projection.factors)
-    bending = _curvature(subspace.nonlinear_fn, inner, projection, is_update)
-    return la.matmul(la.transpose(projection.basis), la.matmul(bending, projection.basis))
-
-
-def _curvature(
-    fn: AbstractBoundFunction, parents: Components, projection: Projection | None, is_update: bool
-) -> Float[Array, "d d k"]:
-    d, noise = parents.dimension, collapse(fn.noise)
-    means, factors = parents.means, parents.factors
-    if not fn.additive:
-        means, factors = (
-            la.concatenate([means, noise.means], 0),
-            la.block_diagonal(factors, noise.factors),
-        )
-    steps = jnp.pad(_STEP * factors, [(0, 0), (1, 0), (0, 0)])
-    is_sketched, others = d > la.SMALL, steps
-    if is_sketched:
-        others = jnp.pad(
-            _STEP * la.matmul(factors, jnp.asarray(probes(len(means))[..., None], means.dtype)),
-            [(0, 0), (1, 0), (0, 0)],
-        )
-    grid = fn(means[:, None, None] + steps[:, : d + 1, None] - others[:, None])
-    middle, ahead, behind = grid[:, :1, :1], grid[:, 1:, :1], grid[:, :1, 1:]
-    bends = wrap((ahead - middle) + (behind - grid[:, 1:, 1:]), fn.angles)
-    # What rounding could have made is no curvature: a linear model must not be split.
-    rounding = 8 * float(jnp.finfo(grid.dtype).eps) * (jnp.abs(middle) + jnp.abs(ahead - behind))
-    bends = (bends - jnp.clip(bends, -rounding, rounding)) / _STEP**2
-    if is_sketched:
-        bends, behind = bends * (len(means) / 2) ** 0.5, fn(means[:, None] - steps[:, 1:])[:, None]
-    slopes = wrap(middle - behind, fn.angles)[:, 0] / _STEP
-    far = _misses(fn, means, factors[:, :d], middle[:, 0], ahead[:, :, 0], behind[:, 0, :d])
-    carried = (
-        slopes[:, :d]
-        if projection is None
-        else la.concatenate([slopes + projection.linear_slopes, projection.linear_residuals], 1)
-    )
-    added = noise.factors if fn.additive else slopes[:, d:]
-    spread = la.concatenate([(0.01 if is_update else 1) * carried, added], 1)
-    bends = la.concatenate([bends, far], 2).reshape(len(bends), -1, *parents.batch_shape)
-    lower = triangularize(spread, len(spread))
-    floor = 1e-3 * lax.stop_gradient(jnp.max(jnp.abs(bends), 1))
-    pivots = jnp.maximum(la.diagonal(lower), floor)
-    whitened = la.solve_lower(la.with_diagonal(lower, jnp.where(pivots == 0, 1, pivots)), bends)
-    whitened = whitened.reshape(len(bends), d, -1, *parents.batch_shape)
-    whitened, along = whitened[:, :, :-2], la.total(la.total(whitened[:, :, -2:] ** 2, 2))
-    if d > la.SMALL:
-        bending = jnp.einsum("iabk,icbk->ack", whitened, whitened, precision="highest")
-    else:
-        bending = la.total(la.total(whitened[:, :, None] * whitened[:, None], 3))
-    return bending + la.identity_like(bending) * along[None]
-
-
-def _misses(
-    fn: AbstractBoundFunction,
-    means: Float[Array, "n k"],
-    axes: Float[Array, "n d k"],
-    middle: Float[Array, "m 1 k"],
-    ahead: Float[Array, "m d k"],
-    behind: Float[Array, "m d k"],
-) -> Float[Array, "m d 2 k"]:
-    """How far the outputs at the far points lie from the parabola through the near ones."""
-    ahead, behind = wrap(ahead - middle, fn.angles), wrap(behind - middle, fn.angles)
-    found = fn.deviations(means, _FAR * la.concatenate([axes, -axes], 1))[1]
-    odd, even = (ahead - behind) * (_FAR / _STEP / 2), (ahead + behind) * ((_FAR / _STEP) ** 2 / 2)
-    misses = jnp.stack(jnp.split(found - la.concatenate([even + odd, even - odd], 1), 2, 1), 2)
-    # The parabola magnifies the rounding of the near points.
-    rounding = (200 * float(jnp.finfo(found.dtype).eps) * (jnp.abs(middle) + jnp.abs(odd)))[
-        :, :, None
-    ]
-    return jnp.where(jnp.isfinite(misses), misses - jnp.clip(misses, -rounding, rounding), 0) / 4
+"""The far points on each axis, in standard deviations: where three children would go."""
 
 
 class SplitTask(NamedTuple):
-    """A split that is about to happen, before the children go through `fn`."""
+    """A split that is about to happen, before the children are propagated through `fn`."""
 
     fn: AbstractBoundFunction
     parents: Components
@@ -138,11 +45,12 @@ class SplitTask(NamedTuple):
     is_update: bool
 
     def curvature(self) -> Float[Array, "d d k"]:
-        bending = curvature(self.fn, self.parents, self.is_update)
-        return jax.lax.stop_gradient(bending) if self.fn.fixed_linearization else bending
+        """Return each parent's curvature matrix G."""
+        matrix = curvature(self.fn, self.parents, self.is_update)
+        return lax.stop_gradient(matrix) if self.fn.fixed_linearization else matrix
 
     def evenly(self, rho: Float[Array, "*#k"]) -> Narrowing:
-        """One rho for all the axes that the split can span: those that bend most."""
+        """Apply one rho to all the axes that the split can span, the most nonlinear first."""
         rho = jnp.asarray(rho, self.parents.dtype).reshape(1, -1)
         if self.num_axes == self.parents.dimension:
             return Narrowing(rho)
@@ -150,24 +58,29 @@ class SplitTask(NamedTuple):
 
 
 class AbstractRho(eqx.Module):
-    """A rho that is worked out for each component in each step."""
+    """A rho that is computed for each component in each step."""
 
     @abc.abstractmethod
-    def narrowing(self, task: SplitTask) -> Narrowing: ...
+    def narrowing(self, task: SplitTask) -> Narrowing:
+        """Return each parent's rho, and the axes along which it applies."""
 
     def is_valid(self) -> Bool[Array, ""] | bool:
+        """Return whether the settings, which may be traced, are in range."""
         return True
 
 
 class CurvatureRho(AbstractRho):
-    """The default rho: split only where, and only along axes where, the model bends.
+    """The default rho: split only where, and only along axes where, the model is nonlinear.
 
-    Along each axis of the split, rho = 1 − (1 − least) · c / (c + threshold), where c is the
-    variance that linearising along it would overlook, relative to the predicted variance or, in
-    an update, to the noise's. On a linear model rho is 1, and the filter is exact.
+    This is a heuristic. Along each axis of the split,
+
+        rho = 1 − (1 − least) · c / (c + threshold)
+
+    where c is the variance of the linearisation error along that axis, relative to the predicted
+    variance or, in an update, to the noise's. On a linear model rho is 1, and the filter is exact.
 
     Args:
-        least: The rho of an axis that bends strongly.
+        least: The rho of a strongly nonlinear axis.
         threshold: The c at which rho is halfway there. Larger values split less often.
     """
 
@@ -183,12 +96,13 @@ class CurvatureRho(AbstractRho):
         return checks.is_probability(self.least) & (self.threshold >= 0)
 
     def narrowing(self, task: SplitTask) -> Narrowing:
-        bending = task.curvature()
-        least, threshold = (jnp.asarray(x, bending.dtype) for x in (self.least, self.threshold))
-        axes = leading_axes(bending, task.num_axes)
-        overlooked = jnp.maximum(la.total(axes * la.matmul(bending, axes)), 0)
-        need = overlooked / jnp.where(overlooked == 0, 1, overlooked + threshold)
-        return Narrowing(1 - (1 - least) * need, axes)
+        matrix = task.curvature()
+        least = jnp.asarray(self.least, matrix.dtype)
+        threshold = jnp.asarray(self.threshold, matrix.dtype)
+        axes = leading_axes(matrix, task.num_axes)
+        c = jnp.maximum(la.total(axes * la.matmul(matrix, axes)), 0)  # aᵀ G a for each axis a
+        strength = c / jnp.where(c == 0, 1, c + threshold)
+        return Narrowing(1 - (1 - least) * strength, axes)
 
 
 class FunctionRho(AbstractRho):
@@ -198,19 +112,21 @@ class FunctionRho(AbstractRho):
     _version: Version = eqx.field(static=True, repr=False)
 
     def narrowing(self, task: SplitTask) -> Narrowing:
-        def of(mean: Array, covariance: Array) -> Array:
+        def rho_of(mean: Array, covariance: Array) -> Array:
             rho = jnp.asarray(self._version.watch(self.fn)(task.fn.u, mean, covariance))
             if rho.size != 1:
                 raise ValueError(f"A rho's function must return one number; got shape {rho.shape}.")
             return rho.reshape(())
 
-        return task.evenly(jax.vmap(of, -1)(task.parents.means, la.gram(task.parents.factors)))
+        covariances = la.gram(task.parents.factors)
+        return task.evenly(jax.vmap(rho_of, in_axes=-1)(task.parents.means, covariances))
 
 
 Rho = Float[Array, ""] | AbstractRho
 
 
 def as_rho(rho: ArrayLike | AbstractRho | Callable | None, name: str) -> Rho:
+    """Convert and check a user's `rho` argument."""
     # Not a default argument: making its arrays would start JAX's backend on import.
     if rho is None:
         return CurvatureRho()
@@ -218,3 +134,138 @@ def as_rho(rho: ArrayLike | AbstractRho | Callable | None, name: str) -> Rho:
         fn = as_pytree(rho, name)
         return FunctionRho(fn, version_of(fn))
     return rho if isinstance(rho, AbstractRho) else checks.parameter(rho, name, 0, 1)
+
+
+def curvature(
+    fn: AbstractBoundFunction, parents: Components, is_update: bool
+) -> Float[Array, "d d k"]:
+    """Return each parent's curvature matrix G, a heuristic measure of nonlinearity.
+
+        G = Σᵢ Hᵢ Hᵢᵀ + diag(e)
+        Hᵢ[a, b] ≈ [fᵢ(m + h lₐ) − fᵢ(m) + fᵢ(m − h l_b) − fᵢ(m + h lₐ − h l_b)] / h²
+
+    Here lₐ is column a of the parent's factor, so Hᵢ is the Hessian of output i in whitened
+    coordinates. The outputs are whitened too, by the predicted covariance or, in an update, by the
+    noise's. For a unit vector a, aᵀ G a is then about the relative variance of the linearisation
+    error along a. With second differences, kinks count and no derivative is needed. Noise that is
+    not additive adds its own columns to Hᵢ, so a noise level that depends on the state counts too.
+
+    An odd function, or a kink away from the mean, has no Hessian at the mean. So e adds the squared
+    whitened residuals of the quadratic model at two far points of each axis.
+
+    If the noise is additive and some states enter `fn` linearly, only the others are probed. Above
+    8 dimensions, Hᵢ is replaced by its products with two probe vectors: 5d points and not d².
+    """
+    subspace = Subspace.of(fn, parents.dimension) if fn.additive else None
+    if subspace is None:
+        return _curvature(fn, parents, None, is_update)
+    projection = subspace.project(parents.means, parents.factors)
+    projected = Components(parents.log_weights, projection.means, projection.factors)
+    matrix = _curvature(subspace.nonlinear_fn, projected, projection, is_update)
+    return la.matmul(la.transpose(projection.basis), la.matmul(matrix, projection.basis))
+
+
+def _curvature(
+    fn: AbstractBoundFunction, parents: Components, projection: Projection | None, is_update: bool
+) -> Float[Array, "d d k"]:
+    """Compute G over all of `fn`'s inputs. `projection` holds the linear terms left out of `fn`."""
+    d = parents.dimension
+    noise = collapse(fn.noise)
+    means = parents.means
+    factors = parents.factors
+    if not fn.additive:
+        means = la.concatenate([means, noise.means], 0)
+        factors = la.block_diagonal(factors, noise.factors)
+    jacobian, second_order = _finite_differences(fn, means, factors, d)
+
+    # The factor of the covariance that whitens the outputs.
+    if projection is None:
+        state_part = jacobian[:, :d]
+    else:
+        slopes = jacobian + projection.linear_slopes
+        state_part = la.concatenate([slopes, projection.linear_residuals], 1)
+    noise_part = noise.factors if fn.additive else jacobian[:, d:]
+    state_scale = 0.01 if is_update else 1
+    output_factor = la.concatenate([state_scale * state_part, noise_part], 1)
+    num_outputs = len(second_order)
+    lower = triangularize(output_factor, optional=len(output_factor))
+
+    columns = second_order.reshape(num_outputs, -1, *parents.batch_shape)
+    floor = 1e-3 * lax.stop_gradient(jnp.max(jnp.abs(columns), 1))
+    pivots = jnp.maximum(la.diagonal(lower), floor)
+    lower = la.with_diagonal(lower, jnp.where(pivots == 0, 1, pivots))
+    whitened = la.solve_lower(lower, columns).reshape(num_outputs, d, -1, *parents.batch_shape)
+    hessians = whitened[:, :, :-2]
+    far_residuals = whitened[:, :, -2:]
+    along = la.total(la.total(far_residuals**2, 2))
+    if d > la.SMALL:
+        matrix = jnp.einsum("iabk,icbk->ack", hessians, hessians, precision="highest")
+    else:
+        matrix = la.total(la.total(hessians[:, :, None] * hessians[:, None], 3))
+    return matrix + la.identity_like(matrix) * along[None]
+
+
+def _finite_differences(
+    fn: AbstractBoundFunction, means: Float[Array, "n k"], factors: Float[Array, "n n k"], d: int
+) -> tuple[Float[Array, "m n k"], Float[Array, "m d columns k"]]:
+    """Return the Jacobian, and the Hessians' first d rows, each followed by two far residuals.
+
+    The first d of the n inputs are the state, and all are taken in whitened coordinates.
+    """
+    n = len(means)
+    is_sketched = d > la.SMALL
+    zero_first = [(0, 0), (1, 0), (0, 0)]
+    steps = jnp.pad(_STEP * factors, zero_first)
+    back_steps = steps
+    if is_sketched:
+        probes = jnp.asarray(probe_vectors(n)[..., None], means.dtype)
+        back_steps = jnp.pad(_STEP * la.matmul(factors, probes), zero_first)
+
+    # grid[:, a, b] = f(m + h lₐ − h l_b), where index 0 is no step.
+    grid = fn(means[:, None, None] + steps[:, : d + 1, None] - back_steps[:, None])
+    center = grid[:, :1, :1]
+    forward = grid[:, 1:, :1]
+    backward = grid[:, :1, 1:]
+    differences = wrap((forward - center) + (backward - grid[:, 1:, 1:]), fn.angles)
+    # What rounding could have made is no curvature: a linear model must not be split.
+    eps = float(jnp.finfo(grid.dtype).eps)
+    rounding = 8 * eps * (jnp.abs(center) + jnp.abs(forward - backward))
+    hessians = (differences - jnp.clip(differences, -rounding, rounding)) / _STEP**2
+    if is_sketched:
+        # Two unit probes see about 2 / n of H Hᵀ.
+        hessians = hessians * (n / 2) ** 0.5
+        backward = fn(means[:, None] - steps[:, 1:])[:, None]
+
+    jacobian = wrap(center - backward, fn.angles)[:, 0] / _STEP
+    far_residuals = _far_residuals(
+        fn,
+        means,
+        axes=factors[:, :d],
+        center=center[:, 0],
+        forward=forward[:, :, 0],
+        backward=backward[:, 0, :d],
+    )
+    return jacobian, la.concatenate([hessians, far_residuals], 2)
+
+
+def _far_residuals(
+    fn: AbstractBoundFunction,
+    means: Float[Array, "n k"],
+    axes: Float[Array, "n d k"],
+    center: Float[Array, "m 1 k"],
+    forward: Float[Array, "m d k"],
+    backward: Float[Array, "m d k"],
+) -> Float[Array, "m d 2 k"]:
+    """Return ¼ [f − q] at each axis's far points, where q is the parabola through the near ones."""
+    forward = wrap(forward - center, fn.angles)
+    backward = wrap(backward - center, fn.angles)
+    odd = (forward - backward) * (_FAR / _STEP / 2)
+    even = (forward + backward) * ((_FAR / _STEP) ** 2 / 2)
+    extrapolated = la.concatenate([even + odd, even - odd], 1)
+    _, actual = fn.deviations(means, _FAR * la.concatenate([axes, -axes], 1))
+    residuals = jnp.stack(jnp.split(actual - extrapolated, 2, 1), 2)
+    # The parabola magnifies the rounding error of the near points.
+    eps = float(jnp.finfo(actual.dtype).eps)
+    rounding = (200 * eps * (jnp.abs(center) + jnp.abs(odd)))[:, :, None]
+    significant = residuals - jnp.clip(residuals, -rounding, rounding)
+    return jnp.where(jnp.isfinite(residuals), significant, 0) / 4

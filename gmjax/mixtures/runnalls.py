@@ -1,4 +1,4 @@
-"""Reducing a mixture by merging the cheapest pair, again and again."""
+"""Runnalls' mixture reduction: greedy pairwise merging under a Kullback-Leibler bound."""
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +12,22 @@ from .._numerics.angles import wrap
 from .._numerics.factors import triangularize
 from .._numerics.weights import logsumexp
 from ..densities.components import Components
-from .merge import least_widths
+from .merge import std_floor
 from .moment_matching import merge_groups
 from .reducer import AbstractReducer
 
 
 class Runnalls(AbstractReducer):
-    """The reducer of Runnalls, "Kullback-Leibler Approach to Gaussian Mixture Reduction" (2007).
+    """Runnalls' reduction: repeatedly merge the pair of components that costs least to merge.
 
-    It merges the pair with the least ½ [(wᵢ + wⱼ) log|Pᵢⱼ| − wᵢ log|Pᵢ| − wⱼ log|Pⱼ|], a bound on
-    the divergence that the merge causes, until few enough are left. The mixture's mean and
-    covariance are kept. For n components, memory grows as n² and time as n³.
+    The cost is an upper bound on the Kullback-Leibler divergence between the mixtures before and
+    after the merge,
+
+        B(i, j) = ½ [(wᵢ + wⱼ) log|Pᵢⱼ| − wᵢ log|Pᵢ| − wⱼ log|Pⱼ|]
+
+    where Pᵢⱼ is the covariance of the moment-matched pair (Runnalls, "Kullback-Leibler Approach to
+    Gaussian Mixture Reduction", 2007). The mixture's mean and covariance are preserved. For n
+    components, memory grows as n² and time as n³.
     """
 
     def _workspace(self, count: int, dimension: int) -> int:
@@ -31,59 +36,71 @@ class Runnalls(AbstractReducer):
     def __call__(self, components: Components, size: int, seed: Seed | None) -> Components:
         if components.batch_shape == (size,):
             return components
-        return merge_groups(components, *_choose_groups(lax.stop_gradient(components), size))
-
-
-def _log_volume(components: Components) -> Float[Array, "*b"]:
-    return la.total(jnp.log(la.diagonal(components.factors)))
+        groups, leaders = _greedy_groups(lax.stop_gradient(components), size)
+        return merge_groups(components, groups, leaders)
 
 
 def merge_pairs(a: Components, b: Components) -> tuple[Components, Float[Array, "*b"]]:
-    """Each pair merged, and what that costs. Batch axes broadcast."""
-    total = logsumexp(jnp.stack(jnp.broadcast_arrays(a.log_weights, b.log_weights)), 0)
-    share = jnp.exp(b.log_weights - jnp.where(total == -jnp.inf, 0, total))
-    gap = wrap(b.means - a.means, a.angles)
-    parts = (1 - share, a.factors), (share, b.factors), (share * (1 - share), gap[:, None])
-    factors = triangularize(la.concatenate([la.safe_sqrt(s)[None, None] * x for s, x in parts], 1))
-    merged = Components(total, a.means + share[None] * gap, factors, a.angles)
-    growth = _log_volume(merged) - (1 - share) * _log_volume(a) - share * _log_volume(b)
+    """Return each pair merged by moment matching, and Runnalls' bound. Batch axes broadcast.
+
+    With w = w_a + w_b and f = w_b / w, the bound is computed as
+
+        B = w [½ log|P| − (1 − f) ½ log|P_a| − f ½ log|P_b|]
+    """
+    log_total = logsumexp(jnp.stack(jnp.broadcast_arrays(a.log_weights, b.log_weights)), 0)
+    f = jnp.exp(b.log_weights - jnp.where(log_total == -jnp.inf, 0, log_total))
+    difference = wrap(b.means - a.means, a.angles)
+    terms = [(1 - f, a.factors), (f, b.factors), (f * (1 - f), difference[:, None])]
+    factors = triangularize(la.concatenate([la.safe_sqrt(s)[None, None] * x for s, x in terms], 1))
+    merged = Components(log_total, a.means + f[None] * difference, factors, a.angles)
+    growth = _half_log_det(merged) - (1 - f) * _half_log_det(a) - f * _half_log_det(b)
+    # The bound stays finite, since infinity marks the pairs that must not be merged.
     largest = float(jnp.finfo(a.dtype).max)
-    return merged, jnp.fmin(jnp.exp(total) * jnp.maximum(growth, 0), largest)
+    return merged, jnp.fmin(jnp.exp(log_total) * jnp.maximum(growth, 0), largest)
+
+
+def _half_log_det(components: Components) -> Float[Array, "*b"]:
+    """Return ½ log|P| from the Cholesky factors."""
+    return la.total(jnp.log(la.diagonal(components.factors)))
 
 
 def pair_costs(components: Components) -> Float[Array, "k k"]:
-    """What merging each pair would cost; infinity on the diagonal."""
-    columns = jax.tree.map(lambda x: x[..., None], components)
-    costs = merge_pairs(columns, components.with_new_axis())[1]
+    """Return Runnalls' bound B(i, j) for all pairs, with infinity on the diagonal."""
+    along_rows = jax.tree.map(lambda x: x[..., None], components)
+    along_columns = components.with_new_axis()
+    _, costs = merge_pairs(along_rows, along_columns)
     return jnp.where(jnp.eye(len(costs), dtype=bool), jnp.inf, costs)
 
 
-def _choose_groups(components: Components, size: int) -> tuple[Array, Array]:
-    """Each component's group, and each group's leader."""
+def _greedy_groups(components: Components, size: int) -> tuple[Array, Array]:
+    """Run the greedy merges; return each component's group, and the slot that leads each group."""
     (count,) = components.batch_shape
-    # A singular component would make every merge infinitely dear.
-    floor = least_widths(components)[:, None] * la.identity_like(components.factors)
-    components = components.replace(
-        factors=triangularize(la.concatenate([components.factors, floor], 1))
-    )
     slots = jnp.arange(count)
+    # A singular covariance would give every merge an infinite cost.
+    jitter = std_floor(components)[:, None] * la.identity_like(components.factors)
+    factors = triangularize(la.concatenate([components.factors, jitter], 1))
+    components = components.replace(factors=factors)
 
-    def merge_cheapest(_: int, carry: tuple[Components, Array, Array]) -> tuple:
-        mixture, costs, owners = carry
-        first = jnp.argmin(jnp.min(costs, 1))
-        second = jnp.argmin(costs[first])
-        swap = mixture.log_weights[second] > mixture.log_weights[first]
-        kept, gone = jnp.where(swap, second, first), jnp.where(swap, first, second)
-        merged = merge_pairs(mixture.take(kept[None]), mixture.take(gone[None]))[0]
+    def merge_cheapest(step: int, carry: tuple[Components, Array, Array]) -> tuple:
+        mixture, costs, leader_of = carry
+        i = jnp.argmin(jnp.min(costs, 1))
+        j = jnp.argmin(costs[i])
+        # The merged component takes the slot of the heavier one.
+        j_is_heavier = mixture.log_weights[j] > mixture.log_weights[i]
+        kept = jnp.where(j_is_heavier, j, i)
+        removed = jnp.where(j_is_heavier, i, j)
+        merged, _ = merge_pairs(mixture.take(kept[None]), mixture.take(removed[None]))
         mixture = mixture.put(kept[None], merged)
-        owners = jnp.where(owners == gone, kept, owners)
-        row = jnp.where(
-            (owners == slots) & (slots != kept), merge_pairs(merged, mixture)[1], jnp.inf
-        )
-        costs = costs.at[kept].set(row).at[:, kept].set(row)
-        return mixture, costs.at[gone].set(jnp.inf).at[:, gone].set(jnp.inf), owners
+        leader_of = jnp.where(leader_of == removed, kept, leader_of)
 
-    start = components, pair_costs(components), slots
-    owners = loops.fori_loop(0, count - size, merge_cheapest, start)[2]
-    alive = owners == slots
-    return jnp.minimum(jnp.cumsum(alive)[owners] - 1, size - 1), jnp.flatnonzero(alive, size=size)
+        is_other_leader = (leader_of == slots) & (slots != kept)
+        new_costs = jnp.where(is_other_leader, merge_pairs(merged, mixture)[1], jnp.inf)
+        costs = costs.at[kept].set(new_costs).at[:, kept].set(new_costs)
+        costs = costs.at[removed].set(jnp.inf).at[:, removed].set(jnp.inf)
+        return mixture, costs, leader_of
+
+    start = (components, pair_costs(components), slots)
+    _, _, leader_of = loops.fori_loop(0, count - size, merge_cheapest, start)
+    is_leader = leader_of == slots
+    groups = jnp.minimum(jnp.cumsum(is_leader)[leader_of] - 1, size - 1)
+    return groups, jnp.flatnonzero(is_leader, size=size)

@@ -1,13 +1,12 @@
-"""Splitting each component into narrower children.
+"""Gaussian splitting: replacing each component (a parent) by several narrower ones (its children).
 
-N(x; m, P) = ∫ N(x; z, Δ) N(z; m, P − Δ) dz for any Δ between 0 and P. A `Narrowing` says what Δ
-is, and a split places the children's means z.
+For any Δ with 0 ≼ Δ ≼ P,
 
-LCD point sets as a rule and as a split.
+    N(x; m, P) = ∫ N(x; z, Δ) N(z; m, P − Δ) dz ≈ Σₙ wₙ N(x; zₙ, Δ)
 
-A mixture with a given number of components, in place of one with more or fewer.
-
-Moving a wasted component to where it may be of more use.
+(Tsampourakis and Elvira, "A Gaussian Sum Filter for Unifying Gaussian and Particle Filters",
+equations 25 and 29). A `Narrowing` sets the children's covariance Δ, and a split places their
+means zₙ. `resize` and `revive` combine splitting with merging.
 """
 
 import math
@@ -37,9 +36,12 @@ from .runnalls import merge_pairs, pair_costs
 
 
 class Narrowing(NamedTuple):
-    """Along each of some axes, children keep the share `rho` of their parent's variance.
+    """The children's covariance: along axis aⱼ they keep the fraction ρⱼ of the parent's variance.
 
-    The axes are orthonormal, or zero, in the parent's whitened coordinates; None means all of them.
+        Δ = L (I − Σⱼ (1 − ρⱼ) aⱼ aⱼᵀ) Lᵀ,   where P = L Lᵀ
+
+    The axes are orthonormal, or zero, in the parent's whitened coordinates. None means all the
+    coordinate axes, so that a single ρ gives Δ = ρ P.
     """
 
     rho: Float[Array, "#r #k"]
@@ -47,7 +49,7 @@ class Narrowing(NamedTuple):
 
 
 class AbstractSplit(eqx.Module):
-    """Where the children of a standard normal parent go. A new split defines `children`.
+    """A Gaussian splitting scheme: it places the children's means. A new split defines `children`.
 
     Attributes:
         is_random: Set it to True to be given a key.
@@ -59,11 +61,11 @@ class AbstractSplit(eqx.Module):
         checks.check_overrides(self, AbstractSplit, ["children"], "_points")
 
     def num_axes(self, num_children: int, dimension: int) -> int:
-        """Along how many axes this many children can be spread; by default all."""
+        """Return the number of axes that this many children can span; by default all."""
         return dimension
 
     def children(self, num_children: int, num_axes: int, key: PRNGKeyArray | None) -> DiracMixture:
-        """Weighted points of shape (num_children, num_axes), with mean 0 and covariance I."""
+        """Return weighted points of shape (num_children, num_axes), of mean 0 and covariance I."""
         seed = None if key is None else random.as_seed(key)
         log_weights, points = self._points((num_axes, num_children, 1), float, seed)
         weights = jnp.broadcast_to(jnp.exp(log_weights[:, 0]), num_children)
@@ -72,22 +74,28 @@ class AbstractSplit(eqx.Module):
     def points(
         self, shape: tuple[int, int, int], dtype: DTypeLike, seed: random.Seed | None
     ) -> tuple[Float[Array, "#n #k"], Float[Array, "r n #k"]]:
-        """Log weights and points for a shape of (axes, children, parents). A seed is two uint32."""
+        """Return log weights, and points of shape (axes, children, parents).
+
+        A seed is two uint32.
+        """
         return self._points(shape, dtype, seed)
 
     def _points(
         self, shape: tuple[int, int, int], dtype: DTypeLike, seed: random.Seed | None
     ) -> tuple[Array, Array]:
-        (num_axes, count, num_parents), name = shape, f"{type(self).__name__}.children(...)"
+        """Compute `points` from a user's `children`. The built-in splits override this."""
+        num_axes, num_children, num_parents = shape
+        name = f"{type(self).__name__}.children(...)"
 
-        def of_one(parent: Array) -> tuple[Array, Array]:
+        def for_parent(parent: Array) -> tuple[Array, Array]:
             key = random.as_key(random.substream(seed, parent)) if self.is_random else None
-            found = self.children(count, num_axes, key)
-            checks.instance(found, DiracMixture, name, "a DiracMixture")
-            checks.shape(found.points, (count, num_axes), f"{name}.points")
-            return safe_log(found.weights).astype(dtype), found.points.T.astype(dtype)
+            children = self.children(num_children, num_axes, key)
+            checks.instance(children, DiracMixture, name, "a DiracMixture")
+            checks.shape(children.points, (num_children, num_axes), f"{name}.points")
+            return safe_log(children.weights).astype(dtype), children.points.T.astype(dtype)
 
-        return jax.vmap(of_one, 0, -1)(jnp.arange(num_parents if self.is_random else 1))
+        num_point_sets = num_parents if self.is_random else 1
+        return jax.vmap(for_parent, out_axes=-1)(jnp.arange(num_point_sets))
 
     def __call__(
         self,
@@ -96,17 +104,28 @@ class AbstractSplit(eqx.Module):
         narrowing: Narrowing,
         seed: random.Seed | None,
     ) -> Components:
-        """The children of a flat mixture, with batch axes (children, parents)."""
+        """Split a flat mixture; return the children, with batch axes (children, parents).
+
+        For a parent w N(m, L Lᵀ), axes A = [a₁ ... aᵣ] and the split's weighted points (ωₙ, ξₙ):
+
+            wₙ = w ωₙ
+            zₙ = m + L A diag(√(1 − ρ)) ξₙ
+            Δ^½ = L − L A diag(1 − √ρ) Aᵀ      shared by the children, and not triangular
+        """
         rho, axes = narrowing
         lower = parents.factors
-        reach = lower if axes is None else la.matmul(lower, axes)
         if axes is None:
+            directions = lower
             factors = lower * la.safe_sqrt(rho)[None]
         else:
-            factors = lower - la.matmul(reach * (1 - la.safe_sqrt(rho))[None], la.transpose(axes))
-        shape = (reach.shape[1], num_children, *parents.batch_shape)
-        log_weights, points = self._points(shape, parents.dtype, seed)  # type: ignore[arg-type]
-        offsets = la.matvec((reach * la.safe_sqrt(1 - rho)[None])[:, :, None], points)
+            directions = la.matmul(lower, axes)
+            shrinkage = directions * (1 - la.safe_sqrt(rho))[None]
+            factors = lower - la.matmul(shrinkage, la.transpose(axes))
+        (num_parents,) = parents.batch_shape
+        shape = (directions.shape[1], num_children, num_parents)
+        log_weights, points = self._points(shape, parents.dtype, seed)
+        factors_of_means = directions * la.safe_sqrt(1 - rho)[None]  # (P − Δ)^½
+        offsets = la.matvec(factors_of_means[:, :, None], points)
         return parents.replace(
             log_weights=parents.log_weights[None] + log_weights,
             means=wrap(parents.means[:, None] + offsets, parents.angles),
@@ -115,7 +134,10 @@ class AbstractSplit(eqx.Module):
 
 
 class RandomSplit(AbstractSplit):
-    """The published split: equal children with independent means from N(m, P − Δ). Needs a key."""
+    """The published AGSF's split: N children with independent random means. It needs a key.
+
+    Each has the weight 1 / N and the covariance Δ, and its mean is drawn from N(m, P − Δ).
+    """
 
     is_random: ClassVar[bool] = True
 
@@ -123,22 +145,27 @@ class RandomSplit(AbstractSplit):
         self, shape: tuple[int, int, int], dtype: DTypeLike, seed: random.Seed | None
     ) -> tuple[Array, Array]:
         assert seed is not None
-        return jnp.full((1, 1), -math.log(shape[1]), dtype), random.normal(seed, shape, dtype)
+        _, num_children, _ = shape
+        log_weights = jnp.full((1, 1), -math.log(num_children), dtype)
+        return log_weights, random.normal(seed, shape, dtype)
 
 
 class MatchedSplit(AbstractSplit):
-    """A deterministic split whose children have exactly their parent's mean and covariance.
+    """A deterministic, moment-preserving split: the children's means zₙ and weights ωₙ satisfy
+
+        Σ ωₙ zₙ = m,   Δ + Σ ωₙ (zₙ − m)(zₙ − m)ᵀ = P
 
     Children come in mirrored pairs, with one in the centre if their number n is odd, so they
-    span n // 2 axes. If the state has more, the filter picks those along which the model bends
-    most, and the children keep their parent's full width along the rest. One child is its parent.
+    span n // 2 axes. If the state has more, the filter picks those along which the model is most
+    nonlinear, and the children keep their parent's variance along the rest. A single child is its
+    parent.
     """
 
     def num_axes(self, num_children: int, dimension: int) -> int:
         return matched_dimension(num_children, dimension)
 
     def pattern(self, n: int, dimension: int) -> Points:
-        """Weighted points with mean 0 and covariance I."""
+        """Return n weighted points with mean 0 and covariance I."""
         return matched_points(n, dimension)
 
     def _points(
@@ -148,16 +175,18 @@ class MatchedSplit(AbstractSplit):
         weights, points = self.pattern(num_children, num_axes)
         # Each parent lists its children from another start. In one common order, systematic
         # resampling would pick the same child of every parent, and the mixture would drift.
-        starts = (np.arange(num_parents) * (math.sqrt(5) - 1) / 2 % 1 * num_children).astype(int)
+        golden_sequence = np.arange(num_parents) * (math.sqrt(5) - 1) / 2 % 1
+        starts = (golden_sequence * num_children).astype(int)
         order = (np.arange(num_children)[:, None] + starts) % num_children
         return jnp.asarray(np.log(weights)[order], dtype), jnp.asarray(points[:, order], dtype)
 
 
 class LCDPoints(AbstractPointRule, MatchedSplit):
-    """Equal points that cover a Gaussian evenly, with exactly its mean and covariance.
+    """Equally weighted points that cover a Gaussian evenly, with exactly its mean and covariance.
 
-    As a rule, `GSF(1, LCDPoints())` is the smart sampling Kalman filter (S²KF). As the AGSF's
-    `split`, it works like `MatchedSplit` with these points as the children. The points come in
+    They are placed by the distance between localised cumulative distributions (LCD). As a rule,
+    `GSF(1, LCDPoints())` is the smart sampling Kalman filter (S²KF). As the AGSF's `split`, it
+    works like `MatchedSplit` with these points as the children's means. The points come in
     mirrored pairs wherever there are enough for that.
 
     Args:
@@ -180,55 +209,60 @@ class LCDPoints(AbstractPointRule, MatchedSplit):
         return self.pattern(n, dimension)
 
     def pattern(self, n: int, dimension: int) -> Points:
-        return np.full(n, 1 / n), standard_set(dimension, n, n >= 2 * dimension)
+        is_mirrored = n >= 2 * dimension
+        return np.full(n, 1 / n), standard_set(dimension, n, is_mirrored)
 
 
 def resize(mixture: Components, size: int, rho: Array | float) -> Components:
-    """`size` components with the mixture's mean and covariance.
+    """Return a mixture of `size` components with the same mean and covariance.
 
-    A mixture that has too few is split along its widest axes, into children that keep the share
-    `rho` of their parent's variance. Whatever is too many is merged.
+    If there are too few components, each is split along its principal axes, into children that
+    keep the fraction `rho` of its variance. Any surplus is merged.
     """
-    (count,), d = mixture.batch_shape, mixture.dimension
+    (count,) = mixture.batch_shape
     if count < size:
-        split, children = MatchedSplit(), -(-size // count)
-        num_axes = split.num_axes(children, d)
-        axes = (
-            None
-            if num_axes == d
-            else leading_axes(la.gram(la.transpose(mixture.factors)), num_axes)
-        )
-        mixture = split(
-            mixture, children, Narrowing(jnp.full((1, 1), rho, mixture.dtype), axes), None
-        ).flatten()
-        mixture = mixture.replace(factors=triangularize(mixture.factors))
+        split = MatchedSplit()
+        num_children = math.ceil(size / count)
+        num_axes = split.num_axes(num_children, mixture.dimension)
+        axes = None
+        if num_axes != mixture.dimension:
+            axes = _principal_axes(mixture.factors, num_axes)
+        narrowing = Narrowing(jnp.full((1, 1), rho, mixture.dtype), axes)
+        children = split(mixture, num_children, narrowing, None).flatten()
+        mixture = children.replace(factors=triangularize(children.factors))
     return Merge()(mixture, size, None)
 
 
 def revive(mixture: Components) -> Components:
-    """Merge the pair that is cheapest to merge, and split the heaviest component that is left.
+    """Reallocate one slot by a merge and a split, preserving the mixture's mean and covariance.
 
-    An empty, faint or duplicate component is cheap to merge. The mean and covariance are kept.
+    This is a heuristic. The pair with the least Runnalls bound is merged, which is cheap for an
+    unused, light or duplicate component. The heaviest remaining component is then split in two.
     """
     (size,) = mixture.batch_shape
     slots = jnp.arange(size)
-    spread = jnp.sqrt(jnp.diagonal(mixture.moments()[1]) + 1e-30)
+    _, covariance = mixture.moments()
+    mixture_std = jnp.sqrt(jnp.diagonal(covariance) + 1e-30)
+
     costs = jnp.where(slots[:, None] < slots[None], pair_costs(lax.stop_gradient(mixture)), jnp.inf)
     kept, freed = jnp.divmod(jnp.argmin(costs), size)
     pair = mixture.take(jnp.stack([kept, freed]))
-    merged = merge_pairs(mixture.take(kept[None]), mixture.take(freed[None]))[0]
+    merged, _ = merge_pairs(mixture.take(kept[None]), mixture.take(freed[None]))
     mixture = mixture.put(kept[None], merged)
+
     # Splitting what was just merged would change little, unless one of the two was negligible.
-    may_undo = (size == 2) | (jnp.min(pair.log_weights) < -math.log(20 * size))
-    others = (slots != freed) & ((slots != kept) | may_undo)
-    chosen = jnp.argmax(jnp.where(others, mixture.log_weights, -jnp.inf))
-    parent = mixture.take(chosen[None])
-    # Its longest axis, with each coordinate in units of the whole mixture's spread.
-    scaled = parent.factors / spread[:, None, None]
-    narrowing = Narrowing(
-        jnp.full((1, 1), 0.4, mixture.dtype), leading_axes(la.gram(la.transpose(scaled)), 1)
-    )
+    may_split_merged = (size == 2) | (jnp.min(pair.log_weights) < -math.log(20 * size))
+    may_split = (slots != freed) & ((slots != kept) | may_split_merged)
+    heaviest = jnp.argmax(jnp.where(may_split, mixture.log_weights, -jnp.inf))
+    parent = mixture.take(heaviest[None])
+    # Its principal axis, with each coordinate in units of the mixture's standard deviation.
+    axis = _principal_axes(parent.factors / mixture_std[:, None, None], 1)
+    narrowing = Narrowing(jnp.full((1, 1), 0.4, mixture.dtype), axis)
     halves = MatchedSplit()(parent, 2, narrowing, None).flatten()
-    return mixture.put(
-        jnp.stack([chosen, freed]), halves.replace(factors=triangularize(halves.factors))
-    )
+    halves = halves.replace(factors=triangularize(halves.factors))
+    return mixture.put(jnp.stack([heaviest, freed]), halves)
+
+
+def _principal_axes(factors: Float[Array, "d d k"], count: int) -> Float[Array, "d count k"]:
+    """Return the leading eigenvectors of Lᵀ L: the principal axes, in whitened coordinates."""
+    return leading_axes(la.gram(la.transpose(factors)), count)

@@ -1,4 +1,4 @@
-"""The density of a function of a mixture."""
+"""Propagating a Gaussian mixture through a nonlinear function, by recursive splitting."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -34,7 +34,8 @@ class TransformResult(eqx.Module):
 
     Attributes:
         mixture: The density of the output. It is NaN if the status has failed.
-        error_estimate: What was left unresolved or lost, as in `RecursiveAGSF`.
+        error_estimate: The remaining linearisation error plus the loss from reduction, as in
+            `RecursiveAGSF`.
         status: The fault, if any.
     """
 
@@ -55,11 +56,17 @@ def transform(
     throw: bool = True,
     max_bytes: float | None = None,
 ) -> TransformResult:
-    """The density of `fn(x)`, plus noise, for x drawn from a mixture.
+    """Approximate the density of y = fn(x) + noise, where x is drawn from a Gaussian mixture.
 
-    Components are split wherever `fn` bends across them, as in `RecursiveAGSF`. It is
-    deterministic, and exact for a linear function of a mixture that fits. A feature of `fn` that
-    holds under a few thousandths of the mass may go unseen.
+    Components are split wherever `fn` is nonlinear across them, as in `RecursiveAGSF`. The `rule`
+    linearises `fn` over each new component wᵢ N(mᵢ, Pᵢ), as Aᵢ x + bᵢ with an error of covariance
+    Ωᵢ. For noise N(0, R), the result is
+
+        p(y) ≈ Σᵢ wᵢ N(y; Aᵢ mᵢ + bᵢ, Aᵢ Pᵢ Aᵢᵀ + Ωᵢ + R)
+
+    merged down to `num_components`. It is deterministic, and exact for a linear function of a
+    mixture that fits. A feature of `fn` that holds under a few thousandths of the probability may
+    go unseen.
 
     Args:
         mixture: The density of x.
@@ -68,27 +75,35 @@ def transform(
         noise: Independent noise on the output: a covariance or a `GaussianMixture`.
         angles: The outputs that wrap at ±π.
         tolerance: Splitting stops at this error estimate; by default 0.001 / num_components.
-        rule: How each piece goes through `fn`.
+        rule: How `fn` is linearised over each component.
         throw: Whether to raise a `FilterError` on failure, or only report it in `status`.
         max_bytes: As for `run_filter`.
     """
     checks.instance(mixture, GaussianMixture, "mixture", "a GaussianMixture")
     checks.instance(rule, AbstractRule, "rule", "a rule, such as gm.Cubature()")
-    size, fn = checks.count(num_components, "num_components"), as_versioned(fn, "fn")
+    size = checks.count(num_components, "num_components")
+    fn = as_versioned(fn, "fn")
     tolerance = checks.parameter(1e-3 / size if tolerance is None else tolerance, "tolerance", 0)
     if noise is not None and not isinstance(noise, GaussianMixture):
         noise = as_covariance(noise, "noise")
     count, d = mixture.means.shape[-2:]
     sizes = {f"Splitting for {size:,} components": workspace(count, d, _budget(size))}
     check_memory(sizes, mixture.means.dtype.itemsize, max_bytes)
-    result = _transform(mixture, fn, size, noise, checks.indices(angles, "angles"), tolerance, rule)
+    angles = checks.indices(angles, "angles")
+    result = _transform(mixture, fn, size, noise, angles, tolerance, rule)
     warn_of_transform(result.error_estimate)
     return throw_if_failed(result, result.status) if throw else result
 
 
 def _budget(size: int) -> Budget:
-    # No update follows that would blur the ripples, so the children overlap more than a filter's.
-    return Budget(8 * max(size, 8), 2 * max(size, 32), 11, (0.5, 0.5), points=512)
+    # No update follows that would smooth out ripples, so the children overlap more than a filter's.
+    return Budget(
+        capacity=8 * max(size, 8),
+        batch=2 * max(size, 32),
+        rounds=11,
+        overlaps=(0.5, 0.5),
+        points=512,
+    )
 
 
 @jit_on_mesh
@@ -101,37 +116,42 @@ def _transform(
     tolerance: Float[Array, ""],
     rule: AbstractRule,
 ) -> TransformResult:
-    (parents, valid), dtype = to_components(mixture), mixture.means.dtype
+    parents, is_valid_mixture = to_components(mixture)
+    dtype = mixture.means.dtype
 
-    def of_point(x: Array) -> Array:
+    def vector_fn(x: Array) -> Array:
         with jax.default_matmul_precision("highest"):
             return jnp.atleast_1d(jnp.asarray(fn(x), dtype))
 
-    shape = jax.eval_shape(of_point, parents.means[:, 0]).shape
+    shape = jax.eval_shape(vector_fn, parents.means[:, 0]).shape
     if len(shape) != 1:
         raise ValueError(f"`fn` must return a vector; got shape {shape}.")
     checks.indices(angles, "angles", shape[0])
     if not isinstance(noise, GaussianMixture):
-        spread = jnp.zeros((1, 1), dtype) if noise is None else noise
-        noise = (
-            gaussian(jnp.zeros(shape), spread[0, 0]) if spread.size == 1 else gaussian(0, spread)
-        )
+        covariance = jnp.zeros((1, 1), dtype) if noise is None else noise
+        if covariance.size == 1:
+            noise = gaussian(jnp.zeros(shape), covariance[0, 0])
+        else:
+            noise = gaussian(0, covariance)
     if noise.means.shape[1:] != shape:
         raise ValueError(
             f"`fn` returns shape {shape}, but `noise` has dimension {noise.means.shape[-1]}."
         )
-    added = to_components(cast(noise, dtype))
-    step = BoundFunction(
-        added.components, True, mixture.angles, angles, added.valid, None, False, fn=of_point
+    noise_components, is_valid_noise = to_components(cast(noise, dtype))
+    bound_fn = BoundFunction(
+        noise_components, True, mixture.angles, angles, is_valid_noise, None, False, fn=vector_fn
     )
-    joint, defined, error = refined_linearization(
-        rule, step, parents, lambda _: _budget(size), tolerance
+
+    joint, defined, linearization_error = refined_linearization(
+        rule, bound_fn, parents, lambda _: _budget(size), tolerance
     )
-    output, loss = merge_if_full(joint.marginal().flatten(), size)
+    output, merge_loss = merge_if_full(joint.marginal().flatten(), size)
     code = first_fault(
-        (~(valid & added.valid), Fault.INVALID_MIXTURE),
+        (~(is_valid_mixture & is_valid_noise), Fault.INVALID_MIXTURE),
         (~jnp.asarray(rule.is_valid(parents.dimension)), Fault.INVALID_RULE),
         (~(defined & output.is_finite()), Fault.FUNCTION_NOT_FINITE),
     )
     status = record_fault(success(), code, -1)
-    return TransformResult(*nan_if((from_components(output), error + loss), ~status.ok), status)
+    error_estimate = linearization_error + merge_loss
+    density, error_estimate = nan_if((from_components(output), error_estimate), ~status.ok)
+    return TransformResult(density, error_estimate, status)

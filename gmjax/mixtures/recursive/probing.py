@@ -1,10 +1,8 @@
-"""Where to evaluate a function around a standard normal's mean, to see how it bends.
+"""The points at which a function is evaluated to measure its nonlinearity across a Gaussian.
 
-Differences see kinks and steps, which derivatives miss, and need no derivative of the model.
-
-The Gaussians that a recursive split measures, reduced to the coordinates that bend.
-
-A closer look at a function than the stencil's, at points scattered over each Gaussian.
+`stencil` gives finite differences around the mean. Unlike derivatives they see kinks and steps,
+and they need no derivative of the model. `probe_scattered` adds quasi-random points. Both act on
+`ProjectedComponents`: Gaussians reduced to the coordinates that enter the function nonlinearly.
 """
 
 import functools
@@ -47,8 +45,10 @@ class Stencil(NamedTuple):
 
 @functools.cache
 def stencil(n: int) -> Stencil:
+    """Return the finite-difference stencil for a standard normal in n dimensions."""
     near, bias, slopes, diagonal, products = (_complete if n <= _COMPLETE else _sketched)(n)
-    count, far = near.shape[1], np.eye(n)
+    count = near.shape[1]
+    far = np.eye(n)
 
     def odd(rows: np.ndarray, outer: np.ndarray | float = 0.0, sign: int = -1) -> np.ndarray:
         outer = np.broadcast_to(outer, (len(rows), n))
@@ -57,7 +57,8 @@ def stencil(n: int) -> Stencil:
     def even(rows: np.ndarray, outer: np.ndarray | float = 0.0) -> np.ndarray:
         return odd(rows, outer, 1)
 
-    # What the parabola misses at the far points, as multiples of normalised Hermite polynomials.
+    # The last two are the quadratic model's residuals at the far points, as multiples of
+    # normalised Hermite polynomials.
     rows = [
         even(bias[None]),
         odd(slopes),
@@ -72,7 +73,7 @@ def stencil(n: int) -> Stencil:
 
 
 def _complete(n: int) -> tuple[np.ndarray, ...]:
-    """The edges of a regular simplex: as many directions as the Hessian has entries."""
+    """Probe the edges of a regular simplex: as many directions as the Hessian has entries."""
     corners = np.linalg.cholesky(np.eye(n) + 1).T
     corners = np.hstack([np.zeros((n, 1)), corners])
     edges = np.array([a - b for a, b in itertools.combinations(corners.T, 2)]).T
@@ -83,16 +84,16 @@ def _complete(n: int) -> tuple[np.ndarray, ...]:
     return near, diagonal.sum(0) / 2, np.linalg.pinv(near.T), diagonal, hessian
 
 
-def probes(n: int) -> Float[np.ndarray, "n 2"]:
-    """Two unit vectors of unrelated signs."""
+def probe_vectors(n: int) -> Float[np.ndarray, "n 2"]:
+    """Return two unit vectors of unrelated signs, whose products with a Hessian stand for it."""
     phases = np.outer(np.arange(1, n + 1) ** 2, [math.sqrt(2), math.sqrt(3)]) % 1
     return np.where(phases < 0.5, 1, -1) / math.sqrt(n)
 
 
 def _sketched(n: int) -> tuple[np.ndarray, ...]:
-    """The axes, two probes, and the sum of each axis with each probe."""
-    sums = (np.eye(n)[:, :, None] + probes(n)[:, None]).reshape(n, -1)
-    near = math.sqrt(3) * np.hstack([np.eye(n), probes(n), sums])
+    """Probe the axes, two probe vectors, and the sum of each axis with each probe vector."""
+    sums = (np.eye(n)[:, :, None] + probe_vectors(n)[:, None]).reshape(n, -1)
+    near = math.sqrt(3) * np.hstack([np.eye(n), probe_vectors(n), sums])
     at_axes, at_probes, at_sums = np.split(np.eye(near.shape[1]), [n, n + 2])
     products = (at_sums.reshape(n, 2, -1) - at_axes[:, None] - at_probes[None]) / 3
     diagonal = 2 / 3 * at_axes
@@ -100,7 +101,10 @@ def _sketched(n: int) -> tuple[np.ndarray, ...]:
 
 
 class Descendants(NamedTuple):
-    """Of a root N(m, L Lᵀ), the Gaussian with mean m + L · offset and factor L · shrink."""
+    """Components relative to their roots w N(m, L Lᵀ).
+
+    Each has the log weight log w + log_share, the mean m + L · offset and the factor L · shrink.
+    """
 
     roots: Int[Array, " k"]
     log_shares: Float[Array, " k"]
@@ -108,15 +112,16 @@ class Descendants(NamedTuple):
     shrinks: Float[Array, "r r k"]
 
 
-class Sites(NamedTuple):
-    """For z = means + factors · ζ, the output is g(z) + shifts + tilts · ζ, plus independent terms.
+class ProjectedComponents(NamedTuple):
+    """Components in the coordinates z = means + factors · ζ that enter the function nonlinearly.
 
-    What all the sites share has a last axis of length one.
+    With standard normal ζ, the output is g(z) + linear_means + linear_slopes · ζ, plus independent
+    terms. What all the components have in common has a last axis of length one.
 
     Attributes:
-        rests: The factor of what the states that enter linearly add.
+        linear_residuals: The factor of what the states that enter linearly add.
         noise: The factor of what the noise adds, other than through ζ.
-        noisy: How ζ is made from a noise that is not additive.
+        noise_basis: How ζ depends on a noise that is not additive.
     """
 
     means: Float[Array, "r k"]
@@ -125,23 +130,23 @@ class Sites(NamedTuple):
     linear_slopes: Float[Array, "m r k"] | None
     linear_residuals: Float[Array, "m e #k"]
     noise: Float[Array, "m q #k"]
-    noisy: Float[Array, "r q #k"] | None
+    noise_basis: Float[Array, "r q #k"] | None
 
     @staticmethod
     def of(
-        roots: Components, frame: Projection | None, noise: Components | None, d: int
-    ) -> "Sites":
-        """Without an additive `noise`, the roots hold theirs beneath the d states."""
-        means, factors, linear_slopes = roots.means, roots.factors, None
-        linear_means, linear_residuals = (
-            jnp.zeros((1, 1), roots.dtype),
-            jnp.zeros((1, len(means), 1), roots.dtype),
-        )
+        roots: Components, projection: Projection | None, noise: Components | None, d: int
+    ) -> "ProjectedComponents":
+        """Project the roots. With no additive `noise`, they hold theirs beneath the d states."""
+        means = roots.means
+        factors = roots.factors
+        linear_means = jnp.zeros((1, 1), roots.dtype)
+        linear_slopes = None
+        linear_residuals = jnp.zeros((1, len(means), 1), roots.dtype)
         basis = la.identity_like(factors)
-        if frame is not None:
-            means, factors, basis, linear_means, linear_slopes, linear_residuals = frame
+        if projection is not None:
+            means, factors, basis, linear_means, linear_slopes, linear_residuals = projection
         if noise is None:
-            return Sites(
+            return ProjectedComponents(
                 means,
                 factors,
                 linear_means,
@@ -150,11 +155,11 @@ class Sites(NamedTuple):
                 linear_residuals[:, d:],
                 basis[:, d:],
             )
-        if frame is None:
+        if projection is None:
             linear_residuals = linear_residuals[:, :0]
         elif len(linear_residuals) < linear_residuals.shape[1]:
             linear_residuals = triangularize(linear_residuals)
-        return Sites(
+        return ProjectedComponents(
             means,
             factors,
             linear_means + noise.means,
@@ -164,76 +169,81 @@ class Sites(NamedTuple):
             None,
         )
 
-    def take(self, slots: Int[Array, " k"]) -> "Sites":
+    def take(self, slots: Int[Array, " k"]) -> "ProjectedComponents":
         return jax.tree.map(lambda x: x if x.shape[-1] == 1 else take(x, slots), self)
 
-    def narrowed(self, leaves: Descendants) -> "Sites":
-        own = self.take(leaves.roots)
-        own = own._replace(
-            means=own.means + la.matvec(own.factors, leaves.offsets),
-            factors=la.matmul(own.factors, leaves.shrinks),
+    def narrowed(self, descendants: Descendants) -> "ProjectedComponents":
+        """Return these descendants of the roots, in the same coordinates."""
+        taken = self.take(descendants.roots)
+        taken = taken._replace(
+            means=taken.means + la.matvec(taken.factors, descendants.offsets),
+            factors=la.matmul(taken.factors, descendants.shrinks),
         )
-        if own.linear_slopes is None:
-            return own
-        return own._replace(
-            linear_means=own.linear_means + la.matvec(own.linear_slopes, leaves.offsets),
-            linear_slopes=la.matmul(own.linear_slopes, leaves.shrinks),
+        if taken.linear_slopes is None:
+            return taken
+        return taken._replace(
+            linear_means=taken.linear_means + la.matvec(taken.linear_slopes, descendants.offsets),
+            linear_slopes=la.matmul(taken.linear_slopes, descendants.shrinks),
         )
 
 
-MOST = 2048
-"""The points that one Gaussian can get."""
+MAX_POINTS = 2048
+"""The most scattered points for one Gaussian."""
 
 CHUNK = 16
-"""They are taken so many at a time, which keeps the memory small."""
+"""They are evaluated so many at a time, which keeps the memory small."""
 
 
 @functools.cache
 def scattered(n: int) -> Float[np.ndarray, "chunks n points"]:
-    """Mirrored pairs from Sobol's sequence, so that any number of chunks is spread evenly."""
+    """Return mirrored pairs of normal Sobol points, so that any number of chunks covers evenly."""
     from scipy.stats import norm, qmc
 
     # The shift moves the first points off the cube's corner and centre.
-    cube = (qmc.Sobol(n, scramble=False).random(MOST) + np.sqrt(np.arange(n) + 2.1)) % 1
+    cube = (qmc.Sobol(n, scramble=False).random(MAX_POINTS) + np.sqrt(np.arange(n) + 2.1)) % 1
     # Only half of the space is filled, or a point and another's mirror image could coincide.
     cube[:, 0] /= 2
     points = norm.ppf(cube) * (1.3 if n <= 3 else 1)
-    points = points[np.linalg.norm(points, axis=1) < 3 + n**0.5][: MOST // 2]
+    points = points[np.linalg.norm(points, axis=1) < 3 + n**0.5][: MAX_POINTS // 2]
     return np.stack([points, -points], 1).reshape(-1, CHUNK, n).transpose(0, 2, 1)
 
 
 def chunks_for(points: Array | int, log_weights: Float[Array, " k"]) -> Int[Array, ""]:
-    """How many each Gaussian takes, if the heaviest is to have its share of these points."""
+    """Return the chunks per Gaussian that give the heaviest its weight's fraction of `points`."""
     return jnp.round(points / CHUNK * jnp.exp(jnp.fmin(jnp.max(log_weights), 0))).astype(jnp.int32)
 
 
-class Look(NamedTuple):
-    """Each output's largest distance from the line, and the slopes of a line through the points."""
+class ScatteredResiduals(NamedTuple):
+    """Each output's largest linearisation error, and the slopes of a regression on the points."""
 
-    misses: Float[Array, "m k"]
+    residuals: Float[Array, "m k"]
     slopes: Float[Array, "m n k"]
 
 
-def look_closer(
+def probe_scattered(
     fn: AbstractBoundFunction,
-    sites: Sites,
+    projected: ProjectedComponents,
     bias: Float[Array, "m k"],
     slopes: Float[Array, "m n k"],
     chunks: Int[Array, ""],
-) -> Look:
-    """`bias` and `slopes` are the stencil's line. It costs nothing if `chunks` is 0."""
-    table = jnp.asarray(scattered(len(sites.means)), slopes.dtype)
+) -> ScatteredResiduals:
+    """Evaluate the error of the linearisation `bias` + `slopes` · ζ at scattered points ζ.
+
+    It costs nothing if `chunks` is 0.
+    """
+    table = jnp.asarray(scattered(len(projected.means)), slopes.dtype)
 
     def add(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         worst, moments, squares = carry
         points = lax.dynamic_index_in_dim(table, index, keepdims=False)[:, :, None]
-        found = fn.deviations(sites.means, la.matmul(sites.factors, points))[1]
-        misses = found - bias[:, None] - la.matmul(slopes, points)
-        misses = jnp.where(jnp.isfinite(misses), misses, 0)
-        high, low = jnp.maximum(worst, jnp.max(misses, 1)), jnp.minimum(worst, jnp.min(misses, 1))
-        moments = moments + la.matmul(misses, la.transpose(points))
+        outputs = fn.deviations(projected.means, la.matmul(projected.factors, points))[1]
+        residuals = outputs - bias[:, None] - la.matmul(slopes, points)
+        residuals = jnp.where(jnp.isfinite(residuals), residuals, 0)
+        high = jnp.maximum(worst, jnp.max(residuals, 1))
+        low = jnp.minimum(worst, jnp.min(residuals, 1))
+        moments = moments + la.matmul(residuals, la.transpose(points))
         return jnp.where(high > -low, high, low), moments, squares + jnp.mean(points**2) * CHUNK
 
     start = jnp.zeros_like(bias), jnp.zeros_like(slopes), jnp.full((), 1e-9, slopes.dtype)
     worst, moments, squares = loops.fori_loop(jnp.int32(0), chunks, add, start)
-    return Look(worst, slopes + moments / squares)
+    return ScatteredResiduals(worst, slopes + moments / squares)

@@ -1,6 +1,7 @@
-"""Choosing the pieces: measure the roots, split them if need be, and look again on a surprise.
+"""Propagating a mixture through a model function, split first wherever linearising would be poor.
 
-A mixture through a model function, split first wherever a line would fit badly.
+The roots are assessed, and split if need be. If the measurement is then improbable, the search is
+repeated with scattered points.
 """
 
 import dataclasses
@@ -24,24 +25,24 @@ from ...linearization.rule import AbstractRule
 from ...linearization.subspace import Projection, Subspace
 from ...models.bound_function import AbstractBoundFunction
 from ...models.measurement import Measurement
-from .assess import Assessment, assess, choose_axes, guides
-from .probing import MOST, Descendants, Sites, chunks_for
+from .assess import Assessment, assess, choose_axes, guide_matrices
+from .probing import MAX_POINTS, Descendants, ProjectedComponents, chunks_for
 from .rounds import Budget, Pool, pool_size, split_in_rounds
 
-_SURPRISING = 2.3
-"""The surprise that calls for a closer look. One sighting in a hundred has it by chance."""
+_NIS_Z_THRESHOLD = 2.3
+"""The z-score of the NIS that calls for scattered points. One measurement in 100 exceeds it."""
 
-_RELUCTANCE = 5
-"""The multiple of the tolerance that is borne to save a merge, which has its own error."""
+_NO_MERGE_FACTOR = 5
+"""The multiple of the tolerance that is accepted to save a merge, which has its own error."""
 
 
-class Choice(NamedTuple):
-    """The leaves; their mean error and misfit; and the weight where the function is not defined."""
+class SplitChoice(NamedTuple):
+    """The chosen components, their mean error and NIS, and the weight where `fn` is undefined."""
 
-    leaves: Descendants
+    components: Descendants
     error: Float32[Array, ""]
-    misfit: Float32[Array, ""]
-    stray: Float32[Array, ""]
+    nis: Float32[Array, ""]
+    undefined_weight: Float32[Array, ""]
 
 
 def _unsplit(slots: Array, log_shares: Float[Array, " k"], n: int) -> Descendants:
@@ -53,98 +54,113 @@ def _unsplit(slots: Array, log_shares: Float[Array, " k"], n: int) -> Descendant
 
 def _choose(
     fn: AbstractBoundFunction,
-    sites: Sites,
+    projected: ProjectedComponents,
     log_weights: Float[Array, " k"],
     measurement: Measurement | None,
     tolerance: Float[Array, ""],
     budget: Budget,
     points: Array | int | None,
-) -> Choice:
-    """`points` are for a closer look, over the whole mixture."""
-    (n, count), dtype = sites.means.shape, sites.means.dtype
+) -> SplitChoice:
+    """Choose the components, with `points` scattered points over the whole mixture."""
+    n, count = projected.means.shape
+    dtype = projected.means.dtype
 
-    def measure(own: Sites, log_weights: Array) -> tuple[Assessment, Pool]:
+    def measure(components: ProjectedComponents, log_weights: Array) -> tuple[Assessment, Pool]:
         chunks = None if points is None else chunks_for(points, log_weights)
-        found = assess(fn, own, measurement, chunks)
-        return found, Pool.of(log_weights, found)
+        assessment = assess(fn, components, measurement, chunks)
+        return assessment, Pool.of(log_weights, assessment)
 
-    at_roots, roots = measure(sites, log_weights)
-    error, misfit, stray = roots.summary()
+    at_roots, roots = measure(projected, log_weights)
+    error, nis, undefined_weight = roots.summary()
 
-    def as_they_are() -> Choice:
+    def keep_roots() -> SplitChoice:
         slots = jnp.arange(budget.capacity, dtype=jnp.int32)
         is_used = jnp.pad(log_weights > -jnp.inf, (0, budget.capacity - count))
         slots = jnp.where(is_used, slots, jnp.argmax(log_weights).astype(jnp.int32))
         log_shares = jnp.where(is_used, jnp.zeros((), dtype), -jnp.inf)
-        return Choice(_unsplit(slots, log_shares, n), error, misfit, stray)
+        return SplitChoice(_unsplit(slots, log_shares, n), error, nis, undefined_weight)
 
-    def split() -> Choice:
-        guide = guides(fn, sites, at_roots, log_weights, points is not None) if n > 1 else None
+    def split() -> SplitChoice:
+        guide = (
+            guide_matrices(fn, projected, at_roots, log_weights, points is not None)
+            if n > 1
+            else None
+        )
 
-        def aim(entries: Descendants, errors: Array, bending: Array) -> tuple[Array, Array]:
+        def axis_chooser(
+            entries: Descendants, errors: Array, curvature: Array
+        ) -> tuple[Array, Array]:
             if guide is None:
                 return jnp.ones_like(entries.offsets), jnp.ones_like(errors)
-            return choose_axes(entries, errors, bending, guide, sites)
+            return choose_axes(entries, errors, curvature, guide, projected)
 
         def enter(entries: Descendants) -> Pool:
-            shares = take(log_weights, entries.roots) + entries.log_shares
-            found, new = measure(sites.narrowed(entries), shares)
-            return new.with_rows(entries, found)
+            entry_log_weights = take(log_weights, entries.roots) + entries.log_shares
+            assessment, new = measure(projected.narrowed(entries), entry_log_weights)
+            return new.with_rows(entries, assessment)
 
         themselves = _unsplit(jnp.arange(count, dtype=jnp.int32), jnp.zeros(count, dtype), n)
         pool = split_in_rounds(
-            enter, aim, roots.with_rows(themselves, at_roots), n, budget, tolerance
+            enter, axis_chooser, roots.with_rows(themselves, at_roots), n, budget, tolerance
         )
-        (leaves, thinned), (error, misfit, stray) = pool.leaves(budget.capacity, n), pool.summary()
-        return Choice(leaves, error + thinned, misfit, stray)
+        active, thinned = pool.leaves(budget.capacity, n)
+        error, nis, undefined_weight = pool.summary()
+        return SplitChoice(active, error + thinned, nis, undefined_weight)
 
     fits = budget.kept > 0 and uses_only_first(log_weights, budget.kept)
-    return loops.cond(
-        (error <= jnp.where(fits, _RELUCTANCE, 1) * tolerance) & (stray == 0), as_they_are, split
+    is_accurate = (error <= jnp.where(fits, _NO_MERGE_FACTOR, 1) * tolerance) & (
+        undefined_weight == 0
     )
+    return loops.cond(is_accurate, keep_roots, split)
 
 
 def search(
     fn: AbstractBoundFunction,
-    sites: Sites,
+    projected: ProjectedComponents,
     log_weights: Float[Array, " k"],
     measurement: Measurement | None,
     tolerance: Float[Array, ""],
     budget: Budget,
-) -> Choice:
-    """With a sighting, the effort goes where it points."""
+) -> SplitChoice:
+    """Choose the components. With a measurement, the effort goes where the posterior is."""
 
-    def choose(points: Array | int | None) -> Choice:
-        return _choose(fn, sites, log_weights, measurement, tolerance, budget, points)
+    def choose(points: Array | int | None) -> SplitChoice:
+        return _choose(fn, projected, log_weights, measurement, tolerance, budget, points)
 
     if measurement is None:
         return choose(budget.points or None)
 
-    # A loop of one or two turns, so that the choice is compiled once.
-    def goes_on(carry: tuple[Array, Choice]) -> Array:
-        turn, found = carry
-        return (turn == 0) | ((turn == 1) & (measurement.nis_z_score(found.misfit) > _SURPRISING))
+    # A loop of one or two passes, so that the choice is compiled once.
+    def unfinished(carry: tuple[Array, SplitChoice]) -> Array:
+        num_passes, choice = carry
+        return (num_passes == 0) | (
+            (num_passes == 1) & (measurement.nis_z_score(choice.nis) > _NIS_Z_THRESHOLD)
+        )
 
-    (n, _), zero = sites.means.shape, jnp.zeros((), jnp.float32)
+    n = len(projected.means)
+    zero = jnp.zeros((), jnp.float32)
     slots = jnp.zeros(budget.capacity, jnp.int32)
-    blank = Choice(_unsplit(slots, slots.astype(sites.means.dtype), n), zero, zero, zero)
+    blank = SplitChoice(_unsplit(slots, slots.astype(projected.means.dtype), n), zero, zero, zero)
     return loops.while_loop(
-        goes_on, lambda carry: (carry[0] + 1, choose(carry[0] * MOST)), (jnp.int32(0), blank)
+        unfinished,
+        lambda carry: (carry[0] + 1, choose(carry[0] * MAX_POINTS)),
+        (jnp.int32(0), blank),
     )[1]
 
 
-_STRAY = 0.01
+_MAX_UNDEFINED_WEIGHT = 0.01
 """The weight that may lie where the function is not defined. It is dropped, and counts as error."""
 
 
 def workspace(num_roots: int, n: int, budget: Budget) -> int:
-    """At least how many numbers the largest array of `refine` holds."""
+    """Return a lower bound on the size of the largest array of `refine`."""
     return max(5 * pool_size(num_roots, budget), budget.capacity * n * n)
 
 
 def _with_noise(parents: Components, fn: AbstractBoundFunction) -> Components:
-    """One root for each parent and term of the noise; it holds a noise that is not additive."""
-    state, noise = parents.with_new_axis(), fn.noise
+    """Return a root for each parent and noise component, stacked on noise that is not additive."""
+    state = parents.with_new_axis()
+    noise = fn.noise
     state = state.replace(log_weights=state.log_weights + noise.log_weights[:, None])
     if not fn.additive:
         state = state.replace(
@@ -155,67 +171,71 @@ def _with_noise(parents: Components, fn: AbstractBoundFunction) -> Components:
 
 
 def _noise_of(fn: AbstractBoundFunction, roots: Array) -> Components:
-    (terms,) = fn.noise.batch_shape
-    return fn.noise if terms == 1 else fn.noise.take(roots % terms)
+    (num_noises,) = fn.noise.batch_shape
+    return fn.noise if num_noises == 1 else fn.noise.take(roots % num_noises)
 
 
-class Pieces(NamedTuple):
-    """What a mixture is to be split into.
+class Refinement(NamedTuple):
+    """The components into which a mixture is to be split.
 
     Attributes:
-        error_estimate: What the lines overlook, and the weight that was thinned out or dropped.
-        misfit: The squared Mahalanobis distance of the sighting, by posterior weights.
+        error_estimate: The linearisation error, plus the weight that was thinned out or dropped.
+        misfit: The normalised innovation squared, averaged with the posterior weights.
         defined: Whether the function is finite nearly everywhere.
     """
 
     fn: AbstractBoundFunction
     subspace: Subspace | None
     roots: Components
-    project: Projection | None
+    projection: Projection | None
     leaves: Descendants
     error_estimate: Float[Array, ""]
     misfit: Float[Array, ""]
     defined: Bool[Array, ""]
 
-    def first(self, count: int) -> "Pieces":
+    def first(self, count: int) -> "Refinement":
         return self._replace(leaves=jax.tree.map(lambda x: x[..., :count], self.leaves))
 
-    def _placed(self) -> Components:
-        leaves, projection, parents = self.leaves, self.project, self.roots.take(self.leaves.roots)
+    def _components(self) -> Components:
+        """Return the components in the coordinates of the state."""
+        descendants = self.leaves
+        projection = self.projection
+        parents = self.roots.take(descendants.roots)
         if projection is None:
-            reach, factors = parents.factors, la.matmul(parents.factors, leaves.shrinks)
+            directions = parents.factors
+            factors = la.matmul(parents.factors, descendants.shrinks)
         else:
-            reach = take(
-                la.matmul(self.roots.factors, la.transpose(projection.basis)), leaves.roots
+            directions = take(
+                la.matmul(self.roots.factors, la.transpose(projection.basis)), descendants.roots
             )
-            changes = leaves.shrinks - la.identity_like(leaves.shrinks)
-            changes = la.matmul(changes, take(projection.basis, leaves.roots))
-            factors = parents.factors + la.matmul(reach, changes)
+            changes = descendants.shrinks - la.identity_like(descendants.shrinks)
+            changes = la.matmul(changes, take(projection.basis, descendants.roots))
+            factors = parents.factors + la.matmul(directions, changes)
         return parents.replace(
-            log_weights=parents.log_weights + leaves.log_shares,
-            means=wrap(parents.means + la.matvec(reach, leaves.offsets), parents.angles),
+            log_weights=parents.log_weights + descendants.log_shares,
+            means=wrap(parents.means + la.matvec(directions, descendants.offsets), parents.angles),
             factors=factors,
         )
 
     def fitted(self, rule: AbstractRule) -> Joint:
-        """The pieces with their lines, as from `propagate`."""
-        fn, children, (terms,) = self.fn, self._placed(), self.fn.noise.batch_shape
+        """Return the components with their linearisations, as `propagate` does."""
+        fn = self.fn
+        children = self._components()
+        (num_noises,) = fn.noise.batch_shape
         if fn.measurement is None or fn.measurement.y is None:
             children = children.replace(log_weights=normalize(children.log_weights)[0])
         if fn.additive:
             noise = _noise_of(fn, self.leaves.roots)
             joint = propagate_pairs(rule, fn, children, noise, self.subspace)
         else:
-            d, nothing = (
-                children.dimension - fn.noise.dimension,
-                jnp.zeros((1, 1, 1), children.dtype),
-            )
-            silent = Components(nothing[0, 0], nothing[0], nothing)
-            stacked = dataclasses.replace(fn, additive=True, stored_noise=silent)
-            whole = propagate_pairs(rule, stacked, children, silent, self.subspace)
+            d = children.dimension - fn.noise.dimension
+            zeros = jnp.zeros((1, 1, 1), children.dtype)
+            no_noise = Components(zeros[0, 0], zeros[0], zeros)
+            stacked = dataclasses.replace(fn, additive=True, stored_noise=no_noise)
+            stacked_joint = propagate_pairs(rule, stacked, children, no_noise, self.subspace)
             state = children.replace(means=children.means[:d], factors=children.factors[:d])
-            joint = Joint(state, whole.output, whole.angles)
-        return checks.altered(joint, parents=self.leaves.roots // terms)
+            joint = Joint(state, stacked_joint.output, stacked_joint.angles)
+        return checks.altered(joint, parents=self.leaves.roots // num_noises)
 
 
 def refine(
@@ -223,28 +243,38 @@ def refine(
     parents: Components,
     budgets: Callable[[int], Budget],
     tolerance: Float[Array, ""],
-) -> Pieces:
-    """For a flat mixture. With a sighting, the effort goes where it points.
+) -> Refinement:
+    """Choose how to split a flat mixture. With a measurement, effort goes where the posterior is.
 
-    `budgets` is given the number of directions that bend. The capacity is for each term of the
-    noise, and is raised to the number of parents if need be.
+    `budgets` is given the number of nonlinear directions. The capacity is for each component of
+    the noise, and is raised to the number of parents if need be.
     """
-    d, (terms,) = parents.dimension, fn.noise.batch_shape
-    roots, subspace = _with_noise(parents, fn), Subspace.of(fn, d)
+    d = parents.dimension
+    (num_noises,) = fn.noise.batch_shape
+    roots = _with_noise(parents, fn)
+    subspace = Subspace.of(fn, d)
     projection = None if subspace is None else subspace.project(roots.means, roots.factors)
     noise = _noise_of(fn, jnp.arange(len(roots.log_weights))) if fn.additive else None
-    sites, budget = (
-        Sites.of(roots, projection, noise, d),
-        budgets(roots.dimension if projection is None else len(projection.means)),
-    )
-    capacity = terms * max(budget.capacity, *parents.batch_shape)
-    budget = budget._replace(capacity=capacity, batch=terms * budget.batch)
+    projected = ProjectedComponents.of(roots, projection, noise, d)
+    budget = budgets(roots.dimension if projection is None else len(projection.means))
+    capacity = num_noises * max(budget.capacity, *parents.batch_shape)
+    budget = budget._replace(capacity=capacity, batch=num_noises * budget.batch)
     measurement = None if fn.measurement is None or fn.measurement.y is None else fn.measurement
-    fixed = lax.stop_gradient((sites, roots.log_weights, measurement, tolerance))
-    found = search(fn if subspace is None else subspace.nonlinear_fn, *fixed, budget)
-    leaves, error, misfit, stray = save_choice(lax.stop_gradient(found))
-    error, misfit = (error + stray).astype(roots.dtype), misfit.astype(roots.dtype)
-    return Pieces(fn, subspace, roots, projection, leaves, error, misfit, stray < _STRAY)
+    fixed = lax.stop_gradient((projected, roots.log_weights, measurement, tolerance))
+    choice = search(fn if subspace is None else subspace.nonlinear_fn, *fixed, budget)
+    chosen, error, nis, undefined_weight = save_choice(lax.stop_gradient(choice))
+    error = (error + undefined_weight).astype(roots.dtype)
+    nis = nis.astype(roots.dtype)
+    return Refinement(
+        fn,
+        subspace,
+        roots,
+        projection,
+        chosen,
+        error,
+        nis,
+        undefined_weight < _MAX_UNDEFINED_WEIGHT,
+    )
 
 
 def refined_linearization(
@@ -254,8 +284,8 @@ def refined_linearization(
     budgets: Callable[[int], Budget],
     tolerance: Float[Array, ""],
 ) -> tuple[Joint, Bool[Array, ""], Float[Array, ""]]:
-    """The pieces with their lines, whether `fn` is defined on them, and the error estimate."""
+    """Return the linearised components, whether `fn` is defined on them, and an error estimate."""
     if fn.is_affine(parents.dimension):
         return propagate(rule, fn, parents), jnp.ones((), bool), jnp.zeros((), parents.dtype)
-    pieces = refine(fn, parents, budgets, tolerance)
-    return pieces.fitted(rule), pieces.defined, pieces.error_estimate
+    refinement = refine(fn, parents, budgets, tolerance)
+    return refinement.fitted(rule), refinement.defined, refinement.error_estimate
