@@ -26,32 +26,25 @@ markdown_extensions:
   - pymdownx.superfences
 nav:
   - Home: index.md
-  - Using it:
+  - Getting started:
+      - tutorial.md
       - choosing.md
       - conventions.md
+  - Using it:
       - models.md
       - running.md
       - smoothing.md
-      - switching.md
-      - clutter.md
-      - targets.md
-      - continuous.md
-      - ensembles.md
-      - recipes.md
-      - plotting.md
+      - tracking.md
       - learning.md
-      - tuning.md
       - studies.md
+      - recipes.md
   - Methods:
-      - recursive.md
-      - agsf.md
+      - gaussian-sums.md
       - particles.md
-      - lcd.md
-      - progressive.md
-      - moments.md
-      - blob.md
-  - extending.md
-  - benchmarks.md
-  - papers.md
-  - architecture.md
-  - reference.md
+      - approximation.md
+  - Developing:
+      - extending.md
+      - architecture.md
+  - Reference:
+      - reference.md
+      - benchmarks.md

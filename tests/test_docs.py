@@ -1,5 +1,6 @@
 """What users read and copy: the demo, the manual and the notebooks. Run with `-m docs`."""
 
+import json
 import os
 import re
 import subprocess
@@ -59,9 +60,21 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+TUTORIAL = ROOT / "docs/tutorial.md"
+
+
+def test_the_first_notebook_holds_the_tutorials_code():
+    """The notebook is executed below, so the page need not be."""
+    notebook = json.loads((ROOT / "notebooks/1-tutorial.ipynb").read_text("utf-8"))
+    cells = ["".join(cell["source"]) for cell in notebook["cells"] if cell["cell_type"] == "code"]
+    assert cells
+    assert cells == [code.rstrip() for code in examples(TUTORIAL)], "Run renew_tutorial.py."
+
+
 @pytest.mark.parametrize(
     "page",
-    [p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if examples(p)],
+    [page for page in PAGES if examples(page) and page != TUTORIAL],
     ids=lambda page: page.name,
 )
 def test_documented_examples_run(page):
