@@ -1,4 +1,15 @@
-"""A mixture through a model function, by any rule and for every form of noise."""
+"""The joint Gaussian of the state and a model function's output, for each component of a mixture.
+
+A prediction and an update both start here. For the component N(m, L Lᵀ) and the noise N(q, N Nᵀ),
+the rule linearises the function, and the noise joins the linearisation error:
+
+    additive noise, f(x) + v:   linearise f under N(m, L Lᵀ), add q to the mean, and append N to
+                                the residual
+    other noise, f(x, v):       linearise under the augmented state (x, v), and move the slope's
+                                columns for v to the residual
+
+Either way the result is x = m + L ξ and output = mean + slope · ξ + residual · η.
+"""
 
 from collections.abc import Callable
 
@@ -19,13 +30,16 @@ from .subspace import Subspace
 
 
 class Joint(eqx.Module):
-    """Components of the state, each with the fit of an output.
+    """A Gaussian mixture over the state and an output, which is the next state or a measurement.
 
     Attributes:
-        output: Its residual holds the noise, unless `scales` does.
-        scales: The standard deviations of many independent sensors.
-        parents: The slot that each component was split from, if they are not evenly many.
-        terms: Each sensor's own mixture, if `scales` gives only its width.
+        state: The components of the state.
+        output: The output's linearisation under each. Its residual holds the noise as well as the
+            linearisation error, unless `scales` holds the noise.
+        angles: The outputs that wrap.
+        scales: The standard deviations of the noise, for many independent sensors.
+        parents: The slot that each component was split from, if the slots have unequally many.
+        sensor_mixtures: Each sensor's own mixture noise, if `scales` only matches its variance.
     """
 
     state: Components
@@ -37,21 +51,27 @@ class Joint(eqx.Module):
 
     @property
     def output_factor(self) -> Float[Array, "m k *b"]:
-        _, slope, residual = self.output
-        noise = [] if self.scales is None else [la.append_axes(jnp.diag(self.scales), slope.ndim)]
-        return la.concatenate([slope, residual, *noise], 1)
+        """A square root of the output's covariance A P Aᵀ + Ω + R, with R that of the noise."""
+        blocks = [self.output.slope, self.output.residual]
+        if self.scales is not None:
+            blocks.append(la.append_axes(jnp.diag(self.scales), self.output.slope.ndim))
+        return la.concatenate(blocks, 1)
 
     def marginal(self) -> Components:
-        """The mixture of the output."""
-        means, factors = wrap(self.output.mean, self.angles), triangularize(self.output_factor)
+        """Return the mixture of the output. For the dynamics, that is the Kalman prediction.
+
+        m⁻ = A m + b + q,   P⁻ = A P Aᵀ + Ω + Q,   for the noise N(q, Q).
+        """
+        means = wrap(self.output.mean, self.angles)
+        factors = triangularize(self.output_factor)
         return Components(self.state.log_weights, means, factors, self.angles)
 
     def flatten(self) -> "Joint":
-        """One batch axis, as by `Components.flatten`."""
+        """Return the same components along one batch axis, as `Components.flatten` does."""
         return self._map(lambda x: flatten(x, self.state.batch_shape))
 
     def take(self, slots: Int[Array, " n"]) -> "Joint":
-        """Some components, numbered as by `flatten`."""
+        """Return some of the components, numbered as by `flatten`."""
         batch = self.state.batch_shape
         index = jnp.unravel_index(slots, batch[::-1])[::-1]
         return self._map(
@@ -63,37 +83,16 @@ class Joint(eqx.Module):
         return checks.altered(self, state=state, output=output)
 
 
-@jax.custom_jvp
-def _along_line(
-    fit: Linearization, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
-) -> Linearization:
-    """`fit`, with a derivative in which the Gaussian moves along the fitted line."""
-    return fit
-
-
-@_along_line.defjvp
-def _along_line_jvp(primals: tuple, tangents: tuple) -> tuple[Linearization, Linearization]:
-    (fit, _, factors), (own, shift, stretch) = primals, tangents
-    # The slope is A L for the line's matrix A. With L = T Q, for a triangular T, A = slope Qᵀ T⁻¹.
-    lower = la.without_zero_pivots(triangularize(factors, len(factors)))
-    inverse = la.inverse_lower(lower)
-    matrix = la.matmul(fit.slope, la.matmul(la.transpose(la.matmul(inverse, factors)), inverse))
-    # Plain sums, because reverse mode must transpose these.
-    return fit, own._replace(
-        mean=own.mean + jnp.sum(matrix * shift[None], 1),
-        slope=own.slope + jnp.sum(matrix[:, :, None] * stretch[None], 1),
-    )
-
-
 def propagate(
     rule: AbstractRule,
     fn: AbstractBoundFunction,
     state: Components,
     subspace: Subspace | None = None,
 ) -> Joint:
-    """Fit the output for each component. Mixture noise adds a batch axis for its terms.
+    """Linearise `fn` under each component of `state`, and return the joint mixture.
 
-    Given the `subspace` in which `fn` bends, the rule works in that alone.
+    A mixture noise adds a first batch axis for its components, and the weights multiply. Given the
+    `subspace` in which `fn` is nonlinear, the rule places its sigma points in that alone.
     """
     noise = fn.noise
     if noise.batch_shape != (1,):
@@ -110,60 +109,105 @@ def propagate_pairs(
     noise: Components,
     subspace: Subspace | None = None,
 ) -> Joint:
-    """The same, where the terms of `noise` lie along the state's first batch axis already."""
-    rank = state.factors.shape[1]
-    noise_means = la.append_axes(noise.means, state.means.ndim)
-    noise_factors = la.append_axes(noise.factors, state.factors.ndim)
-    means, factors = state.means, state.factors
-    # Points have no line, so their derivative stays exact.
-    fixed_linearization = fn.fixed_linearization and rank > 0
-    if fixed_linearization:
+    """`propagate`, for a state whose first batch axis runs over the components of `noise`."""
+    means = state.means
+    factors = state.factors
+    rank = factors.shape[1]
+    noise_means = la.append_axes(noise.means, means.ndim)
+    noise_factors = la.append_axes(noise.factors, factors.ndim)
+    # Point masses are not linearised, so their derivative stays exact.
+    is_fixed = fn.fixed_linearization and rank > 0
+    if is_fixed:
         means, factors = jax.lax.stop_gradient((means, factors))
     if not fn.additive:
-        means, factors = (
-            la.concatenate([means, noise_means], 0),
-            la.block_diagonal(factors, noise_factors),
-        )
+        # The noise becomes a part of the augmented state, and none is left to add.
+        means = la.concatenate([means, noise_means], 0)
+        factors = la.block_diagonal(factors, noise_factors)
         noise_means = jnp.zeros((1,) * means.ndim, means.dtype)
         noise_factors = noise_means[None]
-    fit = rule._linearize_posterior(fn, means, factors, noise_means, noise_factors)
-    angles = fn.angles if fit is None else ()
+
+    # The first of these that applies gives the linearisation.
+    output = rule._linearize_posterior(fn, means, factors, noise_means, noise_factors)
+    angles = fn.angles if output is None else ()
     if isinstance(fn, Flow):
-        fit, noise_factors = _through_flow(rule, fn, means, factors)
-    if fit is None and subspace is not None and not rule._is_taylor:
-        fit = _within(rule, subspace, means, factors)
-    mean, slope, residual = rule._linearize(fn, means, factors) if fit is None else fit
-    if not fn.additive:
-        fit = Linearization(mean, slope[:, :rank], la.concatenate([residual, slope[:, rank:]], 1))
-    elif fn.scales is None:
-        fit = Linearization(mean + noise_means, slope, la.concatenate([residual, noise_factors], 1))
+        output, noise_factors = _linearize_flow(rule, fn, means, factors)
+    if output is None and subspace is not None and not rule._is_taylor:
+        output = _linearize_in_subspace(rule, subspace, means, factors)
+    if output is None:
+        output = rule._linearize(fn, means, factors)
+
+    mean, slope, residual = output
+    if fn.additive:
+        mean = mean + noise_means
+        if fn.scales is None:
+            residual = la.concatenate([residual, noise_factors], 1)
     else:
-        fit = Linearization(mean + noise_means, slope, residual)
-    fit = _along_line(fit, state.means, state.factors) if fixed_linearization else fit
-    return Joint(state, fit, angles, fn.scales, sensor_mixtures=fn.sensor_mixtures)
+        residual = la.concatenate([residual, slope[:, rank:]], 1)
+        slope = slope[:, :rank]
+    output = Linearization(mean, slope, residual)
+    if is_fixed:
+        output = _with_fixed_matrix(output, state.means, state.factors)
+    return Joint(state, output, angles, scales=fn.scales, sensor_mixtures=fn.sensor_mixtures)
 
 
-def _within(rule: AbstractRule, subspace: Subspace, means: Array, factors: Array) -> Linearization:
-    projection, rule = (
-        subspace.project(means, factors),
-        rule._in_subspace(*subspace.input_matrix.shape),
-    )
-    mean, slope, residual = rule._linearize(
+def _linearize_in_subspace(
+    rule: AbstractRule, subspace: Subspace, means: Array, factors: Array
+) -> Linearization:
+    """Linearise f(x) = g(A x) + B x by applying the rule to g alone, and adding B x exactly."""
+    projection = subspace.project(means, factors)
+    rank, dimension = subspace.input_matrix.shape
+    mean, slope, residual = rule._in_subspace(rank, dimension)._linearize(
         subspace.nonlinear_fn, projection.means, projection.factors
     )
-    slope = (
-        la.matmul(slope + projection.linear_slopes, projection.basis) + projection.linear_residuals
+    # Both slopes are with respect to ζ = basis · ξ.
+    slope = la.matmul(slope + projection.linear_slopes, projection.basis)
+    return Linearization(
+        mean + projection.linear_means, slope + projection.linear_residuals, residual
     )
-    return Linearization(mean + projection.linear_means, slope, residual)
 
 
-def _through_flow(
+def _linearize_flow(
     rule: AbstractRule, flow: Flow, means: Array, factors: Array
 ) -> tuple[Linearization | None, Float[Array, "d d *b"]]:
-    """The tangent, if that is the rule's line, and the factor of each component's noise."""
-    is_tangent = rule._is_taylor or flow.is_affine(len(means))
-    ends, jacobians, noise_factors = flow.integrate(means, is_tangent and factors.size > 0)
-    if not is_tangent:
+    """Return the Taylor linearisation of a flow, and the factor of each component's process noise.
+
+    One solve gives both, with the transition matrix Φ as A. The linearisation is None if the rule's
+    would differ from it.
+    """
+    is_taylor = rule._is_taylor or flow.is_affine(len(means))
+    ends, transitions, noise_factors = flow.integrate(means, is_taylor and factors.size > 0)
+    if not is_taylor:
         return None, noise_factors
-    slope = noise_factors[:, :0] if jacobians is None else la.matmul(jacobians, factors)
-    return Linearization(ends, slope, slope[:, :0]), noise_factors
+    slope = noise_factors[:, :0] if transitions is None else la.matmul(transitions, factors)
+    return Linearization(ends, slope, residual=slope[:, :0]), noise_factors
+
+
+@jax.custom_jvp
+def _with_fixed_matrix(
+    output: Linearization, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
+) -> Linearization:
+    """Return `output`, with a derivative in which A, b and Ω do not depend on the Gaussian.
+
+    `output` must have been computed with the gradients of m and L stopped. This adds
+
+        d mean = A dm,   d slope = A dL
+
+    to its own derivative, which is that with respect to the model's parameters.
+    """
+    return output
+
+
+@_with_fixed_matrix.defjvp
+def _with_fixed_matrix_jvp(primals: tuple, tangents: tuple) -> tuple[Linearization, Linearization]:
+    output, _, factors = primals
+    d_output, d_means, d_factors = tangents
+    # The slope is A L. With L = T Q, for a triangular T and orthonormal rows Q, A = slope Qᵀ T⁻¹.
+    lower = la.without_zero_pivots(triangularize(factors, len(factors)))
+    inverse = la.inverse_lower(lower)
+    orthonormal = la.matmul(inverse, factors)
+    matrix = la.matmul(output.slope, la.matmul(la.transpose(orthonormal), inverse))
+    # The products are plain sums, because reverse mode must transpose them.
+    return output, d_output._replace(
+        mean=d_output.mean + jnp.sum(matrix * d_means[None], 1),
+        slope=d_output.slope + jnp.sum(matrix[:, :, None] * d_factors[None], 1),
+    )

@@ -1,6 +1,13 @@
-"""The interface of every rule: a line fitted to a function under a Gaussian.
+"""Statistical linear regression: the interface of every rule, and the first-order Taylor rule.
 
-The first-order Taylor rule.
+For x ~ N(m, P), a rule approximates the moments of f(x), and with them the best affine
+approximation f(x) ≈ A x + b + e, whose linearisation error e ~ N(0, Ω) is independent of x:
+
+    μ = E[f(x)],   S = Cov(f(x)),   C = Cov(x, f(x))
+    A = Cᵀ P⁻¹,    b = μ − A m,     Ω = S − A P Aᵀ
+
+The Gaussian filters are the Kalman filter on (A, b, Ω), and differ only in their rule (Särkkä and
+Svensson, *Bayesian Filtering and Smoothing*). `Linearization` holds the three in square-root form.
 """
 
 from collections.abc import Callable
@@ -9,6 +16,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from .._jax import checks
@@ -22,34 +30,32 @@ from ..models.bound_function import AbstractBoundFunction, BoundFunction
 
 
 class Linearization(NamedTuple):
-    """f(m + L ξ) ≈ mean + slope · ξ + residual · η, for independent standard normal ξ and η."""
+    """The statistical linear regression f(x) ≈ A x + b + e, in whitened, square-root form.
+
+    With P = L Lᵀ, x = m + L ξ and independent standard normal ξ and η,
+
+        f(m + L ξ) ≈ mean + slope · ξ + residual · η
+
+    The moments are C = L slopeᵀ and S = slope slopeᵀ + residual residualᵀ. P is never inverted, so
+    it may be singular, and Ω is positive semi-definite by construction.
+
+    Attributes:
+        mean: μ = A m + b.
+        slope: A L.
+        residual: A square root of the covariance Ω of the linearisation error e:
+            Ω = residual residualᵀ. It has any number of columns, and none if Ω = 0.
+    """
 
     mean: Float[Array, "m *b"]
     slope: Float[Array, "m n *b"]
     residual: Float[Array, "m e *b"]
 
 
-class _OnBatches(BoundFunction):
-    def __call__(self, points: Float[Array, "n *b"]) -> Float[Array, "m *b"]:
-        return self.fn(points)
-
-
-def _plain(like: Array, state_angles: tuple[int, ...] = (), angles: tuple[int, ...] = ()) -> tuple:
-    """The other fields of a `StepFunction` that has no noise and no input."""
-    zero = jnp.zeros(1, like.dtype)
-    return (
-        DiagonalGaussian.of(zero, zero, ()),
-        True,
-        state_angles,
-        angles,
-        jnp.array(True),
-        None,
-        False,
-    )
-
-
 class AbstractRule(eqx.Module):
-    """How a Gaussian goes through a function. A new rule defines `moments`."""
+    """A way to approximate the moments of a function of a Gaussian. A new rule defines `moments`.
+
+    The moments give the statistical linear regression that the Gaussian filters use: see `fit`.
+    """
 
     def __check_init__(self) -> None:
         checks.check_overrides(self, AbstractRule, ["moments"], "_linearize")
@@ -60,30 +66,42 @@ class AbstractRule(eqx.Module):
         mean: Float[Array, " n"],
         covariance: Float[Array, "n n"],
     ) -> tuple[Float[Array, " m"], Float[Array, "m m"], Float[Array, "n m"]]:
-        """For x ~ N(mean, covariance): the mean and covariance of fn(x), and Cov(x, fn(x)).
+        """Return the mean and covariance of fn(x), and Cov(x, fn(x)), for x ~ N(mean, covariance).
 
         Additive noise is added afterwards, and any other is a part of x. Angles come unwrapped.
         """
-        lower = cholesky(covariance[..., None])
-        fit = self._linearize(BoundFunction(*_plain(mean), fn=fn), mean[:, None], lower)
-        spread, cross = (
-            la.gram(la.concatenate([*fit[1:]], 1)),
-            la.matmul(lower, la.transpose(fit.slope)),
-        )
-        return fit.mean[:, 0], spread[..., 0], cross[..., 0]
+        factor = cholesky(covariance[..., None])
+        bound = _without_noise(BoundFunction, fn, mean.dtype)
+        output_mean, slope, residual = self._linearize(bound, mean[:, None], factor)
+        output_covariance = la.gram(la.concatenate([slope, residual], 1))
+        cross_covariance = la.matmul(factor, la.transpose(slope))
+        return output_mean[:, 0], output_covariance[..., 0], cross_covariance[..., 0]
 
     def fit(
         self, fn: Callable, means: Float[Array, "n *b"], factors: Float[Array, "n n *#b"]
     ) -> Linearization:
-        """The same for many Gaussians N(m, L Lᵀ), with the batch axes last, in `fn` as well.
+        """Return the statistical linear regression of `fn` under each of many Gaussians N(m, L Lᵀ).
 
-        It gives `mean`, `slope` and `residual`: fn(m + L ξ) ≈ mean + slope · ξ + residual · η.
+        The batch axes come last, in the argument and the result of `fn` as well. The result has the
+        fields `mean`, `slope` and `residual`. For independent standard normal ξ and η,
+
+            fn(m + L ξ) ≈ mean + slope · ξ + residual · η
+
+        In terms of the usual fn(x) ≈ A x + b + e, with e ~ N(0, Ω),
+
+            mean = A m + b,   slope = A L,   residual residualᵀ = Ω
         """
-        means, factors = jnp.asarray(means), jnp.asarray(factors)
+        means = jnp.asarray(means)
+        factors = jnp.asarray(factors)
         if not isinstance(fn, AbstractBoundFunction):
-            angles = (getattr(fn, name, ()) for name in ("state_angles", "angles"))
-            fn = _OnBatches(*_plain(means, *angles), fn=fn)
+            state_angles = getattr(fn, "state_angles", ())
+            angles = getattr(fn, "angles", ())
+            fn = _without_noise(_BatchedFunction, fn, means.dtype, state_angles, angles)
         return self._linearize(fn, means, factors)
+
+    def is_valid(self, dimension: int) -> Bool[Array, ""] | bool:
+        """Return whether the rule's parameters make sense in this many dimensions."""
+        return True
 
     def _linearize(
         self,
@@ -91,15 +109,18 @@ class AbstractRule(eqx.Module):
         means: Float[Array, "n *b"],
         factors: Float[Array, "n n *#b"],
     ) -> Linearization:
-        def of_one(mean: Array, factor: Array) -> Linearization:
-            return _from_moments(self, fn, mean, factor)
+        """Linearise under each Gaussian. The library's rules override this, and not `moments`."""
+
+        def linearize_one(mean: Array, factor: Array) -> Linearization:
+            return _regression_from_moments(self, fn, mean, factor)
 
         batch = jnp.broadcast_shapes(means.shape[1:], factors.shape[2:])
-        fit: Callable = of_one
+        linearize_all: Callable = linearize_one
         for _ in batch:
-            fit = jax.vmap(fit, -1, -1)
+            linearize_all = jax.vmap(linearize_all, -1, -1)
         means = jnp.broadcast_to(means, means.shape[:1] + batch)
-        return fit(means, jnp.broadcast_to(factors, factors.shape[:2] + batch))
+        factors = jnp.broadcast_to(factors, factors.shape[:2] + batch)
+        return linearize_all(means, factors)
 
     def _linearize_posterior(
         self,
@@ -109,55 +130,33 @@ class AbstractRule(eqx.Module):
         noise_means: Array,
         noise_factors: Array,
     ) -> Linearization | None:
-        """The line for an update, if the rule fits one to `fn.sighting`; its angles unwrapped."""
+        """Linearise about the posterior given `fn.measurement`; None if the rule does not.
+
+        The result's angles are unwrapped, so the innovation must not be wrapped again.
+        """
         return None
 
     def _in_subspace(self, rank: int, dimension: int) -> "AbstractRule":
-        """The rule for `rank` of the dimensions. It is valid if this one is for all of them."""
+        """Return the rule for `rank` of the dimensions. It is valid if this one is for all."""
         return self
 
     @property
     def _is_taylor(self) -> bool:
-        """Whether the line is the tangent at the mean."""
+        """Whether A is the Jacobian at the mean."""
         return False
 
     def _num_points(self, dimension: int) -> int:
-        """At least how many points `_fit` evaluates the function at, for each component."""
+        """Return a lower bound on the function evaluations of `_linearize`, for each component."""
         return 1
-
-    def is_valid(self, dimension: int) -> Bool[Array, ""] | bool:
-        """Whether the rule's parameters make sense in this many dimensions."""
-        return True
-
-
-def _from_moments(
-    rule: AbstractRule,
-    fn: AbstractBoundFunction,
-    mean: Float[Array, " n"],
-    factor: Float[Array, "n n"],
-) -> Linearization:
-    middle = jax.lax.stop_gradient(fn(mean))
-
-    def unwrapped(x: Array) -> Array:
-        return middle + wrap(fn(x) - middle, fn.angles) if fn.angles else fn(x)
-
-    with jax.default_matmul_precision("highest"):
-        found = rule.moments(unwrapped, mean, la.gram(factor))
-    centre, spread, cross = (jnp.asarray(x, mean.dtype) for x in found)
-    (n,), (m,), name = mean.shape, middle.shape, f"{type(rule).__name__}.moments(...)"
-    for i, (x, shape) in enumerate(((centre, (m,)), (spread, (m, m)), (cross, (n, m)))):
-        checks.shape(x, shape, f"{name}[{i}]")
-    lower = la.without_zero_pivots(triangularize(factor))
-    slope = la.matmul(la.transpose(la.solve_lower(lower, cross)), la.solve_lower(lower, factor))
-    left = spread - la.gram(slope)
-    # What the line explains up to rounding is explained.
-    bends = la.diagonal(left) > 64 * float(jnp.finfo(mean.dtype).eps) * la.diagonal(spread)
-    left = jnp.where((bends[:, None] & bends[None]) | jnp.isnan(left), left, 0)
-    return Linearization(centre, slope, square_root(left))
 
 
 class Linearized(AbstractRule):
-    """Linearise at each component's mean, by automatic differentiation. This makes the EKF."""
+    """First-order Taylor linearisation at each component's mean. This makes the EKF.
+
+        A = ∂f/∂x at m,   b = f(m) − A m,   Ω = 0
+
+    The Jacobian A comes from automatic differentiation.
+    """
 
     @property
     def _is_taylor(self) -> bool:
@@ -170,11 +169,79 @@ class Linearized(AbstractRule):
         factors: Float[Array, "n n *#b"],
     ) -> Linearization:
         if factors.shape[1] == 0:
-            # Points have no slope, so the function needs no derivative.
+            # Point masses have no slope, so the function needs no derivative.
             mean = fn(means)
-            return Linearization(mean, mean[:, None][:, :0], mean[:, None][:, :0])
-        # The factor's columns go through the derivative directly; no Jacobian is formed.
-        mean, push = linearize(fn, means)
+            no_columns = mean[:, None][:, :0]
+            return Linearization(mean, slope=no_columns, residual=no_columns)
+        # A L is one Jacobian-vector product for each column of L. A itself is never formed.
+        mean, jvp = linearize(fn, means)
         columns = jnp.broadcast_to(factors, factors.shape[:2] + means.shape[1:])
-        slope = jax.vmap(push, 1, 1)(varying_like(columns, means))
-        return Linearization(mean, slope, slope[:, :0])
+        slope = jax.vmap(jvp, 1, 1)(varying_like(columns, means))
+        return Linearization(mean, slope, residual=slope[:, :0])
+
+
+def _regression_from_moments(
+    rule: AbstractRule,
+    fn: AbstractBoundFunction,
+    mean: Float[Array, " n"],
+    factor: Float[Array, "n n"],
+) -> Linearization:
+    """Return the linearisation that follows from the moments μ, S and C of a user's rule.
+
+    With a triangular T for which T Tᵀ = L Lᵀ = P,
+
+        slope = Cᵀ P⁻¹ L = (T⁻¹ C)ᵀ (T⁻¹ L)
+        Ω = S − slope slopeᵀ
+    """
+    at_mean = jax.lax.stop_gradient(fn(mean))
+
+    def unwrapped(x: Array) -> Array:
+        return at_mean + wrap(fn(x) - at_mean, fn.angles) if fn.angles else fn(x)
+
+    with jax.default_matmul_precision("highest"):
+        moments = rule.moments(unwrapped, mean, la.gram(factor))
+    output_mean, covariance, cross_covariance = [jnp.asarray(x, mean.dtype) for x in moments]
+    (n,) = mean.shape
+    (m,) = at_mean.shape
+    name = f"{type(rule).__name__}.moments(...)"
+    checks.shape(output_mean, (m,), f"{name}[0]")
+    checks.shape(covariance, (m, m), f"{name}[1]")
+    checks.shape(cross_covariance, (n, m), f"{name}[2]")
+
+    lower = la.without_zero_pivots(triangularize(factor))
+    whitened_cross = la.solve_lower(lower, cross_covariance)
+    slope = la.matmul(la.transpose(whitened_cross), la.solve_lower(lower, factor))
+    omega = covariance - la.gram(slope)
+    # An output that the regression explains up to rounding has no linearisation error.
+    eps = float(jnp.finfo(mean.dtype).eps)
+    is_nonlinear = la.diagonal(omega) > 64 * eps * la.diagonal(covariance)
+    omega = jnp.where((is_nonlinear[:, None] & is_nonlinear[None]) | jnp.isnan(omega), omega, 0)
+    return Linearization(output_mean, slope, residual=square_root(omega))
+
+
+class _BatchedFunction(BoundFunction):
+    """A function that handles the batch axes itself."""
+
+    def __call__(self, points: Float[Array, "n *b"]) -> Float[Array, "m *b"]:
+        return self.fn(points)
+
+
+def _without_noise(
+    cls: type[BoundFunction],
+    fn: Callable,
+    dtype: DTypeLike,
+    state_angles: tuple[int, ...] = (),
+    angles: tuple[int, ...] = (),
+) -> BoundFunction:
+    """Return a plain function as a bound one that has no noise and no input."""
+    zero = jnp.zeros(1, dtype)
+    return cls(
+        fn=fn,
+        stored_noise=DiagonalGaussian.of(zero, zero, ()),
+        additive=True,
+        state_angles=state_angles,
+        angles=angles,
+        valid=jnp.array(True),
+        u=None,
+        fixed_linearization=False,
+    )

@@ -1,4 +1,15 @@
-"""The few combinations of the state along which a model function bends."""
+"""Finding the states that enter a model function linearly, from its traced program.
+
+Many model functions are nonlinear in only a few linear combinations of the state:
+
+    f(x) = g(A x) + B x,   with r rows in A, and r < n
+
+Sigma points and splits then need only those r dimensions, and B x is handled exactly, as in a
+marginalised (Rao-Blackwellised) filter. In the function's dataflow graph, x passes through linear
+operations until it meets a nonlinear one. A x is the smallest set of intermediate values that all
+such paths pass through, which is a minimum cut. Reading A off the program in this way is our own
+method. It may miss a linearity that the program hides, which costs only speed.
+"""
 
 import dataclasses
 import functools
@@ -18,112 +29,16 @@ from ..models.bound_function import AbstractBoundFunction, BoundFunction
 from ..models.structure import DataflowGraph, Operation, Value
 
 
-def _narrowest(graph: DataflowGraph) -> list[Value]:
-    """The fewest numbers that part the argument from every bend: a minimum cut, near the source."""
-    from scipy.sparse import csgraph, csr_array
-
-    values = graph.inputs + [v for op in graph.operations for v in op.outputs if v.flows]
-    # Each value is an edge of its own size, from an even node to the next. The last is the sink.
-    nodes, sink = {value: 2 * i for i, value in enumerate(values)}, 2 * len(values)
-    endless = values[0].size + 1
-    edges = {(node, node + 1): min(value.size, endless) for value, node in nodes.items()}
-    for operation in graph.operations:
-        ends = [sink] if operation.bends else [nodes[v] for v in operation.outputs if v.flows]
-        edges |= {(nodes[v] + 1, end): endless for v in operation.inputs if v.flows for end in ends}
-    places = tuple(np.array(list(edges), np.int32).T)
-    capacity = csr_array((np.array([*edges.values()], np.int32), places), (sink + 1, sink + 1))
-    spare = capacity - csgraph.maximum_flow(capacity, 0, sink).flow
-    reached = set(csgraph.breadth_first_order(spare > 0, 0, return_predecessors=False))
-    return [
-        v for v, node in nodes.items() if v.size and node in reached and node + 1 not in reached
-    ]
-
-
-def _as_written(operation: Operation, operands: list) -> list:
-    apply = functools.partial(as_traced, operation.equation)
-    # A user's `jit` keeps `with_polynomials` away from what it holds.
-    return (jax.jit(apply) if operation.is_nested and operation.bends else apply)(operands)
-
-
-def _linear_only(operation: Operation, operands: list) -> list:
-    if operation.outputs[0].moves and not operation.outputs[0].flows:
-        return [None] * len(operation.outputs)
-    pairs = zip(operation.inputs, operands, strict=True)
-    filled = [jnp.zeros(v.aval.shape, v.aval.dtype) if x is None else x for v, x in pairs]
-    return as_traced(operation.equation, filled)
-
-
-class Parts(NamedTuple):
-    """g, A and B in f(x) = g(A x) + B x. Some rows of A may turn out to depend on others."""
-
-    nonlinear_fn: Callable[[Float[Array, " r"]], Float[Array, " m"]]
-    input_matrix: Float[Array, "r n"]
-    linear_matrix: Float[Array, "m n"]
-
-
-def _parts(graph: DataflowGraph, cut: list[Value], like: Any) -> Parts:
-    ends, output = np.cumsum([value.size for value in cut]), graph.outputs[0]
-
-    def nonlinear_fn(z: Array) -> Array:
-        inlets = dict(zip(cut, jnp.split(z, ends[:-1]), strict=True))
-
-        def feed(value: Value, rest: Any) -> Any:
-            if value not in inlets:
-                return rest
-            return rest + inlets[value].reshape(rest.shape).astype(rest.dtype)
-
-        return graph.run(jnp.zeros(like.shape, like.dtype), _as_written, feed)
-
-    def affine(x: Array) -> tuple[Array, Array]:
-        outlets = {}
-
-        def drain(value: Value, result: Any) -> Any:
-            if value not in cut:
-                return result
-            outlets[value] = result.ravel().astype(like.dtype)
-            return jnp.zeros_like(result)
-
-        passed = graph.run(x, _linear_only, drain)
-        passed = passed if output.flows else jnp.zeros(output.aval.shape, like.dtype)
-        return jnp.concatenate([outlets[value] for value in cut]), passed
-
-    return Parts(nonlinear_fn, *jax.jacfwd(affine)(jnp.zeros(like.shape, like.dtype)))
-
-
-def separate(fn: Callable[[Array], Array], like: Any) -> Parts | None:
-    """For a map of vectors. None if it is affine, or if as many numbers bend as it takes."""
-    argument = jax.ShapeDtypeStruct(like.shape, like.dtype)
-    traced = jax.make_jaxpr(fn)(argument)
-    try:
-        graph = DataflowGraph(traced, [True])
-        if graph.is_affine or (cut := _narrowest(graph)) in ([], graph.inputs):
-            return None
-        parts = _parts(graph, cut, argument)
-        # If replaying fails, it must do so here.
-        jax.eval_shape(
-            parts.nonlinear_fn, jax.ShapeDtypeStruct(parts.input_matrix.shape[:1], like.dtype)
-        )
-    except JAXPR_ERRORS:
-        return None
-    return parts
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class _Bent(BoundFunction):
-    """`turning` converts each argument that is made of angles alone to radians, the rest to 0."""
-
-    turning: Float[Array, " r"] | None
-
-    def _turns(self, offsets: Float[Array, "r p *b"]) -> Float[Array, "r p *b"]:
-        assert self.turning is not None
-        return la.append_axes(self.turning, offsets.ndim) * offsets
-
-
 class Projection(NamedTuple):
-    """Gaussians x = m + L ξ, as f(x) = g(A x) + B x sees them. With standard normal ζ = basis · ξ,
+    """Gaussians x = m + L ξ, as f(x) = g(A x) + B x sees them.
 
-    A x = means + factors · ζ, and B x = shifts + tilts · ζ + rests · ξ, whose last term is
-    independent of ζ. The rows of `basis` are orthonormal, or zero where A x has no more spread.
+    With the standard normal ζ = basis · ξ,
+
+        A x = means + factors · ζ
+        B x = linear_means + linear_slopes · ζ + linear_residuals · ξ
+
+    The last term is independent of ζ. The rows of `basis` are orthonormal, or zero where the
+    covariance of A x is singular.
     """
 
     means: Float[Array, "r *b"]
@@ -135,7 +50,13 @@ class Projection(NamedTuple):
 
 
 class Subspace(NamedTuple):
-    """Of a step function f(x) = g(A x) + B x. `bent` is g, `reads` is A and `passes` is B."""
+    """A bound function as f(x) = g(A x) + B x.
+
+    Attributes:
+        nonlinear_fn: g.
+        input_matrix: A, whose rows span the subspace in which f is nonlinear.
+        linear_matrix: B.
+    """
 
     nonlinear_fn: BoundFunction
     input_matrix: Float[Array, "r n"]
@@ -143,25 +64,183 @@ class Subspace(NamedTuple):
 
     @staticmethod
     def of(fn: AbstractBoundFunction, dimension: int) -> "Subspace | None":
-        """None if the program shows no state, and no noise, that enters only linearly."""
-        # A drift's linear states feed its bent ones on the way.
+        """Decompose `fn`. Return None for a flow, and wherever `separate` does."""
+        # Within one step of a flow, the drift's linear states feed its nonlinear ones.
         if not isinstance(fn, BoundFunction):
             return None
-        if (parts := separate(fn.fn, fn.argument(dimension))) is None:
+        decomposition = separate(fn.fn, fn.argument(dimension))
+        if decomposition is None:
             return None
-        nonlinear_fn, input_matrix, linear_matrix = parts
-        turning = None
-        if fn.state_angles:
-            is_angle = np.isin(np.arange(input_matrix.shape[1]), fn.state_angles)
-            turns, others = (jnp.abs(input_matrix[:, own]).sum(1) for own in (is_angle, ~is_angle))
-            turning = lax.stop_gradient(1 / jnp.where((turns > 0) & (others == 0), turns, jnp.inf))
+        nonlinear_fn, input_matrix, linear_matrix = decomposition
+        to_radians = _to_radians(input_matrix, fn.state_angles) if fn.state_angles else None
         fields = {**vars(fn), "fn": nonlinear_fn, "additive": True}
-        return Subspace(_Bent(**fields, turning=turning), input_matrix, linear_matrix)
+        bound = _NonlinearPart(**fields, to_radians=to_radians)
+        return Subspace(bound, input_matrix, linear_matrix)
 
     def project(self, means: Float[Array, "n *b"], factors: Float[Array, "n k *b"]) -> Projection:
-        r, both = len(self.input_matrix), jnp.concatenate([self.input_matrix, self.linear_matrix])
-        centres, (basis, along, linear_residuals) = (
-            la.apply(both, means),
-            row_basis(la.apply(both, factors), r),
+        """Return the joint Gaussian of A x and B x, by Gram-Schmidt on the rows of A L."""
+        r = len(self.input_matrix)
+        stacked = jnp.concatenate([self.input_matrix, self.linear_matrix])
+        stacked_means = la.apply(stacked, means)
+        basis, coordinates, remainders = row_basis(la.apply(stacked, factors), r)
+        return Projection(
+            means=stacked_means[:r],
+            factors=coordinates[:r],
+            basis=basis,
+            linear_means=stacked_means[r:],
+            linear_slopes=coordinates[r:],
+            linear_residuals=remainders,
         )
-        return Projection(centres[:r], along[:r], basis, centres[r:], along[r:], linear_residuals)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _NonlinearPart(BoundFunction):
+    """The function g, whose argument is A x and not the state. See `_to_radians`."""
+
+    to_radians: Float[Array, " r"] | None
+
+    def _angle_offsets(self, offsets: Float[Array, "r p *b"]) -> Float[Array, "r p *b"]:
+        assert self.to_radians is not None
+        return la.append_axes(self.to_radians, offsets.ndim) * offsets
+
+
+def _to_radians(input_matrix: Float[Array, "r n"], angles: tuple[int, ...]) -> Float[Array, " r"]:
+    """Return what converts each entry of A x to radians; 0 unless it is made of angles alone."""
+    is_angle = np.isin(np.arange(input_matrix.shape[1]), angles)
+    from_angles = jnp.abs(input_matrix[:, is_angle]).sum(1)
+    from_others = jnp.abs(input_matrix[:, ~is_angle]).sum(1)
+    is_angular = (from_angles > 0) & (from_others == 0)
+    return lax.stop_gradient(1 / jnp.where(is_angular, from_angles, jnp.inf))
+
+
+class LinearDecomposition(NamedTuple):
+    """g, A and B in f(x) = g(A x) + B x. Some rows of A may turn out to depend on others."""
+
+    nonlinear_fn: Callable[[Float[Array, " r"]], Float[Array, " m"]]
+    input_matrix: Float[Array, "r n"]
+    linear_matrix: Float[Array, "m n"]
+
+
+def separate(fn: Callable[[Array], Array], like: Any) -> LinearDecomposition | None:
+    """Write a function of a vector with the shape and dtype of `like` as g(A x) + B x.
+
+    Returns None if it is affine, if A would have no fewer rows than x, or if its program cannot be
+    read.
+    """
+    argument = jax.ShapeDtypeStruct(like.shape, like.dtype)
+    traced = jax.make_jaxpr(fn)(argument)
+    try:
+        graph = DataflowGraph(traced, [True])
+        if graph.is_affine:
+            return None
+        cut = _minimum_cut(graph)
+        if cut in ([], graph.inputs):
+            return None
+        decomposition = _decompose(graph, cut, argument)
+        # If evaluating the graph fails, it must do so here.
+        reduced_argument = jax.ShapeDtypeStruct(decomposition.input_matrix.shape[:1], like.dtype)
+        jax.eval_shape(decomposition.nonlinear_fn, reduced_argument)
+    except JAXPR_ERRORS:
+        return None
+    return decomposition
+
+
+def _minimum_cut(graph: DataflowGraph) -> list[Value]:
+    """Return the values, with the fewest entries in all, that part x from the nonlinear operations.
+
+    This is a minimum vertex cut, found from a maximum flow. In the network,
+
+        each value with a linear path from x is an edge, whose capacity is its number of entries;
+        a linear operation joins its inputs to its outputs, with unlimited capacity;
+        a nonlinear operation joins its inputs to the sink, with unlimited capacity.
+
+    The source is the start of x's edge. The cut is made of the edges that leave the set of nodes
+    which the source reaches in the residual network. Of all minimum cuts, that is the nearest to x.
+    """
+    from scipy.sparse import csgraph, csr_array
+
+    values = list(graph.inputs)
+    for operation in graph.operations:
+        values += [value for value in operation.outputs if value.has_linear_path]
+    # A value's edge runs from an even node to the next one.
+    nodes = {value: 2 * i for i, value in enumerate(values)}
+    source = 0
+    sink = 2 * len(values)
+    unlimited = values[0].size + 1  # No flow can exceed the size of x.
+    edges = {(node, node + 1): min(value.size, unlimited) for value, node in nodes.items()}
+    for operation in graph.operations:
+        tails = [nodes[value] + 1 for value in operation.inputs if value.has_linear_path]
+        if operation.is_nonlinear:
+            heads = [sink]
+        else:
+            heads = [nodes[value] for value in operation.outputs if value.has_linear_path]
+        edges |= {(tail, head): unlimited for tail in tails for head in heads}
+
+    indices = tuple(np.array(list(edges), np.int32).T)
+    capacity = csr_array((np.array(list(edges.values()), np.int32), indices), (sink + 1, sink + 1))
+    residual = capacity - csgraph.maximum_flow(capacity, source, sink).flow
+    reached = set(csgraph.breadth_first_order(residual > 0, source, return_predecessors=False))
+    return [
+        value
+        for value, node in nodes.items()
+        if value.size and node in reached and node + 1 not in reached
+    ]
+
+
+def _decompose(graph: DataflowGraph, cut: list[Value], like: Any) -> LinearDecomposition:
+    """Return g, A and B, by evaluating the graph in two ways.
+
+    g(z) is the whole graph at x = 0, with z added to the values of the cut. A and B are Jacobians
+    of the linear operations alone, with the cut's values read out and set to zero: what arrives at
+    the cut gives A, and what still reaches the output gives B.
+    """
+    boundaries = np.cumsum([value.size for value in cut])[:-1]
+    output = graph.outputs[0]
+
+    def nonlinear_fn(z: Array) -> Array:
+        injected = dict(zip(cut, jnp.split(z, boundaries), strict=True))
+
+        def inject(value: Value, result: Any) -> Any:
+            if value not in injected:
+                return result
+            return result + injected[value].reshape(result.shape).astype(result.dtype)
+
+        return graph.evaluate(jnp.zeros(like.shape, like.dtype), _apply_any, inject)
+
+    def affine_parts(x: Array) -> tuple[Array, Array]:
+        extracted = {}
+
+        def extract(value: Value, result: Any) -> Any:
+            if value not in cut:
+                return result
+            extracted[value] = result.ravel().astype(like.dtype)
+            return jnp.zeros_like(result)
+
+        at_output = graph.evaluate(x, _apply_if_linear, extract)
+        if not output.has_linear_path:
+            at_output = jnp.zeros(output.aval.shape, like.dtype)
+        return jnp.concatenate([extracted[value] for value in cut]), at_output
+
+    input_matrix, linear_matrix = jax.jacfwd(affine_parts)(jnp.zeros(like.shape, like.dtype))
+    return LinearDecomposition(nonlinear_fn, input_matrix, linear_matrix)
+
+
+def _apply_any(operation: Operation, operands: list) -> list:
+    """Apply an operation as the user wrote it."""
+    apply = functools.partial(as_traced, operation.equation)
+    if operation.is_inside_jit and operation.is_nonlinear:
+        # A user's `jit` keeps `with_polynomials` away from what it holds, so it is put back.
+        return jax.jit(apply)(operands)
+    return apply(operands)
+
+
+def _apply_if_linear(operation: Operation, operands: list) -> list:
+    """Apply an operation, unless x reaches it only nonlinearly. That gives None, read as zero."""
+    first_output = operation.outputs[0]
+    if first_output.is_variable and not first_output.has_linear_path:
+        return [None] * len(operation.outputs)
+    filled = [
+        jnp.zeros(value.aval.shape, value.aval.dtype) if operand is None else operand
+        for value, operand in zip(operation.inputs, operands, strict=True)
+    ]
+    return as_traced(operation.equation, filled)

@@ -1,6 +1,7 @@
-"""The dynamics or the observation of one step, ready to act on many states at once.
+"""The dynamics or the measurement function of one step, ready to act on many states at once.
 
-One of the user's functions as a step.
+A bound function has its input u filled in and its noise factored. It is all that a rule or a filter
+sees of the user's model. `binding.py` makes them.
 """
 
 import abc
@@ -23,23 +24,28 @@ from ..densities.components import Components, DiagonalGaussian, SensorMixtures,
 from .measurement import Measurement
 from .structure import discontinuous_operations, is_affine
 
-_MAX_TURN = 3.0
-"""How far a point may lie from its mean in an angle: just short of π, where it would alias."""
+_MAX_ANGLE_OFFSET = 3.0
+"""How far a sigma point may lie from its mean in an angle: just short of π, where it aliases."""
+
+_PROBE_FRACTION = 1 / 64
+"""The fraction of an offset at which the rate of change of an output angle is measured."""
 
 
 @dataclasses.dataclass(frozen=True)
 class AbstractBoundFunction(abc.ABC):
-    """A function or a flow, with its input filled in and its noise factored.
+    """A model function, or the flow of a differential equation, for one step.
 
     Attributes:
-        source: The noise, which may be held as variances.
+        stored_noise: The noise, which may be held as variances. `noise` has full factors.
+        additive: Whether the output is f(x) + v, and not f(x, v).
         state_angles: The coordinates of the state that wrap.
         angles: The outputs that wrap.
-        valid: Whether the noise is a density.
+        valid: Whether the noise is a valid density.
         u: The input.
-        held: Whether derivatives treat the place where it is linearised as fixed.
-        sighting: In an update, what is about to be taken in.
-        terms: Each sensor's own mixture, of which `source` has only the moments. See `in_turn`.
+        fixed_linearization: Whether derivatives treat the linearisation point as fixed.
+        measurement: In an update, the measurement to condition on.
+        sensor_mixtures: Each sensor's own mixture noise, of which `stored_noise` has only the
+            moments. See `for_sequential_update`.
     """
 
     stored_noise: Components
@@ -54,34 +60,38 @@ class AbstractBoundFunction(abc.ABC):
 
     @abc.abstractmethod
     def __call__(self, points: Float[Array, "n *b"]) -> Float[Array, "m *b"]:
-        """It acts on states or, if the noise is not additive, on states and noises stacked."""
+        """Return f at states or, if the noise is not additive, at augmented states (x, v)."""
 
     @abc.abstractmethod
     def draw(self, states: Float[Array, "d n"], seed: Seed) -> Float[Array, "m n"]:
-        """A random output for each state."""
+        """Return a random output for each state."""
 
     @abc.abstractmethod
     def is_affine(self, dimension: int) -> bool:
-        """Whether it plainly is, for a state of this dimension. False says nothing."""
+        """Return whether it is plainly affine, for a state of this size. False proves nothing."""
 
     @property
     def noise(self) -> Components:
+        """The noise as a mixture with full covariance factors."""
         return self.stored_noise.dense()
 
     @property
     def scales(self) -> Float[Array, " m"] | None:
-        """If many sensors, or any with `terms`, have independent noise: its standard deviations."""
-        stored_noise = self.stored_noise
-        is_many = (
-            self.additive and self.measurement is not None and stored_noise.dimension > la.SMALL
-        )
-        is_apart = is_many or self.sensor_mixtures is not None
-        return stored_noise.scales if is_apart and type(stored_noise) is DiagonalGaussian else None
+        """The noise's standard deviations, if the update is to treat it as diagonal.
+
+        That is for independent sensors, if they are many or have `sensor_mixtures`.
+        """
+        noise = self.stored_noise
+        if type(noise) is not DiagonalGaussian:
+            return None
+        are_many = self.additive and self.measurement is not None and noise.dimension > la.SMALL
+        return noise.scales if are_many or self.sensor_mixtures is not None else None
 
     def for_sequential_update(self) -> Self:
-        """For a caller that can take a separable noise one sensor at a time, or needs only moments.
+        """Return the function with an `IndependentNoise` kept as one mixture for each sensor.
 
-        Without this, such a noise is the mixture of all its cases.
+        That suits a caller that updates one sensor at a time, or needs only the moments. Otherwise
+        such a noise is one mixture, of every combination of the sensors' components.
         """
         if not (self.additive and isinstance(self.stored_noise, Separable)):
             return self
@@ -91,53 +101,49 @@ class AbstractBoundFunction(abc.ABC):
             sensor_mixtures=self.stored_noise.sensor_mixtures,
         )
 
-    def deviations(
-        self, means: Float[Array, "n *b"], offsets: Float[Array, "n p *#b"]
-    ) -> tuple[Float[Array, "m *b"], Float[Array, "m p *b"]]:
-        """The output at the mean, and how the outputs at the offsets differ from it."""
-        shrink: Array | float = 1.0
-        if self.state_angles:
-            # Points of a very wide angle are drawn in, and their deviations scaled back up.
-            turn = jnp.max(jnp.abs(self._turns(offsets)), (0, 1), keepdims=True)
-            shrink = _MAX_TURN / jnp.maximum(turn, _MAX_TURN)
-        middle, deviations = self._unwrapped(means, offsets * shrink)
-        return middle, deviations / shrink
-
-    def _unwrapped(self, means: Array, offsets: Array) -> tuple[Array, Array]:
-        return self._differences(means, offsets)
-
-    def _differences(self, means: Array, *offsets: Array) -> tuple[Array, Array]:
-        outputs = self(
-            means[:, None] + la.concatenate([jnp.zeros_like(offsets[0][:, :1]), *offsets], 1)
-        )
-        return outputs[:, 0], outputs[:, 1:] - outputs[:, :1]
-
-    def _turns(self, offsets: Float[Array, "n p *b"]) -> Float[Array, "angles p *b"]:
-        return offsets[np.array(self.state_angles)]
-
     def apply(self, states: Float[Array, "d *b"], noise: Float[Array, "q *b"]) -> Array:
-        """The outputs for given values of the noise, angles not yet wrapped."""
+        """Return the outputs for given values of the noise, with angles not yet wrapped."""
         return self(states) + noise if self.additive else self(la.concatenate([states, noise], 0))
 
     def argument(self, dimension: int) -> jax.ShapeDtypeStruct:
-        """What it acts on, for a state of this dimension."""
-        size = dimension + (0 if self.additive else self.stored_noise.dimension)
+        """Return the shape and dtype of one argument, for a state of this dimension."""
+        size = dimension if self.additive else dimension + self.stored_noise.dimension
         return jax.ShapeDtypeStruct((size,), self.stored_noise.dtype)
 
     def dynamics_fault(self, is_finite: Bool[Array, ""]) -> Int[Array, ""]:
-        """What is wrong with a prediction, given whether its result is finite."""
+        """Return the fault code of a prediction, given whether its result is finite."""
         return first_fault(
             (~self.valid, Fault.INVALID_DYNAMICS_NOISE), (~is_finite, Fault.DYNAMICS_NOT_FINITE)
         )
 
+    def deviations(
+        self, means: Float[Array, "n *b"], offsets: Float[Array, "n p *#b"]
+    ) -> tuple[Float[Array, "m *b"], Float[Array, "m p *b"]]:
+        """Return f(m), and f(m + offset) − f(m) for each offset, with angles unwrapped."""
+        shrink: Array | float = 1.0
+        if self.state_angles:
+            # The points of a very uncertain angle are drawn in, and their deviations scaled back.
+            largest = jnp.max(jnp.abs(self._angle_offsets(offsets)), (0, 1), keepdims=True)
+            shrink = _MAX_ANGLE_OFFSET / jnp.maximum(largest, _MAX_ANGLE_OFFSET)
+        at_mean, deviations = self._unwrapped_differences(means, offsets * shrink)
+        return at_mean, deviations / shrink
 
-_NEAR = 1 / 64
-"""The share of an offset at which an output's rate of turning is read."""
+    def _angle_offsets(self, offsets: Float[Array, "n p *b"]) -> Float[Array, "angles p *b"]:
+        return offsets[np.array(self.state_angles)]
+
+    def _unwrapped_differences(self, means: Array, offsets: Array) -> tuple[Array, Array]:
+        return self._differences(means, offsets)
+
+    def _differences(self, means: Array, *offsets: Array) -> tuple[Array, Array]:
+        """Return f(m) and f(m + offset) − f(m), from one call for all the sets of offsets."""
+        no_offset = jnp.zeros_like(offsets[0][:, :1])
+        outputs = self(means[:, None] + la.concatenate([no_offset, *offsets], 1))
+        return outputs[:, 0], outputs[:, 1:] - outputs[:, :1]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class BoundFunction(AbstractBoundFunction):
-    """`fn` acts on one point."""
+    """A discrete-time model function. `fn` acts on one point."""
 
     fn: Callable[[Float[Array, " n"]], Float[Array, " m"]]
 
@@ -147,27 +153,36 @@ class BoundFunction(AbstractBoundFunction):
             fn = jax.vmap(fn, 1, 1)
         if points.ndim > 1:
             fn = with_polynomials(fn, points)
-        # On many points, a model that is fused with its neighbours is several times slower.
-        return materialize(fn(materialize(points))) if points.size >= 2**13 else fn(points)
+        if points.size < 2**13:
+            return fn(points)
+        # On many points, a function that XLA fuses with its neighbours is several times slower.
+        return materialize(fn(materialize(points)))
 
     def draw(self, states: Float[Array, "d n"], seed: Seed) -> Float[Array, "m n"]:
-        return wrap(self.apply(states, self.stored_noise.draw(states.shape[1], seed)), self.angles)
+        noise = self.stored_noise.draw(states.shape[1], seed)
+        return wrap(self.apply(states, noise), self.angles)
 
     def is_affine(self, dimension: int) -> bool:
         return is_affine(self.fn, self.argument(dimension))
 
-    def _unwrapped(self, means: Array, offsets: Array) -> tuple[Array, Array]:
-        """An angle may differ by more than half a turn, as after a wide rate has moved it."""
-        like = jax.ShapeDtypeStruct(means.shape[:1], means.dtype)
-        if not self.angles or not (kinds := discontinuous_operations(self.fn, like)):
+    def _unwrapped_differences(self, means: Array, offsets: Array) -> tuple[Array, Array]:
+        """Return `_differences`, with any wrapping that the function did itself undone.
+
+        Wrapping the differences would not do. An output angle may truly differ by more than π, as
+        after a very uncertain turn rate has moved it.
+        """
+        argument = jax.ShapeDtypeStruct(means.shape[:1], means.dtype)
+        jumps = discontinuous_operations(self.fn, argument) if self.angles else set()
+        if not jumps:
             return self._differences(means, offsets)
-        if kinds == {"atan2"} and self.measurement is not None:
-            # A bearing turns by less than half a turn along any line.
-            middle, found = self._differences(means, offsets)
-            return middle, wrap(found, self.angles)
-        # The function may have wrapped its outputs. If they turn evenly, the turns are put back.
-        middle, found = self._differences(means, offsets, _NEAR * offsets)
-        found, near = jnp.split(wrap(found, self.angles), 2, 1)
-        excess = jax.lax.stop_gradient(near / _NEAR - found)
-        miss = wrap(excess, self.angles)
-        return middle, found + jnp.where(jnp.abs(miss) < 1, excess - miss, 0)
+        if jumps == {"atan2"} and self.measurement is not None:
+            # A bearing changes by less than π along any straight line.
+            at_mean, differences = self._differences(means, offsets)
+            return at_mean, wrap(differences, self.angles)
+        # Extrapolate from a probe near the mean. Where that is within 1 radian of the wrapped
+        # difference plus a multiple of 2π, the multiple is put back.
+        at_mean, both = self._differences(means, offsets, _PROBE_FRACTION * offsets)
+        differences, probes = jnp.split(wrap(both, self.angles), 2, 1)
+        excess = jax.lax.stop_gradient(probes / _PROBE_FRACTION - differences)
+        remainder = wrap(excess, self.angles)
+        return at_mean, differences + jnp.where(jnp.abs(remainder) < 1, excess - remainder, 0)

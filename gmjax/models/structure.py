@@ -1,11 +1,11 @@
-"""Which part of a traced function is linear: f(x) = g(A x) + B x, with few rows in A.
+"""What the traced program of a model function shows: where it is linear, and whether it can jump.
 
-The argument flows through sums, slices and products with constants, until it meets an operation
-that may bend. A x is the narrowest set of intermediate values that all such flows pass through.
-
-Whether a traced function can jump, as one does that wraps an angle.
+Both tests go by the names of JAX's primitives, and err on the safe side: an unknown operation
+counts as nonlinear and discontinuous. `linearization/subspace.py` uses the dataflow graph to find
+the states that enter linearly.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -17,119 +17,14 @@ from jaxtyping import Array
 
 from .._jax.jaxprs import JAXPR_ERRORS, JaxprEqn, inner_jaxprs
 
-LINEAR = {
+_LINEAR_PRIMITIVES = {
     *("add", "add_any", "broadcast_in_dim", "concatenate", "copy", "cumsum", "dynamic_slice"),
     *("dynamic_update_slice", "gather", "neg", "pad", "reduce_sum", "reshape", "rev", "scatter"),
     *("scatter-add", "select_n", "slice", "split", "squeeze", "stack", "sub", "transpose"),
     *("unstack", "convert_element_type"),
 }
 
-
-class Value:
-    """`moves` says that it depends on the argument, and `flows` that some of that is linear."""
-
-    def __init__(self, aval: Any, moves: bool = False, flows: bool = False, constant: Any = None):
-        self.aval, self.moves, self.flows, self.constant = aval, moves, flows, constant
-        self.size = math.prod(aval.shape)
-
-
-class Operation(NamedTuple):
-    equation: JaxprEqn
-    inputs: list[Value]
-    outputs: list[Value]
-    bends: bool
-    is_nested: bool
-
-
-class DataflowGraph:
-    """A program with its calls to `jit` opened, and with each repeated operation listed once."""
-
-    def __init__(self, traced: Any, moving: Sequence[bool]):
-        self._known: dict[Any, Any] = {}
-        self.inputs = [Value(a, m, m) for a, m in zip(traced.in_avals, moving, strict=True)]
-        self.operations: list[Operation] = []
-        self.outputs = self._read(traced, self.inputs, False)
-        needed, kept = set(self.outputs), []
-        for operation in reversed(self.operations):
-            if needed.intersection(operation.outputs):
-                needed.update(operation.inputs)
-                kept.append(operation)
-        self.operations = kept[::-1]
-
-    @property
-    def is_affine(self) -> bool:
-        return not any(operation.bends for operation in self.operations)
-
-    def _constant(self, aval: Any, value: Any) -> Value:
-        is_number = not aval.shape and not isinstance(value, jax.Array)
-        key = (str(aval), np.asarray(value).tobytes()) if is_number else id(value)
-        return self._known.setdefault(key, Value(aval, constant=value))
-
-    def _read(self, traced: Any, arguments: list[Value], is_nested: bool) -> list[Value]:
-        jaxpr = traced.jaxpr
-        values = dict(zip(jaxpr.invars, arguments, strict=True))
-        for name, value in zip(jaxpr.constvars, traced.consts, strict=True):
-            values[name] = self._constant(name.aval, value)
-
-        def find(atoms: Sequence[Any]) -> list[Value]:
-            return [
-                self._constant(a.aval, a.val) if hasattr(a, "val") else values[a] for a in atoms
-            ]
-
-        for equation in jaxpr.eqns:
-            inputs = find(equation.invars)
-            if equation.primitive.name == "jit" and any(value.flows for value in inputs):
-                outputs = self._read(equation.params["jaxpr"], inputs, True)
-            else:
-                outputs = self._add(equation, inputs, is_nested)
-            values.update(zip(equation.outvars, outputs, strict=True))
-        return find(jaxpr.outvars)
-
-    def _add(self, equation: JaxprEqn, inputs: list[Value], is_nested: bool) -> list[Value]:
-        moves = any(value.moves for value in inputs)
-        bends = moves and not _is_linear(equation, inputs)
-        flows = not bends and any(value.flows for value in inputs)
-        key = equation.primitive, tuple(equation.params.items()), *inputs
-        outputs = [Value(name.aval, moves, flows) for name in equation.outvars]
-        known = self._known.setdefault(key, outputs)
-        if known is outputs:
-            self.operations.append(Operation(equation, inputs, outputs, bends, is_nested))
-        return known
-
-    def run(self, x: Array, apply: Callable, alter: Callable[[Value, Any], Any]) -> Array:
-        """The one output. `apply` does each operation, and `alter` sees each of its results."""
-        values = {self.inputs[0]: x}
-        for operation in self.operations:
-            results = apply(operation, [values.get(v, v.constant) for v in operation.inputs])
-            for value, result in zip(operation.outputs, results, strict=True):
-                values[value] = alter(value, result)
-        return values.get(self.outputs[0], self.outputs[0].constant)
-
-
-def _is_linear(equation: JaxprEqn, inputs: list[Value]) -> bool:
-    name, moving = equation.primitive.name, [value.moves for value in inputs]
-    # An index or a condition that depends on the argument is no real number.
-    avals = [v.aval for v in inputs if v.moves] + [v.aval for v in equation.outvars]
-    if not all(jnp.issubdtype(aval.dtype, jnp.floating) for aval in avals):
-        return False
-    if name == "cond":
-        return all(
-            DataflowGraph(branch, moving[1:]).is_affine for branch in equation.params["branches"]
-        )
-    is_scaling = name in ("mul", "dot_general") and not all(moving)
-    return name in LINEAR or is_scaling or (name == "div" and not moving[1])
-
-
-def is_affine(fn: Callable[[Any], Any], like: Any) -> bool:
-    """Whether `fn` is plainly affine in its argument. False says nothing."""
-    traced = jax.make_jaxpr(fn)(jax.ShapeDtypeStruct(like.shape, like.dtype))
-    try:
-        return DataflowGraph(traced, [True]).is_affine
-    except JAXPR_ERRORS:
-        return False
-
-
-_CONTINUOUS = LINEAR | {
+_CONTINUOUS_PRIMITIVES = _LINEAR_PRIMITIVES | {
     *("abs", "acos", "asin", "asinh", "atan", "cbrt", "clamp", "cos", "cosh", "div", "dot_general"),
     *("erf", "exp", "expm1", "integer_pow", "log", "log1p", "logistic", "max", "min", "mul", "pow"),
     *("rsqrt", "sin", "sinh", "sqrt", "square", "stop_gradient", "tan", "tanh"),
@@ -137,24 +32,170 @@ _CONTINUOUS = LINEAR | {
 }
 
 
-def _is_real(atom: Any) -> bool:
-    return jnp.issubdtype(atom.aval.dtype, jnp.floating)
+@dataclasses.dataclass(eq=False)
+class Value:
+    """An array in the dataflow graph. Values are compared by identity.
+
+    Attributes:
+        aval: Its shape and dtype.
+        is_variable: Whether it depends on the function's argument.
+        has_linear_path: Whether some path from the argument to it has only linear operations.
+        constant: The array itself, if it is a literal or is closed over.
+    """
+
+    aval: Any
+    is_variable: bool = False
+    has_linear_path: bool = False
+    constant: Any = None
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.aval.shape)
 
 
-def _jumps(jaxpr: Any) -> Iterator[str]:
-    for equation in jaxpr.eqns:
-        name, inner = equation.primitive.name, list(inner_jaxprs(equation))
-        stays_real = inner or all(map(_is_real, equation.outvars))
-        if any(map(_is_real, equation.invars)) and not (name in _CONTINUOUS and stays_real):
-            yield name
-        for each in inner:
-            yield from _jumps(each)
+class Operation(NamedTuple):
+    """One equation of the program. It `is_nonlinear` unless it is plainly affine in variables."""
+
+    equation: JaxprEqn
+    inputs: list[Value]
+    outputs: list[Value]
+    is_nonlinear: bool
+    is_inside_jit: bool
+
+
+class DataflowGraph:
+    """A traced program with its calls to `jit` inlined, and without repeated or unused operations.
+
+    Args:
+        traced: A closed jaxpr.
+        is_variable: For each of its inputs, whether it depends on the argument.
+    """
+
+    def __init__(self, traced: Any, is_variable: Sequence[bool]):
+        self._seen: dict[Any, Any] = {}
+        self.inputs = [
+            Value(aval, is_variable=flag, has_linear_path=flag)
+            for aval, flag in zip(traced.in_avals, is_variable, strict=True)
+        ]
+        self.operations: list[Operation] = []
+        self.outputs = self._add_program(traced, self.inputs, is_inside_jit=False)
+        self._drop_unused_operations()
+
+    @property
+    def is_affine(self) -> bool:
+        return not any(operation.is_nonlinear for operation in self.operations)
+
+    def evaluate(self, x: Array, apply: Callable, intercept: Callable[[Value, Any], Any]) -> Array:
+        """Return the graph's one output for its one input.
+
+        `apply(operation, operands)` does each operation, and `intercept(value, result)` may replace
+        each of its results.
+        """
+        arrays = {self.inputs[0]: x}
+        for operation in self.operations:
+            operands = [arrays.get(value, value.constant) for value in operation.inputs]
+            for value, result in zip(operation.outputs, apply(operation, operands), strict=True):
+                arrays[value] = intercept(value, result)
+        return arrays.get(self.outputs[0], self.outputs[0].constant)
+
+    def _add_program(self, traced: Any, arguments: list[Value], is_inside_jit: bool) -> list[Value]:
+        """Add the operations of a closed jaxpr, and return its outputs."""
+        jaxpr = traced.jaxpr
+        values = dict(zip(jaxpr.invars, arguments, strict=True))
+        for variable, constant in zip(jaxpr.constvars, traced.consts, strict=True):
+            values[variable] = self._add_constant(variable.aval, constant)
+
+        def look_up(atom: Any) -> Value:
+            is_literal = hasattr(atom, "val")
+            return self._add_constant(atom.aval, atom.val) if is_literal else values[atom]
+
+        for equation in jaxpr.eqns:
+            inputs = [look_up(atom) for atom in equation.invars]
+            if equation.primitive.name == "jit" and any(value.has_linear_path for value in inputs):
+                outputs = self._add_program(equation.params["jaxpr"], inputs, is_inside_jit=True)
+            else:
+                outputs = self._add_operation(equation, inputs, is_inside_jit)
+            values.update(zip(equation.outvars, outputs, strict=True))
+        return [look_up(atom) for atom in jaxpr.outvars]
+
+    def _add_constant(self, aval: Any, constant: Any) -> Value:
+        is_number = not aval.shape and not isinstance(constant, jax.Array)
+        key = (str(aval), np.asarray(constant).tobytes()) if is_number else id(constant)
+        return self._seen.setdefault(key, Value(aval, constant=constant))
+
+    def _add_operation(
+        self, equation: JaxprEqn, inputs: list[Value], is_inside_jit: bool
+    ) -> list[Value]:
+        """Return an operation's outputs. One that repeats an earlier operation shares those."""
+        key = (equation.primitive, tuple(equation.params.items()), *inputs)
+        if key not in self._seen:
+            is_variable = any(value.is_variable for value in inputs)
+            is_nonlinear = is_variable and not _is_linear(equation, inputs)
+            has_linear_path = not is_nonlinear and any(value.has_linear_path for value in inputs)
+            outputs = [Value(out.aval, is_variable, has_linear_path) for out in equation.outvars]
+            self._seen[key] = outputs
+            self.operations.append(
+                Operation(equation, inputs, outputs, is_nonlinear, is_inside_jit)
+            )
+        return self._seen[key]
+
+    def _drop_unused_operations(self) -> None:
+        needed = set(self.outputs)
+        kept = []
+        for operation in reversed(self.operations):
+            if needed.intersection(operation.outputs):
+                needed.update(operation.inputs)
+                kept.append(operation)
+        self.operations = kept[::-1]
+
+
+def _is_real(value: Any) -> bool:
+    return jnp.issubdtype(value.aval.dtype, jnp.floating)
+
+
+def _is_linear(equation: JaxprEqn, inputs: list[Value]) -> bool:
+    """Return whether an operation is affine in those of its inputs that are variables."""
+    name = equation.primitive.name
+    is_variable = [value.is_variable for value in inputs]
+    # An index or a condition that depends on the argument is not a real number.
+    variables = [value for value in inputs if value.is_variable]
+    if not all(map(_is_real, [*variables, *equation.outvars])):
+        return False
+    if name == "cond":
+        branches = equation.params["branches"]
+        return all(DataflowGraph(branch, is_variable[1:]).is_affine for branch in branches)
+    if name in ("mul", "dot_general"):
+        return not all(is_variable)
+    if name == "div":
+        return not is_variable[1]
+    return name in _LINEAR_PRIMITIVES
+
+
+def is_affine(fn: Callable[[Any], Any], like: Any) -> bool:
+    """Return whether the program of `fn` shows it to be affine. False proves nothing."""
+    traced = jax.make_jaxpr(fn)(jax.ShapeDtypeStruct(like.shape, like.dtype))
+    try:
+        return DataflowGraph(traced, [True]).is_affine
+    except JAXPR_ERRORS:
+        return False
 
 
 def discontinuous_operations(fn: Callable, like: jax.ShapeDtypeStruct) -> set[str]:
-    """The operations in `fn` that are not known to be continuous."""
+    """Return the operations in `fn` that may jump, as one that wraps an angle does."""
     traced = jax.make_jaxpr(fn)(like)
     try:
-        return set(_jumps(traced.jaxpr))
+        return set(_discontinuous_primitives(traced.jaxpr))
     except JAXPR_ERRORS:
         return {"unknown"}
+
+
+def _discontinuous_primitives(jaxpr: Any) -> Iterator[str]:
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        subprograms = list(inner_jaxprs(equation))
+        stays_real = subprograms or all(map(_is_real, equation.outvars))
+        is_continuous = name in _CONTINUOUS_PRIMITIVES and stays_real
+        if any(map(_is_real, equation.invars)) and not is_continuous:
+            yield name
+        for subprogram in subprograms:
+            yield from _discontinuous_primitives(subprogram)
