@@ -1,6 +1,8 @@
-"""The working form of a Gaussian mixture: log weights and covariance factors, batch axes last.
+"""Gaussian mixtures in the factored (square-root) form that the algorithms work on.
 
-The working form of a density whose coordinates are independent mixtures.
+`Components` holds log weights, means and covariance factors, with the batch axes last. Two
+subclasses hold densities with independent coordinates without forming a matrix: `DiagonalGaussian`,
+and `Separable`, in which each coordinate is a scalar Gaussian mixture.
 """
 
 import dataclasses
@@ -21,13 +23,17 @@ from .._numerics.angles import mean_and_deviations, wrap
 from .._numerics.factors import take, with_positive_pivots
 from .._numerics.weights import logsumexp, safe_log
 
+MAX_JOINT_COMPONENTS = 256
+"""The most components into which a product of scalar mixtures is expanded."""
+
 
 class Components(FastModule):
-    """Weighted Gaussians N(m, L Lᵀ).
+    """The Gaussian mixture Σₖ wₖ N(x; mₖ, Lₖ Lₖᵀ), as log wₖ, mₖ and the factors Lₖ.
 
-    There may be several batch axes, newest first: (children, parents). They broadcast, so
-    children can share their parent's factor. Unused slots have log weight −inf and hold finite
-    values. With one batch axis the factors are lower-triangular, except in additive noise.
+    There may be several batch axes, newest first: (children, parents). They broadcast, so the
+    children of a split can share their parent's factor. A mixture with one batch axis is called
+    flat; its factors are lower-triangular (Cholesky factors), except in additive noise. Unused
+    slots have log weight −inf and hold finite values.
     """
 
     log_weights: Float[Array, "*#b"]
@@ -54,18 +60,18 @@ class Components(FastModule):
         return dataclasses.replace(self, **fields)
 
     def dense(self) -> "Components":
-        """The same density, with its factors as matrices."""
+        """The same density as plain `Components`, whose factors are full matrices."""
         return self
 
     def only(self, kept: Bool[Array, " d"]) -> Self:
-        """A flat mixture, with its other coordinates exactly zero."""
+        """This flat mixture, with the coordinates that are not `kept` set to exactly zero."""
         return self.replace(
             means=jnp.where(kept[:, None], self.means, 0),
             factors=jnp.where(kept[:, None, None], self.factors, 0),
         )
 
     def where(self, is_kept: Bool[Array, "*#b"]) -> Self:
-        """With the other slots unused."""
+        """This mixture, with weight zero in the slots that are not kept."""
         return self.replace(log_weights=jnp.where(is_kept, self.log_weights, -jnp.inf))
 
     def with_new_axis(self) -> Self:
@@ -77,7 +83,7 @@ class Components(FastModule):
         )
 
     def flatten(self) -> Self:
-        """One batch axis, in which the children of a parent are neighbours."""
+        """The same components on one batch axis, with the children of each parent adjacent."""
         batch = self.batch_shape
         return self.replace(
             log_weights=flatten(self.log_weights, batch),
@@ -86,7 +92,7 @@ class Components(FastModule):
         )
 
     def take(self, indices: Int[Array, " n"]) -> Self:
-        """Some components of a flat mixture, with their weights as they were."""
+        """The components of a flat mixture at `indices`. The weights are not renormalised."""
         return self.replace(
             log_weights=take(self.log_weights, indices),
             means=take(self.means, indices),
@@ -94,13 +100,14 @@ class Components(FastModule):
         )
 
     def put(self, indices: Int[Array, " n"], others: "Components") -> Self:
-        """This flat mixture, with some slots overwritten."""
+        """This flat mixture, with `others` in the slots at `indices`."""
         return jax.tree.map(lambda x, new: x.at[..., indices].set(new), self, others)
 
     def is_finite(self) -> Bool[Array, ""]:
+        """Whether all means and factors are finite."""
         if self.batch_shape == (1,) and 0 < self.factors.size <= 32:
-            # A single Gaussian's time goes on calling kernels, so it gets one and not two.
-            # The sum is of zeros or NaN; under `vmap` it is faster than one of booleans.
+            # For one small Gaussian, launching kernels dominates the cost, so this uses one kernel
+            # and not two. It sums zeros or NaN, which under `vmap` is faster than booleans.
             zeros = (0 * self.means[:, None] + 0 * self.factors).reshape(-1, self.factors.shape[-1])
             return la.total(jax.lax.stop_gradient(zeros))[0] == 0
         return la.all_finite(self.means, self.factors)
@@ -113,17 +120,18 @@ class Components(FastModule):
         return moments(jnp.exp(self.log_weights), self.means, covariances, self.angles)
 
     def variances(self) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
-        """The mean and variances of a flat mixture, without its covariance."""
+        """The mean and variances of a flat mixture, without forming its covariance."""
         weights = jnp.exp(self.log_weights)
-        mean, deviations = mean_and_deviations(weights, self.means, self.angles)
-        return mean, jnp.sum(weights[None] * (deviations**2 + la.total(self.factors**2, 1)), -1)
+        mean, centered = mean_and_deviations(weights, self.means, self.angles)
+        component_variances = la.total(self.factors**2, 1)
+        return mean, jnp.sum(weights[None] * (centered**2 + component_variances), -1)
 
     def draw(self, n: int, seed: random.Seed) -> Float[Array, "d n"]:
-        """Independent points from a flat mixture."""
+        """n independent samples of a flat mixture: mₖ + Lₖ z, with k ~ w and z ~ N(0, I)."""
         chosen = self
         if self.batch_shape != (1,):
-            draws = random.uniform(random.derive(seed, 0), (n,), self.dtype)
-            chosen = self.take(random.categorical(jnp.exp(self.log_weights), draws))
+            uniforms = random.uniform(random.derive(seed, 0), (n,), self.dtype)
+            chosen = self.take(random.categorical(jnp.exp(self.log_weights), uniforms))
         noise = random.normal(seed, (self.factors.shape[1], n), self.dtype)
         return wrap(chosen.means + la.matvec(chosen.factors, noise), self.angles)
 
@@ -131,28 +139,78 @@ class Components(FastModule):
         """The log density of a flat mixture with triangular factors, at n points."""
         residuals = wrap(x[:, :, None] - self.means[:, None], self.angles)
         lower = with_positive_pivots(self.factors)
-        terms = la.log_normal(lower[:, :, None], la.solve_lower(lower, residuals))
-        return logsumexp(self.log_weights[None] + terms, -1)
+        log_densities = la.log_normal(lower[:, :, None], la.solve_lower(lower, residuals))
+        return logsumexp(self.log_weights[None] + log_densities, -1)
+
+
+def concatenate_mixtures(*mixtures: Components) -> Components:
+    """The slots of flat mixtures, one after another. The weights are not renormalised."""
+    return jax.tree.map(lambda *x: jnp.concatenate(x, -1), *mixtures)
+
+
+def slice_mixture(mixture: Components, slots: slice) -> Components:
+    """A range of the slots of a flat mixture. The weights are not renormalised."""
+    return jax.tree.map(lambda x: x[..., slots], mixture)
+
+
+def flatten(x: Array, batch: tuple[int, ...]) -> Array:
+    """Broadcast the last axes to `batch` and join them, the last of them varying slowest."""
+    num_leading = x.ndim - len(batch)
+    leading_shape = x.shape[:num_leading]
+    x = jnp.broadcast_to(x, leading_shape + batch)
+    x = x.transpose(*range(num_leading), *reversed(range(num_leading, x.ndim)))
+    return x.reshape((*leading_shape, math.prod(batch)))
+
+
+def moments(
+    weights: Float[Array, " k"],
+    means: Float[Array, "d k"],
+    covariances: Float[Array, "d d k"] | None,
+    angles: tuple[int, ...],
+) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    """The mean and covariance of a mixture, from those of its components.
+
+        m = Σₖ wₖ mₖ
+        P = Σₖ wₖ (Pₖ + (mₖ − m) (mₖ − m)ᵀ)
+
+    N(m, P) is the mixture's approximation by moment matching. For weighted points `covariances` is
+    None, and Pₖ = 0. Angles get the circular mean, and their differences from it are wrapped.
+    """
+    mean, centered = mean_and_deviations(weights, means, angles)
+    if covariances is None:
+        scatter = jnp.matmul(weights[None] * centered, centered.T, precision="highest")
+        return mean, (scatter + scatter.T) / 2
+    second_moments = covariances + centered[:, None] * centered[None]
+    return mean, jnp.sum(weights[None, None] * second_moments, -1)
 
 
 class DiagonalGaussian(Components):
-    """One Gaussian with independent coordinates. `factors` is their deviations, as one column."""
+    """One Gaussian with a diagonal covariance.
+
+    `factors` holds its standard deviations as one column, of shape (d, 1, 1). That is not a factor
+    of the covariance: `dense` gives one.
+    """
 
     @staticmethod
     def of(
         mean: Array, variances: Float[Array, " d"], angles: tuple[int, ...]
     ) -> "DiagonalGaussian":
-        scales = la.safe_sqrt(variances)[:, None, None]
+        """N(mean, diag(variances))."""
+        stds = la.safe_sqrt(variances)[:, None, None]
         return DiagonalGaussian(
-            jnp.zeros(1, scales.dtype), wrap(mean[:, None], angles), scales, angles
+            log_weights=jnp.zeros(1, stds.dtype),
+            means=wrap(mean[:, None], angles),
+            factors=stds,
+            angles=angles,
         )
 
     @property
     def scales(self) -> Float[Array, " d"]:
+        """The standard deviations."""
         return self.factors[:, 0, 0]
 
     def repeated(self, size: int) -> Self:
-        """So many copies of its one coordinate."""
+        """The density of `size` independent copies of this one-dimensional variable."""
         return self.replace(
             means=jnp.broadcast_to(self.means, (size, 1)),
             factors=jnp.broadcast_to(self.factors, (size, 1, 1)),
@@ -163,81 +221,61 @@ class DiagonalGaussian(Components):
         return Components(self.log_weights, self.means, factors, self.angles)
 
     def draw(self, n: int, seed: random.Seed) -> Float[Array, "d n"]:
-        shape = self.dimension, n
+        shape = (self.dimension, n)
 
-        def noise() -> Array:
+        def draw_noise() -> Array:
             return self.scales[:, None] * random.normal(seed, shape, self.dtype)
 
         if math.prod(shape) < 1024:
-            return wrap(self.means + noise(), self.angles)
+            return wrap(self.means + draw_noise(), self.angles)
         # Ensembles often have no process noise, and drawing it would be much of their time.
-        drawn = loops.cond_for_batch(
-            jnp.all(self.scales == 0), lambda: jnp.zeros(shape, self.dtype), noise
+        noise = loops.cond_for_batch(
+            jnp.all(self.scales == 0), lambda: jnp.zeros(shape, self.dtype), draw_noise
         )
-        return wrap(self.means + drawn, self.angles)
-
-
-def concatenate_mixtures(*mixtures: Components) -> Components:
-    """The slots of flat mixtures, one after another, with their weights as they were."""
-    return jax.tree.map(lambda *x: jnp.concatenate(x, -1), *mixtures)
-
-
-def slice_mixture(mixture: Components, slots: slice) -> Components:
-    return jax.tree.map(lambda x: x[..., slots], mixture)
-
-
-def flatten(x: Array, batch: tuple[int, ...]) -> Array:
-    """Broadcast the last axes to `batch` and join them, the last of them varying slowest."""
-    lead = x.ndim - len(batch)
-    x, shape = jnp.broadcast_to(x, x.shape[:lead] + batch), (*x.shape[:lead], math.prod(batch))
-    return x.transpose(*range(lead), *reversed(range(lead, x.ndim))).reshape(shape)
-
-
-def moments(
-    weights: Float[Array, " k"],
-    means: Float[Array, "d k"],
-    covariances: Float[Array, "d d k"] | None,
-    angles: tuple[int, ...],
-) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
-    """The mean and covariance of a mixture, from those of its components; None for points."""
-    mean, deviations = mean_and_deviations(weights, means, angles)
-    if covariances is None:
-        scatter = jnp.matmul(weights[None] * deviations, deviations.T, precision="highest")
-        return mean, (scatter + scatter.T) / 2
-    spread = covariances + deviations[:, None] * deviations[None]
-    return mean, jnp.sum(weights[None, None] * spread, -1)
-
-
-MOST_CASES = 256
-"""The largest mixture of all cases that is written out."""
+        return wrap(self.means + noise, self.angles)
 
 
 class SensorMixtures(NamedTuple):
-    """Each coordinate's mixture, about its own mean."""
+    """A zero-mean scalar Gaussian mixture for each of m independent coordinates.
+
+        pᵢ(v) = Σₖ wᵢₖ N(v; oᵢₖ, σᵢₖ²)
+
+    The fields are log wᵢₖ, oᵢₖ and σᵢₖ².
+    """
 
     log_weights: Float[Array, "*m k"]
     offsets: Float[Array, "*m k"]
     variances: Float[Array, "*m k"]
 
     def scores(
-        self, residuals: Float[Array, "*m k n"], spreads: Float[Array, "*m 1 n"] | float = 0.0
+        self,
+        residuals: Float[Array, "*m k n"],
+        spreads: Float[Array, "*m 1 n"] | float = 0.0,
     ) -> Float[Array, "*m k n"]:
-        """Each term's log weight and log density, once widened; −inf if it has no variance."""
-        log_weights, _, variances = (la.append_axes(x, residuals.ndim) for x in self)
-        is_point = (variances := variances + spreads) == 0
-        variances = jnp.where(is_point, 1, variances)
-        found = log_weights - (residuals**2 / variances + jnp.log(math.tau * variances)) / 2
-        return jnp.where(is_point, -jnp.inf, found)
+        """Each component's weighted log density, log wᵢₖ + log N(rᵢₖ; 0, σᵢₖ² + sᵢ).
+
+        The `residuals` r are taken from each component's own mean, and s is `spreads`.
+        Where the total variance is zero, the result is −inf.
+        """
+        log_weights = la.append_axes(self.log_weights, residuals.ndim)
+        variances = la.append_axes(self.variances, residuals.ndim) + spreads
+        is_singular = variances == 0
+        variances = jnp.where(is_singular, 1, variances)
+        weighted = log_weights - (residuals**2 / variances + jnp.log(math.tau * variances)) / 2
+        return jnp.where(is_singular, -jnp.inf, weighted)
 
     def log_prob(self, residuals: Float[Array, "m k n"], observed: Array) -> Float[Array, " n"]:
-        """Over the observed coordinates, given their residuals from each term's mean."""
-        return jnp.sum(jnp.where(observed[:, None], logsumexp(self.scores(residuals), 1), 0), 0)
+        """Σᵢ log pᵢ over the observed coordinates, given residuals from each component's mean."""
+        per_coordinate = logsumexp(self.scores(residuals), 1)
+        return jnp.sum(jnp.where(observed[:, None], per_coordinate, 0), 0)
 
 
 class Separable(DiagonalGaussian):
-    """As an `Independent` it holds the moments, but it draws from its `terms`.
+    """A product of scalar Gaussian mixtures, Πᵢ pᵢ(xᵢ − mᵢ): an `IndependentNoise`, factored.
 
-    Code that knows nothing of it asks for `dense`, and so is either exact or refused.
+    The fields of `DiagonalGaussian` hold its mean and standard deviations, and `sensor_mixtures`
+    holds the pᵢ, from which it draws. Code without a special case for it calls `dense`, and so is
+    either exact or raises an error.
     """
 
     sensor_mixtures: SensorMixtures = eqx.field(kw_only=True)
@@ -246,61 +284,71 @@ class Separable(DiagonalGaussian):
     def of_terms(
         weights: Float[Array, "m k"], means: Float[Array, "m k"], variances: Float[Array, "m k"]
     ) -> tuple[DiagonalGaussian, Bool[Array, ""]]:
-        """The density, and whether it is one."""
+        """The product of m mixtures of k components each, and whether it is a valid density.
+
+        With k = 1 it is a plain `DiagonalGaussian`.
+        """
         valid = jnp.all((weights >= 0) & (variances >= 0) & jnp.isfinite(means + variances))
         mean = jnp.sum(weights * means, 1)
         offsets = means - mean[:, None]
-        whole = DiagonalGaussian.of(mean, jnp.sum(weights * (variances + offsets**2), 1), ())
+        total_variances = jnp.sum(weights * (variances + offsets**2), 1)
+        matched = DiagonalGaussian.of(mean, total_variances, angles=())
         if weights.shape[1] == 1:
-            return whole, valid
-        return Separable(
-            **vars(whole), sensor_mixtures=SensorMixtures(safe_log(weights), offsets, variances)
-        ), valid
+            return matched, valid
+        mixtures = SensorMixtures(safe_log(weights), offsets, variances)
+        product = Separable(
+            matched.log_weights, matched.means, matched.factors, sensor_mixtures=mixtures
+        )
+        return product, valid
 
     def matched(self) -> DiagonalGaussian:
-        """The Gaussian with its mean and variances."""
+        """The moment-matched Gaussian, which has the same mean and variances."""
         return DiagonalGaussian(self.log_weights, self.means, self.factors)
 
     def repeated(self, size: int) -> Self:
-        terms = jax.tree.map(
+        mixtures = jax.tree.map(
             lambda x: jnp.broadcast_to(x, (size, x.shape[1])), self.sensor_mixtures
         )
-        return super().repeated(size).replace(sensor_mixtures=terms)
+        return super().repeated(size).replace(sensor_mixtures=mixtures)
 
     def only(self, kept: Bool[Array, " m"]) -> Self:
         log_weights, offsets, variances = self.sensor_mixtures
-        first = jnp.asarray(np.r_[0, np.full(offsets.shape[1] - 1, -np.inf)], self.dtype)
-        terms = SensorMixtures(
-            jnp.where(kept[:, None], log_weights, first[None]),
-            *(jnp.where(kept[:, None], x, 0) for x in (offsets, variances)),
+        # A coordinate that is set to zero puts all its weight on its first component.
+        first_only = jnp.asarray(np.r_[0, np.full(offsets.shape[1] - 1, -np.inf)], self.dtype)
+        mixtures = SensorMixtures(
+            log_weights=jnp.where(kept[:, None], log_weights, first_only[None]),
+            offsets=jnp.where(kept[:, None], offsets, 0),
+            variances=jnp.where(kept[:, None], variances, 0),
         )
-        return super().only(kept).replace(sensor_mixtures=terms)
+        return super().only(kept).replace(sensor_mixtures=mixtures)
 
     def dense(self) -> Components:
-        """The mixture of all cases."""
-        size, count = self.sensor_mixtures.offsets.shape
-        if count**size > MOST_CASES:
+        """The joint mixture: kᵐ components, one for each choice of a component per coordinate."""
+        m, k = self.sensor_mixtures.offsets.shape
+        if k**m > MAX_JOINT_COMPONENTS:
             raise ValueError(
-                f"An IndependentNoise with {size} outputs of {count} terms has {count}^{size} "
-                f"cases. Here it must be written out, which is done for up to {MOST_CASES}. Any "
-                "size is served in an Additive observation: by particles, or without clutter by "
-                "gmjax's other filters unless Iterated. Elsewhere, give its likeliest cases as a "
-                "GaussianMixture; or in the dynamics, filter with particles or an ensemble."
+                f"An IndependentNoise with {m} outputs of {k} components has {k}^{m} cases. Here "
+                "it must be expanded into one joint mixture, which is done for up to "
+                f"{MAX_JOINT_COMPONENTS}. Any size is supported in an Additive observation: by "
+                "particles, or without clutter by gmjax's other filters unless Iterated. "
+                "Elsewhere, give its likeliest cases as a GaussianMixture; or in the dynamics, "
+                "filter with particles or an ensemble."
             )
-        cases = np.indices((count,) * size).reshape(size, -1)
-        log_weights, offsets, variances = (
-            x[np.arange(size)[:, None], cases] for x in self.sensor_mixtures
-        )
-        scales = la.safe_sqrt(variances)[:, None]
+        coordinates = np.arange(m)[:, None]
+        choices = np.indices((k,) * m).reshape(m, -1)
+        chosen = jax.tree.map(lambda x: x[coordinates, choices], self.sensor_mixtures)
+        stds = la.safe_sqrt(chosen.variances)[:, None]
         return Components(
-            jnp.sum(log_weights, 0), self.means + offsets, scales * la.identity_like(scales)
+            log_weights=jnp.sum(chosen.log_weights, 0),
+            means=self.means + chosen.offsets,
+            factors=stds * la.identity_like(stds),
         )
 
     def draw(self, n: int, seed: random.Seed) -> Float[Array, "m n"]:
-        shape, (log_weights, offsets, variances) = (self.dimension, n), self.sensor_mixtures
-        tickets = random.uniform(random.derive(seed, 0), shape, self.dtype)
-        chosen = jax.vmap(random.categorical)(jnp.exp(log_weights), tickets)
-        shifts, scales = (
-            jnp.take_along_axis(x, chosen, 1) for x in (offsets, la.safe_sqrt(variances))
-        )
-        return self.means + shifts + scales * random.normal(seed, shape, self.dtype)
+        shape = (self.dimension, n)
+        mixtures = self.sensor_mixtures
+        uniforms = random.uniform(random.derive(seed, 0), shape, self.dtype)
+        chosen = jax.vmap(random.categorical)(jnp.exp(mixtures.log_weights), uniforms)
+        offsets = jnp.take_along_axis(mixtures.offsets, chosen, 1)
+        stds = jnp.take_along_axis(la.safe_sqrt(mixtures.variances), chosen, 1)
+        return self.means + offsets + stds * random.normal(seed, shape, self.dtype)

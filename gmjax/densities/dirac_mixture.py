@@ -1,6 +1,6 @@
-"""Weighted points.
+"""Dirac mixtures (weighted points, or particles), and helpers for a mixture of either kind.
 
-For functions that take a Gaussian or a Dirac mixture.
+Users hold a `DiracMixture`. The algorithms work on `Particles`, its factored form.
 """
 
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ from .gaussian_mixture import GaussianMixture, from_components, to_components
 
 
 class DiracMixture(AbstractMixture):
-    """The density Σᵢ wᵢ δ(x − xᵢ).
+    """Weighted points, or particles: the density Σᵢ wᵢ δ(x − xᵢ).
 
     Args:
         points: Shape (L, d).
@@ -46,26 +46,28 @@ class DiracMixture(AbstractMixture):
         weights = np.ones(len(points)) if weights is None else checks.numeric(weights, "weights")
         checks.shape(weights, (len(points),), "weights", ", one for each of the `points`")
         weights = checks.clip_weights(weights)
-        checks.finite(points, "points", checks.weights(weights, "weights"))
+        used = checks.weights(weights, "weights")
+        checks.finite(points, "points", used)
         self.points = jnp.asarray(points, dtype)
         self.weights = normalized(jnp.asarray(weights, dtype))
         self.angles = checks.indices(angles, "angles", points.shape[1])
         self._is_sample = False
 
     def _moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
-        found = moments(self.weights, self.points.T, None, self.angles)
-        return _unbiased(found, len(self.points), self._is_sample)
+        mean, covariance = moments(self.weights, self.points.T, None, self.angles)
+        return mean, _bessel_corrected(covariance, len(self.points), self._is_sample)
 
 
-def _unbiased(found: tuple[Array, Array], count: int, is_sample: bool) -> tuple[Array, Array]:
-    return (found[0], found[1] * (count / (count - 1))) if is_sample else found
+def _bessel_corrected(covariance: Array, count: int, is_sample: bool) -> Array:
+    """For a sample of n points, the unbiased covariance P n / (n − 1). Otherwise P itself."""
+    return covariance * (count / (count - 1)) if is_sample else covariance
 
 
 class Particles(Components):
-    """The working form of weighted points: components whose factors have no columns.
+    """Weighted points in factored form: components whose factors have no columns.
 
-    `origins` is kept only for a smoother: the point of the step before that each one came from.
-    `_is_sample` marks an ensemble, whose filter believes in the unbiased covariance.
+    `origins` holds each particle's ancestor index in the previous step, and is kept only for a
+    smoother. `_is_sample` marks an ensemble, whose filter uses the unbiased sample covariance.
     """
 
     origins: Int[Array, " n"] | None = None
@@ -76,35 +78,45 @@ class Particles(Components):
         return jax.tree.map(lambda x: take(x, indices) if x.size else x, self)
 
     def moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
-        return _unbiased(super().moments(), len(self.log_weights), self._is_sample)
+        mean, covariance = super().moments()
+        return mean, _bessel_corrected(covariance, len(self.log_weights), self._is_sample)
 
     def variances(self) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
-        return _unbiased(super().variances(), len(self.log_weights), self._is_sample)
+        mean, variances = super().variances()
+        return mean, _bessel_corrected(variances, len(self.log_weights), self._is_sample)
 
     def density(self) -> DiracMixture:
-        fields = {"points": self.means.T, "weights": jnp.exp(self.log_weights)}
+        """The same points, as the mixture that users hold."""
         return checks.unchecked(
-            DiracMixture, **fields, angles=self.angles, _is_sample=self._is_sample
+            DiracMixture,
+            points=self.means.T,
+            weights=jnp.exp(self.log_weights),
+            angles=self.angles,
+            _is_sample=self._is_sample,
         )
 
 
 def particles(
     log_weights: Float[Array, " n"], points: Float[Array, "d n"], angles: tuple[int, ...]
 ) -> Particles:
-    return Particles(log_weights, points, jnp.zeros((len(points), 0, 1), points.dtype), angles)
+    """`Particles` with the given log weights, at the columns of `points`."""
+    empty_factors = jnp.zeros((len(points), 0, 1), points.dtype)
+    return Particles(log_weights, points, empty_factors, angles)
 
 
 def to_particles(dirac: DiracMixture) -> tuple[Particles, Bool[Array, ""]]:
-    """The working form of a Dirac mixture, and whether the mixture is a valid density."""
+    """The factored form of a Dirac mixture, and whether the mixture is a valid density."""
     dirac = dirac._normalized()
-    cloud = particles(safe_log(dirac.weights), wrap(dirac.points.T, dirac.angles), dirac.angles)
-    return cloud, jnp.all(dirac.weights >= 0) & cloud.is_finite()
+    points = wrap(dirac.points.T, dirac.angles)
+    factored = particles(safe_log(dirac.weights), points, dirac.angles)
+    return factored, jnp.all(dirac.weights >= 0) & factored.is_finite()
 
 
 Mixture = GaussianMixture | DiracMixture
 
 
 def locations(mixture: Mixture) -> Float[Array, "*stack k d"]:
+    """The points of a Dirac mixture, or the component means of a Gaussian mixture."""
     return mixture.points if isinstance(mixture, DiracMixture) else mixture.means
 
 
@@ -113,11 +125,14 @@ def check_mixture(mixture: Any, name: str) -> None:
 
 
 def to_working_form(mixture: Mixture) -> tuple[Components, Bool[Array, ""]]:
-    """The components, and whether the mixture is a valid density."""
-    return to_particles(mixture) if isinstance(mixture, DiracMixture) else to_components(mixture)
+    """The factored form of either kind of mixture, and whether the mixture is a valid density."""
+    if isinstance(mixture, DiracMixture):
+        return to_particles(mixture)
+    return to_components(mixture)
 
 
 def to_density(components: Components) -> Mixture:
-    return (
-        components.density() if isinstance(components, Particles) else from_components(components)
-    )
+    """The mixture that users hold, from its factored form."""
+    if isinstance(components, Particles):
+        return components.density()
+    return from_components(components)

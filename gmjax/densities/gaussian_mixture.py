@@ -1,6 +1,7 @@
-"""The covariance of a Gaussian in so many dimensions that only its variances are kept.
+"""Gaussian mixtures as users hold them, and their conversion to and from the factored form.
 
-Gaussian mixtures, as users hold them.
+A `GaussianMixture` has weights and covariances, with the component axis first. The algorithms work
+on `Components`, which has log weights and covariance factors, with the component axis last.
 """
 
 import functools
@@ -23,12 +24,15 @@ from .base import AbstractMixture, normalized
 from .components import Components, DiagonalGaussian, moments
 from .univariate import UnivariateMixture
 
-LARGEST_MATRIX = 256
+MAX_DENSE_DIMENSION = 256
 """Up to this dimension, `gaussian` turns variances into a matrix."""
 
 
 class Diagonal(eqx.Module):
-    """It stands in a mixture's `covariances`, and NumPy reads it as those matrices."""
+    """Diagonal covariances held as variances, for a dimension too large for matrices.
+
+    It takes the place of a mixture's `covariances`, and NumPy reads it as those matrices.
+    """
 
     variances: Float[Array, "k d"]
     parameter_kinds = {"variances": "positive"}
@@ -73,7 +77,8 @@ class GaussianMixture(AbstractMixture):
             identity = np.eye(dimension, dtype=covariances.dtype)[None]
             covariances = covariances.reshape(size, -1, 1) * identity
         checks.shape(covariances, (size, dimension, dimension), "covariances", " to match `means`")
-        used = checks.weights(weights := checks.clip_weights(weights), "weights")
+        weights = checks.clip_weights(weights)
+        used = checks.weights(weights, "weights")
         checks.finite(means, "means", used)
         checks.covariances(covariances, "covariances", used)
         self.weights = normalized(jnp.asarray(weights, dtype))
@@ -85,23 +90,27 @@ class GaussianMixture(AbstractMixture):
     def from_sqrt_information(
         weights: Any, means: Any, matrices: Any, *, angles: Sequence[int] = ()
     ) -> "GaussianMixture":
-        """The mixture whose inverse covariances are Rᵀ R, for invertible R of shape (K, d, d)."""
+        """The mixture with the given square-root information matrices.
+
+        `matrices` holds an invertible R for each component, in shape (K, d, d), with P⁻¹ = Rᵀ R.
+        """
         matrices = checks.numeric(matrices, "matrices")
         checks.shape(matrices, ("K", *matrices.shape[-1:] * 2), "matrices")
-        roots = jnp.linalg.inv(jnp.asarray(matrices))
-        if not checks.is_traced(roots) and not np.isfinite(roots).all():
+        factors = jnp.linalg.inv(jnp.asarray(matrices))
+        if not checks.is_traced(factors) and not np.isfinite(factors).all():
             raise ValueError("`matrices` must be invertible, or a covariance would be infinite.")
-        return GaussianMixture(
-            weights, means, la.batch_first(la.gram(la.batch_last(roots))), angles=angles
-        )
+        covariances = la.batch_first(la.gram(la.batch_last(factors)))
+        return GaussianMixture(weights, means, covariances, angles=angles)
 
     def sqrt_information(self) -> Float[Array, "k d d"]:
-        """For each component, the upper-triangular R for which Rᵀ R is the inverse covariance."""
-        lower = with_positive_pivots(to_components(self)[0].factors)
-        inverse = la.inverse_lower(lower)
-        return la.batch_first(la.transpose(triangularize(la.transpose(inverse))))
+        """Each component's square-root information matrix: R upper-triangular, with P⁻¹ = Rᵀ R."""
+        lower = with_positive_pivots(to_components(self).components.factors)
+        # P⁻¹ = L⁻ᵀ L⁻¹, so Rᵀ is the lower-triangular form of the factor L⁻ᵀ.
+        information_factor = triangularize(la.transpose(la.inverse_lower(lower)))
+        return la.batch_first(la.transpose(information_factor))
 
     def _with_matrices(self) -> "GaussianMixture":
+        """This mixture, with `Diagonal` covariances expanded to matrices."""
         if not isinstance(self.covariances, Diagonal):
             return self
         return checks.altered(self, covariances=self.covariances.matrices())
@@ -115,16 +124,18 @@ class GaussianMixture(AbstractMixture):
     def log_prob(self, x: Float[ArrayLike, "*batch d"]) -> Float[Array, "*batch"]:
         """The log density at each point.
 
-        A singular component has no density; it counts as one whose width is the rounding error.
-        For a stack of mixtures, the leading axes of `x` are the stack's; a lone point serves all.
+        A singular component has no density, so its zero standard deviations are raised to the
+        rounding error. For a stack of mixtures, the leading axes of `x` are the stack's; a single
+        point is evaluated under every mixture.
         """
-        points, dimension = checks.numeric(x, "x"), self.means.shape[-1]
+        points = checks.numeric(x, "x")
+        dimension = self.means.shape[-1]
         if points.shape[-1:] != (dimension,):
             raise ValueError(f"`x` must have shape (..., {dimension}); got {points.shape}.")
-        stack = self.weights.shape[:-1]
-        if points.ndim > 1 and points.shape[:-1][: len(stack)] != stack:
+        stack_shape = self.weights.shape[:-1]
+        if points.ndim > 1 and points.shape[:-1][: len(stack_shape)] != stack_shape:
             raise ValueError(
-                f"`x` must be one point, or begin with the stack's shape {stack}; "
+                f"`x` must be one point, or begin with the stack's shape {stack_shape}; "
                 f"got {points.shape}."
             )
         dtype = checks.float_dtype(self.means, x)
@@ -135,28 +146,34 @@ class GaussianMixture(AbstractMixture):
         return jnp.exp(self.log_prob(x))
 
     def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n d"]:
-        """Draw n independent points."""
+        """Draw n independent samples."""
         return _sample(self, checks.count(n, "n", least=0), random.as_seed(key))
 
     def cdf(self, x: Float[ArrayLike, "*batch"]) -> Float[Array, "*batch"]:
-        """For a one-dimensional mixture, the mass below each number."""
+        """For a one-dimensional mixture, the cumulative distribution function at each x."""
         mixture, x = self._univariate(x, "x", "cdf")
         return _cdf(mixture, x)
 
     def quantile(self, p: Float[ArrayLike, "*batch"]) -> Float[Array, "*batch"]:
-        """For a one-dimensional mixture, the number below which each mass p in [0, 1] lies."""
+        """For a one-dimensional mixture, the inverse of `cdf` at each probability p in [0, 1]."""
         if not checks.is_traced(p) and not np.all(checks.is_probability(np.asarray(p))):
             raise ValueError("`p` must lie in [0, 1].")
         mixture, p = self._univariate(p, "p", "quantile")
         return _quantile(mixture, p)
 
     def moments(self, order: int, *, central: bool = False) -> Float[Array, " order"]:
-        """For a one-dimensional mixture, E[x], …, E[x^order], or the same of x − mean."""
-        mean, line = to_univariate(self._univariate(0, "order", "moments")[0])
-        line = line if central else line._replace(means=line.means + mean)
-        return line.moments(checks.count(order, "order"))
+        """For a one-dimensional mixture, the moments E[x], …, E[x^order].
+
+        With `central`, they are the moments of x − E[x].
+        """
+        mixture, _ = self._univariate(0, "order", "moments")
+        mean, univariate = to_univariate(mixture)
+        if not central:
+            univariate = univariate._replace(means=univariate.means + mean)
+        return univariate.moments(checks.count(order, "order"))
 
     def _univariate(self, x: Any, name: str, method: str) -> tuple["GaussianMixture", Array]:
+        """This mixture and the argument `x` in one dtype, for a method that needs d = 1."""
         if self.means.shape[-1] != 1:
             raise ValueError(
                 f"`{method}` needs a one-dimensional mixture; this one has dimension "
@@ -166,7 +183,7 @@ class GaussianMixture(AbstractMixture):
         return cast(self, dtype), jnp.asarray(checks.numeric(x, name), dtype)
 
     def marginal(self, indices: Sequence[int]) -> "GaussianMixture":
-        """The density of the listed coordinates, in the order given."""
+        """The marginal density of the listed coordinates, in the order given."""
         kept = checks.indices(indices, "indices", self.means.shape[-1])
         if not kept:
             raise ValueError("`indices` must list at least one coordinate.")
@@ -176,11 +193,21 @@ class GaussianMixture(AbstractMixture):
             weights=self.weights,
             means=self.means[..., index],
             covariances=self._with_matrices().covariances[..., index[:, None], index],
-            angles=_renumber(self.angles, kept),
+            angles=_angles_among(self.angles, kept),
         )
 
     def conditional(self, indices: Sequence[int], values: Any) -> "GaussianMixture":
-        """The density of the other coordinates, given that those at `indices` equal `values`."""
+        """The density of the other coordinates, given that those at `indices` equal `values`.
+
+        This is Gaussian conditioning of each component. With a for the given coordinates, b for
+        the others and y for `values`,
+
+            m⁺ = m_b + P_ba P_aa⁻¹ (y − m_a)
+            P⁺ = P_bb − P_ba P_aa⁻¹ P_ab
+            w⁺ ∝ w N(y; m_a, P_aa)
+
+        (Särkkä and Svensson, "Bayesian Filtering and Smoothing").
+        """
         given = checks.indices(indices, "indices", self.means.shape[-1])
         if not 0 < len(given) < self.means.shape[-1]:
             raise ValueError(f"`indices` must list some coordinates but not all; got {given}.")
@@ -198,47 +225,50 @@ def gaussian(mean: Any, covariance: Any, *, angles: Sequence[int] = ()) -> Gauss
     dimension. Above 256 dimensions, variances are kept as they are and no matrix is formed.
     """
     dtype = checks.float_dtype(mean, covariance)
-    mean, covariance = checks.numeric(mean, "mean"), checks.numeric(covariance, "covariance")
+    mean = checks.numeric(mean, "mean")
+    covariance = checks.numeric(covariance, "covariance")
     if mean.ndim == 0:
         mean = mean + np.zeros(covariance.shape[:1] or 1, mean.dtype)
     checks.shape(mean, ("d",), "mean")
     checks.finite(mean, "mean")
-    spread: Any
-    if len(mean) > LARGEST_MATRIX and covariance.shape in ((), mean.shape):
+    covariances: Any
+    if len(mean) > MAX_DENSE_DIMENSION and covariance.shape in ((), mean.shape):
         checks.variances(covariance, "covariance")
         variances = jnp.asarray(checked_cast(covariance, dtype, "covariance"))
-        spread = Diagonal(jnp.broadcast_to(variances, (1, len(mean))))
+        covariances = Diagonal(jnp.broadcast_to(variances, (1, len(mean))))
     else:
         covariance = checks.square_matrix(covariance, len(mean))
         checks.shape(covariance, (len(mean), len(mean)), "covariance", " to match `mean`")
         checks.covariances(covariance, "covariance")
-        spread = jnp.asarray(checked_cast(covariance, dtype, "covariance"))[None]
+        covariances = jnp.asarray(checked_cast(covariance, dtype, "covariance"))[None]
     return checks.unchecked(
         GaussianMixture,
         weights=jnp.ones(1, dtype),
         means=jnp.asarray(checked_cast(mean, dtype, "mean"))[None],
-        covariances=spread,
+        covariances=covariances,
         angles=checks.indices(angles, "angles", len(mean)),
     )
 
 
 def cast(tree: Any, dtype: Any) -> Any:
-    """Give every real array in a pytree one type."""
+    """The pytree with every floating-point array converted to `dtype`."""
     return jax.tree.map(lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree)
 
 
 class Factored(NamedTuple):
-    """The working form of a mixture, and whether the mixture is a valid density."""
+    """The factored (square-root) form of a mixture, and whether the mixture is a valid density."""
 
     components: Components
     valid: Bool[Array, ""]
 
     @staticmethod
     def of_variances(mean: Array, variances: Array, angles: tuple[int, ...] = ()) -> "Factored":
+        """The Gaussian N(mean, diag(variances))."""
         valid = jnp.all((variances >= 0) & jnp.isfinite(variances) & jnp.isfinite(mean))
         return Factored(DiagonalGaussian.of(mean, variances, angles), valid)
 
     def triangular(self) -> "Factored":
+        """The same mixture, with lower-triangular (Cholesky) factors."""
         if isinstance(self.components, DiagonalGaussian):
             return self
         lower = triangularize(self.components.factors)
@@ -246,34 +276,50 @@ class Factored(NamedTuple):
 
 
 def factor_together(mixtures: Sequence[GaussianMixture]) -> list[Factored]:
-    """Working forms whose factors are not yet triangular. One batch compiles faster than many."""
-    sizes = [mixture.means.shape[-1] for mixture in mixtures]
-    size = max(sizes, default=0)
-    if not size or (size > la.SMALL and min(sizes) < size):
+    """The factored forms of several mixtures. The factors are not yet triangular.
+
+    All covariances are padded to one size and factored in one batch, which compiles faster than a
+    batch for each. Large ones of unequal sizes are factored separately.
+    """
+    dimensions = [mixture.means.shape[-1] for mixture in mixtures]
+    largest = max(dimensions, default=0)
+    if not largest or (largest > la.SMALL and min(dimensions) < largest):
         return [factor_together([mixture])[0] for mixture in mixtures]
+
+    def padded(mixture: GaussianMixture) -> Float[Array, "largest largest k"]:
+        padding = (0, largest - mixture.means.shape[-1])
+        return jnp.pad(la.batch_last(mixture.covariances), [padding, padding, (0, 0)])
+
     mixtures = [mixture._normalized() for mixture in mixtures]
-    blocks = [la.batch_last(mixture.covariances) for mixture in mixtures]
-    padded = jnp.concatenate([jnp.pad(b, [(0, size - len(b))] * 2 + [(0, 0)]) for b in blocks], -1)
-    roots = square_root(padded)
-    exact = is_factor_of(roots, padded)
-    results, start = [], 0
+    covariances = jnp.concatenate([padded(mixture) for mixture in mixtures], -1)
+    factors = square_root(covariances)
+    # Only a positive semi-definite matrix is reproduced by its factor.
+    is_semidefinite = is_factor_of(factors, covariances)
+    results = []
+    start = 0
     for mixture in mixtures:
         count, d = mixture.means.shape
-        own, start = slice(start, start + count), start + count
-        valid = jnp.all(exact[own] & (mixture.weights >= 0)) & la.all_finite(mixture.means)
-        means = wrap(mixture.means.T, mixture.angles)
+        slots = slice(start, start + count)
+        start += count
+        is_valid_component = is_semidefinite[slots] & (mixture.weights >= 0)
+        valid = jnp.all(is_valid_component) & la.all_finite(mixture.means)
         components = Components(
-            safe_log(mixture.weights), means, roots[:d, :d, own], mixture.angles
+            log_weights=safe_log(mixture.weights),
+            means=wrap(mixture.means.T, mixture.angles),
+            factors=factors[:d, :d, slots],
+            angles=mixture.angles,
         )
         results.append(Factored(components, valid))
     return results
 
 
 def to_components(mixture: GaussianMixture) -> Factored:
+    """The factored form of one mixture, with lower-triangular factors."""
     return factor_together([mixture])[0].triangular()
 
 
 def from_components(components: Components) -> GaussianMixture:
+    """The mixture that users hold, with P = L Lᵀ, from flat `Components`."""
     return checks.unchecked(
         GaussianMixture,
         weights=jnp.exp(components.log_weights),
@@ -284,57 +330,66 @@ def from_components(components: Components) -> GaussianMixture:
 
 
 def to_univariate(mixture: GaussianMixture) -> tuple[Float[Array, ""], UnivariateMixture]:
-    """A one-dimensional mixture's mean, and the mixture around it, with any angle unrolled."""
+    """A one-dimensional mixture's mean, and the mixture of x − mean. An angle is unwrapped."""
     mixture = mixture._normalized()
-    mean, deviations = mean_and_deviations(mixture.weights, mixture.means.T, mixture.angles)
-    return mean[0], UnivariateMixture(
-        mixture.weights, deviations[0], la.safe_sqrt(mixture.covariances[:, 0, 0])
-    )
+    mean, centered = mean_and_deviations(mixture.weights, mixture.means.T, mixture.angles)
+    stds = la.safe_sqrt(mixture.covariances[:, 0, 0])
+    return mean[0], UnivariateMixture(mixture.weights, centered[0], stds)
 
 
-@jax.jit
-def _cdf(mixture: GaussianMixture, x: Array) -> Array:
-    mean, line = to_univariate(mixture)
-    return line.cdf(x.ravel() - mean).reshape(x.shape)
-
-
-@jax.jit
-def _quantile(mixture: GaussianMixture, p: Array) -> Array:
-    mean, line = to_univariate(mixture)
-    return mean + line.quantile(p.ravel()).reshape(p.shape)
-
-
-def _renumber(angles: tuple[int, ...], kept: tuple[int, ...]) -> tuple[int, ...]:
-    return tuple(new for new, old in enumerate(kept) if old in angles)
+# The compiled bodies of `GaussianMixture`'s methods.
 
 
 @jax.jit
 def _log_prob(mixture: GaussianMixture, x: Array) -> Array:
     if mixture.weights.ndim > 1:
-        return jax.vmap(_log_prob, (0, 0 if x.ndim > 1 else None))(mixture, x)
-    return to_components(mixture)[0].log_prob(x.reshape(-1, x.shape[-1]).T).reshape(x.shape[:-1])
+        x_axis = 0 if x.ndim > 1 else None
+        return jax.vmap(_log_prob, (0, x_axis))(mixture, x)
+    points = x.reshape(-1, x.shape[-1]).T
+    return to_components(mixture).components.log_prob(points).reshape(x.shape[:-1])
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _sample(mixture: GaussianMixture, n: int, seed: random.Seed) -> Array:
-    return to_components(mixture)[0].draw(n, seed).T
+    return to_components(mixture).components.draw(n, seed).T
+
+
+@jax.jit
+def _cdf(mixture: GaussianMixture, x: Array) -> Array:
+    mean, centered = to_univariate(mixture)
+    return centered.cdf(x.ravel() - mean).reshape(x.shape)
+
+
+@jax.jit
+def _quantile(mixture: GaussianMixture, p: Array) -> Array:
+    mean, centered = to_univariate(mixture)
+    return mean + centered.quantile(p.ravel()).reshape(p.shape)
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _conditional(
     mixture: GaussianMixture, given: tuple[int, ...], values: Array
 ) -> GaussianMixture:
-    rest = tuple(i for i in range(mixture.means.shape[1]) if i not in given)
-    joint, n = to_components(mixture.marginal(given + rest))[0], len(given)
-    lower = with_positive_pivots(joint.factors[:n, :n])
-    residuals = wrap(values[:, None] - joint.means[:n], _renumber(mixture.angles, given))
-    whitened = la.solve_lower(lower, residuals[:, None])[:, 0]
-    angles = _renumber(mixture.angles, rest)
-    return from_components(
-        Components(
-            normalize(joint.log_weights + la.log_normal(lower, whitened))[0],
-            wrap(joint.means[n:] + la.matvec(joint.factors[n:, :n], whitened), angles),
-            joint.factors[n:, n:],
-            angles,
-        )
-    )
+    """Gaussian conditioning in square-root form, in the notation of `conditional`.
+
+    With the given coordinates first, the joint Cholesky factor is [[L_aa, 0], [L_ba, L_bb]], and
+
+        z = L_aa⁻¹ (y − m_a),   m⁺ = m_b + L_ba z,   P⁺ = L_bb L_bbᵀ
+    """
+    n = len(given)
+    others = tuple(i for i in range(mixture.means.shape[1]) if i not in given)
+    joint = to_components(mixture.marginal(given + others)).components
+    lower_aa = with_positive_pivots(joint.factors[:n, :n])
+    lower_ba = joint.factors[n:, :n]
+    lower_bb = joint.factors[n:, n:]
+    residuals = wrap(values[:, None] - joint.means[:n], _angles_among(mixture.angles, given))
+    z = la.solve_lower(lower_aa, residuals[:, None])[:, 0]
+    log_weights, _ = normalize(joint.log_weights + la.log_normal(lower_aa, z))
+    angles = _angles_among(mixture.angles, others)
+    means = wrap(joint.means[n:] + la.matvec(lower_ba, z), angles)
+    return from_components(Components(log_weights, means, lower_bb, angles))
+
+
+def _angles_among(angles: tuple[int, ...], kept: tuple[int, ...]) -> tuple[int, ...]:
+    """The positions in `kept` of the coordinates that are angles."""
+    return tuple(new for new, old in enumerate(kept) if old in angles)

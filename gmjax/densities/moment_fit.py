@@ -1,13 +1,20 @@
-"""Moments in better coordinates: the recurrence of a density's orthonormal polynomials.
+"""The density of least Fisher information with given moments.
 
-With x pₖ = bₖ₊₁ pₖ₊₁ + aₖ pₖ + bₖ pₖ₋₁, the m numbers a₀, log b₁, a₁, log b₂, … say the same as the
-first m moments. a₀ is the mean and b₁ the standard deviation; at variance 1, a₁ is the skewness and
-b₂² is kurtosis − skewness² − 1. Unlike moments, any values of them belong to some density, and they
-lose no digits for a density that is nearly a few points.
+From Frisch and Hanebeck, "Gaussian Mixture Particle Filter Step based on Method of Moments". Over
+root mixtures r, with the density f = r² / ∫ r², it solves
 
-The root mixture of least Fisher information with given moments, at mean 0 and variance 1.
+    min ∫ f′² / f dx   subject to   ∫ xᵏ f dx = Eₖ,   k = 1, …, m
 
-The smoothest density with given moments.
+The problem is solved at mean 0 and variance 1, and one affine map then restores both. Unlike in the
+paper, the constraints are stated in the coefficients of the three-term recurrence of the density's
+orthonormal polynomials (Gautschi, "Orthogonal Polynomials: Computation and Approximation"):
+
+    x pₖ = bₖ₊₁ pₖ₊₁ + aₖ pₖ + bₖ pₖ₋₁
+
+Here a "recurrence" is the vector of the m numbers a₀, log b₁, a₁, log b₂, …, which are equivalent
+to the first m moments. a₀ is the mean and b₁ the standard deviation; at variance 1, a₁ is the
+skewness and b₂² is kurtosis − skewness² − 1. Unlike moments, any values of them belong to some
+density, and they lose no digits for a density that is nearly a few points.
 """
 
 import functools
@@ -26,191 +33,18 @@ from .._jax.status import Fault, Status, first_fault, nan_if, record_fault, succ
 from .._numerics.constrained import ConstrainedNewton, expand
 from .gaussian_mixture import GaussianMixture
 from .quadrature import gauss_hermite
-from .root_mixture import RootMixture, square
+from .root_mixture import RootMixture, square_of_root
 from .univariate import UnivariateMixture
 
+RootParameters = Float[Array, " 3*r"]
+"""The solver's variables: all log cᵢ, then all ρᵢ, then all log σᵢ.
 
-def recurrence_of_points(
-    weights: Float[Array, " n"], x: Float[Array, " n"], order: int
-) -> Float[Array, " m"]:
-    """Stieltjes' procedure, for weights that sum to one."""
-    previous, current, found = jnp.zeros_like(x), jnp.ones_like(x), []
-    for _ in range(0, order, 2):
-        a = jnp.sum(weights * x * current**2)
-        following = (x - a) * current - previous
-        b = jnp.sqrt(jnp.sum(weights * following**2))
-        previous, current = b * current, following / b
-        found += [a, jnp.log(b)]
-    return jnp.stack(found[:order])
+For the i-th Gaussian of the root, cᵢ is proportional to its L2 norm, ρᵢ is its mean, and σᵢ is the
+standard deviation of its square. Its amplitude is vᵢ = cᵢ √σᵢ, and its variance Pᵢ = 2σᵢ².
+"""
 
-
-def recurrence_of_mixture(line: UnivariateMixture, order: int) -> Float[Array, " m"]:
-    weights, (nodes,) = (jnp.asarray(x, line.means.dtype) for x in gauss_hermite(order // 2 + 1, 1))
-    points = line.means[None] + nodes[:, None] * line.widths[None]
-    return recurrence_of_points(jnp.outer(weights, line.weights).ravel(), points.ravel(), order)
-
-
-def recurrence_of_moments(moments: Float[Array, " m"]) -> Float[Array, " m"]:
-    """Chebyshev's algorithm. The result is not finite if no density has these moments."""
-    current = jnp.append(jnp.ones((), moments.dtype), moments)
-    previous, found = jnp.zeros_like(current), []
-    while len(current) > 1:
-        found.append(current[1] - previous[0])
-        if len(current) == 2:
-            break
-        # Entry l of `current` is the mean of xᵏ⁺ˡ times the k-th polynomial, scaled to start at 1.
-        following = current[2:] - found[-1] * current[1:-1] - previous[1 : len(current) - 1]
-        found.append(jnp.log(following[0]) / 2)
-        previous, current = current[1:], following / following[0]
-    return jnp.stack(found)
-
-
-def moments_of_recurrence(recurrence: Float[Array, " m"]) -> Float[Array, " m"]:
-    matrix = jacobi_matrix(jnp.pad(recurrence, (0, 1 - len(recurrence) % 2)))
-    column, found = matrix[0], []
-    for _ in range(len(recurrence)):
-        found.append(column[0])
-        column = matrix @ column
-    return jnp.stack(found)
-
-
-def jacobi_matrix(recurrence: Float[Array, " odd"]) -> Float[Array, "n n"]:
-    """Its eigenvalues, weighted by their vectors' squared first entries, have the same moments."""
-    b = jnp.exp(recurrence[1::2])
-    return jnp.diag(recurrence[::2]) + jnp.diag(b, 1) + jnp.diag(b, -1)
-
-
-def convolved_moments(
-    moments: Float[Array, " m"], mean: Array | float, variance: Array | float
-) -> Float[Array, " m"]:
-    """The moments after adding independent N(mean, variance). The variance may be negative."""
-    order = len(moments)
-    normal = [jnp.ones((), moments.dtype), jnp.asarray(mean, moments.dtype)]
-    for power in range(1, order):
-        normal.append(mean * normal[-1] + power * variance * normal[-2])
-    n, k = np.indices((order + 1, order + 1))
-    binomials = jnp.asarray(np.vectorize(math.comb)(n, k), moments.dtype)
-    powers = jnp.append(jnp.ones((), moments.dtype), moments)
-    return jnp.sum(binomials * jnp.stack(normal)[np.abs(n - k)] * powers[None], 1)[1:]
-
-
-Parameters = Float[Array, " 3*r"]
-"""For each Gaussian of the root: the log of its L2 norm, its mean, and its square's log width."""
-
-# Where each start puts the components that the moments do not place: (mean, log width, log norm).
-_SPARES = ((0.0, -0.3, -1.0), (0.0, 0.7, -2.0), (2.5, 0.0, -2.5), (-2.5, 0.0, -2.5))
-
-
-def _arrays(parameters: Parameters) -> tuple[Array, Array, Array]:
-    log_norms, means, log_widths = parameters.reshape(3, -1)
-    return jnp.exp(log_norms + log_widths / 2), means, 2 * jnp.exp(2 * log_widths)
-
-
-def _radius(target: Float[Array, " m"]) -> Float[Array, ""]:
-    """Where the wall stands: at 6, or further out in steps of √2 if the moments need mass there."""
-    need = jnp.max(jnp.abs(target[::2])) + jnp.exp(jnp.max(target[1::2]))
-    return 6 * 2 ** (jnp.maximum(jnp.ceil(2 * jnp.log2(need / 4.3)), 0) / 2)
-
-
-def _problem(parameters: Parameters, start: Parameters, target: Array) -> tuple[Array, Array]:
-    line, roughness, _ = square(*_arrays(parameters))
-    _, means, log_widths = parameters.reshape(3, -1)
-    # Heavy tails have no minimiser: an ever fainter component would go ever further out. The wall
-    # stops it. The faint pull to the start makes the optimum unique, so that it has a derivative.
-    radius = _radius(target)
-    wall = 1e-3 * jnp.sum((means / radius) ** 6 + (2 * jnp.exp(log_widths) / radius) ** 6)
-    pull = 1e-4 * jnp.sum((parameters - start) ** 2)
-    objective = jnp.log(jnp.sum(line.weights * roughness)) + wall + pull
-    return objective, recurrence_of_mixture(line, len(target)) - target
-
-
-def _starts(target: Float[Array, " m"], size: int) -> Float[Array, "s 3*r"]:
-    """Equal-width Gaussians on the quadrature nodes of the target with most of its blur removed."""
-    order, dtype = len(target), target.dtype
-    moments = moments_of_recurrence(target)
-
-    def sharpened(variance: Array) -> Array:
-        return recurrence_of_moments(convolved_moments(moments, 0.0, -variance))
-
-    # The most blur that can be taken away; an odd order also needs a limit on its skewness.
-    variances = jnp.asarray(0.9 * 0.8 ** np.arange(56), dtype)
-    feasible = jax.vmap(lambda v: jnp.all(jnp.abs(sharpened(v)) < 10))(variances)
-    variance = variances[jnp.argmax(feasible.at[-1].set(True))]
-    count = min((order + 1) // 2, size)
-    sharp = jnp.where(jnp.any(feasible), sharpened(variance), target)
-    nodes, vectors = jnp.linalg.eigh(jacobi_matrix(sharp[: 2 * count - 1]))
-    placed = jnp.stack(
-        [jnp.log(jnp.abs(vectors[0]) + 1e-4), nodes, jnp.full_like(nodes, jnp.log(variance) / 2)]
-    )
-
-    def start(index: int) -> Array:
-        spares = np.array(
-            [_SPARES[(index + i) % len(_SPARES)] for i in range(size - count)]
-        ).reshape(-1, 3)
-        means, log_widths, log_norms = jnp.asarray(spares.T, dtype)
-        means = means + 0.3 * (jnp.arange(size - count, dtype=dtype) // len(_SPARES))
-        # The nearer the target is to a few points, the less a spare component may weigh.
-        extra = jnp.stack([log_norms + jnp.minimum(jnp.log(4 * variance), 0), means, log_widths])
-        nudge = (
-            0.0
-            if size > count
-            else 0.2 * jnp.asarray(np.sin(index * np.arange(1, 3 * size + 1)), dtype)
-        )
-        return jnp.concatenate([placed, extra], 1).ravel() + nudge
-
-    return jnp.stack([start(index) for index in range(len(_SPARES))])
-
-
-def least_fisher_root(
-    target: Float[Array, " m"], size: int, max_steps: int
-) -> tuple[RootMixture, Bool[Array, ""]]:
-    """The best root for a recurrence that begins 0, 0, and whether the solver converged."""
-    dtype = target.dtype
-    if len(target) == 2:
-        amplitudes = jnp.zeros(size, dtype).at[0].set(1)
-        return _root(amplitudes, jnp.zeros(size, dtype), jnp.full(size, 2, dtype)), jnp.ones(
-            (), bool
-        )
-    atol, rtol, met = (1e-10, 1e-8, 1e-8) if dtype == jnp.float64 else (5e-6, 1e-4, 3e-5)
-    fixed = lax.stop_gradient(target)
-
-    def solve(start: Parameters) -> tuple[Parameters, Array, Array]:
-        problem = functools.partial(_problem, start=start, target=fixed)
-        solution, search = ConstrainedNewton(atol, rtol).minimize(problem, start, max_steps)
-        value, misses = problem(solution)
-        miss = jnp.max(jnp.abs(misses))
-        converged = (miss <= met) & (search.slope <= 0.03)
-        return solution, converged, jnp.where(converged, value, 1e3 + jnp.fmin(miss, 1e3))
-
-    with jax.default_matmul_precision("highest"):
-        # Rounded starts stay put under small changes of the moments, as the derivative assumes.
-        rough = _starts(fixed, size)
-        steps = 2 ** jnp.floor(rough[:, 2 * size :] / math.log(2) - 4)
-        steps = jnp.concatenate(
-            [jnp.full_like(steps, 1 / 16), steps, jnp.full_like(steps, 1 / 16)], 1
-        )
-        starts = jnp.round(rough / steps) * steps
-        solutions, converged, ranks = jax.vmap(solve)(starts)
-        best = jnp.argmin(ranks)
-        parameters = _differentiable(solutions[best], starts[best], target)
-    return _root(*_arrays(parameters)), converged[best]
-
-
-@jax.custom_jvp
-def _differentiable(solution: Parameters, start: Parameters, target: Array) -> Parameters:
-    return solution
-
-
-@_differentiable.defjvp
-def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Parameters, Parameters]:
-    solution, start, target = primals
-    with jax.default_matmul_precision("highest"):
-        local = expand(functools.partial(_problem, start=start, target=target), solution)
-        return solution, local.sensitivity() @ tangents[2]
-
-
-def _root(amplitudes: Array, means: Array, variances: Array) -> RootMixture:
-    return checks.unchecked(RootMixture, amplitudes=amplitudes, means=means, variances=variances)
+_EXTRA_COMPONENTS = ((0.0, -0.3, -1.0), (0.0, 0.7, -2.0), (2.5, 0.0, -2.5), (-2.5, 0.0, -2.5))
+"""Initial (ρ, log σ, log c) for components that the moments do not place. Each begins one start."""
 
 
 class MomentFit(eqx.Module):
@@ -219,9 +53,9 @@ class MomentFit(eqx.Module):
     Attributes:
         root: The normalised root mixture.
         status: If the solver did not converge, the root is the nearest that it found, with the
-            right mean and variance. If no density has the moments, it is NaN.
-        mixture: The root's square.
-        fisher_information: That density's.
+            right mean and variance. If no density has the moments, the root is NaN.
+        mixture: The fitted density, which is the root's square.
+        fisher_information: The Fisher information of that density.
     """
 
     root: RootMixture
@@ -230,7 +64,37 @@ class MomentFit(eqx.Module):
     fisher_information: Float[Array, ""]
 
 
+def fit_moments(
+    moments: Any, num_components: int = 3, *, max_steps: int = 100, throw: bool = True
+) -> MomentFit:
+    """The root mixture of least Fisher information among those with the given moments.
+
+    Its square f is the smoothest such density, in the sense of
+
+        min ∫ f′² / f dx   subject to   ∫ xᵏ f dx = E[xᵏ],   k = 1, …, m
+
+    The result is differentiable in the moments. Two moments give the Gaussian.
+
+    Args:
+        moments: E[x], E[x²], …, from 2 to 8 of them. Raw moments lose digits far from the origin;
+            there, fit the central moments and shift the result.
+        num_components: The number R of Gaussians in the root. The density has R (R + 1) / 2
+            components, and 3R − 1 free parameters; allow a few more than there are moments.
+        max_steps: The most steps that the solver may take from each of its starts.
+        throw: Whether to raise a `FilterError` on failure, or only report it in `status`.
+    """
+    dtype = checks.float_dtype(moments)
+    moments = checks.numeric(moments, "moments")
+    checks.shape(moments, ("m",), "moments")
+    checks.finite(moments, "moments")
+    check_sizes(len(moments), num_components, "moments")
+    max_steps = checks.count(max_steps, "max_steps")
+    fit = _fit_moments(jnp.asarray(moments, dtype), num_components, max_steps)
+    return throw_if_failed(fit, fit.status) if throw else fit
+
+
 def check_sizes(order: int, num_components: int, name: str) -> None:
+    """Raise unless there are 2 to 8 moments, and the root has as many free parameters."""
     if not 2 <= order <= 8:
         raise ValueError(f"`{name}` must give 2 to 8 moments; got {order}.")
     if 3 * checks.count(num_components, "num_components") - 1 < order:
@@ -240,37 +104,12 @@ def check_sizes(order: int, num_components: int, name: str) -> None:
         )
 
 
-def fit_moments(
-    moments: Any, num_components: int = 3, *, max_steps: int = 100, throw: bool = True
-) -> MomentFit:
-    """The root mixture of least Fisher information among those with the given moments.
-
-    The result is differentiable in the moments. Two moments give the Gaussian.
-
-    Args:
-        moments: E[x], E[x²], …, from 2 to 8 of them. Raw moments lose digits far from the origin;
-            there, fit the central moments and move the result.
-        num_components: The paper's R. The density has R (R + 1) / 2 components, and 3R − 1 free
-            numbers; allow a few more than there are moments.
-        max_steps: The most steps that the solver may take from each of its starts.
-        throw: Whether to raise a `FilterError` on failure, or only report it in `status`.
-    """
-    dtype, moments = checks.float_dtype(moments), checks.numeric(moments, "moments")
-    checks.shape(moments, ("m",), "moments")
-    checks.finite(moments, "moments")
-    check_sizes(len(moments), num_components, "moments")
-    fit = _linearize(
-        jnp.asarray(moments, dtype), num_components, checks.count(max_steps, "max_steps")
-    )
-    return throw_if_failed(fit, fit.status) if throw else fit
-
-
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _linearize(moments: Float[Array, " m"], size: int, max_steps: int) -> MomentFit:
-    central = convolved_moments(moments, -moments[0], 0.0)
-    scale = jnp.sqrt(central[1])
-    standard = central / jnp.cumprod(jnp.full_like(central, scale))
-    return fit_recurrence(moments[0], scale, recurrence_of_moments(standard), size, max_steps)
+def _fit_moments(moments: Float[Array, " m"], size: int, max_steps: int) -> MomentFit:
+    central = _convolved_moments(moments, -moments[0], 0.0)
+    std = jnp.sqrt(central[1])
+    standardized = central / jnp.cumprod(jnp.full_like(central, std))
+    return fit_recurrence(moments[0], std, _recurrence_of_moments(standardized), size, max_steps)
 
 
 def fit_recurrence(
@@ -280,16 +119,271 @@ def fit_recurrence(
     size: int,
     max_steps: int,
 ) -> MomentFit:
-    """The fit for a mean, a standard deviation, and the recurrence of the standardised density."""
+    """The fit with `size` Gaussians in its root, given the recurrence of (x − mean) / scale."""
     feasible = jnp.all(jnp.isfinite(shape)) & (scale > 0)
-    root, converged = least_fisher_root(
-        jnp.where(feasible, shape, 0).at[:2].set(0), size, max_steps
-    )
+    target = jnp.where(feasible, shape, 0).at[:2].set(0)
+    root, converged = _least_fisher_root(target, size, max_steps)
     # One affine map makes the first two moments exact.
-    centre, stretch = root.mean()[0], scale / jnp.sqrt(root.covariance()[0, 0])
-    moved = mean + stretch * (root.means - centre), stretch**2 * root.variances
-    root = nan_if(eqx.tree_at(lambda r: (r.means, r.variances), root, moved).normalize(), ~feasible)
+    root_mean = root.mean()[0]
+    stretch = scale / jnp.sqrt(root.covariance()[0, 0])
+    root = _unchecked_root(
+        amplitudes=root.amplitudes,
+        means=mean + stretch * (root.means - root_mean),
+        variances=stretch**2 * root.variances,
+    )
+    root = nan_if(root.normalize(), ~feasible)
     code = first_fault((~feasible, Fault.IMPOSSIBLE_MOMENTS), (~converged, Fault.MOMENTS_NOT_MET))
     return MomentFit(
-        root, record_fault(success(), code, -1), root.square(), root.fisher_information()
+        root=root,
+        status=record_fault(success(), code, -1),
+        mixture=root.square(),
+        fisher_information=root.fisher_information(),
     )
+
+
+# The constrained minimisation, at mean 0 and variance 1.
+
+
+def _least_fisher_root(
+    target: Float[Array, " m"], size: int, max_steps: int
+) -> tuple[RootMixture, Bool[Array, ""]]:
+    """The best root from several starts, and whether it converged. `target` begins with 0, 0."""
+    dtype = target.dtype
+    if len(target) == 2:
+        # The standard normal density, whose root has variance 2.
+        amplitudes = jnp.zeros(size, dtype).at[0].set(1)
+        root = _unchecked_root(amplitudes, jnp.zeros(size, dtype), jnp.full(size, 2, dtype))
+        return root, jnp.ones((), bool)
+    is_float64 = dtype == jnp.float64
+    atol = 1e-10 if is_float64 else 5e-6
+    rtol = 1e-8 if is_float64 else 1e-4
+    max_violation = 1e-8 if is_float64 else 3e-5
+    constant_target = lax.stop_gradient(target)
+
+    def solve(start: RootParameters) -> tuple[RootParameters, Array, Array]:
+        problem = functools.partial(_objective_and_constraints, start=start, target=constant_target)
+        solution, search = ConstrainedNewton(atol, rtol).minimize(problem, start, max_steps)
+        objective, constraints = problem(solution)
+        violation = jnp.max(jnp.abs(constraints))
+        converged = (violation <= max_violation) & (search.slope <= 0.03)
+        # Starts that failed rank behind all that converged, in the order of their violations.
+        cost = jnp.where(converged, objective, 1e3 + jnp.fmin(violation, 1e3))
+        return solution, converged, cost
+
+    with jax.default_matmul_precision("highest"):
+        starts = _round_starts(_starts(constant_target, size))
+        solutions, converged, costs = jax.vmap(solve)(starts)
+        best = jnp.argmin(costs)
+        parameters = _with_implicit_derivative(solutions[best], starts[best], target)
+    return _unchecked_root(*_root_arrays(parameters)), converged[best]
+
+
+def _root_arrays(parameters: RootParameters) -> tuple[Array, Array, Array]:
+    """The root's amplitudes, means and variances."""
+    log_norms, means, log_stds = parameters.reshape(3, -1)
+    return jnp.exp(log_norms + log_stds / 2), means, 2 * jnp.exp(2 * log_stds)
+
+
+def _unchecked_root(amplitudes: Array, means: Array, variances: Array) -> RootMixture:
+    return checks.unchecked(RootMixture, amplitudes=amplitudes, means=means, variances=variances)
+
+
+def _objective_and_constraints(
+    parameters: RootParameters, start: RootParameters, target: Array
+) -> tuple[Array, Array]:
+    """The objective at the parameters θ, and the residuals of their recurrence from `target`.
+
+        log I + 10⁻³ Σᵢ ((ρᵢ / radius)⁶ + (2σᵢ / radius)⁶) + 10⁻⁴ |θ − start|²
+
+    I is the Fisher information, and the two penalties are heuristics. Heavy tails have no
+    minimiser: a component of ever smaller weight would move ever further out, which the first
+    penalty stops. The second makes the optimum unique, so that it has a derivative.
+    """
+    squared = square_of_root(*_root_arrays(parameters))
+    _, means, log_stds = parameters.reshape(3, -1)
+    radius = _penalty_radius(target)
+    tail_penalty = 1e-3 * jnp.sum((means / radius) ** 6 + (2 * jnp.exp(log_stds) / radius) ** 6)
+    proximal_penalty = 1e-4 * jnp.sum((parameters - start) ** 2)
+    objective = jnp.log(squared.fisher_information()) + tail_penalty + proximal_penalty
+    return objective, _recurrence_of_mixture(squared.density, len(target)) - target
+
+
+def _penalty_radius(target: Float[Array, " m"]) -> Float[Array, ""]:
+    """6 standard deviations, or more in factors of √2 if the moments need mass further out."""
+    extent = jnp.max(jnp.abs(target[::2])) + jnp.exp(jnp.max(target[1::2]))
+    return 6 * 2 ** (jnp.maximum(jnp.ceil(2 * jnp.log2(extent / 4.3)), 0) / 2)
+
+
+def _starts(target: Float[Array, " m"], size: int) -> Float[Array, "s 3*r"]:
+    """Initial parameters, one row for each start. They are a heuristic.
+
+    The target is deconvolved by as wide a Gaussian as its moments allow. Copies of that Gaussian
+    are put at the Gaussian quadrature nodes of what remains, with the quadrature's weights. The
+    starts differ in the components that are left over or, if there are none, by a perturbation.
+    """
+    dtype = target.dtype
+    moments = _moments_of_recurrence(target)
+
+    def deconvolved(variance: Array) -> Array:
+        return _recurrence_of_moments(_convolved_moments(moments, 0.0, -variance))
+
+    # Take the largest variance that leaves a density. The bound of 10 rejects NaN, and also limits
+    # the last aₖ of an odd order, which nothing else does.
+    candidates = jnp.asarray(0.9 * 0.8 ** np.arange(56), dtype)
+    feasible = jax.vmap(lambda v: jnp.all(jnp.abs(deconvolved(v)) < 10))(candidates)
+    variance = candidates[jnp.argmax(feasible.at[-1].set(True))]
+    remainder = jnp.where(jnp.any(feasible), deconvolved(variance), target)
+
+    num_nodes = min((len(target) + 1) // 2, size)
+    num_extra = size - num_nodes
+    nodes, eigenvectors = jnp.linalg.eigh(_jacobi_matrix(remainder[: 2 * num_nodes - 1]))
+    node_log_norms = jnp.log(jnp.abs(eigenvectors[0]) + 1e-4)
+    node_log_stds = jnp.full_like(nodes, jnp.log(variance) / 2)
+    at_nodes = jnp.stack([node_log_norms, nodes, node_log_stds])
+    num_starts = len(_EXTRA_COMPONENTS)
+
+    def start(index: int) -> Array:
+        rows = [_EXTRA_COMPONENTS[(index + i) % num_starts] for i in range(num_extra)]
+        means, log_stds, log_norms = jnp.asarray(np.array(rows).reshape(-1, 3).T, dtype)
+        # A row that is used again is shifted, so that no two components coincide.
+        means = means + 0.3 * (jnp.arange(num_extra, dtype=dtype) // num_starts)
+        # The nearer the target is to a few points, the less an extra component may weigh.
+        log_norms = log_norms + jnp.minimum(jnp.log(4 * variance), 0)
+        extra = jnp.stack([log_norms, means, log_stds])
+        perturbation: Array | float = 0.0
+        if num_extra == 0:
+            perturbation = 0.2 * jnp.asarray(np.sin(index * np.arange(1, 3 * size + 1)), dtype)
+        return jnp.concatenate([at_nodes, extra], 1).ravel() + perturbation
+
+    return jnp.stack([start(index) for index in range(num_starts)])
+
+
+def _round_starts(starts: Float[Array, "s 3*r"]) -> Float[Array, "s 3*r"]:
+    """The starts, with the logarithms rounded to 1/16 and the means to about σ / 16.
+
+    Rounded starts stay constant under small changes of the moments, as the derivative assumes.
+    """
+    size = starts.shape[1] // 3
+    log_stds = starts[:, 2 * size :]
+    mean_steps = 2 ** jnp.floor(log_stds / math.log(2) - 4)
+    log_steps = jnp.full_like(mean_steps, 1 / 16)
+    steps = jnp.concatenate([log_steps, mean_steps, log_steps], 1)
+    return jnp.round(starts / steps) * steps
+
+
+@jax.custom_jvp
+def _with_implicit_derivative(
+    solution: RootParameters, start: RootParameters, target: Array
+) -> RootParameters:
+    """`solution`, with the derivative in `target` that keeps it a constrained optimum."""
+    return solution
+
+
+@_with_implicit_derivative.defjvp
+def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[RootParameters, RootParameters]:
+    solution, start, target = primals
+    _, _, target_tangent = tangents
+    problem = functools.partial(_objective_and_constraints, start=start, target=target)
+    with jax.default_matmul_precision("highest"):
+        return solution, expand(problem, solution).sensitivity() @ target_tangent
+
+
+# Conversions between densities, moments and the three-term recurrence.
+
+
+def recurrence_of_points(
+    weights: Float[Array, " n"], x: Float[Array, " n"], order: int
+) -> Float[Array, " m"]:
+    """The recurrence of points whose weights sum to one, by the Stieltjes procedure.
+
+    From p₀ = 1 and p₋₁ = 0,
+
+        aₖ = E[x pₖ²],   q = (x − aₖ) pₖ − bₖ pₖ₋₁,   bₖ₊₁ = √E[q²],   pₖ₊₁ = q / bₖ₊₁
+    """
+    p = jnp.ones_like(x)
+    b_times_previous = jnp.zeros_like(x)
+    recurrence = []
+    for _ in range(0, order, 2):
+        a = jnp.sum(weights * x * p**2)
+        q = (x - a) * p - b_times_previous
+        b = jnp.sqrt(jnp.sum(weights * q**2))
+        b_times_previous = b * p
+        p = q / b
+        recurrence += [a, jnp.log(b)]
+    return jnp.stack(recurrence[:order])
+
+
+def _recurrence_of_mixture(mixture: UnivariateMixture, order: int) -> Float[Array, " m"]:
+    """The recurrence of a Gaussian mixture, through a Gauss-Hermite rule that is exact for it."""
+    dtype = mixture.means.dtype
+    node_weights, nodes = gauss_hermite(order // 2 + 1, 1)
+    (unit_points,) = jnp.asarray(nodes, dtype)
+    points = mixture.means[None] + unit_points[:, None] * mixture.widths[None]
+    weights = jnp.outer(jnp.asarray(node_weights, dtype), mixture.weights)
+    return recurrence_of_points(weights.ravel(), points.ravel(), order)
+
+
+def _recurrence_of_moments(moments: Float[Array, " m"]) -> Float[Array, " m"]:
+    """The recurrence for raw moments, by Chebyshev's algorithm; not finite if no density has them.
+
+    It works on the rows sₖ(l) = E[xᵏ⁺ˡ pₖ] / E[xᵏ pₖ], from s₀(l) = E[xˡ] and s₋₁ = 0:
+
+        aₖ = sₖ(1) − sₖ₋₁(1)
+        t(l) = sₖ(l + 2) − aₖ sₖ(l + 1) − sₖ₋₁(l + 2)
+        bₖ₊₁² = t(0),   sₖ₊₁ = t / t(0)
+    """
+    row = jnp.append(jnp.ones((), moments.dtype), moments)
+    previous = jnp.zeros_like(row)  # sₖ₋₁, from l = 1 on
+    recurrence = []
+    while len(row) > 1:
+        a = row[1] - previous[0]
+        recurrence.append(a)
+        if len(row) == 2:
+            break
+        t = row[2:] - a * row[1:-1] - previous[1 : len(row) - 1]
+        recurrence.append(jnp.log(t[0]) / 2)
+        previous = row[1:]
+        row = t / t[0]
+    return jnp.stack(recurrence)
+
+
+def _moments_of_recurrence(recurrence: Float[Array, " m"]) -> Float[Array, " m"]:
+    """The raw moments E[xᵏ] = (Jᵏ)₀₀, for the Jacobi matrix J."""
+    # An even order lacks the last diagonal entry, on which its moments do not depend.
+    jacobi = _jacobi_matrix(jnp.pad(recurrence, (0, 1 - len(recurrence) % 2)))
+    column = jacobi[0]
+    moments = []
+    for _ in range(len(recurrence)):
+        moments.append(column[0])
+        column = jacobi @ column
+    return jnp.stack(moments)
+
+
+def _jacobi_matrix(recurrence: Float[Array, " odd"]) -> Float[Array, "n n"]:
+    """The symmetric tridiagonal matrix with the aₖ on its diagonal and the bₖ beside it.
+
+    Its eigenvalues are the nodes of the density's Gaussian quadrature rule, and the squared first
+    entries of its eigenvectors are the weights (Golub and Welsch, "Calculation of Gauss Quadrature
+    Rules").
+    """
+    b = jnp.exp(recurrence[1::2])
+    return jnp.diag(recurrence[::2]) + jnp.diag(b, 1) + jnp.diag(b, -1)
+
+
+def _convolved_moments(
+    moments: Float[Array, " m"], mean: Array | float, variance: Array | float
+) -> Float[Array, " m"]:
+    """The raw moments of x + v, for an independent v ~ N(mean, variance).
+
+        E[(x + v)ⁿ] = Σₖ (n choose k) E[vⁿ⁻ᵏ] E[xᵏ]
+
+    The variance may be negative, which deconvolves.
+    """
+    order = len(moments)
+    v_moments = [jnp.ones((), moments.dtype), jnp.asarray(mean, moments.dtype)]
+    for power in range(1, order):
+        v_moments.append(mean * v_moments[-1] + power * variance * v_moments[-2])
+    n, k = np.indices((order + 1, order + 1))
+    binomials = jnp.asarray(np.vectorize(math.comb)(n, k), moments.dtype)
+    x_moments = jnp.append(jnp.ones((), moments.dtype), moments)
+    return jnp.sum(binomials * jnp.stack(v_moments)[np.abs(n - k)] * x_moments[None], 1)[1:]
