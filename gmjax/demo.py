@@ -1,6 +1,7 @@
 """Navigate by height over a real elevation map, or track one target or many."""
 
 import argparse
+import functools
 import importlib.util
 import time
 import warnings
@@ -30,29 +31,37 @@ from .studies.gospa import gospa
 from .tracking.phd import PHD
 from .tracking.pmb import PMB
 from .tracking.run import run_tracker
+from .tracking.state import TrackerResult
+
+_TIME_HEADINGS = f"{'first run':>12}{'each later run':>16}"
 
 
-class Runs(NamedTuple):
+def _time_columns(seconds: Sequence[float]) -> str:
+    """The time of the first run, which compiles, and the median time of the others."""
+    return f"{seconds[0]:10.1f} s{1e3 * _time_after_compiling(seconds):13.1f} ms"
+
+
+def _time_after_compiling(seconds: Sequence[float]) -> float:
+    return float(np.median(seconds[1:]))
+
+
+def _median_run(squared_errors: Float[np.ndarray, "runs t"]) -> int:
+    """The index of the run with the median mean squared error."""
+    return int(np.argsort(squared_errors.mean(1))[len(squared_errors) // 2])
+
+
+class _FilterRuns(NamedTuple):
+    """One filter's results on all the runs of a `_Simulation`."""
+
     means: Float[np.ndarray, "runs t d"]
     squared_errors: Float[np.ndarray, "runs t"]
     log_likelihoods: Float[np.ndarray, " runs"]
     num_warnings: int
-    first_seconds: float
-    seconds: float
-
-    def times(self) -> str:
-        return time_columns(self.first_seconds, self.seconds)
+    seconds: list[float]
 
 
-TIME_HEADINGS = f"{'first run':>12}{'each later run':>16}"
-
-
-def time_columns(first: float, later: float) -> str:
-    return f"{first:10.1f} s{1e3 * later:13.1f} ms"
-
-
-class Scenario:
-    """Errors are over the first `scored` coordinates, by default all."""
+class _Simulation:
+    """Simulated runs of a model. Errors count the first `num_scored` coordinates, or all."""
 
     def __init__(
         self,
@@ -61,15 +70,20 @@ class Scenario:
         runs: int,
         steps: int,
         seed: int,
-        scored: int | None = None,
+        num_scored: int | None = None,
     ):
-        self.model, self.inputs, self.scored = model, inputs, scored
+        self.model = model
+        self.inputs = inputs
+        self.num_scored = num_scored
         self.keys = jax.random.split(jax.random.key(seed), runs)
-        drawn = [simulate(model, steps, key=key, inputs=inputs) for key in self.keys]
-        self.states, self.observations = (np.array(x) for x in zip(*drawn, strict=True))
+        simulated = [simulate(model, steps, key=key, inputs=inputs) for key in self.keys]
+        self.states = np.array([states for states, _ in simulated])
+        self.observations = np.array([observations for _, observations in simulated])
 
-    def filter(self, filter: AbstractFilter) -> Runs:
-        results, seconds = [], []
+    def evaluate(self, filter: AbstractFilter) -> _FilterRuns:
+        """Run and time the filter on each run's observations."""
+        results = []
+        seconds = []
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", AccuracyWarning)
             for observations, key in zip(self.observations, self.keys, strict=True):
@@ -77,108 +91,111 @@ class Scenario:
                 results.append(run_filter(filter, self.model, observations, self.inputs, key))
                 seconds.append(time.perf_counter() - start)
         means = np.array([result.means for result in results])
-        return Runs(
-            means,
-            np.sum((means - self.states)[..., : self.scored] ** 2, -1),
-            np.array([result.log_likelihood for result in results]),
-            sum(warning.category is AccuracyWarning for warning in caught),
-            seconds[0],
-            float(np.median(seconds[1:])),
+        return _FilterRuns(
+            means=means,
+            squared_errors=np.sum((means - self.states)[..., : self.num_scored] ** 2, -1),
+            log_likelihoods=np.array([result.log_likelihood for result in results]),
+            num_warnings=sum(warning.category is AccuracyWarning for warning in caught),
+            seconds=seconds,
         )
 
 
-_THRESHOLD = 0.4
+# The demos "inertial" and "terrain": navigation over an elevation map.
+
+_LOST_DISTANCE = 3.0
+"""A run is lost if it ends this many cells from the truth, which is several standard deviations."""
 
 
-def _plot_targets(path: Path, scene: tuple, result: Any, squares: dict[str, np.ndarray]) -> None:
-    from matplotlib.figure import Figure
+def _navigation_demo(
+    runs: int,
+    steps: int,
+    components: int,
+    seed: int,
+    picture: Path | None,
+    *,
+    title: str,
+    make_model: Callable[[], StateSpaceModel],
+    includes_agsf: bool,
+) -> None:
+    """Compare the recursive AGSF with the UKF, and with a particle filter that takes as long."""
+    simulation = _Simulation(make_model(), None, runs, steps, seed, num_scored=2)
+    print(f"{title} over the Jacksboro fault: {runs} runs of {steps} steps")
+    print(f"{'':24}{'lost':>6}{'median MSE':>12}{'log-likelihood':>16}{_TIME_HEADINGS}")
+    _print_navigation_row("UKF", simulation.evaluate(UKF()))
+    if includes_agsf:
+        _print_navigation_row(f"AGSF({components})", simulation.evaluate(AGSF(components)))
+    recursive = RecursiveAGSF(components)
+    recursive_runs = simulation.evaluate(recursive)
+    _print_navigation_row(f"RecursiveAGSF({components})", recursive_runs)
 
-    figure, (_, states, scans) = Figure(figsize=(10, 4.4), layout="constrained"), scene
-    plane, errors = figure.subplots(1, 2)
-    targets(plane, result, (0, 1), scans=scans, states=states, threshold=_THRESHOLD)
-    low, high = np.nanmin(states, (0, 1)) - 15, np.nanmax(states, (0, 1)) + 15
-    plane.set(
-        xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal", xlabel="x", ylabel="y"
-    )
-    plane.set_title("The PMB's tracks in its median run")
-    for (name, values), colour in zip(squares.items(), ("C1", "C0"), strict=True):
-        errors.plot(np.sqrt(values.mean(0)), color=colour, label=name)
-    errors.set(
-        title="GOSPA over all runs", xlabel="step", ylabel="root mean square", ylim=(0, None)
-    )
-    plane.legend()
-    errors.legend()
-    figure.savefig(path, dpi=110)
+    # A trial gives the time per particle, and so the number that matches the mixture's time.
+    trial_size = 100 * max(components, 100)
+    trial_seconds = _time_after_compiling(simulation.evaluate(BootstrapFilter(trial_size)).seconds)
+    matched_size = trial_size * _time_after_compiling(recursive_runs.seconds) / trial_seconds
+    num_particles = max(int(round(matched_size, -2)), 100)
+    particle_runs = simulation.evaluate(BootstrapFilter(num_particles))
+    _print_navigation_row(f"BootstrapFilter({num_particles})", particle_runs)
 
-
-def run_targets(runs: int, steps: int, components: int, seed: int, picture: Path | None) -> None:
-    scenes = [crossing_targets(abs(seed) * runs + i, steps) for i in range(runs)]
-    print(f"Four targets that cross among 10 false detections a scan: {runs} runs of {steps} steps")
-    print(f"{'':10}{'GOSPA':>8}{'localisation':>14}{'missed':>8}{'false':>8}{TIME_HEADINGS}")
-    squares, size = {}, 3 * components + 4
-    for name, tracker in {f"PHD({size})": PHD(size), f"PMB({components})": PMB(components)}.items():
-        results, seconds, scores = [], [], []
-        for model, states, scans in scenes:
-            start = time.perf_counter()
-            results.append(jax.block_until_ready(run_tracker(tracker, model, scans)))
-            seconds.append(time.perf_counter() - start)
-            estimates = results[-1].estimates(_THRESHOLD)
-            scores.append(gospa(estimates[..., :2], states[..., :2], 10.0, parts=True)[1:])
-        parts, squares[name] = np.mean(scores, (0, 2)), np.sum(scores, 1)
-        figures = f"{parts.sum() ** 0.5:8.2f}{parts[0]:14.2f}{parts[1]:8.2f}{parts[2]:8.2f}"
-        print(f"{name:10}{figures}{time_columns(seconds[0], float(np.median(seconds[1:])))}")
-    print("The parts sum to the square of the GOSPA. The first run includes compilation.")
-    if picture is not None:
-        shown = int(np.argsort(squares[name].mean(1))[runs // 2])
-        _plot_targets(picture, scenes[shown], results[shown], squares)
-
-
-_LOST = 3.0
-"""A run is lost if it ends this many cells from the truth, several standard deviations."""
-
-
-def _report(name: str, found: Runs) -> Runs:
-    lost = np.sum(found.squared_errors[:, -1] > _LOST**2)
     print(
-        f"{name:24}{lost:6}{np.median(found.squared_errors.mean(1)):12.1f}"
-        f"{np.median(found.log_likelihoods):16.1f}{found.times()}",
+        f"A run is lost if it ends over {_LOST_DISTANCE:g} cells off. Likelihoods are medians too."
+    )
+    print("The particles get roughly the mixture's time. The first run includes compilation.")
+    num_warnings = recursive_runs.num_warnings
+    if num_warnings:
+        print(f"RecursiveAGSF gave an AccuracyWarning in {num_warnings} of {runs} runs.")
+    if picture is not None:
+        _plot_navigation(picture, simulation, recursive, _median_run(recursive_runs.squared_errors))
+
+
+def _print_navigation_row(name: str, runs: _FilterRuns) -> None:
+    num_lost = np.sum(runs.squared_errors[:, -1] > _LOST_DISTANCE**2)
+    print(
+        f"{name:24}{num_lost:6}{np.median(runs.squared_errors.mean(1)):12.1f}"
+        f"{np.median(runs.log_likelihoods):16.1f}{_time_columns(runs.seconds)}",
         flush=True,
     )
-    return found
 
 
-def _plot_terrain(path: Path, scenario: Scenario, filter: RecursiveAGSF, shown: int) -> None:
+def _plot_navigation(path: Path, simulation: _Simulation, filter: RecursiveAGSF, run: int) -> None:
+    """Save the posterior of the position over the map, at four steps of one run."""
     from matplotlib.colors import LightSource
     from matplotlib.figure import Figure
 
-    model: Any = scenario.model
-    states = scenario.states[shown][:, :2]
+    model: Any = simulation.model
+    positions = simulation.states[run][:, :2]
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        result: Any = run_filter(filter, model, scenario.observations[shown], save="densities")
-    mixtures, reach = result.densities, 3 * float(model.prior.covariances[0, 0, 0]) ** 0.5
-    heights = np.asarray(model.observation.fn.heights)
-    relief = LightSource().hillshade(heights, vert_exag=0.03)
-    # One picture for each stage that the spread passes through.
-    spreads = np.sqrt(np.asarray(result.variances)[:, :2].sum(1))
-    found = int(np.argmax(np.append(spreads[:-1] < 1, True)))
+        result: Any = run_filter(filter, model, simulation.observations[run], save="densities")
+    mixtures = result.densities
+    half_width = 3 * float(model.prior.covariances[0, 0, 0]) ** 0.5
+    relief = LightSource().hillshade(np.asarray(model.observation.fn.heights), vert_exag=0.03)
+    # The panels lead up to the first step at which the position is known to one cell, or the last.
+    position_stds = np.sqrt(np.asarray(result.variances)[:, :2].sum(1))
+    last_step = int(np.argmax(np.append(position_stds[:-1] < 1, True)))
+    panel_steps = (0, last_step // 4, last_step // 2, last_step)
+
     figure = Figure(figsize=(12, 3.6), layout="constrained")
-    for ax, step in zip(figure.subplots(1, 4), (0, found // 4, found // 2, found), strict=True):
-        centre = np.asarray(model.prior.means[0, :2]) + (step + 1) * np.array([0.6, 0.8])
-        rows, columns = (np.linspace(middle - reach, middle + reach, 300) for middle in centre)
-        grid = np.stack(np.meshgrid(rows, columns, indexing="ij"), -1).astype(states.dtype)
-        parts = mixtures.weights[step], mixtures.means[step, :, :2]
-        density = np.asarray(
-            GaussianMixture(*parts, mixtures.covariances[step, :, :2, :2]).prob(grid)
+    for ax, step in zip(figure.subplots(1, 4), panel_steps, strict=True):
+        # Each panel is centred on the dead-reckoning position.
+        center = np.asarray(model.prior.means[0, :2]) + (step + 1) * np.array([0.6, 0.8])
+        rows = np.linspace(center[0] - half_width, center[0] + half_width, 300)
+        columns = np.linspace(center[1] - half_width, center[1] + half_width, 300)
+        grid = np.stack(np.meshgrid(rows, columns, indexing="ij"), -1).astype(positions.dtype)
+        marginal = GaussianMixture(
+            mixtures.weights[step],
+            mixtures.means[step, :, :2],
+            mixtures.covariances[step, :, :2, :2],
         )
-        layer = np.empty((*density.shape, 4))
-        layer[..., :3], layer[..., 3] = (0.85, 0.05, 0.1), np.sqrt(density / (density.max() or 1))
-        edges = columns[0], columns[-1], rows[-1], rows[0]
+        density = np.asarray(marginal.prob(grid))
+        rgba = np.empty((*density.shape, 4))
+        rgba[..., :3] = (0.85, 0.05, 0.1)
+        rgba[..., 3] = np.sqrt(density / (density.max() or 1))
+        extent = (columns[0], columns[-1], rows[-1], rows[0])
         ax.imshow(relief, cmap="gray", vmin=-0.8, vmax=1, interpolation="bilinear")
-        ax.imshow(layer, extent=edges)
-        ax.plot(*states[: step + 1, ::-1].T, color="C0", linewidth=1)
-        ax.plot(*states[step, ::-1], "o", color="C0", markersize=13, fillstyle="none")
-        title = f"after {step + 1} height{'s' * (step > 0)}"
-        ax.set(xlim=edges[:2], ylim=edges[2:], xticks=[], yticks=[], title=title)
+        ax.imshow(rgba, extent=extent)
+        ax.plot(*positions[: step + 1, ::-1].T, color="C0", linewidth=1)
+        ax.plot(*positions[step, ::-1], "o", color="C0", markersize=13, fillstyle="none")
+        title = "after 1 height" if step == 0 else f"after {step + 1} heights"
+        ax.set(xlim=extent[:2], ylim=extent[2:], xticks=[], yticks=[], title=title)
     figure.suptitle(
         f"Where am I? The posterior of RecursiveAGSF({filter.num_components}) in red, "
         "and the true place in blue"
@@ -186,50 +203,39 @@ def _plot_terrain(path: Path, scenario: Scenario, filter: RecursiveAGSF, shown: 
     figure.savefig(path, dpi=100)
 
 
-class Flight(NamedTuple):
-    """A problem on the map."""
-
-    title: str
-    make: Callable[[], StateSpaceModel]
-    shows_agsf: bool
-
-    def run(self, runs: int, steps: int, components: int, seed: int, picture: Path | None) -> None:
-        scenario = Scenario(self.make(), None, runs, steps, seed, scored=2)
-        print(f"{self.title} over the Jacksboro fault: {runs} runs of {steps} steps")
-        print(f"{'':24}{'lost':>6}{'median MSE':>12}{'log-likelihood':>16}{TIME_HEADINGS}")
-        filter = RecursiveAGSF(components)
-        _report("UKF", scenario.filter(UKF()))
-        if self.shows_agsf:
-            _report(f"AGSF({components})", scenario.filter(AGSF(components)))
-        ours = _report(f"RecursiveAGSF({components})", scenario.filter(filter))
-        trial = 100 * max(components, 100)
-        count = trial * ours.seconds / scenario.filter(BootstrapFilter(trial)).seconds
-        count = max(int(round(count, -2)), 100)
-        _report(f"BootstrapFilter({count})", scenario.filter(BootstrapFilter(count)))
-        print(f"A run is lost if it ends over {_LOST:g} cells off. Likelihoods are medians too.")
-        print("The particles get roughly the mixture's time. The first run includes compilation.")
-        if ours.num_warnings:
-            print(f"RecursiveAGSF gave an AccuracyWarning in {ours.num_warnings} of {runs} runs.")
-        if picture is not None:
-            shown = int(np.argsort(ours.squared_errors.mean(1))[runs // 2])
-            _plot_terrain(picture, scenario, filter, shown)
+# The demo "tracking": one manoeuvring target.
 
 
-INERTIAL = Flight("Seven-state inertial navigation by height", inertial_navigation, False)
-TERRAIN = Flight("Navigating by height", terrain_navigation, True)
+def _tracking_demo(runs: int, steps: int, components: int, seed: int, picture: Path | None) -> None:
+    """Compare the AGSF with the EKF."""
+    model, inputs = maneuvering_target(num_steps=steps)
+    simulation = _Simulation(model, inputs, runs, steps, seed)
+    print(f"A manoeuvring target in range and bearing: {runs} runs of {steps} steps")
+    print(f"{'':10}{'mean MSE':>10}{'median MSE':>12}{_TIME_HEADINGS}")
+    results = {}
+    for name, filter in {"EKF": EKF(), f"AGSF({components})": AGSF(components)}.items():
+        results[name] = simulation.evaluate(filter)
+        mse = results[name].squared_errors.mean(1)
+        times = _time_columns(results[name].seconds)
+        print(f"{name:10}{mse.mean():10.3f}{np.median(mse):12.3f}{times}")
+    print("The first run includes compilation.")
+    if picture is not None:
+        run = _median_run(results["EKF"].squared_errors)
+        _plot_tracking(picture, simulation.states[run], run, results)
 
 
 def _plot_tracking(
-    path: Path, states: Float[np.ndarray, "t 4"], shown: int, runs: dict[str, Runs]
+    path: Path, states: Float[np.ndarray, "t 4"], run: int, results: dict[str, _FilterRuns]
 ) -> None:
+    """Save the filters' paths in one run, beside their errors over all runs."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 4), layout="constrained")
     plane, errors = figure.subplots(1, 2)
     plane.plot(states[:, 0], states[:, 2], color="0.75", linewidth=5, label="truth")
-    for (name, run), colour in zip(runs.items(), ("C1", "C0"), strict=True):
-        plane.plot(*run.means[shown][:, [0, 2]].T, color=colour, linewidth=0.8, label=name)
-        errors.semilogy(np.sqrt(run.squared_errors.mean(0)), color=colour, label=name)
+    for (name, runs), color in zip(results.items(), ("C1", "C0"), strict=True):
+        plane.plot(*runs.means[run][:, [0, 2]].T, color=color, linewidth=0.8, label=name)
+        errors.semilogy(np.sqrt(runs.squared_errors.mean(0)), color=color, label=name)
     plane.plot(0, 0, "k^", label="sensor")
     plane.set(title="The run with the EKF's median error", xlabel="x", ylabel="y")
     plane.set_aspect("equal", adjustable="datalim")
@@ -239,38 +245,106 @@ def _plot_tracking(
     figure.savefig(path, dpi=110)
 
 
-def run_tracking(runs: int, steps: int, components: int, seed: int, picture: Path | None) -> None:
-    scenario = Scenario(*maneuvering_target(num_steps=steps), runs, steps, seed)
-    print(f"A manoeuvring target in range and bearing: {runs} runs of {steps} steps")
-    print(f"{'':10}{'mean MSE':>10}{'median MSE':>12}{TIME_HEADINGS}")
-    found = {}
-    for name, filter in {"EKF": EKF(), f"AGSF({components})": AGSF(components)}.items():
-        found[name] = scenario.filter(filter)
-        mse = found[name].squared_errors.mean(1)
-        print(f"{name:10}{mse.mean():10.3f}{np.median(mse):12.3f}{found[name].times()}")
-    print("The first run includes compilation.")
+# The demo "targets": many targets in clutter.
+
+_EXISTENCE_THRESHOLD = 0.4
+"""A track is reported where its existence probability is above this."""
+
+
+def _targets_demo(runs: int, steps: int, components: int, seed: int, picture: Path | None) -> None:
+    """Compare the PMB tracker with the PHD filter, by the GOSPA metric and its parts."""
+    scenarios = [crossing_targets(abs(seed) * runs + i, steps) for i in range(runs)]
+    print(f"Four targets that cross among 10 false detections a scan: {runs} runs of {steps} steps")
+    print(f"{'':10}{'GOSPA':>8}{'localisation':>14}{'missed':>8}{'false':>8}{_TIME_HEADINGS}")
+    phd_size = 3 * components + 4
+    pmb_name = f"PMB({components})"
+    results: dict[str, list[TrackerResult]] = {}
+    squared_gospa = {}
+    for name, tracker in {f"PHD({phd_size})": PHD(phd_size), pmb_name: PMB(components)}.items():
+        results[name] = []
+        seconds = []
+        parts = []  # Indexed by run, part and step.
+        for model, states, scans in scenarios:
+            start = time.perf_counter()
+            result = jax.block_until_ready(run_tracker(tracker, model, scans))
+            seconds.append(time.perf_counter() - start)
+            results[name].append(result)
+            estimates = result.estimates(_EXISTENCE_THRESHOLD)
+            parts.append(gospa(estimates[..., :2], states[..., :2], 10.0, parts=True)[1:])
+        squared_gospa[name] = np.sum(parts, 1)
+        mean_parts = np.mean(parts, (0, 2))
+        localization, missed, false = mean_parts
+        figures = f"{mean_parts.sum() ** 0.5:8.2f}{localization:14.2f}{missed:8.2f}{false:8.2f}"
+        print(f"{name:10}{figures}{_time_columns(seconds)}")
+    print("The parts sum to the square of the GOSPA. The first run includes compilation.")
     if picture is not None:
-        shown = int(np.argsort(found["EKF"].squared_errors.mean(1))[runs // 2])
-        _plot_tracking(picture, scenario.states[shown], shown, found)
+        run = _median_run(squared_gospa[pmb_name])
+        _, states, scans = scenarios[run]
+        _plot_targets(picture, states, scans, results[pmb_name][run], squared_gospa)
 
 
-class Demo(NamedTuple):
-    """A demo, with its default numbers of steps and of components."""
+def _plot_targets(
+    path: Path,
+    states: Float[Array, "t targets 4"],
+    scans: Float[Array, "t j 2"],
+    result: TrackerResult,
+    squared_gospa: dict[str, Float[np.ndarray, "runs t"]],
+) -> None:
+    """Save the tracks of one run, beside each tracker's GOSPA over all runs."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(10, 4.4), layout="constrained")
+    plane, errors = figure.subplots(1, 2)
+    targets(plane, result, (0, 1), scans=scans, states=states, threshold=_EXISTENCE_THRESHOLD)
+    low = np.nanmin(states, (0, 1)) - 15
+    high = np.nanmax(states, (0, 1)) + 15
+    plane.set(
+        xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal", xlabel="x", ylabel="y"
+    )
+    plane.set_title("The PMB's tracks in its median run")
+    for (name, values), color in zip(squared_gospa.items(), ("C1", "C0"), strict=True):
+        errors.plot(np.sqrt(values.mean(0)), color=color, label=name)
+    errors.set(
+        title="GOSPA over all runs", xlabel="step", ylabel="root mean square", ylim=(0, None)
+    )
+    plane.legend()
+    errors.legend()
+    figure.savefig(path, dpi=110)
+
+
+# The command line.
+
+
+class _Demo(NamedTuple):
+    """A function of (runs, steps, components, seed, picture), and its default sizes."""
 
     run: Callable[[int, int, int, int, Path | None], None]
     steps: int
     components: int
 
 
+_inertial_demo = functools.partial(
+    _navigation_demo,
+    title="Seven-state inertial navigation by height",
+    make_model=inertial_navigation,
+    includes_agsf=False,
+)
+_terrain_demo = functools.partial(
+    _navigation_demo,
+    title="Navigating by height",
+    make_model=terrain_navigation,
+    includes_agsf=True,
+)
 _DEMOS = {
-    "inertial": Demo(INERTIAL.run, 80, 32),
-    "targets": Demo(run_targets, 81, 32),
-    "terrain": Demo(TERRAIN.run, 60, 128),
-    "tracking": Demo(run_tracking, 500, 32),
+    "inertial": _Demo(_inertial_demo, steps=80, components=32),
+    "targets": _Demo(_targets_demo, steps=81, components=32),
+    "terrain": _Demo(_terrain_demo, steps=60, components=128),
+    "tracking": _Demo(_tracking_demo, steps=500, components=32),
 }
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the demo that the command-line arguments ask for."""
     parser = argparse.ArgumentParser(prog="python -m gmjax.demo", description=__doc__)
     parser.add_argument("problem", nargs="?", choices=_DEMOS, help="default: inertial")
     parser.add_argument("--output", type=Path, default=Path("gmjax-demo.png"), help="the picture")
@@ -282,7 +356,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(arguments)
     for name, least in (("runs", 2), ("steps", 1), ("components", 1)):
-        if (value := getattr(options, name)) is not None and value < least:
+        value = getattr(options, name)
+        if value is not None and value < least:
             parser.error(f"--{name} must be at least {least}")
     if not options.output.parent.is_dir():
         parser.error(f"--output: the folder {options.output.parent} does not exist")

@@ -1,8 +1,6 @@
-"""Navigating by the height of the ground, over a real elevation map.
+"""Navigation problems: terrain-aided navigation, localisation from ranges, orbit determination.
 
-A wheeled robot that locates itself from odometry and one radio range at a time.
-
-A satellite that is seen by one angle every few revolutions.
+Checkpoints record the names of the sensor classes here, and of their fields.
 """
 
 from collections.abc import Sequence
@@ -21,47 +19,47 @@ from ..densities.gaussian_mixture import gaussian
 from ..models.functions import Additive
 from ..models.state_space import StateSpaceModel
 
+# Terrain-aided navigation
 
-def _fly(position: Float[Array, "2"], _: None) -> Float[Array, "2"]:
+
+def _terrain_dynamics(position: Float[Array, "2"], _: None) -> Float[Array, "2"]:
     return position + jnp.array([0.6, 0.8], position.dtype)
 
 
 class _Ground(eqx.Module):
+    """The terrain's height at (row, column), by bilinear interpolation in an elevation map."""
+
     heights: Real[Array, "rows columns"]
 
     def __call__(self, position: Float[Array, "2"], _: None) -> Float[Array, ""]:
-        def cell(axis: int) -> tuple[Array, Array]:
+        def index_and_fraction(axis: int) -> tuple[Array, Array]:
             last = self.heights.shape[axis] - 1
-            place = jnp.clip(position[axis], 0, last)
-            corner = jnp.fmin(jnp.floor(lax.stop_gradient(place)), last - 1)
-            return corner.astype(jnp.int32), place - corner
+            coordinate = jnp.clip(position[axis], 0, last)
+            index = jnp.fmin(jnp.floor(lax.stop_gradient(coordinate)), last - 1)
+            return index.astype(jnp.int32), coordinate - index
 
-        (row, down), (column, right) = cell(0), cell(1)
+        row, row_fraction = index_and_fraction(0)
+        column, column_fraction = index_and_fraction(1)
 
-        def along(row: Array) -> Array:
-            place = row * self.heights.shape[1] + column
-            near, far = (take(self.heights.ravel(), place + i).astype(right.dtype) for i in (0, 1))
-            return near + right * (far - near)
+        def height_at(flat_index: Array) -> Array:
+            return take(self.heights.ravel(), flat_index).astype(column_fraction.dtype)
 
-        upper = along(row)
-        return upper + down * (along(row + 1) - upper)
+        def interpolate_in_row(row: Array) -> Array:
+            flat_index = row * self.heights.shape[1] + column
+            left, right = (height_at(flat_index + i) for i in (0, 1))
+            return left + column_fraction * (right - left)
 
-
-class _Altimeter(_Ground):
-    def __call__(self, state: Float[Array, "7"], _: None) -> Float[Array, ""]:
-        return super().__call__(state[:2], None) + state[6]
-
-
-def _drift(state: Float[Array, "7"], _: None) -> Float[Array, "7"]:
-    position, error, bias = state[:2], state[2:4], state[4:6]
-    return jnp.concatenate([_fly(position, None) + error, error + bias, state[4:]])
+        upper = interpolate_in_row(row)
+        lower = interpolate_in_row(row + 1)
+        return upper + row_fraction * (lower - upper)
 
 
-def _as_map(heights: Any) -> Real[Array, "rows columns"]:
+def _elevation_map(heights: Any) -> Real[Array, "rows columns"]:
+    """The user's map after checks, or the default one."""
     if heights is None:
         from matplotlib.cbook import get_sample_data
 
-        # Whole metres, which `tune` leaves alone.
+        # The heights are integers, so that `tune` does not take them for parameters.
         return jnp.asarray(get_sample_data("jacksboro_fault_dem.npz")["elevation"], np.int32)  # type: ignore[index]
     heights = checks.numeric(heights, "heights")
     if heights.ndim != 2 or min(heights.shape) < 2:
@@ -71,11 +69,16 @@ def _as_map(heights: Any) -> Real[Array, "rows columns"]:
 
 
 def terrain_navigation(heights: Any = None, dtype: DTypeLike = float) -> StateSpaceModel:
-    """The model, which takes no inputs. Its posterior lies along contour lines, and then in modes.
+    """Terrain-aided navigation over a real elevation map. The model takes no inputs.
 
-    The state is (row, column) on the map, and moves by (0.6, 0.8) in each step, with noise of
-    standard deviation 0.1. The bilinear height is observed to 15 m. The prior is at (120, 100),
-    with a standard deviation of 15. Beyond the map, the height is that of its edge.
+    The state is the position (row, column) on the map, and h is the map's height in metres, by
+    bilinear interpolation. Beyond the map, the height is that of its edge.
+
+        xₜ = xₜ₋₁ + (0.6, 0.8) + qₜ,   qₜ ~ N(0, 0.1² I)
+        yₜ = h(xₜ) + rₜ,               rₜ ~ N(0, 15²)
+        x₀ ~ N((120, 100), 15² I)
+
+    The posterior first lies along contour lines, and then in separate modes.
 
     Args:
         heights: The map, in metres; it is kept as `observation.fn.heights`. By default
@@ -85,19 +88,40 @@ def terrain_navigation(heights: Any = None, dtype: DTypeLike = float) -> StateSp
     identity = jnp.eye(2, dtype=dtype)
     return StateSpaceModel(
         gaussian(jnp.array([120, 100], dtype), 225 * identity),
-        Additive(_fly, 0.01 * identity),
-        Additive(_Ground(_as_map(heights)), 225 * identity[:1, :1]),
+        Additive(_terrain_dynamics, 0.01 * identity),
+        Additive(_Ground(_elevation_map(heights)), 225 * identity[:1, :1]),
     )
 
 
-def inertial_navigation(heights: Any = None, dtype: DTypeLike = float) -> StateSpaceModel:
-    """Terrain navigation with an inertial unit that drifts. The model takes no inputs.
+# Terrain-aided inertial navigation
 
-    The state is the position (2), the error in velocity (2), the bias in acceleration (2) and the
-    altimeter's offset. A step adds (0.6, 0.8) and the error to the position, and the bias to the
-    error. The height plus the offset is observed to 8 m. The prior is at (120, 100) and zeros. For
-    the four parts its standard deviations are 8, 0.1, 0.002 and 15, and those of the process noise
-    0.02, 0.003, 0.0001 and 0.1. The arguments are those of `terrain_navigation`.
+
+def _inertial_dynamics(state: Float[Array, "7"], _: None) -> Float[Array, "7"]:
+    position = state[:2]
+    velocity_error = state[2:4]
+    acceleration_bias = state[4:6]
+    next_position = _terrain_dynamics(position, None) + velocity_error
+    return jnp.concatenate([next_position, velocity_error + acceleration_bias, state[4:]])
+
+
+class _Altimeter(_Ground):
+    """The terrain's height plus the altimeter's offset, which is the last entry of the state."""
+
+    def __call__(self, state: Float[Array, "7"], _: None) -> Float[Array, ""]:
+        return super().__call__(state[:2], None) + state[6]
+
+
+def inertial_navigation(heights: Any = None, dtype: DTypeLike = float) -> StateSpaceModel:
+    """Terrain-aided navigation with an inertial unit that drifts. The model takes no inputs.
+
+    The state is the position p (2), the velocity error e (2), the acceleration bias b (2) and the
+    altimeter's offset c (1). The height h and the arguments are those of `terrain_navigation`.
+
+        pₜ = pₜ₋₁ + (0.6, 0.8) + eₜ₋₁ + N(0, 0.02² I),   p₀ ~ N((120, 100), 8² I)
+        eₜ = eₜ₋₁ + bₜ₋₁ + N(0, 0.003² I),               e₀ ~ N(0, 0.1² I)
+        bₜ = bₜ₋₁ + N(0, 0.0001² I),                     b₀ ~ N(0, 0.002² I)
+        cₜ = cₜ₋₁ + N(0, 0.1²),                          c₀ ~ N(0, 15²)
+        yₜ = h(pₜ) + cₜ + N(0, 8²)
     """
 
     def covariance(*stds: float) -> Array:
@@ -105,25 +129,31 @@ def inertial_navigation(heights: Any = None, dtype: DTypeLike = float) -> StateS
 
     return StateSpaceModel(
         gaussian(jnp.array([120, 100, 0, 0, 0, 0, 0], dtype), covariance(8, 0.1, 0.002, 15)),
-        Additive(_drift, covariance(0.02, 0.003, 0.0001, 0.1)),
-        Additive(_Altimeter(_as_map(heights)), jnp.full((1, 1), 64, dtype)),
+        Additive(_inertial_dynamics, covariance(0.02, 0.003, 0.0001, 0.1)),
+        Additive(_Altimeter(_elevation_map(heights)), jnp.full((1, 1), 64, dtype)),
     )
 
 
-def _drive(pose: Float[Array, "3"], u: dict[str, Array]) -> Float[Array, "3"]:
+# Localisation from odometry and ranges
+
+
+def _odometry_dynamics(pose: Float[Array, "3"], u: dict[str, Array]) -> Float[Array, "3"]:
     course = pose[2] + u["turn"] / 2
-    return pose + jnp.stack(
-        [u["distance"] * jnp.cos(course), u["distance"] * jnp.sin(course), u["turn"]]
-    )
+    dx = u["distance"] * jnp.cos(course)
+    dy = u["distance"] * jnp.sin(course)
+    return pose + jnp.stack([dx, dy, u["turn"]])
 
 
 class _Range(eqx.Module):
+    """The range to the step's anchor, with a scale error and a bias."""
+
     scale: Float[Array, ""]
     bias: Float[Array, ""]
 
     def __call__(self, pose: Float[Array, "3"], u: dict[str, Array]) -> Float[Array, ""]:
-        east, north = pose[0] - u["anchor"][0], pose[1] - u["anchor"][1]
-        return self.scale * jnp.sqrt(east**2 + north**2) + self.bias
+        dx = pose[0] - u["anchor"][0]
+        dy = pose[1] - u["anchor"][1]
+        return self.scale * jnp.sqrt(dx**2 + dy**2) + self.bias
 
 
 def range_localization(
@@ -135,69 +165,103 @@ def range_localization(
     bias: ArrayLike = 0.0,
     dtype: DTypeLike = float,
 ) -> StateSpaceModel:
-    """The model for a state (x, y, heading), with independent noise on each coordinate.
+    """A wheeled robot that locates itself from odometry and one radio range at a time.
 
-    Its inputs are a dict: "distance" and "turn" since the last step, each of shape (T,), and the
-    "anchor" that was ranged, of shape (T, 2). The robot moves along heading + turn / 2, and
-    observes scale · |position − anchor| + bias. `scale` and `bias` are leaves of `observation.fn`.
+    The state is (x, y, heading): the position p and the angle θ. The inputs are a dict of the
+    "distance" s and the "turn" φ since the last step, each of shape (T,), and the position a of the
+    "anchor" that was ranged, of shape (T, 2).
+
+        pₜ = pₜ₋₁ + sₜ (cos(θₜ₋₁ + φₜ / 2), sin(θₜ₋₁ + φₜ / 2)) + noise
+        θₜ = θₜ₋₁ + φₜ + noise
+        yₜ = scale · |pₜ − aₜ| + bias + N(0, range_std²)
+
+    The prior and the process noise are independent across the three coordinates, with standard
+    deviations `prior_std` and `process_std`. `scale` and `bias` are leaves of `observation.fn`.
     """
 
     def covariance(std: ArrayLike | Sequence[float]) -> Array:
         return jnp.diag(jnp.atleast_1d(jnp.asarray(std, dtype)) ** 2)
 
+    sensor = _Range(scale=jnp.asarray(scale, dtype), bias=jnp.asarray(bias, dtype))
     return StateSpaceModel(
         gaussian(jnp.asarray(prior_mean, dtype), covariance(prior_std)),
-        Additive(_drive, covariance(process_std), angles=(2,)),
-        Additive(
-            _Range(jnp.asarray(scale, dtype), jnp.asarray(bias, dtype)), covariance(range_std)
-        ),
+        Additive(_odometry_dynamics, covariance(process_std), angles=(2,)),
+        Additive(sensor, covariance(range_std)),
     )
 
 
-_GRAVITY = 398_600.4418
-"""The Earth's gravitational parameter, in km³/s²."""
+# Orbit determination
 
-_SECONDS = 21_600.0
+_EARTH_MU = 398_600.4418
+"""The Earth's gravitational parameter μ, in km³/s²."""
+
+_SATELLITE_TIME_STEP = 21_600.0
+"""Six hours, in seconds."""
 
 
-def _kepler(state: Float[Array, "4"], _: None = None) -> Float[Array, "4"]:
-    """Lagrange's f and g, from the change in the eccentric anomaly."""
+def _satellite_dynamics(state: Float[Array, "4"], _: None = None) -> Float[Array, "4"]:
+    """The state on a Kepler orbit after a time Δt, by the Lagrange coefficients f and g.
+
+    For the position p at radius r and the velocity v, the orbit has the semi-major axis
+    a = 1 / (2 / r − |v|² / μ) and the mean motion n = √(μ / a³). Its eccentricity e and eccentric
+    anomaly E have e cos E = 1 − r / a and e sin E = p · v / (n a²). Four Newton steps solve
+    Kepler's equation for the change ΔE:
+
+        n Δt = ΔE − e cos E sin ΔE + e sin E (1 − cos ΔE)
+        p⁺ = f p + g v,   v⁺ = ḟ p + ġ v
+
+    (Battin, "An Introduction to the Mathematics and Methods of Astrodynamics").
+    """
     x, y, vx, vy = state
-    radius = jnp.sqrt(x**2 + y**2)
-    axis = 1 / (2 / radius - (vx**2 + vy**2) / _GRAVITY)
-    rate = jnp.sqrt(_GRAVITY / axis) / axis
-    e_cos, e_sin = 1 - radius / axis, (x * vx + y * vy) / (rate * axis**2)
+    r = jnp.sqrt(x**2 + y**2)
+    a = 1 / (2 / r - (vx**2 + vy**2) / _EARTH_MU)
+    n = jnp.sqrt(_EARTH_MU / a) / a
+    e_cos = 1 - r / a
+    e_sin = (x * vx + y * vy) / (n * a**2)
 
-    def newton(turn: Array, _: None) -> tuple[Array, None]:
-        sine, cosine = jnp.sin(turn), jnp.cos(turn)
-        miss = turn - e_cos * sine + e_sin * (1 - cosine) - rate * _SECONDS
-        return turn - miss / (1 - e_cos * cosine + e_sin * sine), None
+    def newton_step(delta_e: Array, _: None) -> tuple[Array, None]:
+        sine = jnp.sin(delta_e)
+        cosine = jnp.cos(delta_e)
+        residual = delta_e - e_cos * sine + e_sin * (1 - cosine) - n * _SATELLITE_TIME_STEP
+        slope = 1 - e_cos * cosine + e_sin * sine
+        return delta_e - residual / slope, None
 
-    turn = lax.scan(newton, rate * _SECONDS, length=4)[0]
-    sine, versine = jnp.sin(turn), 1 - jnp.cos(turn)
-    later = radius + axis * (e_cos * versine + e_sin * sine)
-    f, g = 1 - axis / radius * versine, (radius / axis * sine + e_sin * versine) / rate
-    df, dg = -rate * axis**2 / (radius * later) * sine, 1 - axis / later * versine
-    return jnp.stack([f * x + g * vx, f * y + g * vy, df * x + dg * vx, df * y + dg * vy])
+    delta_e = lax.scan(newton_step, n * _SATELLITE_TIME_STEP, length=4)[0]
+    sine = jnp.sin(delta_e)
+    versine = 1 - jnp.cos(delta_e)
+    next_r = r + a * (e_cos * versine + e_sin * sine)
+    f = 1 - a / r * versine
+    g = (r / a * sine + e_sin * versine) / n
+    f_dot = -n * a**2 / (r * next_r) * sine
+    g_dot = 1 - a / next_r * versine
+    return jnp.stack(
+        [f * x + g * vx, f * y + g * vy, f_dot * x + g_dot * vx, f_dot * y + g_dot * vy]
+    )
 
 
-def _longitude(state: Float[Array, "4"], _: None) -> Float[Array, ""]:
+def _satellite_sensor(state: Float[Array, "4"], _: None) -> Float[Array, ""]:
     return jnp.arctan2(state[1], state[0])
 
 
 def satellite(dtype: DTypeLike = float) -> StateSpaceModel:
-    """The model, which takes no inputs. Between sightings the density bends around the orbit.
+    """A satellite whose angle is measured once every few revolutions. The model takes no inputs.
 
-    The state is (x, y, vx, vy) in km and km/s, on a Kepler orbit in the plane. A step is six
-    hours, or 3.4 revolutions, and adds noise of 0.1 km and 1e-4 km/s. The angle from the Earth's
-    centre is observed to 1e-3 rad. The prior is at (7000, 0, 0, 7.75), to 20 km and 0.05 km/s.
+    The state is (x, y, vx, vy): the position p in km, and the velocity in km/s. The function f
+    follows the plane Kepler orbit d²p/dt² = −μ p / |p|³ for six hours, or 3.4 revolutions.
+
+        xₜ = f(xₜ₋₁) + qₜ,            qₜ ~ N(0, diag(0.1, 0.1, 1e-4, 1e-4)²)
+        yₜ = atan2(p₂, p₁) + rₜ,      rₜ ~ N(0, 0.001²)
+        x₀ ~ N((7000, 0, 0, 7.75), diag(20, 20, 0.05, 0.05)²)
+
+    Between measurements, the density stretches into an arc along the orbit.
     """
 
-    def covariance(place: float, speed: float) -> Array:
-        return jnp.diag(jnp.array([place, place, speed, speed], dtype) ** 2)
+    def covariance(position_std: float, velocity_std: float) -> Array:
+        stds = jnp.array([position_std, position_std, velocity_std, velocity_std], dtype)
+        return jnp.diag(stds**2)
 
     return StateSpaceModel(
         gaussian(jnp.array([7000, 0, 0, 7.75], dtype), covariance(20, 0.05)),
-        Additive(_kepler, covariance(0.1, 1e-4)),
-        Additive(_longitude, jnp.full((1, 1), 1e-6, dtype), angles=(0,)),
+        Additive(_satellite_dynamics, covariance(0.1, 1e-4)),
+        Additive(_satellite_sensor, jnp.full((1, 1), 1e-6, dtype), angles=(0,)),
     )

@@ -1,7 +1,4 @@
-"""The univariate nonstationary growth model.
-
-Experiment B of Tsampourakis and Elvira: a sensor that is by turns linear and volatile.
-"""
+"""Nonlinear time series: the growth model, and a stochastic volatility model that switches."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,55 +10,68 @@ from ..models.functions import Additive, NonAdditive
 from ..models.state_space import StateSpaceModel
 
 
-def _grow(x: Float[Array, "1"], drive: Float[Array, ""]) -> Float[Array, "1"]:
-    return x / 2 + 25 * x / (1 + x**2) + drive
+def _growth_dynamics(x: Float[Array, "1"], forcing: Float[Array, ""]) -> Float[Array, "1"]:
+    return x / 2 + 25 * x / (1 + x**2) + forcing
 
 
-def _square(x: Float[Array, "1"], _: Array) -> Float[Array, "1"]:
+def _growth_sensor(x: Float[Array, "1"], _: Array) -> Float[Array, "1"]:
     return x**2 / 20
 
 
 def growth_model(
     num_steps: int = 100, dtype: DTypeLike = float
 ) -> tuple[StateSpaceModel, Float[Array, " t"]]:
-    """The model and its inputs. The observation hides the sign, so the posterior has two modes.
+    """The univariate nonstationary growth model, and its inputs uₜ = 8 cos(1.2 t).
 
-    xₜ = x / 2 + 25 x / (1 + x²) + 8 cos(1.2 t) + N(0, 10) and yₜ = xₜ² / 20 + N(0, 1). The prior
-    is N(0, 5).
+        xₜ = xₜ₋₁ / 2 + 25 xₜ₋₁ / (1 + xₜ₋₁²) + uₜ + qₜ,   qₜ ~ N(0, 10)
+        yₜ = xₜ² / 20 + rₜ,                                rₜ ~ N(0, 1)
+        x₀ ~ N(0, 5)
+
+    The measurement hides the sign, so the posterior has two modes.
     """
     one = jnp.eye(1, dtype=dtype)
     model = StateSpaceModel(
-        gaussian(jnp.zeros(1, dtype), 5 * one), Additive(_grow, 10 * one), Additive(_square, one)
+        gaussian(jnp.zeros(1, dtype), 5 * one),
+        Additive(_growth_dynamics, 10 * one),
+        Additive(_growth_sensor, one),
     )
     return model, jnp.asarray(8 * np.cos(1.2 * np.arange(1, num_steps + 1)), dtype)
 
 
-def _decay(x: Float[Array, "4"], _: Array) -> Float[Array, "4"]:
+def _volatility_dynamics(x: Float[Array, "4"], _: Array) -> Float[Array, "4"]:
     return 0.8 * x
 
 
-def _sense(x: Float[Array, "4"], v: Float[Array, "4"], volatile: Array) -> Float[Array, "4"]:
-    return volatile * 0.5 * jnp.exp(x / 4) * v + (1 - volatile) * (x + v)
+def _volatility_sensor(x: Float[Array, "4"], r: Float[Array, "4"], u: Array) -> Float[Array, "4"]:
+    return u * 0.5 * jnp.exp(x / 4) * r + (1 - u) * (x + r)
 
 
 def switching_volatility(
     noise_mean: float = 1e-4, num_steps: int = 200, dtype: DTypeLike = float
 ) -> tuple[StateSpaceModel, Float[Array, " t"]]:
-    """The model and its inputs, which switch between 0 (linear) and 1 (volatile) every 20 steps.
+    """A sensor that alternates between linear and stochastic volatility, and the model's inputs.
 
-    While it is volatile, the four-dimensional state shows only in the size of the noise. The paper
-    gives no prior or length; the prior here is N(0, I).
+    The state has four dimensions. The input uₜ switches between 0 (linear) and 1 (volatile) every
+    20 steps. Entry by entry,
+
+        xₜ = 0.8 xₜ₋₁ + qₜ,                                qₜ ~ N(0, 10 I)
+        yₜ = uₜ 0.5 exp(xₜ / 4) rₜ + (1 − uₜ) (xₜ + rₜ),   rₜ ~ N(noise_mean, 0.1 I)
+        x₀ ~ N(0, I)
+
+    While the sensor is volatile, the state shows only in the size of the noise. This is Experiment
+    B of Tsampourakis and Elvira, "A Gaussian Sum Filter for Unifying Gaussian and Particle
+    Filters", which gives no prior or length.
 
     Args:
-        noise_mean: The mean of each entry of the observation noise. The paper's is not 0 only
+        noise_mean: The mean of each entry of the measurement noise. The paper's is not 0 only
             because its equation 47 would be 0/0.
-        num_steps: T.
+        num_steps: The number of steps, T.
         dtype: By default, JAX's float.
     """
     identity = jnp.eye(4, dtype=dtype)
     model = StateSpaceModel(
         gaussian(jnp.zeros(4, dtype), identity),
-        Additive(_decay, 10 * identity),
-        NonAdditive(_sense, gaussian(jnp.full(4, noise_mean, dtype), 0.1 * identity)),
+        Additive(_volatility_dynamics, 10 * identity),
+        NonAdditive(_volatility_sensor, gaussian(jnp.full(4, noise_mean, dtype), 0.1 * identity)),
     )
     return model, jnp.asarray(np.arange(num_steps) // 20 % 2, dtype)
