@@ -1,1 +1,1 @@
-"""Multi-target tracking."""
+"""Multi-target tracking: the Poisson multi-Bernoulli (PMB) and Gaussian-mixture PHD filters."""

@@ -1,7 +1,23 @@
-"""Which track made which detection, by belief propagation.
+"""Marginal association probabilities, by loopy belief propagation.
 
 Williams and Lau, "Approximate evaluation of marginal association probabilities with belief
-propagation", 2014. It is exact where tracks and their detections form no circle.
+propagation", 2014. A joint association gives each track i at most one detection j, and each
+detection at most one track. Its weight is a product of
+
+    wᵢⱼ      for each track i that made detection j         `pairs`
+    wᵢ₀      for each track that made no detection          `no_detection`
+    w₀ⱼ      for each detection that no track made          `no_track`
+
+Belief propagation iterates two sets of messages to their fixed point:
+
+    μᵢⱼ = wᵢⱼ / (wᵢ₀ + Σ_{j′≠j} wᵢⱼ′ νⱼ′ᵢ)         from track i to detection j
+    νⱼᵢ = 1 / (w₀ⱼ + Σ_{i′≠i} μᵢ′ⱼ)                from detection j to track i
+
+The paper scales the weights so that wᵢ₀ = w₀ⱼ = 1. Here those stay, since either may be nearly 0.
+The result is exact if the graph of tracks and their detections has no cycle.
+
+Each of the n tracks has only k candidates among the j detections. So pairs and messages are held in
+arrays of shape (k, n), and `candidates` gives the detection of each entry.
 """
 
 import math
@@ -17,106 +33,141 @@ from .._jax import loops
 from .._numerics import linalg as la
 from .._numerics.factors import group_sum, take
 
-_MOST_ROUNDS = 300
+_MAX_ITERATIONS = 300
 
 
-def least_weight(dtype: DTypeLike) -> float:
-    """What an impossible choice is raised to, so that messages and derivatives stay finite."""
+def weight_floor(dtype: DTypeLike) -> float:
+    """Return the weight given to an impossible event, to keep messages and derivatives finite."""
     return 1e-30 if dtype == jnp.float64 else 1e-12
 
 
-class Marginals(NamedTuple):
-    """Logarithms of the chances of each pair, of a track's having no detection, and conversely."""
+class AssociationProbabilities(NamedTuple):
+    """The marginal association probabilities, as logarithms.
+
+    Attributes:
+        pairs: log pᵢⱼ, that track i made its candidate j.
+        no_detection: log pᵢ₀, that track i made no detection.
+        no_track: log p₀ⱼ, that no track made detection j.
+        log_evidence: log Z, for the total weight Z of all joint associations.
+    """
 
     pairs: Float[Array, "k n"]
-    unseen: Float[Array, " n"]
-    unclaimed: Float[Array, " j"]
+    no_detection: Float[Array, " n"]
+    no_track: Float[Array, " j"]
     log_evidence: Float[Array, ""]
 
 
-class _Graph(NamedTuple):
-    """The weights of the same, none of them above 1."""
+class _AssociationGraph(NamedTuple):
+    """The weights wᵢⱼ, wᵢ₀ and w₀ⱼ, scaled so that none is above 1, and the messages on them."""
 
     pairs: Float[Array, "k n"]
-    unseen: Float[Array, " n"]
-    unclaimed: Float[Array, " j"]
-    detections: Int[Array, "k n"]
+    no_detection: Float[Array, " n"]
+    no_track: Float[Array, " j"]
+    candidates: Int[Array, "k n"]
 
-    def by_detection(self, x: Float[Array, "k n"]) -> Float[Array, " j"]:
-        return group_sum(x.ravel(), self.detections.ravel(), len(self.unclaimed))
+    def sum_over_tracks(self, x: Float[Array, "k n"]) -> Float[Array, " j"]:
+        """Return Σᵢ xᵢⱼ for each detection j."""
+        return group_sum(x.ravel(), self.candidates.ravel(), len(self.no_track))
 
-    def claims(self, offers: Float[Array, "k n"]) -> Float[Array, "k n"]:
-        """The messages from tracks to detections, given those that come back."""
-        is_other = ~jnp.eye(len(offers), dtype=bool)[..., None]
-        others = la.total(jnp.where(is_other, (self.pairs * offers)[:, None], 0))
-        return self.pairs / (self.unseen[None] + others)
+    def messages_to_detections(self, nu: Float[Array, "k n"]) -> Float[Array, "k n"]:
+        """Return μᵢⱼ = wᵢⱼ / (wᵢ₀ + Σ_{j′≠j} wᵢⱼ′ νⱼ′ᵢ)."""
+        is_other = ~jnp.eye(len(nu), dtype=bool)[..., None]
+        others = la.total(jnp.where(is_other, (self.pairs * nu)[:, None], 0))
+        return self.pairs / (self.no_detection[None] + others)
 
-    def offers(self, claims: Float[Array, "k n"]) -> Float[Array, "k n"]:
-        # A claim that outweighs the rest is left out of the sum, since subtracting would lose them.
-        totals = take(self.unclaimed + self.by_detection(claims), self.detections)
-        is_top = claims > 0.75 * totals
-        rests = self.unclaimed + self.by_detection(jnp.where(is_top, 0, claims))
-        return 1 / jnp.where(is_top, take(rests, self.detections), totals - claims)
-
-
-def _settled(step: Callable, start: Array, is_moving: Callable) -> Array:
-    def again(carry: tuple) -> tuple:
-        new = step(carry[0])
-        return new, jnp.any(is_moving(carry[0], new)), carry[2] + 1
-
-    carry = start, jnp.ones((), bool), jnp.int32(0)
-    return loops.while_loop(lambda c: c[1] & (c[2] < _MOST_ROUNDS), again, carry)[0]
+    def messages_to_tracks(self, mu: Float[Array, "k n"]) -> Float[Array, "k n"]:
+        """Return νⱼᵢ = 1 / (w₀ⱼ + Σ_{i′≠i} μᵢ′ⱼ)."""
+        totals = take(self.no_track + self.sum_over_tracks(mu), self.candidates)
+        # Subtracting a dominant message from the total would lose the others to cancellation. A
+        # detection has at most one such message, so a second sum can leave it out.
+        is_dominant = mu > 0.75 * totals
+        without_dominant = self.no_track + self.sum_over_tracks(jnp.where(is_dominant, 0, mu))
+        return 1 / jnp.where(is_dominant, take(without_dominant, self.candidates), totals - mu)
 
 
-def _log_offers(graph: _Graph) -> Float[Array, "k n"]:
-    """At the fixed point. Its derivative is implicit, so that no round is kept."""
-    tolerance = 1e-6 if graph.pairs.dtype == jnp.float64 else 1e-4
+def association_probabilities(
+    pairs: Float[Array, "k n"],
+    no_detection: Float[Array, " n"],
+    no_track: Float[Array, " j"],
+    candidates: Int[Array, "k n"],
+) -> AssociationProbabilities:
+    """Return the association probabilities, from log wᵢⱼ, a finite log wᵢ₀, and log w₀ⱼ.
 
-    def exchange(offers: Array) -> Array:
-        return graph.offers(graph.claims(offers))
+    With the messages at their fixed point:
 
-    def solve(_: Callable, start: Array) -> Array:
-        def is_moving(old: Array, new: Array) -> Array:
-            return (graph.pairs > 0) & (jnp.abs(new - old) > tolerance * new)
+        Zᵢ = wᵢ₀ + Σⱼ wᵢⱼ νⱼᵢ,      pᵢⱼ = wᵢⱼ νⱼᵢ / Zᵢ,      pᵢ₀ = wᵢ₀ / Zᵢ
+        Zⱼ = w₀ⱼ + Σᵢ μᵢⱼ,          p₀ⱼ = w₀ⱼ / Zⱼ
+        log Z ≈ Σᵢ log Zᵢ + Σⱼ log Zⱼ − Σᵢⱼ log(1 + μᵢⱼ νⱼᵢ)         Bethe's approximation
+    """
+    # Dividing all of one detection's weights by a constant changes Z, and no probability.
+    log_scales = largest_by_detection(pairs, candidates, no_track)
+    no_track = jnp.maximum(no_track - log_scales, math.log(weight_floor(pairs.dtype)))
+    pairs = pairs - take(log_scales, candidates)
+    graph = _AssociationGraph(jnp.exp(pairs), jnp.exp(no_detection), jnp.exp(no_track), candidates)
 
-        return jnp.log(_settled(exchange, jnp.exp(start), is_moving))
-
-    def invert(linear: Callable, b: Array) -> Array:
-        least = tolerance * jnp.max(jnp.abs(b))
-        return _settled(lambda x: x + b - linear(x), b, lambda old, new: abs(new - old) > least)
-
-    return lax.custom_root(
-        lambda x: x - jnp.log(exchange(jnp.exp(x))),
-        jnp.zeros_like(graph.pairs),
-        solve,
-        lambda linear, b: lax.custom_linear_solve(linear, b, invert, invert),
+    log_nu = _belief_propagation(graph)
+    nu = jnp.exp(log_nu)
+    mu = graph.messages_to_detections(nu)
+    log_z_tracks = jnp.log(graph.no_detection + la.total(graph.pairs * nu))
+    log_z_detections = jnp.log(graph.no_track + graph.sum_over_tracks(mu))
+    log_z_edges = la.total(jnp.log1p(mu * nu))
+    return AssociationProbabilities(
+        pairs=pairs + log_nu - log_z_tracks[None],
+        no_detection=no_detection - log_z_tracks,
+        no_track=no_track - log_z_detections,
+        log_evidence=jnp.sum(log_z_tracks - log_z_edges) + jnp.sum(log_z_detections + log_scales),
     )
 
 
 def largest_by_detection(
-    pairs: Float[Array, "k n"], detections: Int[Array, "k n"], own: Float[Array, " j"]
+    pairs: Float[Array, "k n"], candidates: Int[Array, "k n"], no_track: Float[Array, " j"]
 ) -> Float[Array, " j"]:
-    """The largest log weight of each detection, as a constant; 0 if it has none."""
-    pairs, own = lax.stop_gradient((pairs, own))
-    largest = own.at[detections].max(pairs, mode="promise_in_bounds")
+    """Return each detection's largest log wᵢⱼ or log w₀ⱼ, as a constant; 0 if all are −inf."""
+    pairs, no_track = lax.stop_gradient((pairs, no_track))
+    largest = no_track.at[candidates].max(pairs, mode="promise_in_bounds")
     return jnp.where(largest > -jnp.inf, largest, 0)
 
 
-def associate(
-    pairs: Float[Array, "k n"],
-    unseen: Float[Array, " n"],
-    unclaimed: Float[Array, " j"],
-    detections: Int[Array, "k n"],
-) -> Marginals:
-    """From log weights, of which `unseen` are finite. The evidence is Bethe's approximation."""
-    scales = largest_by_detection(pairs, detections, unclaimed)
-    unclaimed = jnp.maximum(unclaimed - scales, math.log(least_weight(pairs.dtype)))
-    pairs = pairs - take(scales, detections)
-    graph = _Graph(jnp.exp(pairs), jnp.exp(unseen), jnp.exp(unclaimed), detections)
-    log_offers = _log_offers(graph)
-    offers = jnp.exp(log_offers)
-    claims = graph.claims(offers)
-    rows = jnp.log(graph.unseen + la.total(graph.pairs * offers))
-    columns = jnp.log(graph.unclaimed + graph.by_detection(claims))
-    evidence = jnp.sum(rows - la.total(jnp.log1p(claims * offers))) + jnp.sum(columns + scales)
-    return Marginals(pairs + log_offers - rows[None], unseen - rows, unclaimed - columns, evidence)
+def _belief_propagation(graph: _AssociationGraph) -> Float[Array, "k n"]:
+    """Return log ν at the fixed point of the messages, starting from ν = 1.
+
+    The derivative comes from the implicit function theorem, so no iteration has to be stored.
+    """
+    tolerance = 1e-6 if graph.pairs.dtype == jnp.float64 else 1e-4
+
+    def pass_messages(nu: Array) -> Array:
+        return graph.messages_to_tracks(graph.messages_to_detections(nu))
+
+    def residual(log_nu: Array) -> Array:
+        return log_nu - jnp.log(pass_messages(jnp.exp(log_nu)))
+
+    def solve(_: Callable, log_nu: Array) -> Array:
+        def has_changed(old: Array, new: Array) -> Array:
+            return (graph.pairs > 0) & (jnp.abs(new - old) > tolerance * new)
+
+        return jnp.log(_fixed_point(pass_messages, jnp.exp(log_nu), has_changed))
+
+    def richardson(matvec: Callable, b: Array) -> Array:
+        """Solve A x = b by x ← x + b − A x, which converges as the messages do."""
+        limit = tolerance * jnp.max(jnp.abs(b))
+        return _fixed_point(lambda x: x + b - matvec(x), b, lambda old, new: abs(new - old) > limit)
+
+    def solve_tangent(matvec: Callable, b: Array) -> Array:
+        return lax.custom_linear_solve(matvec, b, solve=richardson, transpose_solve=richardson)
+
+    return lax.custom_root(residual, jnp.zeros_like(graph.pairs), solve, solve_tangent)
+
+
+def _fixed_point(step: Callable, start: Array, has_changed: Callable) -> Array:
+    """Iterate x ← step(x) until no entry `has_changed`, or `_MAX_ITERATIONS` times."""
+
+    def should_continue(carry: tuple) -> Array:
+        _, is_changing, count = carry
+        return is_changing & (count < _MAX_ITERATIONS)
+
+    def iterate(carry: tuple) -> tuple:
+        old, _, count = carry
+        new = step(old)
+        return new, jnp.any(has_changed(old, new)), count + 1
+
+    return loops.while_loop(should_continue, iterate, (start, jnp.ones((), bool), jnp.int32(0)))[0]

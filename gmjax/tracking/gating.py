@@ -1,6 +1,13 @@
-"""The few detections that each track may have made.
+"""Gating: the few detections that each track may have made.
 
-A long scan is sorted along one coordinate, and each track reads only the stretch around it.
+Arrays have fixed sizes, so the gate is not the usual threshold on the Mahalanobis distance. Each
+track instead keeps its k detections of highest likelihood. For its predicted measurement N(ŷ, S),
+with a component c for each one of the measurement noise, they are ranked by
+
+    score(yⱼ) = max over c of log w_c N(yⱼ; ŷ_c, S_c)
+
+A long scan is first sorted along one coordinate, and each track scores only the detections in a
+window around ŷ. That is a rectangular gate in one dimension, which keeps the work about linear.
 """
 
 import math
@@ -18,88 +25,120 @@ from .._numerics.angles import angle_mask, wrap
 from .._numerics.factors import take
 from ..densities.components import Components
 
-_REACH = 8.0
-"""Half a stretch, in standard deviations."""
+_WINDOW_HALF_WIDTH = 8.0
+"""In standard deviations of the predicted measurement."""
 
-_AT_ONCE = 32
-"""A scan of up to twice this length is read whole."""
+_CHUNK = 32
+"""How many detections are scored at once. A scan of up to twice this has no windows."""
 
 
 class Candidates(NamedTuple):
     """For each of n tracks, its k likeliest detections.
 
     Attributes:
-        runner_up: The likelihood of the best one left out, over that of the last one kept.
+        detections: Their indices in the scan. If any were left out, the likeliest comes first.
+        is_used: False for padding, and for an unused track.
+        next_best_ratios: The likelihood of the best one left out, over that of the last one kept.
     """
 
     detections: Int[Array, "k n"]
     is_used: Bool[Array, "k n"]
-    runner_up: Float[Array, " n"]
-
-
-def _scores(expected: Components, ys: Float[Array, "m c #n"], is_used: Array) -> Array:
-    """The log-likelihood under the best term of the noise, with a row for each track."""
-    lower = la.without_zero_pivots(expected.factors)[:, :, :, None]
-    misses = wrap(ys[:, None] - expected.means[:, :, None], expected.angles)
-    scores = la.log_normal(lower, la.solve_lower(lower, misses[:, None])[:, 0])
-    scores = jnp.max(expected.log_weights[:, None] + scores, 0).astype(jnp.float32)
-    return jnp.where(is_used, jnp.maximum(scores, -1e30), -jnp.inf).T
-
-
-def _stretches(
-    expected: Components, ys: Float[Array, "m j"], present: Bool[Array, " j"], is_live: Array
-) -> tuple[Int[Array, " j"], Int[Array, " n"], Int[Array, " n"]]:
-    """The detections in order, and where each track's stretch begins and how long it is."""
-    middles, count = expected.means[:, 0], jnp.sum(present, dtype=jnp.int32)
-    aside = jnp.abs(wrap(expected.means - middles[:, None], expected.angles))
-    reach = jnp.max(aside + _REACH * jnp.sqrt(la.total(expected.factors**2, 1)), 1)
-    ys = wrap(ys, expected.angles)
-    spread = jnp.std(ys, 1, where=present[None] | (count == 0))
-    axis = jnp.argmax(spread / jnp.sum(jnp.where(is_live[None], reach, 0), 1).clip(1e-30))
-    keys = jnp.where(present, ys[axis], jnp.inf)
-    keys, order = lax.sort_key_val(keys, jnp.arange(len(keys), dtype=jnp.int32))
-    low, high = (wrap(middles + side * reach, expected.angles)[axis] for side in (-1, 1))
-    first, last = jnp.searchsorted(keys, low), jnp.searchsorted(keys, high, side="right")
-    # A stretch of angles may run over the end, and go on from the beginning.
-    lengths = last - first + jnp.where(high < low, count, 0)
-    is_whole = angle_mask(expected.angles, spread)[axis] & (reach[axis] >= math.pi)
-    return order, first, jnp.where(is_live, jnp.where(is_whole, count, lengths), 0)
-
-
-def _swept(
-    expected: Components, ys: Array, present: Array, is_live: Array, size: int
-) -> tuple[Float[Array, "n size"], Int[Array, "n size"]]:
-    order, first, lengths = _stretches(expected, ys, present, is_live)
-    count = jnp.maximum(jnp.sum(present, dtype=jnp.int32), 1)
-
-    def read_on(carry: tuple) -> tuple:
-        done, scores, chosen = carry
-        places = done + jnp.arange(_AT_ONCE, dtype=jnp.int32)[:, None]
-        new = take(order, (first[None] + places) % count)
-        found = _scores(expected, take(ys, new), places < lengths[None])
-        scores, best = top_k(jnp.concatenate([scores, found], 1), size)
-        chosen = jnp.take_along_axis(jnp.concatenate([chosen, new.T], 1), best, 1, mode="clip")
-        return done + _AT_ONCE, scores, chosen
-
-    shape = len(first), size
-    start = jnp.int32(0), jnp.full(shape, -jnp.inf, jnp.float32), jnp.zeros(shape, jnp.int32)
-    return loops.while_loop(lambda carry: carry[0] < jnp.max(lengths), read_on, start)[1:]
+    next_best_ratios: Float[Array, " n"]
 
 
 def gate(
-    expected: Components, ys: Float[Array, "m j"], present: Bool[Array, " j"], size: int
+    predicted: Components, ys: Float[Array, "m j"], present: Bool[Array, " j"], size: int
 ) -> Candidates:
-    """`expected` is each track's detection under each term of the noise, with its weight."""
-    expected, ys = lax.stop_gradient((expected, ys))
-    is_live, count = jnp.any(expected.log_weights > -jnp.inf, 0), len(present)
-    is_used = present[:, None] & is_live[None]
+    """Return each track's `size` likeliest detections among the `ys` that are `present`.
+
+    `predicted` holds the predicted measurements, with the batch axes (noise components, tracks).
+    """
+    predicted, ys = lax.stop_gradient((predicted, ys))
+    count = len(present)
+    is_active = jnp.any(predicted.log_weights > -jnp.inf, 0)
+    is_used = present[:, None] & is_active[None]
     if count <= size:
-        everyone = jnp.broadcast_to(jnp.arange(count, dtype=jnp.int32)[:, None], is_used.shape)
-        return Candidates(everyone, is_used, jnp.zeros(len(is_live), ys.dtype))
-    if count <= 2 * _AT_ONCE:
-        scores, chosen = top_k(_scores(expected, ys[:, :, None], is_used), size + 1)
+        detections = jnp.broadcast_to(jnp.arange(count, dtype=jnp.int32)[:, None], is_used.shape)
+        return Candidates(detections, is_used, jnp.zeros(len(is_active), ys.dtype))
+
+    # One more than `size` is found, to tell how good the best one left out is.
+    if count <= 2 * _CHUNK:
+        scores, detections = top_k(_scores(predicted, ys[:, :, None], is_used), size + 1)
     else:
-        scores, chosen = _swept(expected, ys, present, is_live, size + 1)
+        scores, detections = _best_in_windows(predicted, ys, present, is_active, size + 1)
     is_used = -jnp.inf < scores.T
     ratios = jnp.exp(scores[:, -1] - jnp.where(is_used[-2], scores[:, -2], 0))
-    return save_choice(Candidates(chosen.T[:-1], is_used[:-1], ratios.astype(ys.dtype)))
+    return save_choice(Candidates(detections.T[:-1], is_used[:-1], ratios.astype(ys.dtype)))
+
+
+def _scores(
+    predicted: Components, ys: Float[Array, "m p #n"], is_used: Bool[Array, "p n"]
+) -> Float[Array, "n p"]:
+    """Return the scores of p detections for each track, in float32. Only unused ones get −inf."""
+    lower = la.without_zero_pivots(predicted.factors)[:, :, :, None]
+    innovations = wrap(ys[:, None] - predicted.means[:, :, None], predicted.angles)
+    whitened = la.solve_lower(lower, innovations[:, None])[:, 0]
+    scores = jnp.max(predicted.log_weights[:, None] + la.log_normal(lower, whitened), 0)
+    return jnp.where(is_used, jnp.maximum(scores.astype(jnp.float32), -1e30), -jnp.inf).T
+
+
+def _best_in_windows(
+    predicted: Components,
+    ys: Float[Array, "m j"],
+    present: Bool[Array, " j"],
+    is_active: Bool[Array, " n"],
+    size: int,
+) -> tuple[Float[Array, "n size"], Int[Array, "n size"]]:
+    """Return the scores and indices of the best detections in each track's window."""
+    order, starts, lengths = _windows(predicted, ys, present, is_active)
+    count = jnp.maximum(jnp.sum(present, dtype=jnp.int32), 1)
+
+    def score_chunk(carry: tuple) -> tuple:
+        num_scored, best_scores, best_detections = carry
+        positions = num_scored + jnp.arange(_CHUNK, dtype=jnp.int32)[:, None]
+        detections = take(order, (starts[None] + positions) % count)
+        scores = _scores(predicted, take(ys, detections), positions < lengths[None])
+        best_scores, best = top_k(jnp.concatenate([best_scores, scores], 1), size)
+        detections = jnp.concatenate([best_detections, detections.T], 1)
+        best_detections = jnp.take_along_axis(detections, best, 1, mode="clip")
+        return num_scored + _CHUNK, best_scores, best_detections
+
+    shape = (len(starts), size)
+    start = (jnp.int32(0), jnp.full(shape, -jnp.inf, jnp.float32), jnp.zeros(shape, jnp.int32))
+    _, scores, detections = loops.while_loop(
+        lambda carry: carry[0] < jnp.max(lengths), score_chunk, start
+    )
+    return scores, detections
+
+
+def _windows(
+    predicted: Components,
+    ys: Float[Array, "m j"],
+    present: Bool[Array, " j"],
+    is_active: Bool[Array, " n"],
+) -> tuple[Int[Array, " j"], Int[Array, " n"], Int[Array, " n"]]:
+    """Return the order that sorts the detections, and each track's start and length in it."""
+    angles = predicted.angles
+    count = jnp.sum(present, dtype=jnp.int32)
+    # A window is centred on the first noise component's prediction, and covers all the others.
+    centers = predicted.means[:, 0]
+    offsets = jnp.abs(wrap(predicted.means - centers[:, None], angles))
+    stds = jnp.sqrt(la.total(predicted.factors**2, 1))
+    half_widths = jnp.max(offsets + _WINDOW_HALF_WIDTH * stds, 1)
+
+    # Sort along the coordinate in which the windows are narrowest, relative to the scan.
+    ys = wrap(ys, angles)
+    scan_stds = jnp.std(ys, 1, where=present[None] | (count == 0))
+    total_widths = jnp.sum(jnp.where(is_active[None], half_widths, 0), 1)
+    axis = jnp.argmax(scan_stds / total_widths.clip(1e-30))
+    keys = jnp.where(present, ys[axis], jnp.inf)
+    keys, order = lax.sort_key_val(keys, jnp.arange(len(keys), dtype=jnp.int32))
+
+    low = wrap(centers + -1 * half_widths, angles)[axis]
+    high = wrap(centers + 1 * half_widths, angles)[axis]
+    starts = jnp.searchsorted(keys, low)
+    stops = jnp.searchsorted(keys, high, side="right")
+    # A window of angles may run over the end of the scan, and go on from its beginning.
+    lengths = stops - starts + jnp.where(high < low, count, 0)
+    is_full_circle = angle_mask(angles, scan_stds)[axis] & (half_widths[axis] >= math.pi)
+    return order, starts, jnp.where(is_active, jnp.where(is_full_circle, count, lengths), 0)

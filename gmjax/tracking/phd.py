@@ -1,11 +1,21 @@
-"""The Gaussian-mixture probability hypothesis density filter."""
+"""The Gaussian-mixture probability hypothesis density (GM-PHD) filter.
+
+Vo and Ma, "The Gaussian mixture probability hypothesis density filter", 2006. In the symbols of
+tracker.py, which also has the prediction, the intensity v = Σᵢ wᵢ pᵢ + D is updated to
+
+    v⁺(x) = (1 − P_D(x)) v(x) + Σⱼ P_D(x) g(yⱼ | x) v(x) / Zⱼ
+    Zⱼ = λ(yⱼ) + ∫ P_D(x) g(yⱼ | x) v(x) dx
+
+Its components are then pruned and merged. If the predicted targets are taken to be a Poisson
+process, the scan's log-likelihood is Σⱼ log Zⱼ − ∫ P_D v dx − ∫ λ dy.
+"""
 
 import math
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from .._jax import checks, loops
 from .._jax.loops import save_choice
@@ -18,35 +28,22 @@ from ..linearization.rule import AbstractRule, Linearized
 from ..mixtures.moment_matching import merge_groups
 from ..models.multi_target import MultiTargetModel
 from .association import largest_by_detection
-from .state import Tracks, likeliest
-from .tracker import AbstractTracker, Evidence, Verdict
-
-
-def _leaders(components: Components, distance: float) -> Int[Array, " k"]:
-    """For components in falling order of weight: the first left takes in all that are near it."""
-    lower, slots = with_positive_pivots(components.factors), jnp.arange(len(components.log_weights))
-    whiteners = la.inverse_lower(lower)
-
-    def gather(leaders: Array) -> Array:
-        first = jnp.argmin(leaders)
-        gaps = wrap(components.means - components.means[:, first, None], components.angles)
-        is_near = (la.square_norms(whiteners, gaps) <= distance) | (slots == first)
-        return jnp.where((leaders < 0) & is_near, first, leaders)
-
-    start = jnp.where(components.log_weights > -jnp.inf, -1, slots)
-    return save_choice(loops.while_loop(lambda leaders: jnp.any(leaders < 0), gather, start))
+from .state import Tracks, select_heaviest
+from .tracker import AbstractTracker, AssociationHypotheses, AssociationResult
 
 
 class PHD(AbstractTracker):
-    """The filter of Vo and Ma, "The Gaussian mixture probability hypothesis density filter", 2006.
+    """The Gaussian-mixture probability hypothesis density (GM-PHD) filter, with labels.
 
-    A component's weight is its expected number of targets. Its heaviest descendant keeps its label.
-    The last slots hold the births that were never detected, which merge with no track.
+    It propagates the intensity of the targets (Vo and Ma, "The Gaussian mixture probability
+    hypothesis density filter", 2006), so a component's weight is its expected number of targets.
+    Its heaviest descendant keeps its label. The last slots hold the births that were never
+    detected, which merge with no track.
 
     Args:
-        num_components: The slots, for tracks and for those births.
-        rule: How each Gaussian goes through the model.
-        threshold: Lighter components are pruned.
+        num_components: The number of slots, for tracks and for those births together.
+        rule: How the model is linearised for each Gaussian.
+        threshold: Components of less weight are pruned.
         merge_distance: Components merge within this squared Mahalanobis distance.
         max_candidates: As for `PMB`.
         num_ages: As for `PMB`.
@@ -72,7 +69,8 @@ class PHD(AbstractTracker):
         self.merge_distance = float(merge_distance)
 
     def _num_tracks(self, model: MultiTargetModel) -> int:
-        if (births := self._num_undetected(model)) >= self.num_components:
+        births = self._num_undetected(model)
+        if births >= self.num_components:
             raise ValueError(
                 f"`num_components` is {self.num_components}, but the undetected births alone need "
                 f"{births}. Raise it, or lower `num_ages`."
@@ -80,46 +78,92 @@ class PHD(AbstractTracker):
         return self.num_components - births
 
     def _reported(self, tracks: Tracks, undetected: Components) -> tuple[Components, Array]:
-        own = jnp.arange(len(undetected.log_weights), dtype=jnp.int32)
-        labels = jnp.where(tracks.labels < 0, -1, tracks.labels + len(own))
-        own = jnp.where(undetected.log_weights > -jnp.inf, own, -1)
-        return concatenate_mixtures(tracks.slots, undetected), jnp.concatenate([labels, own])
+        """The undetected births are part of the intensity. They follow, with the first labels."""
+        num_births = len(undetected.log_weights)
+        track_labels = jnp.where(tracks.labels < 0, -1, tracks.labels + num_births)
+        birth_labels = jnp.arange(num_births, dtype=jnp.int32)
+        birth_labels = jnp.where(undetected.log_weights > -jnp.inf, birth_labels, -1)
+        labels = jnp.concatenate([track_labels, birth_labels])
+        return concatenate_mixtures(tracks.slots, undetected), labels
 
-    def _associate(self, predicted: Components, evidence: Evidence) -> Verdict:
-        (detected, detections, missed, newborn, _), untracked = evidence, evidence.untracked
-        scales = largest_by_detection(detected.log_weights, detections, untracked)
-        claims = jnp.exp(detected.log_weights - take(scales, detections))
-        sums = group_sum(claims.ravel(), detections.ravel(), len(scales))
-        totals = scales + safe_log(sums + jnp.exp(untracked - scales))
-        expected = jnp.sum(jnp.exp(predicted.log_weights) - jnp.exp(missed.log_weights))
-        log_likelihood, totals = jnp.sum(totals) - expected, jnp.where(totals > -jnp.inf, totals, 0)
-        is_unclaimed = sums <= jnp.exp(untracked - scales)
+    def _associate(
+        self, predicted: Components, hypotheses: AssociationHypotheses
+    ) -> AssociationResult:
+        detected, candidates, missed, new_targets, _ = hypotheses
+        log_no_track = hypotheses.log_no_track
+        num_candidates, num_tracks = candidates.shape
+        num_detections = len(log_no_track)
 
-        pairs, floor = detected.log_weights - take(totals, detections), math.log(self.threshold)
-        detected = detected.replace(log_weights=pairs)
-        detected = detected.where(pairs > jnp.minimum(floor, predicted.log_weights)[None])
-        newborn = newborn.replace(log_weights=newborn.log_weights - totals)
+        # Each Zⱼ is summed relative to its largest term.
+        log_scales = largest_by_detection(detected.log_weights, candidates, log_no_track)
+        pairs = jnp.exp(detected.log_weights - take(log_scales, candidates))
+        from_tracks = group_sum(pairs.ravel(), candidates.ravel(), num_detections)
+        from_no_track = jnp.exp(log_no_track - log_scales)
+        log_z = log_scales + safe_log(from_tracks + from_no_track)
+        is_unassociated = from_tracks <= from_no_track
+        expected_detections = jnp.sum(jnp.exp(predicted.log_weights) - jnp.exp(missed.log_weights))
+        log_likelihood = jnp.sum(log_z) - expected_detections
+
+        log_z = jnp.where(log_z > -jnp.inf, log_z, 0)
+        log_probabilities = detected.log_weights - take(log_z, candidates)
+        detected = detected.replace(log_weights=log_probabilities)
+        new_targets = new_targets.replace(log_weights=new_targets.log_weights - log_z)
+
+        # Prune. However light, an unassociated detection begins a track, which lasts if it grows.
+        log_threshold = math.log(self.threshold)
+        is_kept = log_probabilities > jnp.minimum(log_threshold, predicted.log_weights)[None]
         children = concatenate_mixtures(
-            detected.flatten(),
-            missed.where(missed.log_weights > floor),
-            newborn.where(is_unclaimed | (newborn.log_weights > floor)),
+            detected.where(is_kept).flatten(),
+            missed.where(missed.log_weights > log_threshold),
+            new_targets.where(is_unassociated | (new_targets.log_weights > log_threshold)),
         )
-        slots = jnp.arange(len(missed.log_weights))
-        parents = [jnp.repeat(slots, len(detections)), slots, jnp.full(len(scales), len(slots))]
-        old, new, dropped = self._merged(children, jnp.concatenate(parents), len(slots))
-        return Verdict(old, new, pairs, is_unclaimed, log_likelihood, dropped)
+        slots = jnp.arange(num_tracks)
+        no_parents = jnp.full(num_detections, num_tracks)
+        parents = jnp.concatenate([jnp.repeat(slots, num_candidates), slots, no_parents])
+        existing, new, dropped = self._merge(children, parents, num_tracks)
+        return AssociationResult(
+            existing, new, log_probabilities, is_unassociated, log_likelihood, dropped
+        )
 
-    def _merged(
-        self, children: Components, parents: Int[Array, " c"], size: int
-    ) -> tuple[Components, Components, Array]:
-        """The heir of each slot, the other groups, and the weight left out."""
-        places, is_kept = likeliest(children.log_weights, min(2 * size + 8, len(parents)))
-        dropped = jnp.sum(jnp.where(is_kept, 0, jnp.exp(children.log_weights)))
-        children, parents, order = children.take(places), parents[places], jnp.arange(len(places))
-        leaders = _leaders(lax.stop_gradient(children), self.merge_distance)
-        groups = merge_groups(children, leaders, order)
-        parents = jnp.where(groups.log_weights > -jnp.inf, parents, size)
-        heirs = jnp.full(size, len(order)).at[parents].min(order, mode="drop")
-        is_heir = jnp.zeros(len(order), bool).at[heirs].set(True, mode="drop")
-        old = groups.take(heirs.clip(max=len(order) - 1)).where(heirs < len(order))
-        return old, groups.where(~is_heir), dropped
+    def _merge(
+        self, children: Components, parents: Int[Array, " c"], num_tracks: int
+    ) -> tuple[Components, Components, Float[Array, ""]]:
+        """Merge the children. Return each track's successor, the others, and the weight left out.
+
+        `parents` has each child's track, or `num_tracks` for none. A merged component descends from
+        the parent of its heaviest member, and a track's heaviest descendant succeeds it.
+        """
+        # Merging takes quadratic time, so only the heaviest take part.
+        count = min(2 * num_tracks + 8, len(parents))
+        heaviest, _, dropped = select_heaviest(children.log_weights, count)
+        children = children.take(heaviest)
+        ranks = jnp.arange(count)
+        leaders = _greedy_clusters(lax.stop_gradient(children), self.merge_distance)
+        merged = merge_groups(children, leaders, ranks)
+
+        parents = jnp.where(merged.log_weights > -jnp.inf, parents[heaviest], num_tracks)
+        successors = jnp.full(num_tracks, count).at[parents].min(ranks, mode="drop")
+        is_successor = jnp.zeros(count, bool).at[successors].set(True, mode="drop")
+        existing = merged.take(successors.clip(max=count - 1)).where(successors < count)
+        return existing, merged.where(~is_successor), dropped
+
+
+def _greedy_clusters(components: Components, max_distance: float) -> Int[Array, " k"]:
+    """Return the leader of each component's cluster, for components in descending order of weight.
+
+    This is Vo and Ma's merging rule. The heaviest component j that is in no cluster yet leads one
+    of all such components i with
+
+        (mᵢ − mⱼ)ᵀ Pᵢ⁻¹ (mᵢ − mⱼ) ≤ max_distance
+    """
+    slots = jnp.arange(len(components.log_weights))
+    whiteners = la.inverse_lower(with_positive_pivots(components.factors))
+
+    def add_cluster(leaders: Array) -> Array:
+        leader = jnp.argmin(leaders)  # The first that still has −1.
+        differences = wrap(components.means - components.means[:, leader, None], components.angles)
+        is_near = (la.square_norms(whiteners, differences) <= max_distance) | (slots == leader)
+        return jnp.where((leaders < 0) & is_near, leader, leaders)
+
+    start = jnp.where(components.log_weights > -jnp.inf, -1, slots)
+    return save_choice(loops.while_loop(lambda leaders: jnp.any(leaders < 0), add_cluster, start))

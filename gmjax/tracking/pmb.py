@@ -1,11 +1,23 @@
-"""Each track's hypotheses as one Gaussian, without pulling close tracks together.
+"""The track-oriented Poisson multi-Bernoulli (PMB) filter.
 
-Targets are a set, so two tracks may trade hypotheses, weight for weight, and the intensity stays as
-it is. They trade while that makes both narrower. This is one step, pair by pair, on the transport
-problem of Williams, "An efficient, variational approximation of the best fitting multi-Bernoulli
-filter", 2015.
+Williams, "Marginal multi-Bernoulli filters: RFS derivation of MHT, JIPDA and association-based
+MeMBer", 2015. Track i is a Bernoulli component: a target that exists with probability rᵢ, and then
+has the density pᵢ. In the symbols of tracker.py, which also has the prediction, the weights for
+data association are
 
-The track-oriented Poisson multi-Bernoulli filter.
+    wᵢⱼ = rᵢ ∫ P_D(x) g(yⱼ | x) pᵢ(x) dx          track i made detection j
+    wᵢ₀ = 1 − rᵢ + qᵢ                             its target is absent, or was missed,
+                                                  with qᵢ = rᵢ ∫ (1 − P_D(x)) pᵢ(x) dx
+    w₀ⱼ = λ(yⱼ) + eⱼ                              detection j is clutter, or a new target
+
+association.py turns these into the association probabilities pᵢⱼ, pᵢ₀ and p₀ⱼ. The updated
+existence probabilities are
+
+    rᵢ⁺ = Σⱼ pᵢⱼ + pᵢ₀ qᵢ / wᵢ₀                   for track i
+    rⱼ⁺ = p₀ⱼ eⱼ / w₀ⱼ                            for the new track of detection j
+
+and pᵢ⁺ is the Gaussian with the moments of the track's hypotheses, weighted by the terms of rᵢ⁺.
+That alone would make close tracks coalesce, which `_exchange_hypotheses` prevents.
 """
 
 import math
@@ -19,7 +31,6 @@ from jaxtyping import Array, Float, Int
 
 from .._jax import checks, loops
 from .._jax.loops import save_choice
-from .._jax.one_kernel import one_kernel
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
 from .._numerics.factors import group_sum, take, with_positive_pivots
@@ -28,153 +39,38 @@ from ..densities.components import Components
 from ..linearization.rule import AbstractRule, Linearized
 from ..mixtures.moment_matching import moment_match
 from ..models.multi_target import MultiTargetModel
-from .association import associate, least_weight
-from .tracker import AbstractTracker, Evidence, Verdict
+from .association import association_probabilities, weight_floor
+from .tracker import AbstractTracker, AssociationHypotheses, AssociationResult, fused_stage
 
-_LEAST = 1e-9
-"""A chance that is too small to matter in a trade."""
+_NEGLIGIBLE_PROBABILITY = 1e-9
+"""A probability that is too small to matter in an exchange."""
 
+_CONTESTED_PROBABILITY = 1e-3
+"""Two tracks exchange only if each has this association probability with the same detection."""
 
-_CONTESTED = 1e-3
-"""Tracks trade only if both have this chance of one detection."""
-
-_ROUNDS = 3
-"""With so many others. More gain nothing where four targets cross."""
-
-
-class Hypotheses(NamedTuple):
-    """A track's target made one of k detections, or was missed, or is absent."""
-
-    detected: Components
-    missed: Components
-    absent: Float[Array, "1 n"]
-
-    @property
-    def log_weights(self) -> Float[Array, "k+2 n"]:
-        return jnp.concatenate([self.detected.log_weights, self.missed.log_weights, self.absent])
-
-    def times(self, shares: Float[Array, "k+2 n"]) -> "Hypotheses":
-        new = self.log_weights + safe_log(shares)
-        detected = self.detected.replace(log_weights=new[:-2])
-        return Hypotheses(detected, self.missed.replace(log_weights=new[-2:-1]), new[-1:])
-
-
-def bernoulli(*blocks: Components, absent: Float[Array, "h n"]) -> Components:
-    """One Gaussian for each track. Its weight keeps its distance from 1, however small."""
-    present = moment_match(*blocks)
-    is_void = present.log_weights == -jnp.inf
-    odds = jnp.maximum(logsumexp(absent, 0) - jnp.where(is_void, 0, present.log_weights), -200)
-    return present.replace(log_weights=jnp.where(is_void, -jnp.inf, -jax.nn.softplus(odds)))
-
-
-def _partners(
-    chances: Float[Array, "k n"], detections: Int[Array, "k n"], count: int, met: Int[Array, "r n"]
-) -> Int[Array, " n"]:
-    """Tracks that most share a detection are paired first. One that is left over gets itself."""
-    slots = jnp.arange(chances.shape[1], dtype=jnp.int32)
-    bits = len(slots).bit_length()
-    levels = jnp.ceil(jnp.sqrt(chances) * 2 ** min(12, 29 - bits)).astype(jnp.int32) << bits
-
-    def pair_more(_: Array, partners: Array) -> Array:
-        # A level stands above a slot's number, so that a plain maximum finds both.
-        free = jnp.where((partners == slots)[None], levels, 0)
-        firsts = jnp.zeros(count, jnp.int32).at[detections].max(free | slots[None])
-        rivals = take(firsts, detections) & (2**bits - 1)
-        is_new = (free > 0) & (rivals != slots[None]) & jnp.all(rivals[None] != met[:, None], 0)
-        wishes = jnp.max(jnp.where(is_new, free | rivals, 0), 0)
-        wanted = wishes & (2**bits - 1)
-        bids = jnp.where(wishes > 0, wishes - wanted + slots, 0)
-        best = bids.at[wanted].max(bids)
-        is_match = (bids > 0) & (bids == best) & (bids == take(best, wanted))
-        partners = jnp.where(is_match, wanted, partners)
-        return partners.at[jnp.where(is_match, wanted, len(slots))].set(slots, mode="drop")
-
-    return loops.fori_loop(0, 2, pair_more, slots)
-
-
-def _costs(own: Hypotheses, tracks: Components) -> Float[Array, "k+2 n"]:
-    """The cross entropy of each hypothesis with a track."""
-    lower = with_positive_pivots(tracks.factors)[:, :, None]
-    log_existence = jnp.maximum(tracks.log_weights, -80)[None]
-
-    def of(block: Components) -> Array:
-        gaps = wrap(block.means - tracks.means[:, None], tracks.angles)
-        spread = la.total(la.total(la.solve_lower(lower, block.factors) ** 2))
-        whitened = la.solve_lower(lower, gaps[:, None])[:, 0]
-        return spread / 2 - la.log_normal(lower, whitened) - log_existence
-
-    absent = -jnp.log(jnp.maximum(-jnp.expm1(log_existence), _LEAST))
-    return jnp.fmin(jnp.concatenate([of(own.detected), of(own.missed), absent]), 1e9)
-
-
-def _shares(
-    weights: Float[Array, "h n"], urges: Float[Array, "h n"], partners: Int[Array, " n"]
-) -> Float[Array, "h n"]:
-    """What leaves of each hypothesis. Both line them up by urge, and trade while a trade gains."""
-    places, is_paired = jnp.arange(len(urges)), partners != jnp.arange(len(partners))
-    is_earlier = (places[:, None] < places[None])[..., None]
-    is_ahead = jnp.where(is_earlier, urges[:, None] >= urges[None], urges[:, None] > urges[None])
-    gains = (take(urges, partners)[:, None] + urges[None] > 0) & is_paired[None, None]
-    offered = la.total(jnp.where(gains, take(weights, partners)[:, None], 0))
-    room = offered - la.total(jnp.where(is_ahead, weights[:, None], 0))
-    is_part = (room > _LEAST) & (room < weights)
-    return jnp.where(is_part, room / jnp.where(is_part, weights, 1), room > _LEAST)
-
-
-def _traded(
-    own: Hypotheses, tracks: Components, chances: Array, detections: Array, count: int
-) -> Components:
-    fixed, tracks = lax.stop_gradient((own, tracks))
-    slots, staying = jnp.arange(chances.shape[1], dtype=jnp.int32), _costs(fixed, tracks)
-    # Twins would stay alike for ever. The first gets the earlier detections, the second absence.
-    last = jnp.broadcast_to(jnp.array([[2], [3]]), (2, len(slots)))
-    ranks = 1e-3 * jnp.concatenate([detections / (detections + 8), last]).astype(tracks.dtype)
-
-    def trade(carry: tuple, turn: Array) -> tuple[tuple, tuple]:
-        left, met = carry
-        partners = save_choice(_partners(chances, detections, count, met))
-        urges = staying - _costs(fixed, tracks.take(partners))
-        urges = save_choice(urges + jnp.where((partners > slots)[None], ranks, -ranks))
-        shares = _shares(left * jnp.exp(own.log_weights), urges, partners)
-        *blocks, absent = own.times(left * shares)
-        received = jax.tree.map(lambda x: take(x, partners), (moment_match(*blocks), absent[0]))
-        return (left * (1 - shares), met.at[turn].set(partners)), received
-
-    start = jnp.ones_like(staying), jnp.tile(slots, (_ROUNDS, 1))
-    (left, _), (received, absences) = loops.scan(trade, start, jnp.arange(_ROUNDS))
-    received = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2), received)
-    *blocks, absent = own.times(left)
-    return bernoulli(*blocks, received, absent=jnp.concatenate([absent, absences]))
-
-
-def exchanged(
-    own: Hypotheses, tracks: Components, detections: Int[Array, "k n"], count: int
-) -> Components:
-    """`tracks` hold their `own` hypotheses, about a scan with `count` places."""
-    chances = jnp.exp(lax.stop_gradient(own.detected.log_weights))
-    is_claim = chances > _CONTESTED
-    claimants = group_sum(is_claim.ravel().astype(jnp.int32), detections.ravel(), count)
-    return loops.cond_for_batch(
-        jnp.all(claimants < 2),
-        lambda: tracks,
-        lambda: _traded(own, tracks, jnp.where(is_claim, chances, 0), detections, count),
-    )
+_EXCHANGE_ROUNDS = 3
+"""With how many others a track may exchange. More gain nothing where four targets cross."""
 
 
 class PMB(AbstractTracker):
-    """The Poisson multi-Bernoulli filter: one Gaussian and one existence for each track.
+    """The Poisson multi-Bernoulli filter: each track is a Gaussian and an existence probability.
 
-    Each detection may begin a track, and association is by belief propagation (Williams, "Marginal
-    multi-Bernoulli filters: RFS derivation of MHT, JIPDA and association-based MeMBer", 2015).
+    Each detection may begin a track, and the association probabilities come from belief propagation
+    (Williams, "Marginal multi-Bernoulli filters: RFS derivation of MHT, JIPDA and association-based
+    MeMBer", 2015).
 
     Args:
-        max_tracks: Leave room for the targets, and for twice the false detections of a scan.
-        rule: How each Gaussian goes through the model.
-        threshold: A track ends when its existence falls below this.
-        max_candidates: Each track considers only its so many likeliest detections.
-        num_ages: Undetected targets of the last of so many ages are merged with all older ones.
-        exchange: Whether close tracks trade hypotheses, which keeps them from being pulled
-            together. Without it, each keeps its own marginal, as was published.
+        max_tracks: The number of slots. Leave room for the targets, and for twice the false
+            detections of a scan.
+        rule: How the model is linearised for each Gaussian.
+        threshold: A track ends when its existence probability falls below this.
+        max_candidates: The size of the gate: how many of its likeliest detections each track
+            considers.
+        num_ages: How many age groups the undetected-target intensity keeps. The oldest absorbs all
+            older births.
+        exchange: Whether close tracks exchange hypotheses, which prevents track coalescence. It
+            approximates the variational multi-Bernoulli filter. Without it, each track keeps its
+            own marginal, as published.
     """
 
     max_tracks: int = eqx.field(static=True)
@@ -197,31 +93,251 @@ class PMB(AbstractTracker):
     def _num_tracks(self, model: MultiTargetModel) -> int:
         return self.max_tracks
 
-    def _associate(self, predicted: Components, evidence: Evidence) -> Verdict:
-        detected, detections, missed, newborn, _ = evidence
-        doubt, least = -jnp.expm1(predicted.log_weights), least_weight(predicted.dtype)
-        # A target that can be neither absent nor missed still ends, if nothing is near it.
-        is_bound = doubt + jnp.exp(missed.log_weights) < least
-        absent = safe_log(jnp.where(is_bound, least, jnp.where(doubt < 1e-30, 0, doubt)))
-        unseen, untracked = (
-            logsumexp(jnp.stack([absent, missed.log_weights]), 0),
-            evidence.untracked,
+    def _associate(
+        self, predicted: Components, hypotheses: AssociationHypotheses
+    ) -> AssociationResult:
+        detected, candidates, missed, new_targets, _ = hypotheses
+        absent = -jnp.expm1(predicted.log_weights)  # 1 − rᵢ
+        # A target that can be neither absent nor missed must still end if nothing is near it.
+        floor = weight_floor(predicted.dtype)
+        must_be_detected = absent + jnp.exp(missed.log_weights) < floor
+        absent = jnp.where(must_be_detected, floor, jnp.where(absent < 1e-30, 0, absent))
+        log_absent = safe_log(absent)
+        log_no_detection = logsumexp(jnp.stack([log_absent, missed.log_weights]), 0)  # log wᵢ₀
+        log_no_track = hypotheses.log_no_track  # log w₀ⱼ
+        marginals = association_probabilities(
+            detected.log_weights, log_no_detection, log_no_track, candidates
         )
-        found = associate(detected.log_weights, unseen, untracked, detections)
 
-        scale = found.unseen - unseen
-        own = Hypotheses(
-            detected.replace(log_weights=found.pairs),
-            missed.replace(log_weights=missed.log_weights + scale).with_new_axis(),
-            (absent + scale)[None],
+        log_ratio = marginals.no_detection - log_no_detection  # log(pᵢ₀ / wᵢ₀)
+        posterior = _TrackHypotheses(
+            detected=detected.replace(log_weights=marginals.pairs),
+            missed=missed.replace(log_weights=missed.log_weights + log_ratio).with_new_axis(),
+            log_absent=(log_absent + log_ratio)[None],
         )
-        old = one_kernel(lambda: bernoulli(own.detected, own.missed, absent=own.absent))
-        old = exchanged(own, old, detections, len(untracked)) if self.exchange else old
-        shares = newborn.log_weights - jnp.where(untracked == -jnp.inf, 0, untracked)
-        new = newborn.replace(log_weights=jnp.minimum(found.unclaimed + shares, 0))
+        existing = _marginal_tracks(posterior)
+        if self.exchange:
+            existing = _exchange_hypotheses(posterior, existing, candidates, len(log_no_track))
 
-        # However rare births are, an unclaimed detection begins a track, which lasts if it grows.
-        floor, is_unclaimed = math.log(self.threshold), found.unclaimed > math.log(0.5)
-        old = old.where(old.log_weights > jnp.minimum(floor, predicted.log_weights))
-        new = new.where(is_unclaimed | (new.log_weights > floor))
-        return Verdict(old, new, found.pairs, is_unclaimed, found.log_evidence)
+        # log(eⱼ / w₀ⱼ)
+        log_is_target = new_targets.log_weights - jnp.where(
+            log_no_track == -jnp.inf, 0, log_no_track
+        )
+        new = new_targets.replace(log_weights=jnp.minimum(marginals.no_track + log_is_target, 0))
+
+        # Prune. However rare births are, an unassociated detection begins a track, which lasts if
+        # its existence probability grows.
+        log_threshold = math.log(self.threshold)
+        is_unassociated = marginals.no_track > math.log(0.5)
+        is_kept = existing.log_weights > jnp.minimum(log_threshold, predicted.log_weights)
+        return AssociationResult(
+            existing=existing.where(is_kept),
+            new=new.where(is_unassociated | (new.log_weights > log_threshold)),
+            log_probabilities=marginals.pairs,
+            is_unassociated=is_unassociated,
+            log_likelihood=marginals.log_evidence,
+        )
+
+
+class _TrackHypotheses(NamedTuple):
+    """The k + 2 hypotheses of each of n tracks, weighted by their posterior probabilities.
+
+    Its target made one of k detections, or was missed, or is absent.
+    """
+
+    detected: Components
+    missed: Components
+    log_absent: Float[Array, "1 n"]
+
+    @property
+    def log_weights(self) -> Float[Array, "k+2 n"]:
+        blocks = [self.detected.log_weights, self.missed.log_weights, self.log_absent]
+        return jnp.concatenate(blocks)
+
+    def scaled(self, fractions: Float[Array, "k+2 n"]) -> "_TrackHypotheses":
+        """Return these fractions of the hypotheses."""
+        log_weights = self.log_weights + safe_log(fractions)
+        return _TrackHypotheses(
+            detected=self.detected.replace(log_weights=log_weights[:-2]),
+            missed=self.missed.replace(log_weights=log_weights[-2:-1]),
+            log_absent=log_weights[-1:],
+        )
+
+
+def _bernoulli(*present: Components, log_absent: Float[Array, "h n"]) -> Components:
+    """Return one Gaussian for each track, from the hypotheses in which its target is `present`.
+
+    Its weight is the existence probability r = 1 / (1 + absent / present), for the total weights of
+    both kinds. Computed from these odds, log r keeps the digits of 1 − r, however small that is.
+    """
+    merged = moment_match(*present)
+    is_impossible = merged.log_weights == -jnp.inf
+    log_odds = logsumexp(log_absent, 0) - jnp.where(is_impossible, 0, merged.log_weights)
+    log_existence = -jax.nn.softplus(jnp.maximum(log_odds, -200))
+    return merged.replace(log_weights=jnp.where(is_impossible, -jnp.inf, log_existence))
+
+
+@fused_stage
+def _marginal_tracks(hypotheses: _TrackHypotheses) -> Components:
+    """Return each track's own hypotheses as one Bernoulli component."""
+    return _bernoulli(hypotheses.detected, hypotheses.missed, log_absent=hypotheses.log_absent)
+
+
+def _exchange_hypotheses(
+    hypotheses: _TrackHypotheses,
+    tracks: Components,
+    candidates: Int[Array, "k n"],
+    num_detections: int,
+) -> Components:
+    """Return the tracks after those that contest a detection have exchanged hypotheses.
+
+    Targets are a set, so two tracks may exchange hypotheses, weight for weight, and the intensity
+    stays as it is. With c(h, i) the cross entropy of hypothesis h with the marginal track i of
+    `tracks`, handing h from track i to its partner i′ gains
+
+        gain(h) = c(h, i) − c(h, i′)
+
+    Two hypotheses are exchanged while their gains have a positive sum, which makes the tracks
+    narrower. This is a heuristic: one step, pair by pair, on the transport problem of Williams, "An
+    efficient, variational approximation of the best fitting multi-Bernoulli filter", 2015.
+    """
+    probabilities = jnp.exp(lax.stop_gradient(hypotheses.detected.log_weights))
+    is_plausible = probabilities > _CONTESTED_PROBABILITY
+    tracks_per_detection = group_sum(
+        is_plausible.ravel().astype(jnp.int32), candidates.ravel(), num_detections
+    )
+
+    def exchange() -> Components:
+        plausible = jnp.where(is_plausible, probabilities, 0)
+        return _exchange_in_rounds(hypotheses, tracks, plausible, candidates, num_detections)
+
+    return loops.cond_for_batch(jnp.all(tracks_per_detection < 2), lambda: tracks, exchange)
+
+
+def _exchange_in_rounds(
+    hypotheses: _TrackHypotheses,
+    tracks: Components,
+    probabilities: Float[Array, "k n"],
+    candidates: Int[Array, "k n"],
+    num_detections: int,
+) -> Components:
+    """In each round a track gets a new partner, and exchanges from what is left of its own."""
+    constant, tracks = lax.stop_gradient((hypotheses, tracks))
+    num_tracks = probabilities.shape[1]
+    slots = jnp.arange(num_tracks, dtype=jnp.int32)
+    own_costs = _cross_entropies(constant, tracks)
+    # Identical tracks would stay identical for ever. A small bias in the gains gives the first of
+    # them the earlier detections, and the second the later ones, the miss and the absence.
+    last_ranks = jnp.broadcast_to(jnp.array([[2], [3]]), (2, num_tracks))
+    ranks = jnp.concatenate([candidates / (candidates + 8), last_ranks])
+    bias = 1e-3 * ranks.astype(tracks.dtype)
+
+    def exchange_once(carry: tuple, number: Array) -> tuple[tuple, tuple]:
+        remaining, past_partners = carry
+        partners = _pair_tracks(probabilities, candidates, num_detections, past_partners)
+        partners = save_choice(partners)
+        gains = own_costs - _cross_entropies(constant, tracks.take(partners))
+        gains = save_choice(gains + jnp.where((partners > slots)[None], bias, -bias))
+        weights = remaining * jnp.exp(hypotheses.log_weights)
+        fractions = _exchanged_fractions(weights, gains, partners)
+        sent = hypotheses.scaled(remaining * fractions)
+        merged = (moment_match(sent.detected, sent.missed), sent.log_absent[0])
+        received = jax.tree.map(lambda x: take(x, partners), merged)
+        return (remaining * (1 - fractions), past_partners.at[number].set(partners)), received
+
+    start = (jnp.ones_like(own_costs), jnp.tile(slots, (_EXCHANGE_ROUNDS, 1)))
+    (remaining, _), (received, received_log_absent) = loops.scan(
+        exchange_once, start, jnp.arange(_EXCHANGE_ROUNDS)
+    )
+    # The rounds become the first batch axis.
+    received = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2), received)
+    kept = hypotheses.scaled(remaining)
+    log_absent = jnp.concatenate([kept.log_absent, received_log_absent])
+    return _bernoulli(kept.detected, kept.missed, received, log_absent=log_absent)
+
+
+def _pair_tracks(
+    probabilities: Float[Array, "k n"],
+    candidates: Int[Array, "k n"],
+    num_detections: int,
+    past_partners: Int[Array, "r n"],
+) -> Int[Array, " n"]:
+    """Return each track's partner, which is none of its past ones. A track left over gets itself.
+
+    This is a greedy matching, in two passes. Each unpaired track proposes to the likeliest unpaired
+    track of one of its detections, with its own association probability as the priority. A proposal
+    is accepted if it has the highest priority at both of its ends.
+    """
+    num_tracks = probabilities.shape[1]
+    slots = jnp.arange(num_tracks, dtype=jnp.int32)
+    # An integer holds a priority in its high bits and a slot in its low bits, so that one maximum
+    # finds both.
+    slot_bits = num_tracks.bit_length()
+    slot_mask = 2**slot_bits - 1
+    num_levels = 2 ** min(12, 29 - slot_bits)
+    priorities = jnp.ceil(jnp.sqrt(probabilities) * num_levels).astype(jnp.int32) << slot_bits
+
+    def pair_more(_: Array, partners: Array) -> Array:
+        unpaired = jnp.where((partners == slots)[None], priorities, 0)
+        likeliest = jnp.zeros(num_detections, jnp.int32).at[candidates].max(unpaired | slots[None])
+        others = take(likeliest, candidates) & slot_mask
+        is_eligible = (unpaired > 0) & (others != slots[None])
+        is_eligible &= jnp.all(others[None] != past_partners[:, None], 0)
+        choices = jnp.max(jnp.where(is_eligible, unpaired | others, 0), 0)
+        chosen = choices & slot_mask
+        # A proposal has the priority of the choice, and the slot of the track that makes it.
+        proposals = jnp.where(choices > 0, choices - chosen + slots, 0)
+        best = proposals.at[chosen].max(proposals)
+        is_accepted = (proposals > 0) & (proposals == best) & (proposals == take(best, chosen))
+        partners = jnp.where(is_accepted, chosen, partners)
+        return partners.at[jnp.where(is_accepted, chosen, num_tracks)].set(slots, mode="drop")
+
+    return loops.fori_loop(0, 2, pair_more, slots)
+
+
+def _cross_entropies(hypotheses: _TrackHypotheses, tracks: Components) -> Float[Array, "k+2 n"]:
+    """Return the cross entropy of each hypothesis with the Bernoulli component in its slot.
+
+    For the component r N(m, P):
+
+        tr(P⁻¹ Pₕ) / 2 − log N(mₕ; m, P) − log r        for a target N(mₕ, Pₕ)
+        −log(1 − r)                                     for no target
+    """
+    lower = with_positive_pivots(tracks.factors)[:, :, None]
+    log_existence = jnp.maximum(tracks.log_weights, -80)[None]
+
+    def for_target(gaussians: Components) -> Array:
+        differences = wrap(gaussians.means - tracks.means[:, None], tracks.angles)
+        whitened = la.solve_lower(lower, differences[:, None])[:, 0]
+        trace = la.total(la.total(la.solve_lower(lower, gaussians.factors) ** 2))
+        return trace / 2 - la.log_normal(lower, whitened) - log_existence
+
+    absent = -jnp.log(jnp.maximum(-jnp.expm1(log_existence), _NEGLIGIBLE_PROBABILITY))
+    costs = [for_target(hypotheses.detected), for_target(hypotheses.missed), absent]
+    return jnp.fmin(jnp.concatenate(costs), 1e9)
+
+
+def _exchanged_fractions(
+    weights: Float[Array, "h n"], gains: Float[Array, "h n"], partners: Int[Array, " n"]
+) -> Float[Array, "h n"]:
+    """Return the fraction of each hypothesis that its track hands to its partner.
+
+    Both tracks rank their hypotheses by gain, and exchange equal weights from the top. So of its
+    weight wₕ, hypothesis h hands over
+
+        clip(available − ahead, 0, wₕ)
+
+    `available` is the weight of the partner's hypotheses h′ with gain(h) + gain(h′) > 0, and
+    `ahead` is the weight of the track's own hypotheses that rank above h.
+    """
+    indices = jnp.arange(len(gains))
+    is_paired = partners != jnp.arange(len(partners))
+    is_earlier = (indices[:, None] < indices[None])[..., None]  # It breaks ties in the ranking.
+    is_ahead = jnp.where(is_earlier, gains[:, None] >= gains[None], gains[:, None] > gains[None])
+    is_gainful = (take(gains, partners)[:, None] + gains[None] > 0) & is_paired[None, None]
+    available = la.total(jnp.where(is_gainful, take(weights, partners)[:, None], 0))
+    ahead = la.total(jnp.where(is_ahead, weights[:, None], 0))
+    amounts = available - ahead
+    is_exchanged = amounts > _NEGLIGIBLE_PROBABILITY
+    is_partial = is_exchanged & (amounts < weights)
+    return jnp.where(is_partial, amounts / jnp.where(is_partial, weights, 1), is_exchanged)

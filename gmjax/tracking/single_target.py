@@ -1,9 +1,8 @@
-"""What happens to each Gaussian by itself: it survives, moves, and is detected or missed.
+"""What happens to each Gaussian by itself: survival, prediction, detection, birth and initiation.
 
-The targets that were never detected, and the tracks that begin when they are.
-
-They are a Poisson mixture: the components of `birth` once for each age, youngest first, and then
-those of `initial`. The last age stands for all older ones.
+Every function takes weighted Gaussians w N(m, P), which may be tracks or the components of an
+intensity. Weights are never normalised here: each operation multiplies them by its probability or
+likelihood. A Gaussian that a mixture noise splits is merged again by moment matching.
 """
 
 import dataclasses
@@ -22,7 +21,7 @@ from .._numerics.angles import wrap
 from .._numerics.weights import safe_log
 from ..densities.components import Components, concatenate_mixtures, slice_mixture
 from ..linearization.iterated import Iterated
-from ..linearization.propagate import propagate_pairs
+from ..linearization.propagate import Joint, propagate_pairs
 from ..linearization.rule import AbstractRule
 from ..mixtures.moment_matching import moment_match
 from ..models.bound_function import AbstractBoundFunction
@@ -30,125 +29,169 @@ from ..models.measurement import PLACEHOLDER, Measurement, sobol_points
 from ..models.multi_target import StateProbability
 from ..updates.kalman import kalman_update
 
-_KERNEL = 0.25
-"""The width that each point keeps, so that a sharp edge leaves no singular Gaussian."""
+_KERNEL_BANDWIDTH = 0.25
+"""The fraction of a standard deviation that each point keeps in `weight_by_probability`."""
+
+_MAX_INITIATION_STEPS = 10
+"""The most linearisations in the iterated update that initiates a track."""
 
 
 @functools.cache
-def normal_points(dimension: int) -> Float[np.ndarray, "d p"]:
-    """At least 64 points that cover a standard normal evenly, with its mean and covariance."""
+def _unit_points(dimension: int) -> Float[np.ndarray, "d p"]:
+    """Return at least 64 Sobol points for N(0, I), with exactly its mean and covariance."""
     from scipy.special import ndtri
 
-    half = ndtri(sobol_points(dimension, max(32, 2 ** (2 * dimension).bit_length()))).T
-    half = np.linalg.solve(np.linalg.cholesky(half @ half.T / half.shape[1]), half)
+    count = max(32, 2 ** (2 * dimension).bit_length())
+    half = ndtri(sobol_points(dimension, count)).T
+    half = np.linalg.solve(np.linalg.cholesky(half @ half.T / count), half)
     return np.hstack([half, -half])
 
 
-def offsets_in(factors: Float[Array, "d d *b"]) -> Float[Array, "d p *b"]:
-    points = jnp.asarray(normal_points(len(factors)), factors.dtype)
+def _point_offsets(factors: Float[Array, "d d *b"]) -> Float[Array, "d p *b"]:
+    """Return L ξ for each factor L, and each of the `_unit_points` ξ."""
+    points = jnp.asarray(_unit_points(len(factors)), factors.dtype)
     return la.matmul(factors, la.append_axes(points, factors.ndim))
 
 
-def given(
-    targets: Components, chance: StateProbability, happens: bool = True
+def weight_by_probability(
+    targets: Components, probability: StateProbability, complement: bool = False
 ) -> tuple[Components, Bool[Array, ""]]:
-    """Each Gaussian times the chance, or its complement; and whether that is a probability."""
+    """Return each Gaussian times p(x), or its complement 1 − p(x); and whether p lies in [0, 1].
 
-    def logarithm(values: Array) -> Array:
-        return safe_log(values if happens else 1 - values)
+    p is the probability of survival or of detection. If it depends on the state, the product is
+    moment-matched over n points ξᵢ:
 
-    if not chance.varies:
-        values = chance.at(targets.means)
-        weighed = targets.replace(log_weights=targets.log_weights + logarithm(values))
-        return weighed, checks.is_probability(values)
-    offsets, middles = offsets_in(targets.factors), targets.means[:, None]
-    values = chance.at(wrap(middles + offsets, targets.angles))
-    means, factors = middles + (1 - _KERNEL**2) ** 0.5 * offsets, _KERNEL * targets.factors
-    found = moment_match(Components(logarithm(values), means, factors[:, :, None], targets.angles))
-    log_weights = targets.log_weights + found.log_weights - float(np.log(len(values)))
-    return found.replace(log_weights=log_weights), jnp.all(checks.is_probability(values))
+        w p(x) N(x; m, L Lᵀ) ≈ (w / n) Σᵢ p(m + L ξᵢ) N(x; m + √(1 − h²) L ξᵢ, h² L Lᵀ)
+
+    The kernels of bandwidth h are a heuristic. They keep the covariance from becoming singular
+    where p has a sharp edge.
+    """
+
+    def log_factor(values: Array) -> Array:
+        return safe_log(1 - values if complement else values)
+
+    if not probability.varies:
+        values = probability.at(targets.means)
+        weighted = targets.replace(log_weights=targets.log_weights + log_factor(values))
+        return weighted, checks.is_probability(values)
+
+    means = targets.means[:, None]
+    offsets = _point_offsets(targets.factors)
+    values = probability.at(wrap(means + offsets, targets.angles))
+    kernels = Components(
+        log_weights=log_factor(values),
+        means=means + (1 - _KERNEL_BANDWIDTH**2) ** 0.5 * offsets,
+        factors=(_KERNEL_BANDWIDTH * targets.factors)[:, :, None],
+        angles=targets.angles,
+    )
+    matched = moment_match(kernels)
+    log_weights = targets.log_weights + matched.log_weights - float(np.log(len(values)))
+    return matched.replace(log_weights=log_weights), jnp.all(checks.is_probability(values))
 
 
-def with_terms(targets: Components, fn: AbstractBoundFunction) -> Components:
-    """With a first batch axis for the terms of the noise."""
+def _linearize(rule: AbstractRule, fn: AbstractBoundFunction, targets: Components) -> Joint:
     targets = targets.with_new_axis()
     terms = la.append_axes(fn.noise.log_weights, targets.log_weights.ndim)
-    return targets.replace(log_weights=targets.log_weights + terms)
+    return propagate_pairs(
+        rule, fn, targets.replace(log_weights=targets.log_weights + terms), fn.noise
+    )
 
 
-def through(rule: AbstractRule, fn: AbstractBoundFunction, targets: Components) -> Components:
-    """The output of each Gaussian, under each term of the noise."""
-    return propagate_pairs(rule, fn, with_terms(targets, fn), fn.noise).marginal()
+def predict_output(
+    rule: AbstractRule, fn: AbstractBoundFunction, targets: Components
+) -> Components:
+    """Return each Gaussian's next state or predicted measurement, as `fn` is dynamics or a sensor.
+
+    The result has a first batch axis for the components of the noise.
+    """
+    return _linearize(rule, fn, targets).marginal()
 
 
-def detected(
+def update_with_detections(
     rule: AbstractRule, fn: AbstractBoundFunction, targets: Components, ys: Float[Array, "m *b"]
 ) -> Components:
-    """Each Gaussian given its detection, and weighed by the likelihood. Batch axes broadcast."""
-    assert fn.measurement is not None
-    measurement = Measurement(ys[:, None], fn.measurement.observed)
-    fn = dataclasses.replace(fn, measurement=measurement)
-    joint = propagate_pairs(rule, fn, with_terms(targets, fn), fn.noise)
-    return moment_match(kalman_update(joint, ys[:, None], measurement.observed))
+    """Return the Kalman update of each Gaussian by its detection y, with the weight w N(y; ŷ, S).
 
-
-def parked(targets: Components, birth: Components) -> Components:
-    """With the unused slots among the births, where the model is defined and they cannot drift.
-
-    They avoid the very middle, where a sensor often stands.
+    The batch axes of `targets` and `ys` broadcast.
     """
-    birth = lax.stop_gradient(birth.take(jnp.argmax(birth.log_weights)[None]))
-    place = wrap(birth.means + PLACEHOLDER * la.total(birth.factors, 1), birth.angles)
+    assert fn.measurement is not None
+    ys = ys[:, None]  # For the noise's batch axis.
+    observed = fn.measurement.observed
+    fn = dataclasses.replace(fn, measurement=Measurement(ys, observed))
+    return moment_match(kalman_update(_linearize(rule, fn, targets), ys, observed))
+
+
+def reset_unused_slots(targets: Components, birth: Components) -> Components:
+    """Put a narrow Gaussian near the heaviest birth component into each unused slot.
+
+    Unused slots go through the model like the others. Here it is surely defined, and they cannot
+    drift. They avoid that component's very mean, where a sensor often stands.
+    """
+    heaviest = lax.stop_gradient(birth.take(jnp.argmax(birth.log_weights)[None]))
+    mean = wrap(heaviest.means + PLACEHOLDER * la.total(heaviest.factors, 1), heaviest.angles)
     is_unused = targets.log_weights == -jnp.inf
     return targets.replace(
-        means=jnp.where(is_unused[None], place, targets.means),
-        factors=jnp.where(is_unused[None, None], birth.factors / 64, targets.factors),
+        means=jnp.where(is_unused[None], mean, targets.means),
+        factors=jnp.where(is_unused[None, None], heaviest.factors / 64, targets.factors),
     )
 
 
-_FITS = 10
-"""The most lines that are fitted for a new track."""
+def add_births(
+    undetected: Components, births: list[Components], is_first: Bool[Array, ""]
+) -> Components:
+    """Return the intensity of undetected targets, one step older and with this step's births.
 
-
-def aged(undetected: Components, arrivals: list[Components], is_first: Array) -> Components:
-    """One step older, and with this step's arrivals."""
-    birth, *initial = arrivals
-    (count,), (size,) = birth.batch_shape, undetected.batch_shape
+    The intensity holds the components of the model's `birth` once for each age group, youngest
+    first, and then those of any `initial`. `births` has this step's intensity from each of those
+    two. The oldest age group absorbs all older births, by moment matching.
+    """
+    birth, *initial = births
+    (group_size,) = birth.batch_shape
+    (size,) = undetected.batch_shape
     end = size - sum(x.batch_shape[0] for x in initial)
-    ages = concatenate_mixtures(birth, slice_mixture(undetected, slice(end)))
-    last_two = (
-        slice_mixture(ages, slice(i, i + count)).with_new_axis() for i in (end - count, end)
-    )
-    first = [select(is_first, x, slice_mixture(undetected, slice(end, None))) for x in initial]
-    return concatenate_mixtures(
-        slice_mixture(ages, slice(end - count)), moment_match(*last_two), *first
-    )
+
+    # With this step's births in front, there is one age group too many.
+    groups = concatenate_mixtures(birth, slice_mixture(undetected, slice(end)))
+    younger = slice_mixture(groups, slice(end - group_size))
+    oldest = slice_mixture(groups, slice(end - group_size, end))
+    overflow = slice_mixture(groups, slice(end, end + group_size))
+    oldest = moment_match(oldest.with_new_axis(), overflow.with_new_axis())
+    initial = [select(is_first, x, slice_mixture(undetected, slice(end, None))) for x in initial]
+    return concatenate_mixtures(younger, oldest, *initial)
 
 
-class _FromNearest(Iterated):
-    """It starts from the point of the prior that the sensor sees nearest to the detection."""
+def initiate_tracks(
+    rule: AbstractRule, fn: AbstractBoundFunction, undetected: Components, ys: Float[Array, "m j"]
+) -> Components:
+    """Return each component of the undetected intensity, updated by each detection.
+
+    The result has the batch axes (components, detections). Births are vague, so a linearisation
+    over a whole component says little about one detection. Unless the sensor is affine, the update
+    is therefore iterated.
+    """
+    if not fn.is_affine(undetected.dimension):
+        inner = rule.rule if isinstance(rule, Iterated) else rule
+        rule = _IteratedFromNearestPoint(inner, _MAX_INITIATION_STEPS, tolerance=1e-3)
+    undetected = jax.tree.map(lambda x: x[..., None], undetected)
+    return update_with_detections(rule, fn, undetected, ys[:, None])
+
+
+class _IteratedFromNearestPoint(Iterated):
+    """Starts from the point of the prior whose predicted measurement is nearest to the detection.
+
+    This is a heuristic. Each output's distance is in units of its mean difference between points.
+    """
 
     def _start(
         self, fn: AbstractBoundFunction, means: Array, factors: Array, y: Array
     ) -> tuple[Float[Array, "n *b"], float]:
         means, factors, y = lax.stop_gradient((means, factors, y))
-        outputs = lax.stop_gradient(fn(means[:, None] + offsets_in(factors)))
-        steps = jnp.abs(wrap(outputs - jnp.roll(outputs, 1, 1), fn.angles))
-        scales = jnp.mean(jnp.where(jnp.isfinite(steps), steps, 0), 1, keepdims=True)
-        misses = wrap(outputs - y[:, None], fn.angles) / jnp.where(scales > 0, scales, 1)
-        points = jnp.asarray(normal_points(len(means)), means.dtype)
-        # Of points that are seen alike, the likelier is better.
-        costs = la.total(misses**2) + 1e-3 * la.append_axes(la.total(points**2), y.ndim)
+        outputs = lax.stop_gradient(fn(means[:, None] + _point_offsets(factors)))
+        differences = jnp.abs(wrap(outputs - jnp.roll(outputs, 1, 1), fn.angles))
+        units = jnp.mean(jnp.where(jnp.isfinite(differences), differences, 0), 1, keepdims=True)
+        residuals = wrap(outputs - y[:, None], fn.angles) / jnp.where(units > 0, units, 1)
+        points = jnp.asarray(_unit_points(len(means)), means.dtype)
+        # Of points with the same measurement, the one of higher prior density is better.
+        costs = la.total(residuals**2) + 1e-3 * la.append_axes(la.total(points**2), y.ndim)
         nearest = save_choice(jnp.argmin(jnp.where(jnp.isnan(costs), jnp.inf, costs), 0))
         return points[:, nearest], 0.01
-
-
-def newborn(
-    rule: AbstractRule, fn: AbstractBoundFunction, undetected: Components, ys: Float[Array, "m j"]
-) -> Components:
-    """For each component and each detection, the target that it would be."""
-    if not fn.is_affine(undetected.dimension):
-        # Births are vague, so a line that suits all of one says little about a detection.
-        inner = rule.rule if isinstance(rule, Iterated) else rule
-        rule = _FromNearest(inner, _FITS, tolerance=1e-3)
-    return detected(rule, fn, jax.tree.map(lambda x: x[..., None], undetected), ys[:, None])

@@ -1,7 +1,4 @@
-"""What a tracker carries from one scan to the next, and what a run returns.
-
-Which tracks keep their slots, and which new ones get a slot and a label.
-"""
+"""What a tracker carries from one scan to the next, how its slots are filled, and its result."""
 
 from typing import NamedTuple
 
@@ -20,7 +17,14 @@ from ..densities.components import Components, concatenate_mixtures
 
 
 class Tracks(NamedTuple):
-    """Slots whose weights are existences. An unused one has no weight, and the label −1."""
+    """The tracks, in a fixed number of slots.
+
+    Attributes:
+        slots: Each track's Gaussian. Its weight is the existence probability or, in the PHD filter,
+            the expected number of targets. An unused slot has no weight.
+        labels: Each track's label, or −1 for an unused slot.
+        next_label: The label that the next new track gets.
+    """
 
     slots: Components
     labels: Int[Array, " n"]
@@ -36,29 +40,30 @@ class TrackerState(FastModule):
     """
 
     _tracks: Tracks
-    _undetected: Components
+    _undetected: Components  # The Poisson intensity of the targets that were never detected.
     status: Status
     step: Int[Array, ""]
-    _tracker: str = eqx.field(static=True)
+    _tracker: str = eqx.field(static=True)  # The name of the tracker's class.
 
 
 class TrackerResult(eqx.Module):
     """What `run_tracker` returns. A track stays in one of the N slots for all its life.
 
     Attributes:
-        existence: The probability that each track's target exists, of shape (T, N). For `PHD` it is
-            the component's expected number of targets, which can exceed 1.
-        labels: Of shape (T, N). None is ever used again. An unused slot has −1, an existence of 0,
-            and moments that mean nothing.
-        means: Of shape (T, N, d).
-        covariances: Of shape (T, N, d, d).
-        undetected: How many targets are expected that were never detected, of shape (T,).
-        dropped: How many are expected in the tracks that found no slot, of shape (T,).
-        crowded: Whether the tracker's sizes were too small for a scan, of shape (T,).
-        log_likelihoods: Of each scan given the earlier ones, of shape (T,).
+        existence: Each track's existence probability, of shape (T, N). For `PHD` it is the
+            component's expected number of targets, which can exceed 1.
+        labels: Each track's label, of shape (T, N). No label is ever used again. An unused slot
+            has −1, an existence of 0, and moments that mean nothing.
+        means: Each track's mean, of shape (T, N, d).
+        covariances: Each track's covariance, of shape (T, N, d, d).
+        undetected: The expected number of targets that were never detected, of shape (T,).
+        dropped: The expected number of targets in the tracks that found no slot, of shape (T,).
+        crowded: Whether the tracker had too few slots or too few candidates for a scan, of shape
+            (T,).
+        log_likelihoods: The log-likelihood of each scan given the earlier ones, of shape (T,).
         log_likelihood: Their sum.
         final_state: Pass it as `state` to carry on.
-        status: The first fault, if any. From that step on, the real results are NaN.
+        status: The first fault, if any. From that step on, the real-valued results are NaN.
     """
 
     existence: Float[Array, "t n"]
@@ -77,46 +82,66 @@ class TrackerResult(eqx.Module):
         return self.final_state.status
 
     def estimates(self, threshold: float = 0.5) -> Float[Array, "t n d"]:
-        """The means of the tracks with an existence above `threshold`, and then rows of NaN.
+        """Return the means of the tracks with an existence above `threshold`, then rows of NaN.
 
         A component of `PHD` that stands for several targets is repeated.
         """
-        each = jnp.vectorize(reported, excluded=[2], signature="(n),(n,d)->(n,d)")
+        for_each_step = jnp.vectorize(reported, excluded=[2], signature="(n),(n,d)->(n,d)")
         with jax.debug_nans(False):
-            return each(self.existence, self.means, threshold)
+            return for_each_step(self.existence, self.means, threshold)
 
 
 def reported(
     existence: Float[Array, " n"], means: Float[Array, "n d"], threshold: float
 ) -> Float[Array, "n d"]:
+    """Extract one step's state estimates, padded with rows of NaN.
+
+    A mean whose weight is above `threshold` appears round(weight) times, and at least once.
+    """
     counts = jnp.where(existence > threshold, jnp.maximum(jnp.round(existence), 1), 0).astype(int)
     rows = jnp.repeat(means, counts, 0, total_repeat_length=len(means))
     return jnp.where(jnp.arange(len(means))[:, None] < jnp.sum(counts), rows, jnp.nan)
 
 
-def likeliest(log_weights: Float[Array, " k"], count: int) -> tuple[Array, Array]:
-    """The places of the `count` largest weights, and which weights above 0 are among them."""
-    places = save_choice(top_k(lax.stop_gradient(log_weights).astype(jnp.float32), count)[1])
-    is_kept = jnp.zeros(len(log_weights), bool).at[places].set(True, unique_indices=True)
-    return places, is_kept & (log_weights > -jnp.inf)
+def select_heaviest(
+    log_weights: Float[Array, " k"], count: int
+) -> tuple[Int[Array, " count"], Bool[Array, " k"], Float[Array, ""]]:
+    """Return the indices of the `count` largest weights, their mask, and the weight left out.
+
+    The indices are in descending order of weight. The mask is False for every weight of zero.
+    """
+    indices = save_choice(top_k(lax.stop_gradient(log_weights).astype(jnp.float32), count)[1])
+    is_kept = jnp.zeros(len(log_weights), bool).at[indices].set(True, unique_indices=True)
+    is_kept &= log_weights > -jnp.inf
+    return indices, is_kept, jnp.sum(jnp.where(is_kept, 0, jnp.exp(log_weights)))
 
 
-def admit(old: Tracks, new: Components) -> tuple[Tracks, Float[Array, ""]]:
-    """The likeliest of both, and the weight of the others."""
-    everyone, size, (count,) = (
-        concatenate_mixtures(old.slots, new),
-        len(old.labels),
-        new.batch_shape,
-    )
-    is_kept = likeliest(everyone.log_weights, size)[1]
-    stays, enters = is_kept[:size], is_kept[size:]
-    turns, num_entering = jnp.cumsum(~stays, dtype=jnp.int32) - 1, jnp.sum(enters, dtype=jnp.int32)
-    queue = jnp.where(enters, jnp.cumsum(enters, dtype=jnp.int32) - 1, size)
-    entrants = jnp.zeros(size, jnp.int32).at[queue].set(jnp.arange(count, dtype="i4"), mode="drop")
-    is_filled = ~stays & (turns < num_entering)
-    sources = jnp.where(is_filled, size + take(entrants, turns.clip(0)), jnp.arange(size))
-    labels = jnp.where(stays, old.labels, jnp.where(is_filled, old.next_label + turns, -1))
+def assign_slots(existing: Tracks, new: Components) -> tuple[Tracks, Float[Array, ""]]:
+    """Return the heaviest of the existing and new tracks, and the total weight of the others.
+
+    An existing track that is kept has its slot and label as before. The r-th new track that is
+    kept takes the r-th free slot, and the next label.
+    """
+    size = len(existing.labels)
+    (num_new,) = new.batch_shape
+    combined = concatenate_mixtures(existing.slots, new)
+    _, is_kept, dropped = select_heaviest(combined.log_weights, size)
+    stays = is_kept[:size]
+    enters = is_kept[size:]
+
+    # List the new tracks that enter, in order. The others are written out of bounds.
+    num_entering = jnp.sum(enters, dtype=jnp.int32)
+    entry_ranks = jnp.where(enters, jnp.cumsum(enters, dtype=jnp.int32) - 1, size)
+    new_indices = jnp.arange(num_new, dtype=jnp.int32)
+    entering = jnp.zeros(size, jnp.int32).at[entry_ranks].set(new_indices, mode="drop")
+
+    free_ranks = jnp.cumsum(~stays, dtype=jnp.int32) - 1
+    is_filled = ~stays & (free_ranks < num_entering)
+    sources = jnp.where(is_filled, size + take(entering, free_ranks.clip(0)), jnp.arange(size))
+    new_labels = jnp.where(is_filled, existing.next_label + free_ranks, -1)
     tracks = Tracks(
-        everyone.take(sources).where(stays | is_filled), labels, old.next_label + num_entering
+        slots=combined.take(sources).where(stays | is_filled),
+        labels=jnp.where(stays, existing.labels, new_labels),
+        next_label=existing.next_label + num_entering,
     )
-    return tracks, jnp.sum(jnp.where(is_kept, 0, jnp.exp(everyone.log_weights)))
+    return tracks, dropped

@@ -1,1 +1,1 @@
-"""One Bayes step, forward or backward."""
+"""One Bayes step: the measurement updates of the filters, and the backward steps of smoothers."""

@@ -1,7 +1,9 @@
-"""The backward kernel of an ensemble: a regression of its members on where they were moved.
+"""The backward kernel of an ensemble: a linear regression of its members on their predictions.
 
-It must be the very prediction that the filter updated, inflated and localised alike. Under any
-other, the later state is a surprise in the thin directions, which the way back then magnifies.
+This is the RTS kernel of rts.py, with sample covariances for P, P⁻ and the cross-covariance D. It
+must use the very prediction that the filter updated, with the same inflation and localisation.
+Under any other, the later state is an outlier in the directions of small variance, which the
+backward pass then magnifies.
 """
 
 import math
@@ -20,25 +22,42 @@ from ..mixtures.merge import Merge
 from .ensemble import Localization, tapers_among_states
 from .rts import BackwardKernel, backward_kernel_of
 
-_KEPT = 32
-"""The most components of a smoothed density."""
+_MAX_COMPONENTS = 32
+"""The most components that a smoothed density has."""
 
 
-def _spread(members: Components) -> tuple[Float[Array, " d"], Float[Array, "d n"]]:
-    return mean_and_deviations(jnp.exp(members.log_weights), members.means, members.angles)
+class _CenteredEnsemble(NamedTuple):
+    mean: Float[Array, " d"]
+    deviations: Float[Array, "d n"]
+
+
+def _center(members: Components) -> _CenteredEnsemble:
+    weights = jnp.exp(members.log_weights)
+    return _CenteredEnsemble(*mean_and_deviations(weights, members.means, members.angles))
 
 
 class Regression(NamedTuple):
-    """How one filter reads its members as Gaussians."""
+    """How an ensemble filter reads its members as equally weighted Gaussians, for smoothing.
+
+    The Gaussians share the covariance h² Σ, for the sample covariance Σ and a bandwidth h. The
+    EnKF has one with h = 1, and the EnGMF has one for each member.
+
+    Attributes:
+        width_and_centres: Maps an ensemble's mean and deviations to h and the Gaussians' means.
+        localization: What tapers Σ, if anything.
+    """
 
     width_and_centres: Callable[[Array, Array], tuple[Array, Array]]
     localization: Localization | None
 
     def as_mixture(self, members: Components) -> Components:
-        log_weights, (centres,), lower = self._gaussians(_spread(members))
-        mixture = Components(log_weights, wrap(centres, members.angles), lower, members.angles)
+        """Return the Gaussian mixture that the members stand for, merged to a bounded size."""
+        log_weights, (means,), factor = self._joint_gaussians(_center(members))
+        mixture = Components(log_weights, wrap(means, members.angles), factor, members.angles)
         count = len(log_weights)
-        return mixture if count == 1 else Merge()(mixture.flatten(), min(count, _KEPT), None)
+        if count == 1:
+            return mixture
+        return Merge()(mixture.flatten(), min(count, _MAX_COMPONENTS), None)
 
     def kernel(
         self,
@@ -47,36 +66,54 @@ class Regression(NamedTuple):
         growth: Float[Array, ""],
         widths: Float[Array, " d"],
     ) -> BackwardKernel:
-        """`growth` is the factor by which the update inflated `moved`."""
-        d, angles, (mean, deviations) = members.dimension, members.angles, _spread(moved)
-        clouds = _spread(members), (mean, growth * deviations)
-        log_weights, (before, after), lower = self._gaussians(*clouds)
-        # What inflation adds is like a noise: it says nothing about the earlier state.
-        kept = jnp.minimum(1 / growth, 1)
-        outputs = la.concatenate([kept * lower[d:], la.safe_sqrt(1 - kept**2) * lower[d:]], 1)
-        state = Components(log_weights, wrap(before, angles), lower[:d, :d], angles)
+        """Return the backward kernel from `moved`, the predicted ensemble, to `members`.
+
+        `growth` is the inflation λ that the update applied to the prediction. What that adds is
+        like a process noise, and says nothing about the earlier state. So for λ > 1, P⁻ grows by
+        λ² and D stays as it was. `widths` are the smoothed standard deviations of the later state.
+        """
+        d = members.dimension
+        angles = members.angles
+        predicted = _center(moved)
+        inflated = predicted._replace(deviations=growth * predicted.deviations)
+        log_weights, (filtered_means, predicted_means), joint_factor = self._joint_gaussians(
+            _center(members), inflated
+        )
+        # Moving a part of the predicted rows to columns of their own scales D, and keeps P⁻.
+        correlation = jnp.minimum(1 / growth, 1)
+        correlated = correlation * joint_factor[d:]
+        independent = la.safe_sqrt(1 - correlation**2) * joint_factor[d:]
         return backward_kernel_of(
-            state, after, outputs, widths, jnp.zeros(len(log_weights), jnp.int32)
+            Components(log_weights, wrap(filtered_means, angles), joint_factor[:d, :d], angles),
+            predicted_means,
+            predicted_factors=la.concatenate([correlated, independent], 1),
+            smoothed_stds=widths,
+            parents=jnp.zeros(len(log_weights), jnp.int32),
         )
 
-    def _gaussians(
-        self, *clouds: tuple[Array, Array]
+    def _joint_gaussians(
+        self, *ensembles: _CenteredEnsemble
     ) -> tuple[Float[Array, " k"], list[Float[Array, "d k"]], Float[Array, "n n 1"]]:
-        """For clouds as (mean, deviations): log weights, each one's centres, a joint factor."""
-        found = [self.width_and_centres(*cloud) for cloud in clouds]
-        width, (d, count) = found[0][0], found[0][1].shape
-        rows = jnp.concatenate([cloud[1] for cloud in clouds])[..., None]
-        size = rows.shape[1]
-        rows = rows * width / (size - 1) ** 0.5
+        """Return the Gaussians on the stacked states of ensembles that have the same members.
+
+        These are the log weights, the means for each ensemble, and the Cholesky factor of h² Σ.
+        """
+        d, num_members = ensembles[0].deviations.shape
+        means = []
+        for ensemble in ensembles:
+            bandwidth, centers = self.width_and_centres(ensemble.mean, ensemble.deviations)
+            # Under equal weights 1 / N, means that are this much wider have an unbiased covariance.
+            bessel_correction = (num_members / (num_members - 1)) ** 0.5
+            mean = ensemble.mean[:, None]
+            means.append(mean + bessel_correction * (centers - mean))
+
+        rows = jnp.concatenate([ensemble.deviations for ensemble in ensembles])[..., None]
+        rows = rows * bandwidth / (num_members - 1) ** 0.5
         if self.localization is None:
-            lower = triangularize(rows)
+            factor = triangularize(rows)
         else:
-            tapers = np.tile(tapers_among_states(self.localization, d), (len(clouds),) * 2)
-            lower = cholesky(la.gram(rows) * jnp.asarray(tapers[..., None], rows.dtype))
-        # With equal weights, these centres have the unbiased spread.
-        wider = (size / (size - 1)) ** 0.5
-        centres = [
-            mean[:, None] + wider * (own - mean[:, None])
-            for (mean, _), (_, own) in zip(clouds, found, strict=True)
-        ]
-        return jnp.full(count, -math.log(count), rows.dtype), centres, lower
+            tapers = tapers_among_states(self.localization, d)
+            tapers = np.tile(tapers, (len(ensembles), len(ensembles)))
+            factor = cholesky(la.gram(rows) * jnp.asarray(tapers[..., None], rows.dtype))
+        count = means[0].shape[1]
+        return jnp.full(count, -math.log(count), rows.dtype), means, factor

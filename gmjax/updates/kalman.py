@@ -1,11 +1,18 @@
-"""The Kalman update of every component, in square-root form.
+"""The Kalman update of each component of a mixture, and probabilistic data association (PDA).
 
-The Kalman update in clutter: each component under each detection, and under none.
+A `Joint` holds each component N(m, P) with its linearised measurement, in square-root form:
+
+    x = m + L ξ,    y = ŷ + A ξ + B η,    for independent standard normal ξ and η
+
+For the textbook's y = H x + b + r with r ~ N(0, R), that is P = L Lᵀ, ŷ = H m + b, A = H L and
+R = B Bᵀ. Here R includes the covariance of any linearisation error. The rows of A and B are zero
+for missing entries of y.
 """
 
 import functools
 import math
 import operator
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -20,89 +27,183 @@ from ..mixtures.resampling import thin
 from ..models.measurement import Measurement
 
 
-def posterior_log_weights(
-    joint: Joint, y: Float[Array, " m"], observed: Bool[Array, " m"]
-) -> Float[Array, "*b"]:
-    """Each component's log weight plus the log-likelihood of y under it."""
-    outputs, residual, observed, log_weights = _innovation(joint, y, observed)
-    return (
-        log_weights + score_innovation(triangularize(outputs, len(outputs)), residual, observed)[1]
-    )
-
-
-def mean_nis(joint: Joint, y: Float[Array, " m"], observed: Bool[Array, " m"]) -> Float[Array, ""]:
-    """The squared Mahalanobis distance of y from the components, by their posterior weights."""
-    outputs, residual, observed, log_weights = _innovation(joint, y, observed)
-    whitened, scores = score_innovation(triangularize(outputs, len(outputs)), residual, observed)
-    weights = jnp.exp(normalize(log_weights + scores)[0])
-    return jnp.sum(jnp.where(weights > 0, weights * la.total(whitened**2), 0))
-
-
 def kalman_update(
     joint: Joint, y: Float[Array, "m *#b"], observed: Bool[Array, " m"], square: bool = True
 ) -> Components:
-    """Each component's posterior, with the log weights of `weigh`. `square` is for `condition`."""
-    state = joint.state
-    outputs, residual, observed, log_weights = _innovation(joint, y, observed)
-    lower, gain, factors = condition_factors(outputs, state.factors, square)
-    whitened, log_likelihood = score_innovation(lower, residual, observed)
-    means = wrap(state.means + la.matvec(gain, whitened), state.angles)
-    return state.replace(log_weights=log_weights + log_likelihood, means=means, factors=factors)
+    """Condition each component on the measurement y, and weight it by the likelihood.
 
+    The textbook's equations (Särkkä and Svensson, "Bayesian Filtering and Smoothing") are
 
-def _innovation(
-    joint: Joint, y: Float[Array, "m *#b"], observed: Bool[Array, " m"]
-) -> tuple[Float[Array, "n k *b"], Float[Array, "n *b"], Bool[Array, " n"], Float[Array, "*b"]]:
-    """The outputs' factor, their residual, which are observed, and the log weights so far.
+        v = y − ŷ               innovation
+        S = H P Hᵀ + R          innovation covariance
+        K = P Hᵀ S⁻¹            Kalman gain
+        m⁺ = m + K v,    P⁺ = P − K S Kᵀ,    w⁺ = w N(v; 0, S)
 
-    Missing entries have zero rows in `joint`. Many independent sensors are replaced by a few.
+    The code uses their square-root form, in which P⁺ stays positive semi-definite in float32. An
+    orthogonal Θ makes the joint factor of (y, x) lower-triangular:
+
+        ⎡ A  B ⎤ Θ = ⎡  S^½    0  ⎤
+        ⎣ L  0 ⎦     ⎣ K S^½   L⁺ ⎦
+
+        m⁺ = m + (K S^½) (S^−½ v),    P⁺ = L⁺ L⁺ᵀ
+
+    S^½ is `innovation_factor`, K S^½ is `scaled_gain` and S^−½ v is `whitened`. The Kalman gain K
+    itself is never formed. The weights w⁺ are not normalised. If `square` is False, L⁺ may keep
+    all the columns of [A B], which saves triangularising it.
     """
-    (mean, slope, bends), log_weights = joint.output, joint.state.log_weights
-    residual = wrap(
-        jnp.where(la.append_axes(observed, mean.ndim), la.append_axes(y, mean.ndim), 0) - mean,
-        joint.angles,
+    prior = joint.state
+    innovation = _innovation(joint, y, observed)
+    innovation_factor, scaled_gain, factors = condition_factors(
+        innovation.factor, prior.factors, square
     )
-    count = slope.shape[1] + bends.shape[1] + 1
-    if joint.scales is None or len(y) <= count:
-        return joint.output_factor, residual, observed, log_weights
-    rows, log_volume = compress_measurements(
-        la.concatenate([slope, bends, residual[:, None]], 1), joint.scales
+    whitened, log_likelihoods = score_innovation(
+        innovation_factor, innovation.value, innovation.observed
     )
-    log_volume += (jnp.sum(observed, dtype=y.dtype) - count) * math.log(math.tau) / 2
-    outputs = la.concatenate([rows[:, :-1], la.identity_like(rows)], 1)
-    return outputs, rows[:, -1], jnp.ones(count, bool), log_weights - log_volume
+    means = wrap(prior.means + la.matvec(scaled_gain, whitened), prior.angles)
+    log_weights = innovation.log_weights + log_likelihoods
+    return prior.replace(log_weights=log_weights, means=means, factors=factors)
+
+
+def posterior_log_weights(
+    joint: Joint, y: Float[Array, " m"], observed: Bool[Array, " m"]
+) -> Float[Array, "*b"]:
+    """Return log w + log N(v; 0, S) for each component: the weights of `kalman_update` alone."""
+    return _whiten_and_weight(joint, y, observed)[1]
+
+
+def mean_nis(joint: Joint, y: Float[Array, " m"], observed: Bool[Array, " m"]) -> Float[Array, ""]:
+    """Return the normalised innovation squared (NIS), vᵀ S⁻¹ v, averaged by posterior weight."""
+    whitened, log_weights = _whiten_and_weight(joint, y, observed)
+    weights = jnp.exp(normalize(log_weights)[0])
+    nis = la.total(whitened**2)
+    return jnp.sum(jnp.where(weights > 0, weights * nis, 0))
 
 
 def score_innovation(
-    lower: Float[Array, "m m *b"], residual: Float[Array, "m *b"], observed: Bool[Array, " m"]
+    innovation_factor: Float[Array, "m m *b"],
+    innovation: Float[Array, "m *b"],
+    observed: Bool[Array, " m"],
 ) -> tuple[Float[Array, "m *b"], Float[Array, "*b"]]:
-    """L⁻¹ r, and log N(r; 0, L Lᵀ) over the observed entries, which is −inf if L is singular."""
-    lost = (la.diagonal(lower) == 0) & la.append_axes(observed, residual.ndim)
-    singular = jnp.any(lost, 0) if len(lost) > la.SMALL else functools.reduce(operator.or_, lost)
-    lower = la.without_zero_pivots(lower)
-    whitened = la.solve_lower(lower, residual[:, None])[:, 0]
-    # A missing entry now counts as a standard normal one at its mean; take its density out again.
-    missing = 0.5 * math.log(2 * math.pi) * jnp.sum(~observed, dtype=residual.dtype)
-    return whitened, jnp.where(singular, -jnp.inf, la.log_normal(lower, whitened) + missing)
+    """Return the whitened innovation S^−½ v, and log N(v; 0, S) over the observed entries.
+
+    `innovation_factor` is the lower-triangular S^½. If it is singular in the observed entries, the
+    log-likelihood is −inf.
+    """
+    is_zero_pivot = la.diagonal(innovation_factor) == 0
+    is_zero_pivot &= la.append_axes(observed, innovation.ndim)
+    if len(is_zero_pivot) > la.SMALL:
+        is_singular = jnp.any(is_zero_pivot, 0)
+    else:
+        is_singular = functools.reduce(operator.or_, is_zero_pivot)
+    lower = la.without_zero_pivots(innovation_factor)
+    whitened = la.solve_lower(lower, innovation[:, None])[:, 0]
+    # With a pivot of 1, a missing entry counts as a standard normal one at its mean. Undo that.
+    num_missing = jnp.sum(~observed, dtype=innovation.dtype)
+    log_likelihood = la.log_normal(lower, whitened) + 0.5 * math.log(2 * math.pi) * num_missing
+    return whitened, jnp.where(is_singular, -jnp.inf, log_likelihood)
+
+
+class _Innovation(NamedTuple):
+    """The innovation of each component.
+
+    Attributes:
+        value: v = y − ŷ, which is zero in missing entries.
+        factor: [A B], a factor of the innovation covariance S that is not yet triangular.
+        observed: Which entries of `value` were measured.
+        log_weights: The prior log weights, plus any part of the log-likelihood that
+            log N(v; 0, S) leaves out.
+    """
+
+    value: Float[Array, "n *b"]
+    factor: Float[Array, "n k *b"]
+    observed: Bool[Array, " n"]
+    log_weights: Float[Array, "*b"]
+
+
+def _innovation(joint: Joint, y: Float[Array, "m *#b"], observed: Bool[Array, " m"]) -> _Innovation:
+    """Return the innovation, with many independent sensors compressed into a few equivalent ones.
+
+    If their noise has the covariance D² for a diagonal D, then B holds only the linearisation
+    error. A QR decomposition leaves n rows of unit noise, one for each column:
+
+        D⁻¹ [A B v] = Q [A′ B′ v′]
+        N(v; 0, S) = N(v′; 0, A′ A′ᵀ + B′ B′ᵀ + I) / (det D · (2π)^((m − n) / 2))
+
+    The posterior is the same, and the work is linear in the number m of sensors.
+    """
+    predicted, slope, error_factor = joint.output
+    log_weights = joint.state.log_weights
+    is_observed = la.append_axes(observed, predicted.ndim)
+    measured = jnp.where(is_observed, la.append_axes(y, predicted.ndim), 0)
+    value = wrap(measured - predicted, joint.angles)
+    n = slope.shape[1] + error_factor.shape[1] + 1
+    if joint.scales is None or len(y) <= n:
+        return _Innovation(value, joint.output_factor, observed, log_weights)
+
+    rows = la.concatenate([slope, error_factor, value[:, None]], 1)
+    rows, log_normalizer = compress_measurements(rows, joint.scales)
+    log_normalizer += (jnp.sum(observed, dtype=y.dtype) - n) * math.log(math.tau) / 2
+    return _Innovation(
+        value=rows[:, -1],
+        factor=la.concatenate([rows[:, :-1], la.identity_like(rows)], 1),
+        observed=jnp.ones(n, bool),
+        log_weights=log_weights - log_normalizer,
+    )
+
+
+def _whiten_and_weight(
+    joint: Joint, y: Float[Array, " m"], observed: Bool[Array, " m"]
+) -> tuple[Float[Array, "n *b"], Float[Array, "*b"]]:
+    """Return S^−½ v and log w + log N(v; 0, S), without computing a gain."""
+    innovation = _innovation(joint, y, observed)
+    innovation_factor = triangularize(innovation.factor, len(innovation.factor))
+    whitened, log_likelihoods = score_innovation(
+        innovation_factor, innovation.value, innovation.observed
+    )
+    return whitened, innovation.log_weights + log_likelihoods
 
 
 def update_in_clutter(
     joint: Joint, scan: Measurement, capacity: int
 ) -> tuple[Components, Float[Array, ""]]:
-    """The posterior, thinned out if it has more than `capacity` components; and the evidence."""
+    """Return one target's posterior given a scan in clutter, and the scan's log-likelihood.
+
+    These are the hypotheses of probabilistic data association (Bar-Shalom and Tse, "Tracking in a
+    cluttered environment with probabilistic data association"). With the detection probability
+    P_D and the clutter density λ, component i has a child for each detection yⱼ, and one for none:
+
+        detected:   wᵢⱼ = wᵢ P_D N(yⱼ; ŷᵢ, Sᵢ) / λ(yⱼ),    N(mᵢ + Kᵢ (yⱼ − ŷᵢ), Pᵢ⁺)
+        missed:     wᵢ₀ = wᵢ (1 − P_D),                    N(mᵢ, Pᵢ)
+
+    Normalised, these weights are the association probabilities. Their sum is the likelihood,
+    relative to that of clutter alone. More than `capacity` children are thinned to that number.
+    They are not merged here: merging them into one Gaussian gives the classical PDA filter.
+    """
     assert scan.y is not None
     joint = joint.flatten()
-    state, (count,), num_detections = joint.state, joint.state.batch_shape, len(scan.y)
-    # Detections differ only in their residuals, so they share the gain and the covariance.
-    lower, gain, narrowed = condition_factors(joint.output_factor, state.factors)
-    residuals = wrap(scan.y.T[:, :, None] - joint.output.mean[:, None], joint.angles)
-    whitened, scores = score_innovation(lower[:, :, None], residuals, scan.observed)
-    log_weights, evidence = normalize((state.log_weights[None] + scan.hypotheses(scores)).ravel())
-    slots, log_weights = thin(log_weights, capacity)
-    parents, is_missed = slots % count, slots >= count * num_detections
-    whitened = take(jnp.pad(whitened, [(0, 0), (0, 1), (0, 0)]).reshape(len(lower), -1), slots)
+    prior = joint.state
+    (count,) = prior.batch_shape
+    num_detections = len(scan.y)
+
+    # Detections differ only in their innovations, so they share the gain and the covariance.
+    innovation_factor, scaled_gain, updated_factors = condition_factors(
+        joint.output_factor, prior.factors
+    )
+    innovations = wrap(scan.y.T[:, :, None] - joint.output.mean[:, None], joint.angles)
+    whitened, log_likelihoods = score_innovation(
+        innovation_factor[:, :, None], innovations, scan.observed
+    )
+    log_weights = prior.log_weights[None] + scan.hypotheses(log_likelihoods)
+    log_weights, log_evidence = normalize(log_weights.ravel())
+
+    # Child j · count + i is component i with detection j. The missed ones come last.
+    kept, log_weights = thin(log_weights, capacity)
+    parents = kept % count
+    is_missed = kept >= count * num_detections
+    whitened = jnp.pad(whitened, [(0, 0), (0, 1), (0, 0)])  # A miss has no innovation.
+    whitened = take(whitened.reshape(len(innovation_factor), -1), kept)
     whitened = jnp.where(log_weights[None] > -jnp.inf, whitened, 0)
-    means = take(state.means, parents) + la.matvec(take(gain, parents), whitened)
-    factors = jnp.concatenate([narrowed, triangularize(state.factors)], -1)
+    means = take(prior.means, parents) + la.matvec(take(scaled_gain, parents), whitened)
+    factors = jnp.concatenate([updated_factors, triangularize(prior.factors)], -1)
     factors = take(factors, parents + count * is_missed)
-    return Components(log_weights, wrap(means, state.angles), factors, state.angles), evidence
+    return Components(log_weights, wrap(means, prior.angles), factors, prior.angles), log_evidence

@@ -1,13 +1,16 @@
-"""The likelihood of an observation that is not affine in its noise.
+"""The likelihood p(y | x) at given states, for every kind of observation model.
 
-Gauss-Newton steps find the least noise that explains y, and the function is linearised there. If
-the noise has one entry for each observed one and the function is one-to-one in it, that is the
-change-of-variables formula, and exact. Otherwise it is a Laplace approximation around one solution.
+How it is computed depends on the model:
 
-The likelihood of an observation at given states, for every form of observation.
+    Likelihood                     the user's `log_prob`
+    affine in its noise            a Gaussian, or a Gaussian mixture, in closed form
+    a mixture for each sensor      the product of the sensors' densities
+    nonlinear in its noise         a change of variables; see `_invert_noise`
+    Cluttered                      1 − P_D + P_D Σⱼ p(yⱼ | x) / λ(yⱼ), with any of those as p
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -35,146 +38,189 @@ from ..models.state_space import StateSpaceModel
 from ..models.structure import is_affine
 from .kalman import posterior_log_weights, score_innovation
 
-_MAX_STEPS = 40
+_MAX_GAUSS_NEWTON_STEPS = 40
 
-
-class _Guess(NamedTuple):
-    """Whitened noise, what it leaves of y, and the output's derivative in it."""
-
-    noise: Float[Array, "q *b"]
-    residual: Float[Array, "m *b"]
-    gain: Float[Array, "m q *b"]
-
-    def linearized_residual(self) -> Float[Array, "m *b"]:
-        """What y would differ by from the output at zero noise, were the function this line."""
-        return self.residual + la.matvec(self.gain, self.noise)
-
-
-def _rounding(x: Array) -> Array:
-    return 16 * float(jnp.finfo(x.dtype).eps) * jnp.abs(x)
-
-
-def is_nonlinear_in_noise(fn: AbstractBoundFunction, joint: Joint) -> Bool[Array, ""]:
-    """Whether some values of the noise move an output otherwise than the linear fit says."""
-    mean, _, gain = joint.output
-    spread, turns = jnp.sqrt(la.total(gain**2, 1)), np.arange(fn.noise.dimension)
-
-    def bends(probe: Array) -> Array:
-        noise = fn.noise.means + la.matvec(fn.noise.factors, probe[:, None])
-        actual = fn.apply(joint.state.means, la.append_axes(noise, mean.ndim))
-        error = wrap(actual - mean - la.matvec(gain, la.append_axes(probe, mean.ndim)), fn.angles)
-        return jnp.any(jnp.abs(error) > 1e-3 * spread + _rounding(mean))
-
-    probes = np.array([np.cos(turns + 0.5), 4 * np.cos(2 * turns + 0.3)])
-    return jnp.any(jax.vmap(bends)(jnp.asarray(np.vstack([probes, -probes]), mean.dtype)))
-
-
-def invert_noise(
-    fn: AbstractBoundFunction, state: Components, y: Float[Array, " m"], observed: Bool[Array, " m"]
-) -> Float[Array, "*b"]:
-    """Each point's log weight plus the log-likelihood; −inf where no noise explains y."""
-    ndim, shape = state.means.ndim, (fn.noise.dimension, *state.batch_shape)
-    means, factors = (
-        la.append_axes(fn.noise.means, ndim),
-        la.append_axes(fn.noise.factors, ndim + 1),
-    )
-    y = la.append_axes(jnp.where(observed, y, 0), ndim)
-
-    def guess(noise: Array) -> _Guess:
-        value = means + la.matvec(factors, noise)
-        output, push = linearize(lambda v: fn.apply(state.means, v), value)
-        gain = jax.vmap(push, 1, 1)(jnp.broadcast_to(factors, (shape[0], *shape)))
-        return _Guess(noise, wrap(y - output, fn.angles), gain)
-
-    def newton(current: _Guess) -> Array:
-        """The least noise that explains y along the current line."""
-        lower = la.without_zero_pivots(triangularize(current.gain, len(y)))
-        both = la.solve_lower(
-            lower, la.concatenate([current.gain, current.linearized_residual()[:, None]], 1)
-        )
-        return la.matvec(la.transpose(both[:, :-1]), both[:, -1])
-
-    def explains(current: _Guess) -> Bool[Array, "*b"]:
-        spread = jnp.sqrt(la.total(current.gain**2, 1))
-        return jnp.all(jnp.abs(current.residual) <= 1e-4 * spread + _rounding(y), 0)
-
-    def advance(carry: tuple[_Guess, Array, int]) -> tuple[_Guess, Array, int]:
-        current, reach, count = carry
-        step = newton(current) - current.noise
-        length = jnp.sqrt(la.total(step**2))
-        trial = lax.stop_gradient(guess(current.noise + jnp.fmin(1, reach / length)[None] * step))
-        better = la.total(trial.residual**2) < la.total(current.residual**2)
-        current = jax.tree.map(
-            lambda a, b: jnp.where(
-                better.reshape((1,) * (a.ndim - better.ndim) + better.shape), a, b
-            ),
-            trial,
-            current,
-        )
-        return current, jnp.where(better, 2 * reach, jnp.fmin(reach, length) / 4), count + 1
-
-    start = lax.stop_gradient(guess(jnp.zeros(shape, y.dtype))), jnp.ones(shape[1:], y.dtype), 0
-    found = loops.while_loop(
-        lambda c: ~jnp.all(explains(c[0])) & (c[2] < _MAX_STEPS), advance, start
-    )[0]
-    # One more step, outside the loop, gives the solution its derivative.
-    solved = explains(found)
-    final = guess(
-        jnp.where(solved[None], newton(guess(jnp.where(solved[None], found.noise, 0))), 0)
-    )
-    lower = triangularize(final.gain, len(y))
-    score = score_innovation(lower, final.linearized_residual(), observed)[1]
-    return state.log_weights + jnp.where(solved | jnp.isnan(score), score, -jnp.inf)
-
-
-def _is_affine_in_noise(form: Any, fn: AbstractBoundFunction, x: Float[Array, " d"]) -> bool:
-    return is_affine(lambda v: jnp.asarray(form.fn(x, v, fn.u)), fn.noise.means[:, 0])
+_LogLikelihoodOfY = Callable[[Float[Array, " m"]], Float[Array, " n"]]
+"""Maps one measurement y to log p(y | x) at each of n fixed states."""
 
 
 def log_likelihoods(
     model: StateSpaceModel, points: Float[Array, "d n"], measurement: Measurement, u: PyTree
 ) -> tuple[Float[Array, " n"], Int[Array, ""]]:
-    """log p(y | x) at each point, and the code of any fault."""
-    form, observed, valid = model._watched(model._sensor), measurement.observed, jnp.ones((), bool)
-    zeros = jnp.zeros_like(points[0])
-    if isinstance(form, Likelihood):
-
-        def given(y: Array) -> Array:
-            # Where both branches are computed, a missing step's NaN must not reach the gradient.
-            keep = functools.partial(jnp.where, jnp.any(observed))
-            y, v = jax.tree.map(keep, (y, u), fill_missing_inputs((y, u), observed))
-            name = "The `log_prob` of `observation`"
-            return loops.cond(
-                jnp.any(observed),
-                lambda: at_each_point(lambda x: form.log_prob(y, x, v), points, name),
-                lambda: zeros,
-            )
+    """Return log p(y | x) at each point, and the code of any fault."""
+    assert measurement.y is not None
+    sensor = model._watched(model._sensor)
+    if isinstance(sensor, Likelihood):
+        log_likelihood = _from_log_prob(sensor, points, measurement.observed, u)
+        is_noise_valid = jnp.ones((), bool)
     else:
         fn = observation_at(model, u, points.dtype, measurement).for_sequential_update()
-        # At a point, linearising is exact if the function is affine in its noise.
-        joint, valid = propagate(Linearized(), fn, particles(zeros, points, ())), fn.valid
+        log_likelihood = _from_noisy_function(sensor, fn, points, measurement.observed)
+        is_noise_valid = fn.valid
 
-        is_affine = fn.additive or _is_affine_in_noise(form, fn, points[:, 0])
-
-        def given(y: Array) -> Array:
-            if fn.sensor_mixtures is not None:
-                misses = jnp.where(observed, y, 0)[:, None] - joint.output.mean
-                misses = wrap(misses[:, None] - fn.sensor_mixtures.offsets[..., None], fn.angles)
-                return fn.sensor_mixtures.log_prob(misses, observed)
-            if is_affine:
-                values = posterior_log_weights(joint, y, observed)
-            else:
-                values = invert_noise(fn, joint.state, y, observed)
-            return values if values.ndim == 1 else logsumexp(values, 0)
-
-    assert measurement.y is not None
-    is_scan = measurement.log_odds is not None
-    values = (
-        measurement.scan_log_likelihood(jax.vmap(given)(measurement.y))
-        if is_scan
-        else given(measurement.y)
-    )
-    return values, first_fault(
-        (~valid, Fault.INVALID_OBSERVATION_NOISE),
+    if measurement.log_odds is None:
+        values = log_likelihood(measurement.y)
+    else:
+        values = measurement.scan_log_likelihood(jax.vmap(log_likelihood)(measurement.y))
+    code = first_fault(
+        (~is_noise_valid, Fault.INVALID_OBSERVATION_NOISE),
         (~jnp.all(values < jnp.inf), Fault.OBSERVATION_NOT_FINITE),
     )
+    return values, code
+
+
+def _from_log_prob(
+    sensor: Likelihood, points: Float[Array, "d n"], observed: Bool[Array, " m"], u: PyTree
+) -> _LogLikelihoodOfY:
+    """Return the user's log-likelihood, which is 0 on a step where nothing was observed."""
+    zeros = jnp.zeros_like(points[0])
+    name = "The `log_prob` of `observation`"
+
+    def log_likelihood(y: Array) -> Array:
+        # Where both branches are computed, a missing step's NaN must not reach the gradient.
+        if_observed = functools.partial(jnp.where, jnp.any(observed))
+        safe_y, safe_u = jax.tree.map(if_observed, (y, u), fill_missing_inputs((y, u), observed))
+        return loops.cond(
+            jnp.any(observed),
+            lambda: at_each_point(lambda x: sensor.log_prob(safe_y, x, safe_u), points, name),
+            lambda: zeros,
+        )
+
+    return log_likelihood
+
+
+def _from_noisy_function(
+    sensor: Any, fn: AbstractBoundFunction, points: Float[Array, "d n"], observed: Bool[Array, " m"]
+) -> _LogLikelihoodOfY:
+    """Return the log-likelihood of y = h(x, r). `fn` is `sensor`, bound for this step."""
+    # At a point, linearising is exact if the function is affine in its noise.
+    joint = propagate(Linearized(), fn, particles(jnp.zeros_like(points[0]), points, ()))
+    is_exact = fn.additive or _is_affine_in_noise(sensor, fn, points[:, 0])
+    mixtures = fn.sensor_mixtures
+
+    def log_likelihood(y: Array) -> Array:
+        if mixtures is not None:
+            residuals = jnp.where(observed, y, 0)[:, None] - joint.output.mean
+            residuals = wrap(residuals[:, None] - mixtures.offsets[..., None], fn.angles)
+            return mixtures.log_prob(residuals, observed)
+        if is_exact:
+            values = posterior_log_weights(joint, y, observed)
+        else:
+            values = _invert_noise(fn, joint.state, y, observed)
+        # A mixture noise adds a first axis, for its components.
+        return values if values.ndim == 1 else logsumexp(values, 0)
+
+    return log_likelihood
+
+
+def _is_affine_in_noise(sensor: Any, fn: AbstractBoundFunction, x: Float[Array, " d"]) -> bool:
+    """Return whether the traced function is plainly affine in its noise. False proves nothing."""
+    return is_affine(lambda noise: jnp.asarray(sensor.fn(x, noise, fn.u)), fn.noise.means[:, 0])
+
+
+def is_nonlinear_in_noise(fn: AbstractBoundFunction, joint: Joint) -> Bool[Array, ""]:
+    """Return whether `fn` departs from its linearisation in the noise, at the points of `joint`.
+
+    This is a numerical test. It tries four fixed values of the whitened noise, out to 4 standard
+    deviations, and allows an error of a thousandth of each output's standard deviation.
+    """
+    mean, _, jacobian = joint.output
+    output_stds = jnp.sqrt(la.total(jacobian**2, 1))
+
+    def departs_at(whitened: Array) -> Array:
+        noise = fn.noise.means + la.matvec(fn.noise.factors, whitened[:, None])
+        actual = fn.apply(joint.state.means, la.append_axes(noise, mean.ndim))
+        linear_term = la.matvec(jacobian, la.append_axes(whitened, mean.ndim))
+        error = wrap(actual - mean - linear_term, fn.angles)
+        return jnp.any(jnp.abs(error) > 1e-3 * output_stds + _rounding_error(mean))
+
+    indices = np.arange(fn.noise.dimension)
+    test_points = np.array([np.cos(indices + 0.5), 4 * np.cos(2 * indices + 0.3)])
+    test_points = np.vstack([test_points, -test_points])
+    return jnp.any(jax.vmap(departs_at)(jnp.asarray(test_points, mean.dtype)))
+
+
+class _NoiseIterate(NamedTuple):
+    """A whitened noise η, its residual e = y − h(x, μ + L η), and the Jacobian J = ∂h/∂η."""
+
+    noise: Float[Array, "q *b"]
+    residual: Float[Array, "m *b"]
+    jacobian: Float[Array, "m q *b"]
+
+    def innovation(self) -> Float[Array, "m *b"]:
+        """Return e + J η: the residual at zero noise of the function as linearised here."""
+        return self.residual + la.matvec(self.jacobian, self.noise)
+
+    def minimum_norm_noise(self) -> Float[Array, "q *b"]:
+        """Return the Gauss-Newton iterate Jᵀ (J Jᵀ)⁻¹ (e + J η)."""
+        lower = la.without_zero_pivots(triangularize(self.jacobian, len(self.residual)))
+        columns = la.concatenate([self.jacobian, self.innovation()[:, None]], 1)
+        whitened = la.solve_lower(lower, columns)
+        return la.matvec(la.transpose(whitened[:, :-1]), whitened[:, -1])
+
+
+def _invert_noise(
+    fn: AbstractBoundFunction, state: Components, y: Float[Array, " m"], observed: Bool[Array, " m"]
+) -> Float[Array, "*b"]:
+    """Return each point's log weight plus log p(y | x), for y = h(x, r) with r ~ N(μ, L Lᵀ).
+
+    Gauss-Newton steps within a trust region find the whitened noise η of least norm for which
+    h(x, μ + L η) = y. Linearising there, with e and J as in `_NoiseIterate`, gives
+
+        p(y | x) ≈ N(e + J η; 0, J Jᵀ)
+
+    If the noise has one entry for each observed one and h is one-to-one in it, this is the
+    change-of-variables formula N(η; 0, I) / |det J|, and exact. Otherwise it is a Laplace
+    approximation around one solution. The result is −inf where no noise explains y.
+    """
+    ndim = state.means.ndim
+    q = fn.noise.dimension
+    shape = (q, *state.batch_shape)
+    noise_means = la.append_axes(fn.noise.means, ndim)
+    noise_factors = la.append_axes(fn.noise.factors, ndim + 1)
+    y = la.append_axes(jnp.where(observed, y, 0), ndim)
+
+    def evaluate(whitened: Array) -> _NoiseIterate:
+        noise = noise_means + la.matvec(noise_factors, whitened)
+        output, jvp = linearize(lambda r: fn.apply(state.means, r), noise)
+        jacobian = jax.vmap(jvp, 1, 1)(jnp.broadcast_to(noise_factors, (q, *shape)))
+        return _NoiseIterate(whitened, wrap(y - output, fn.angles), jacobian)
+
+    def has_converged(iterate: _NoiseIterate) -> Bool[Array, "*b"]:
+        output_stds = jnp.sqrt(la.total(iterate.jacobian**2, 1))
+        return jnp.all(jnp.abs(iterate.residual) <= 1e-4 * output_stds + _rounding_error(y), 0)
+
+    def should_continue(carry: tuple[_NoiseIterate, Array, int]) -> Bool[Array, ""]:
+        iterate, _, count = carry
+        return ~jnp.all(has_converged(iterate)) & (count < _MAX_GAUSS_NEWTON_STEPS)
+
+    def trust_region_step(carry: tuple[_NoiseIterate, Array, int]) -> tuple:
+        iterate, radius, count = carry
+        step = iterate.minimum_norm_noise() - iterate.noise
+        length = jnp.sqrt(la.total(step**2))
+        step = jnp.fmin(1, radius / length)[None] * step
+        trial = lax.stop_gradient(evaluate(iterate.noise + step))
+        is_better = la.total(trial.residual**2) < la.total(iterate.residual**2)
+
+        def accept(new: Array, old: Array) -> Array:
+            leading = (1,) * (new.ndim - is_better.ndim)
+            return jnp.where(is_better.reshape(leading + is_better.shape), new, old)
+
+        radius = jnp.where(is_better, 2 * radius, jnp.fmin(radius, length) / 4)
+        return jax.tree.map(accept, trial, iterate), radius, count + 1
+
+    start = lax.stop_gradient(evaluate(jnp.zeros(shape, y.dtype)))
+    radius = jnp.ones(state.batch_shape, y.dtype)
+    solution, _, _ = loops.while_loop(should_continue, trust_region_step, (start, radius, 0))
+    is_solved = has_converged(solution)
+
+    # One more step, outside the loop, gives the solution its derivative.
+    solution = evaluate(jnp.where(is_solved[None], solution.noise, 0))
+    solution = evaluate(jnp.where(is_solved[None], solution.minimum_norm_noise(), 0))
+    lower = triangularize(solution.jacobian, len(y))
+    _, values = score_innovation(lower, solution.innovation(), observed)
+    return state.log_weights + jnp.where(is_solved | jnp.isnan(values), values, -jnp.inf)
+
+
+def _rounding_error(x: Array) -> Array:
+    return 16 * float(jnp.finfo(x.dtype).eps) * jnp.abs(x)

@@ -1,9 +1,20 @@
-"""One backward step for a Gaussian mixture: expectation correction, with a quadrature.
+"""One backward step of the Gaussian-sum smoother: expectation correction, with a quadrature.
 
 Barber ("Expectation Correction for Smoothed Inference in Switching Linear Dynamical Systems", 2006)
-pairs each smoothed component with each predicted piece, and weighs the pair at the component's
-mean. Here the component is first split into narrower children, so a piece gets only the part that
-it could have made. The step works on densities alone, so they can be merged like any other.
+pairs each smoothed component of xₜ with each predicted one, and weights the pair at the smoothed
+component's mean. Here the smoothed component is first split into narrower children, so a predicted
+component gets only the part of it that it could have produced. That split is a heuristic.
+
+For the smoothed wₖ N(mₖ, Pₖ) with Pₖ = Lₖ Lₖᵀ, the predicted wᵢ N(mᵢ⁻, Pᵢ⁻), and a quadrature for
+N(0, I) with weights ωⱼ and nodes ξⱼ:
+
+    xⱼₖ = mₖ + √(1 − ρ) Lₖ ξⱼ                               the child N(xⱼₖ, ρ Pₖ)
+    rᵢⱼₖ ∝ wᵢ N(xⱼₖ; mᵢ⁻, Pᵢ⁻) exp(−ρ tr((Pᵢ⁻)⁻¹ Pₖ) / 2)   responsibilities, with Σᵢ rᵢⱼₖ = 1
+    wᵢₖ = wₖ Σⱼ ωⱼ rᵢⱼₖ                                     the weight of the pair (i, k)
+
+The pair's Gaussian matches the moments of the children under the weights ωⱼ rᵢⱼₖ, and takes the
+RTS step of component i. The step works on densities alone, and on no backward likelihood, so the
+pairs can be merged like any other mixture.
 """
 
 import functools
@@ -23,78 +34,97 @@ from ..models.modes import join_modes, slot_modes
 from .rts import BackwardKernel
 
 _RHO = 0.1
-"""The share of a smoothed component's variance that its children keep."""
+"""ρ, the fraction of a smoothed component's covariance that each of its children keeps."""
 
-_PAIRS = 8
-"""The pairs that are merged, for each slot. If more have weight, the lightest are thinned out."""
+_PAIRS_PER_SLOT = 8
+"""How many pairs are merged for each slot. If more have weight, the lightest are thinned out."""
 
 
 @functools.cache
 def quadrature_children(dimension: int) -> Points:
+    """Return the weights ωⱼ and the nodes ξⱼ by which a smoothed component is split."""
     if dimension <= 2:
         return gauss_hermite(5 if dimension == 1 else 3, dimension)
     return matched_points(2 * dimension + 1, dimension)
 
 
-def _misfits(kernel: BackwardKernel, later: Components) -> Float[Array, "p k"]:
-    """A child that is wider than a piece cannot have come from it, wherever its mean lies."""
+def mixture_backward_step(
+    kernel: BackwardKernel, later: Components, num_modes: int | None
+) -> Components:
+    """Return the smoothed density of xₜ₋₁, with as many slots as `later`, that of xₜ."""
+    (num_predicted,) = kernel.log_weights.shape
+    (size,) = later.batch_shape
+    if num_predicted == 1:
+        means, factors = kernel.rts_step(later)
+        return later.replace(means=means, factors=triangularize(factors))
+
+    node_weights, nodes = quadrature_children(later.dimension)
+    node_weights = jnp.asarray(node_weights, later.dtype)
+    nodes = (1 - _RHO) ** 0.5 * jnp.asarray(nodes, later.dtype)[:, :, None]
+    num_nodes = len(node_weights)
+    child_means = later.means[:, None] + la.matmul(later.factors, nodes)
+    modes = None if num_modes is None else jnp.tile(slot_modes(later, num_modes), num_nodes)
+    penalties = jnp.tile(_trace_terms(kernel, later), (1, num_nodes))
+    responsibilities = kernel.responsibilities(
+        child_means.reshape(later.dimension, -1), modes, later.angles, penalties
+    )
+    responsibilities = responsibilities.reshape(num_predicted, num_nodes, size)
+    child_weights = responsibilities * node_weights[None, :, None]  # ωⱼ rᵢⱼₖ
+    # Lighter pairs cannot matter, and dividing by them would overflow.
+    pair_masses = la.total(child_weights, 1)
+    pair_masses = jnp.where(pair_masses < 1e-15, 0, pair_masses)
+    pair_log_weights = safe_log(pair_masses) + later.log_weights[None]
+
+    def smooth_and_merge(pair_log_weights: Float[Array, "p k"], num_slots: int) -> Components:
+        log_weights, log_total = normalize_or_uniform(pair_log_weights.ravel())
+        pairs, log_weights = thin(log_weights, max(_PAIRS_PER_SLOT * num_slots, 128))
+        i = pairs // size
+        k = pairs % size
+        masses = take(pair_masses.ravel(), pairs)
+        weights = child_weights[i, :, k].T / jnp.where(masses > 0, masses, 1)[None]
+        means, factors = kernel.take(i).rts_step(_match_children(later.take(k), nodes, weights))
+        # A pair without weight may lie anywhere, and would drift further with each step.
+        is_used = (masses > 0) & (log_weights > -jnp.inf)
+        means = jnp.where(is_used[None], means, take(kernel.filtered_means, i))
+        factors = triangularize(jnp.where(is_used[None, None], factors, 0))
+        merged = Merge()(Components(log_weights, means, factors, later.angles), num_slots, None)
+        return merged.replace(log_weights=merged.log_weights + log_total)
+
+    if num_modes is None:
+        smoothed = smooth_and_merge(pair_log_weights, size)
+    else:
+
+        def smooth_mode(_: None, mode: Array) -> tuple[None, Components]:
+            from_mode = jnp.where(kernel.sources[:, None] == mode, pair_log_weights, -jnp.inf)
+            return None, smooth_and_merge(from_mode, size // num_modes)
+
+        _, by_mode = loops.scan(smooth_mode, None, jnp.arange(num_modes, dtype=jnp.int32))
+        smoothed = join_modes(by_mode)
+    return smoothed.replace(log_weights=normalize_or_uniform(smoothed.log_weights)[0])
+
+
+def _trace_terms(kernel: BackwardKernel, later: Components) -> Float[Array, "p k"]:
+    """Return ρ tr((Pᵢ⁻)⁻¹ Pₖ), which a child's covariance adds to its mean squared distance.
+
+    A child that is wider than a predicted component cannot have come from it, wherever it lies.
+    """
     columns = later.factors.reshape(later.dimension, 1, -1)
     squares = la.square_norms(kernel.whiteners[..., None], columns)
     return _RHO * jnp.sum(squares.reshape(len(squares), -1, *later.batch_shape), 1)
 
 
-def mixture_backward_step(
-    kernel: BackwardKernel, later: Components, num_modes: int | None
+def _match_children(
+    parents: Components, nodes: Float[Array, "d j 1"], weights: Float[Array, "j n"]
 ) -> Components:
-    """The smoothed density of xₜ₋₁, from that of xₜ and of the same size."""
-    (count,), (size,) = kernel.log_weights.shape, later.batch_shape
-    if count == 1:
-        means, factors = kernel.rts_step(later)
-        return later.replace(means=means, factors=triangularize(factors))
-    weights, nodes = (jnp.asarray(x, later.dtype) for x in quadrature_children(later.dimension))
-    nodes = (1 - _RHO) ** 0.5 * nodes[:, :, None]
-    points = later.means[:, None] + la.matmul(later.factors, nodes)
-    modes = None if num_modes is None else jnp.tile(slot_modes(later, num_modes), len(weights))
-    penalties = jnp.tile(_misfits(kernel, later), (1, len(weights)))
-    chances = kernel.responsibilities(
-        points.reshape(len(points), -1), modes, later.angles, penalties
+    """Return the Gaussian with the moments of each parent's reweighted children.
+
+    In their parent's whitened coordinates, the children are N(node, ρ I).
+    """
+    means = la.matvec(nodes, weights)
+    deviations = nodes - means[:, None]
+    scatter = la.matmul(deviations * weights[None], la.transpose(deviations))
+    factors = clamped_cholesky(scatter + _RHO * la.identity_like(scatter))
+    return parents.replace(
+        means=parents.means + la.matvec(parents.factors, means),
+        factors=la.matmul(parents.factors, factors),
     )
-    shares = chances.reshape(count, len(weights), size) * weights[None, :, None]
-    # Lighter pairs cannot matter, and dividing by them would overflow.
-    masses = la.total(shares, 1)
-    masses = jnp.where(masses < 1e-15, 0, masses)
-    log_pairs = safe_log(masses) + later.log_weights[None]
-
-    def merged(log_pairs: Float[Array, "p k"], slots: int) -> Components:
-        log_weights, total = normalize_or_uniform(log_pairs.ravel())
-        kept, log_weights = thin(log_weights, max(_PAIRS * slots, 128))
-        pieces, owners = kept // size, kept % size
-        mass = take(masses.ravel(), kept)
-        own = shares[pieces, :, owners].T / jnp.where(mass > 0, mass, 1)[None]
-        centres = la.matvec(nodes, own)
-        deviations = nodes - centres[:, None]
-        spread = la.matmul(deviations * own[None], la.transpose(deviations))
-        shapes = clamped_cholesky(spread + _RHO * la.identity_like(spread))
-        parts = later.take(owners)
-        parts = parts.replace(
-            means=parts.means + la.matvec(parts.factors, centres),
-            factors=la.matmul(parts.factors, shapes),
-        )
-        means, factors = kernel.take(pieces).rts_step(parts)
-        # A pair without weight may lie anywhere, and would drift further with each step.
-        is_used = (mass > 0) & (log_weights > -jnp.inf)
-        means = jnp.where(is_used[None], means, take(kernel.means, pieces))
-        factors = triangularize(jnp.where(is_used[None, None], factors, 0))
-        found = Merge()(Components(log_weights, means, factors, later.angles), slots, None)
-        return found.replace(log_weights=found.log_weights + total)
-
-    if num_modes is None:
-        found = merged(log_pairs, size)
-    else:
-
-        def of_mode(_: None, mode: Array) -> tuple[None, Components]:
-            own = jnp.where(kernel.sources[:, None] == mode, log_pairs, -jnp.inf)
-            return None, merged(own, size // num_modes)
-
-        found = join_modes(loops.scan(of_mode, None, jnp.arange(num_modes, dtype=jnp.int32))[1])
-    return found.replace(log_weights=normalize_or_uniform(found.log_weights)[0])

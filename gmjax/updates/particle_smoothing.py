@@ -1,9 +1,16 @@
-"""One backward step for paths through stored particles, in time linear in their number.
+"""One step of backward simulation through stored particles, in time linear in their number.
 
-A path takes either its particle's own ancestor or one of a few others, drawn uniformly, by their
-backward weights. That leaves the backward kernel invariant (Dau and Chopin, "On backward smoothing
-algorithms", 2023), and lets paths part where the genealogy has merged. A step without a density,
-such as one that lasts no time, keeps the ancestors, which is right but lets no paths part.
+Exact backward simulation extends a path from xₜ to particle i of the step before with probability
+
+    p(i | xₜ) ∝ wⁱ p(xₜ | xⁱₜ₋₁)          backward weights
+
+which takes a density for every particle and every path. Here a path chooses, by these weights, only
+among its particle's own ancestor and a few candidates that are drawn uniformly. That is a Markov
+chain Monte Carlo move that leaves the backward kernel invariant (Dau and Chopin, "On backward
+smoothing algorithms", 2023), and it lets paths separate where the genealogy has coalesced.
+
+A step without a transition density, such as one that lasts no time, keeps the ancestors. That is
+still correct, but lets no paths separate.
 """
 
 from typing import Any
@@ -28,32 +35,6 @@ from ..models.switching import SwitchingModel
 from .likelihood import is_nonlinear_in_noise
 
 
-def _log_densities(
-    model: StateSpaceModel,
-    cloud: Particles,
-    slots: Int[Array, "c n"],
-    ends: Float[Array, "d n"],
-    u: PyTree,
-) -> Float[Array, "c n"]:
-    """log p(end | particle) for some particles, or NaN where there is none."""
-    fn = dynamics_at(model, u, cloud.dtype)
-    joint = propagate(Linearized(), fn, particles(jnp.zeros(1, cloud.dtype), cloud.means, ()))
-    lower = triangularize(joint.output_factor)
-    exists = jnp.all(la.diagonal(lower) > 0, tuple(range(lower.ndim - 2)))
-    exists &= fn.additive or ~is_nonlinear_in_noise(fn, joint)
-
-    def at(x: Array) -> Array:
-        return x if x.shape[-1] == 1 else take(x, slots.ravel())
-
-    lower, means = at(la.without_zero_pivots(lower)), at(joint.output.mean)
-    ends = jnp.tile(ends, (1, len(slots)))
-    residuals = wrap((ends if means.ndim == 2 else ends[:, None]) - means, fn.angles)
-    whitened = la.solve_lower(lower, residuals[:, None])[:, 0]
-    scores = joint.state.log_weights + la.log_normal(lower, whitened)
-    scores = scores if scores.ndim == 1 else logsumexp(scores, 0)
-    return jnp.where(at(exists), scores, jnp.nan).reshape(slots.shape)
-
-
 def particle_backward_step(
     model: AbstractModel,
     earlier: Particles,
@@ -63,30 +44,78 @@ def particle_backward_step(
     seed: Seed,
     num_rivals: int,
 ) -> tuple[Int[Array, " n"], Bool[Array, ""]]:
-    """Each path's slot in `earlier`, from that in `later`; and whether the step has a density."""
+    """Return each path's slot in `earlier`, and whether the step has a transition density.
+
+    `paths` are their slots in `later`. Each draws `num_rivals` candidates besides its ancestor.
+    """
     assert later.origins is not None
-    size, ends = len(earlier.log_weights), take(later.means, paths)
-    draws = random.uniform(seed, (num_rivals + 1, len(paths)), earlier.dtype)
-    rivals = jnp.minimum((draws[1:] * size).astype(jnp.int32), size - 1)
-    slots = jnp.concatenate([take(later.origins, paths)[None], rivals])
-    scores: Any
+    size = len(earlier.log_weights)
+    next_states = take(later.means, paths)
+    # The first row of uniform numbers makes the choice, and the others draw the candidates.
+    uniforms = random.uniform(seed, (num_rivals + 1, len(paths)), earlier.dtype)
+    proposals = jnp.minimum((uniforms[1:] * size).astype(jnp.int32), size - 1)
+    candidates = jnp.concatenate([take(later.origins, paths)[None], proposals])
+
+    def log_densities_under(single_mode: StateSpaceModel, *_: Any) -> Float[Array, "c n"]:
+        return _transition_log_densities(single_mode, earlier, candidates, next_states, u)
+
     if isinstance(model, SwitchingModel):
-        scores = for_each_mode(
-            model, "dynamics", lambda plain, *_: _log_densities(plain, earlier, slots, ends, u)
-        )
         modes = slot_modes(later, model._num_modes)
-        sources, targets = modes[slots], modes[paths][None]
-        scores = jnp.take_along_axis(scores, targets[None], 0)[0]
-        scores = scores + model._log_transition(u, earlier.dtype)[0][sources, targets]
+        next_modes = modes[paths][None]
+        by_mode = for_each_mode(model, "dynamics", log_densities_under)
+        log_transition = model._log_transition(u, earlier.dtype)[0]
+        log_densities = jnp.take_along_axis(by_mode, next_modes[None], 0)[0]
+        log_densities = log_densities + log_transition[modes[candidates], next_modes]
     else:
-        scores = _log_densities(model._modes[0], earlier, slots, ends, u)
-    scores = lax.stop_gradient(scores + earlier.log_weights[slots])
-    exists = ~jnp.isnan(scores[:1])
-    scores = jnp.where(exists & ~jnp.isnan(scores), scores, -jnp.inf)
-    scores = scores.at[0].set(jnp.where(exists[0], scores[0], 0))
-    chances = jnp.exp(scores - jnp.max(scores, 0, keepdims=True))
-    left, chosen = draws[0] * la.total(chances), slots[0]
-    for chance, rival in zip(chances[:-1], rivals, strict=True):
-        left = left - chance
-        chosen = jnp.where(left > 0, rival, chosen)
-    return chosen, jnp.all(exists)
+        log_densities = log_densities_under(model._modes[0])
+    log_weights = lax.stop_gradient(log_densities + earlier.log_weights[candidates])
+
+    # A path whose ancestor has no density keeps that ancestor.
+    has_density = ~jnp.isnan(log_weights[:1])
+    log_weights = jnp.where(has_density & ~jnp.isnan(log_weights), log_weights, -jnp.inf)
+    log_weights = log_weights.at[0].set(jnp.where(has_density[0], log_weights[0], 0))
+    weights = jnp.exp(log_weights - jnp.max(log_weights, 0, keepdims=True))
+
+    # Invert the cumulative weights: pass to the next candidate while some of the draw remains.
+    remaining = uniforms[0] * la.total(weights)
+    chosen = candidates[0]
+    for weight, next_candidate in zip(weights[:-1], proposals, strict=True):
+        remaining = remaining - weight
+        chosen = jnp.where(remaining > 0, next_candidate, chosen)
+    return chosen, jnp.all(has_density)
+
+
+def _transition_log_densities(
+    model: StateSpaceModel,
+    earlier: Particles,
+    candidates: Int[Array, "c n"],
+    next_states: Float[Array, "d n"],
+    u: PyTree,
+) -> Float[Array, "c n"]:
+    """Return log p(xₜ | xⁱₜ₋₁) for each path's candidates i.
+
+    It is NaN where the process noise is singular, or the dynamics are not affine in it.
+    """
+    fn = dynamics_at(model, u, earlier.dtype)
+    points = particles(jnp.zeros(1, earlier.dtype), earlier.means, ())
+    joint = propagate(Linearized(), fn, points)
+    noise_factors = triangularize(joint.output_factor)
+    has_density = jnp.all(la.diagonal(noise_factors) > 0, tuple(range(noise_factors.ndim - 2)))
+    has_density &= fn.additive or ~is_nonlinear_in_noise(fn, joint)
+
+    def at_candidates(x: Array) -> Array:
+        is_shared = x.shape[-1] == 1
+        return x if is_shared else take(x, candidates.ravel())
+
+    lower = at_candidates(la.without_zero_pivots(noise_factors))
+    means = at_candidates(joint.output.mean)
+    next_states = jnp.tile(next_states, (1, len(candidates)))
+    is_mixture_noise = means.ndim > 2  # Its components add a batch axis.
+    if is_mixture_noise:
+        next_states = next_states[:, None]
+    residuals = wrap(next_states - means, fn.angles)
+    whitened = la.solve_lower(lower, residuals[:, None])[:, 0]
+    log_densities = joint.state.log_weights + la.log_normal(lower, whitened)
+    if is_mixture_noise:
+        log_densities = logsumexp(log_densities, 0)
+    return jnp.where(at_candidates(has_density), log_densities, jnp.nan).reshape(candidates.shape)

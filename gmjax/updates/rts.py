@@ -1,7 +1,14 @@
-"""The backward kernel p(xₜ₋₁ | xₜ, observations before t) of a Gaussian mixture.
+"""The Rauch-Tung-Striebel (RTS) step, and the backward kernel p(xₜ₋₁ | xₜ, y₁ … yₜ₋₁) behind it.
 
-The filter's prediction is made again. Each of its pieces is a joint Gaussian of both states, and so
-says where the earlier state was if the later one came from that piece.
+The smoother repeats the filter's prediction. Each predicted component is a joint Gaussian of both
+states, with the filtered N(m, P) for xₜ₋₁, the predicted N(m⁻, P⁻) for xₜ, and the cross-covariance
+D. For linear dynamics xₜ = F xₜ₋₁ + q, D = P Fᵀ. Conditioning on xₜ gives the component's kernel:
+
+    G = D (P⁻)⁻¹                                      smoother gain
+    xₜ₋₁ | xₜ ~ N(m + G (xₜ − m⁻), P − G P⁻ Gᵀ)
+
+The kernel of a mixture is the mixture of these, weighted by their responsibilities for xₜ. See
+Särkkä and Svensson, "Bayesian Filtering and Smoothing".
 """
 
 import math
@@ -26,33 +33,58 @@ from ..models.modes import for_each_mode, join_modes, mixing_input, slot_modes
 from ..models.state_space import AbstractModel, StateSpaceModel
 from ..models.switching import SwitchingModel
 
-Fitter = Callable[[Components, AbstractBoundFunction, Seed | None], Joint]
-"""How one mode's filter splits its components and fits their lines."""
+SplitAndLinearize = Callable[[Components, AbstractBoundFunction, Seed | None], Joint]
+"""How one mode's filter splits its components, and linearises the dynamics for each."""
 
 
 class BackwardKernel(NamedTuple):
-    """For each piece: z = whitener · (xₜ − predicted), and xₜ₋₁ = mean + gain · z + rest · η.
+    """The backward kernels of p predicted components, in square-root form. P⁻ = L⁻ L⁻ᵀ.
 
     Attributes:
-        blur: A noise on the coordinates of xₜ that the others fix to within rounding. It gives
-            singular pieces a density, and stops dynamics that contract without noise from
-            magnifying rounding on the way back.
-        sources: The mode of xₜ₋₁.
+        log_weights: log w, for each predicted component's weight w.
+        predicted_means: m⁻.
+        whiteners: W = (L⁻)⁻¹.
+        filtered_means: m.
+        scaled_gains: G L⁻, so that the smoother gain is G = `scaled_gains` · W.
+        conditional_factors: C, with C Cᵀ = P − G P⁻ Gᵀ.
+        jitter: The diagonal of J, where P⁻ includes a small noise J². See `_jitter`.
+        sources: The mode of xₜ₋₁. Without modes, the slot of its filtered component.
         targets: The mode of xₜ.
     """
 
     log_weights: Float[Array, " p"]
-    predicted: Float[Array, "d p"]
+    predicted_means: Float[Array, "d p"]
     whiteners: Float[Array, "d d p"]
-    means: Float[Array, "d p"]
-    gains: Float[Array, "d d p"]
+    filtered_means: Float[Array, "d p"]
+    scaled_gains: Float[Array, "d d p"]
     conditional_factors: Float[Array, "d d p"]
     jitter: Float[Array, "d p"]
     sources: Int[Array, " p"]
     targets: Int[Array, " p"]
 
-    def take(self, pieces: Int[Array, " n"]) -> "BackwardKernel":
-        return jax.tree.map(lambda x: take(x, pieces), self)
+    def take(self, indices: Int[Array, " n"]) -> "BackwardKernel":
+        return jax.tree.map(lambda x: take(x, indices), self)
+
+    def rts_step(self, later: Components) -> tuple[Float[Array, "d p"], Float[Array, "d k p"]]:
+        """Return the smoothed means and factors of xₜ₋₁, by one Rauch-Tung-Striebel step each.
+
+        `later` holds a smoothed N(mₜˢ, Pₜˢ) of xₜ for each component, with Pₜˢ = Lₜˢ Lₜˢᵀ.
+
+            mˢ = m + G (mₜˢ − m⁻)
+            Pˢ = P + G (Pₜˢ − P⁻) Gᵀ = C Cᵀ + G Pₜˢ Gᵀ
+
+        The jitter is added to Pₜˢ as it was to P⁻. So the factor of Pˢ that is returned is
+        [C, G Lₜˢ, G J], which takes no subtraction, and is not triangular.
+        """
+        smoother_gains = la.matmul(self.scaled_gains, self.whiteners)
+        residuals = wrap(later.means - self.predicted_means, later.angles)
+        jitter = self.jitter[:, None] * la.identity_like(self.scaled_gains)
+        # One product gives G (mₜˢ − m⁻) in the first column, and then G Lₜˢ and G J.
+        columns = la.concatenate([residuals[:, None], later.factors, jitter], 1)
+        columns = la.matmul(smoother_gains, columns)
+        means = wrap(self.filtered_means + columns[:, 0], later.angles)
+        factors = la.concatenate([self.conditional_factors, columns[:, 1:]], 1)
+        return means, factors
 
     def responsibilities(
         self,
@@ -61,97 +93,121 @@ class BackwardKernel(NamedTuple):
         angles: tuple[int, ...],
         penalties: Float[Array, "p n"] | float = 0.0,
     ) -> Float[Array, "p n"]:
-        """For each later state, the probability that it came from each piece."""
-        residuals = wrap(points[:, None] - self.predicted[:, :, None], angles)
-        squares = la.square_norms(self.whiteners[..., None], residuals)
-        heights = self.log_weights + la.total(jnp.log(la.diagonal(self.whiteners)))
-        scores = heights[:, None] - jnp.minimum(squares + penalties, 1e30) / 2
+        """Return, for each point xₜ, the probability that it came from each component i.
+
+            p(i | xₜ) ∝ wᵢ N(xₜ; mᵢ⁻, Pᵢ⁻) ∝ wᵢ det Wᵢ exp(−‖Wᵢ (xₜ − mᵢ⁻)‖² / 2)
+
+        `penalties` are added to the squared Mahalanobis distances. Given the points' `modes`, only
+        the components that lead to a point's mode count.
+        """
+        residuals = wrap(points[:, None] - self.predicted_means[:, :, None], angles)
+        distances = la.square_norms(self.whiteners[..., None], residuals)
+        log_peaks = self.log_weights + la.total(jnp.log(la.diagonal(self.whiteners)))
+        log_joint = log_peaks[:, None] - jnp.minimum(distances + penalties, 1e30) / 2
         if modes is not None:
-            scores = jnp.where(self.targets[:, None] == modes[None], scores, -jnp.inf)
-        scores = jnp.exp(scores - max_ignoring_nan(scores)[None])
-        return scores / long_total(scores)[None]
-
-    def rts_step(self, later: Components) -> tuple[Float[Array, "d p"], Float[Array, "d k p"]]:
-        """The Rauch-Tung-Striebel step of each piece, for its own Gaussian: means and factors."""
-        residuals = wrap(later.means - self.predicted, later.angles)[:, None]
-        jitter = self.jitter[:, None] * la.identity_like(self.gains)
-        columns = la.concatenate([residuals, later.factors, jitter], 1)
-        moves = la.matmul(la.matmul(self.gains, self.whiteners), columns)
-        return wrap(self.means + moves[:, 0], later.angles), la.concatenate(
-            [self.conditional_factors, moves[:, 1:]], 1
-        )
-
-
-def _whiteners(lower: Float[Array, "d d p"]) -> Float[Array, "d d p"]:
-    return la.inverse_lower(la.without_zero_pivots(lower))
-
-
-def _jitter(predicted: Array, outputs: Array, widths: Float[Array, " d"]) -> Float[Array, "d p"]:
-    """Anywhere else it would act as a process noise that the filter never added."""
-    d, eps = len(predicted), float(jnp.finfo(predicted.dtype).eps)
-    size = jnp.max(jnp.abs(predicted), -1, keepdims=True) + widths[:, None]
-    jitter = (16 if eps > 1e-10 else 4096) * eps * size
-    scaled = outputs / jnp.where(jitter > 0, jitter, 1)[:, None]
-    whiteners = _whiteners(triangularize(la.concatenate([scaled, la.identity_like(outputs)], 1)))
-    # Each blurred coordinate's variance, given the others. Of a singular piece's, one is under d.
-    return jitter * jnp.clip(d + 2 - 1 / la.total(whiteners**2), 0, 1)
+            log_joint = jnp.where(self.targets[:, None] == modes[None], log_joint, -jnp.inf)
+        unnormalized = jnp.exp(log_joint - max_ignoring_nan(log_joint)[None])
+        return unnormalized / long_total(unnormalized)[None]
 
 
 def backward_kernel_of(
-    state: Components, predicted: Array, outputs: Array, widths: Array, parents: Int[Array, " p"]
+    filtered: Components,
+    predicted_means: Float[Array, "d p"],
+    predicted_factors: Float[Array, "d k #p"],
+    smoothed_stds: Float[Array, " d"],
+    parents: Int[Array, " p"],
 ) -> BackwardKernel:
-    """For flat pieces of xₜ₋₁, and the mean and factor of xₜ, whose first columns are theirs."""
-    jitter = _jitter(*lax.stop_gradient((predicted, outputs, widths)))
-    outputs = la.concatenate([outputs, jitter[:, None] * la.identity_like(outputs)], 1)
-    lower, *shapes = condition_factors(outputs, state.factors)
-    whiteners, gains, conditional_factors, jitter = (
-        jnp.broadcast_to(x, (*x.shape[:-1], len(parents)))
-        for x in (_whiteners(lower), *shapes, jitter)
+    """Return the backward kernel of joint Gaussians of (xₜ₋₁, xₜ).
+
+    `filtered` is flat, with the factors L. `predicted_factors` are [A B], where A = F L shares the
+    columns of L, and B holds the noise. As in the Kalman update, an orthogonal Θ gives
+
+        ⎡ A  B  J ⎤ Θ = ⎡  L⁻    0 ⎤
+        ⎣ L  0  0 ⎦     ⎣ G L⁻   C ⎦
+
+    `smoothed_stds`, the standard deviations of xₜ, only help to scale the jitter J.
+    """
+    jitter = _jitter(*lax.stop_gradient((predicted_means, predicted_factors, smoothed_stds)))
+    jitter_factors = jitter[:, None] * la.identity_like(predicted_factors)
+    lower, scaled_gains, conditional_factors = condition_factors(
+        la.concatenate([predicted_factors, jitter_factors], 1), filtered.factors
     )
-    pieces = (
-        state.log_weights,
-        predicted,
-        whiteners,
-        state.means,
-        gains,
-        conditional_factors,
-        jitter,
+
+    def for_each_component(x: Array) -> Array:
+        return jnp.broadcast_to(x, (*x.shape[:-1], len(parents)))
+
+    return BackwardKernel(
+        log_weights=filtered.log_weights,
+        predicted_means=predicted_means,
+        whiteners=for_each_component(la.inverse_lower(la.without_zero_pivots(lower))),
+        filtered_means=filtered.means,
+        scaled_gains=for_each_component(scaled_gains),
+        conditional_factors=for_each_component(conditional_factors),
+        jitter=for_each_component(jitter),
+        sources=parents,
+        targets=0 * parents,
     )
-    return BackwardKernel(*pieces, parents, 0 * parents)
 
 
-def _of_one_mode(
-    fit: Fitter,
-    model: StateSpaceModel,
-    belief: Components,
-    widths: Float[Array, " d"],
-    u: PyTree,
-    seed: Seed | None,
-) -> BackwardKernel:
-    joint = fit(belief, dynamics_at(model, u, belief.dtype), seed).flatten()
-    (count,), parents = joint.state.batch_shape, joint.parents
-    if parents is None:
-        parents = jnp.arange(count, dtype=jnp.int32) // (count // math.prod(belief.batch_shape))
-    return backward_kernel_of(joint.state, joint.output.mean, joint.output_factor, widths, parents)
+def _jitter(
+    predicted_means: Float[Array, "d p"],
+    predicted_factors: Float[Array, "d k #p"],
+    smoothed_stds: Float[Array, " d"],
+) -> Float[Array, "d #p"]:
+    """Return the standard deviations of a noise on xₜ that is a few rounding errors wide.
+
+    It gives singular predictions a density, and stops dynamics that contract without noise from
+    magnifying rounding error in the backward pass. Only the coordinates that the others determine
+    to within rounding get it: elsewhere it would be a process noise that the filter never added.
+    """
+    d = len(predicted_means)
+    eps = float(jnp.finfo(predicted_means.dtype).eps)
+    magnitudes = jnp.max(jnp.abs(predicted_means), -1, keepdims=True) + smoothed_stds[:, None]
+    jitter = (16 if eps > 1e-10 else 4096) * eps * magnitudes
+    # In units of the jitter, and with it added everywhere: each coordinate's variance given the
+    # others. If the prediction is singular, at least one of these is no more than d.
+    scaled = predicted_factors / jnp.where(jitter > 0, jitter, 1)[:, None]
+    lower = triangularize(la.concatenate([scaled, la.identity_like(predicted_factors)], 1))
+    whiteners = la.inverse_lower(la.without_zero_pivots(lower))
+    conditional_variances = 1 / la.total(whiteners**2)
+    return jitter * jnp.clip(d + 2 - conditional_variances, 0, 1)
 
 
 def backward_kernel_at(
-    fit: Fitter,
+    fit: SplitAndLinearize,
     model: AbstractModel,
     belief: Components,
     widths: Float[Array, " d"],
     u: PyTree,
     seed: Seed | None,
 ) -> BackwardKernel:
-    """`belief` is the filtered density of xₜ₋₁, and `widths` are the smoothed ones of xₜ."""
+    """Return the backward kernel of one step of a model, by repeating the filter's prediction.
+
+    `belief` is the filtered density of xₜ₋₁, and `widths` are the smoothed standard deviations of
+    xₜ. A switching model is predicted into each mode, and the modes' components are joined.
+    """
+
+    def predict(
+        single_mode: StateSpaceModel, prior: Components, seed: Seed | None
+    ) -> BackwardKernel:
+        joint = fit(prior, dynamics_at(single_mode, u, prior.dtype), seed).flatten()
+        parents = joint.parents
+        if parents is None:
+            (count,) = joint.state.batch_shape
+            num_children = count // math.prod(prior.batch_shape)
+            parents = jnp.arange(count, dtype=jnp.int32) // num_children
+        return backward_kernel_of(
+            joint.state, joint.output.mean, joint.output_factor, widths, parents
+        )
+
     if not isinstance(model, SwitchingModel):
-        return _of_one_mode(fit, model._modes[0], belief, widths, u, seed)
+        return predict(model._modes[0], belief, seed)
     log_transition = model._log_transition(u, belief.dtype)[0]
 
-    def of_mode(plain: StateSpaceModel, mode: Array, _: None) -> BackwardKernel:
-        before = mixing_input(belief, log_transition, mode)[0]
-        kernel = _of_one_mode(fit, plain, before, widths, u, substream(seed, mode))
+    def predict_into(single_mode: StateSpaceModel, mode: Array, _: None) -> BackwardKernel:
+        prior = mixing_input(belief, log_transition, mode)[0]
+        kernel = predict(single_mode, prior, substream(seed, mode))
         sources = take(slot_modes(belief, model._num_modes), kernel.sources)
         return kernel._replace(sources=sources, targets=kernel.targets + mode)
 
-    return join_modes(for_each_mode(model, "dynamics", of_mode))
+    return join_modes(for_each_mode(model, "dynamics", predict_into))

@@ -1,4 +1,9 @@
-"""How much of the likelihood each step of a progressive update applies."""
+"""Schedules for a progressive update: which power of the likelihood each step applies.
+
+Step r multiplies the samples' weights by Λ^γᵣ, for the likelihood Λ, and the exponents γᵣ sum to 1.
+This is also known as likelihood tempering. Equation numbers are those of Frisch and Hanebeck,
+"Progressive Bayesian Filtering with Coupled Gaussian and Dirac Mixtures", 2020.
+"""
 
 import abc
 from typing import Any, NamedTuple
@@ -13,41 +18,53 @@ from .._jax import checks, loops
 from .._numerics.weights import normalize
 
 
-class Stage(NamedTuple):
-    """What a schedule may look at: the samples' log weights so far, and their log-likelihoods.
+class TemperingStep(NamedTuple):
+    """What a schedule chooses an exponent from.
 
-    Samples of zero likelihood drop out at any exponent, so they already have weight zero here,
-    and a log-likelihood of 0. Of the others, the largest log-likelihood is 0.
+    Attributes:
+        log_weights: The samples' normalised log weights so far. Samples of zero likelihood drop
+            out at any exponent, so their weight is zero already.
+        log_likelihoods: log Λ, shifted so that the largest is 0. It is 0 for those samples too.
+        remaining: 1 minus the sum of the exponents so far.
+        number: How many steps came before this one.
     """
 
     log_weights: Float[Array, " n"]
     log_likelihoods: Float[Array, " n"]
     remaining: Float[Array, ""]
-    step: Int[Array, ""]
+    number: Int[Array, ""]
 
 
 class AbstractSchedule(eqx.Module):
+    """Chooses the exponents of a progressive update, in at most `max_steps` steps."""
+
     max_steps: eqx.AbstractVar[int]
 
     @abc.abstractmethod
-    def exponent(self, stage: Stage) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-        """This step's exponent, and whether it completes the update."""
+    def exponent(self, stage: TemperingStep) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+        """Return this step's exponent, and whether it completes the update."""
 
     @abc.abstractmethod
-    def is_valid(self) -> Bool[Array, ""]: ...
+    def is_valid(self) -> Bool[Array, ""]:
+        """Return whether the parameters are in range. The constructor cannot check traced ones."""
 
 
-def _threshold(value: ArrayLike, name: str) -> Array:
+def _checked_threshold(value: ArrayLike) -> Array:
     if not checks.is_traced(value) and np.any(np.isin(value, (0, 1))):
-        raise ValueError(f"`{name}` must lie strictly between 0 and 1; got {value}.")
-    return checks.parameter(value, name, 0, 1)
+        raise ValueError(f"`threshold` must lie strictly between 0 and 1; got {value}.")
+    return checks.parameter(value, "threshold", 0, 1)
 
 
 class EntropySchedule(AbstractSchedule):
-    """Equation 30: the largest exponent that leaves the weights this share of their entropy.
+    """Takes the largest exponent that leaves the weights a given fraction of their entropy.
 
-    For n samples of unequal weight, the step may move the weights by a Kullback-Leibler divergence
-    of (1 − threshold) · log n, which is the same rule when they are equal.
+    For n samples with the weights wᵢ, the exponent γ solves
+
+        wᵢ(γ) ∝ wᵢ Λ(xᵢ)^γ
+        KL(w(γ) ‖ w) = Σᵢ wᵢ(γ) log(wᵢ(γ) / wᵢ) = (1 − ν) log n
+
+    With equal wᵢ, that leaves an entropy of ν log n, as in equation 30 of Frisch and Hanebeck. The
+    Kullback-Leibler divergence extends their rule to unequal weights.
 
     Args:
         threshold: The paper's ν. Nearer 1 gives more and smaller steps.
@@ -59,52 +76,66 @@ class EntropySchedule(AbstractSchedule):
     parameter_kinds = {"threshold": "share"}
 
     def __init__(self, threshold: ArrayLike = 0.97, max_steps: int = 100):
-        self.threshold = _threshold(threshold, "threshold")
+        self.threshold = _checked_threshold(threshold)
         self.max_steps = checks.count(max_steps, "max_steps")
 
     def is_valid(self) -> Bool[Array, ""]:
         return (self.threshold > 0) & (self.threshold < 1)
 
-    def exponent(self, stage: Stage) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    def exponent(self, stage: TemperingStep) -> tuple[Float[Array, ""], Bool[Array, ""]]:
         dtype = stage.remaining.dtype
-        budget = (1 - self.threshold.astype(dtype)) * float(np.log(len(stage.log_weights)))
+        max_divergence = (1 - self.threshold.astype(dtype)) * float(np.log(len(stage.log_weights)))
+        constant = lax.stop_gradient(stage)
 
-        def excess(stage: Stage, exponent: Array) -> tuple[Array, Array]:
-            """The divergence beyond the budget, and its derivative in the exponent."""
-            tilt = exponent * stage.log_likelihoods
-            log_weights, log_sum = normalize(stage.log_weights + tilt)
-            weights = jnp.exp(log_weights)
-            mean = jnp.sum(weights * tilt)
-            return mean - log_sum - budget, jnp.sum(
-                (weights * (tilt - mean)) * (tilt - mean)
-            ) / exponent
+        def is_too_large(exponent: Array) -> Array:
+            return _divergence(constant, exponent)[0] - max_divergence > 0
 
-        fixed = lax.stop_gradient(stage)
+        def halve(bounds: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+            low, high = bounds
+            middle = (low + high) / 2
+            is_above = is_too_large(constant.remaining * jnp.exp(middle))
+            return (jnp.where(is_above, low, middle), jnp.where(is_above, middle, high)), None
 
-        def bisect(bounds: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-            middle = (bounds[0] + bounds[1]) / 2
-            over = excess(fixed, fixed.remaining * jnp.exp(middle))[0] > 0
-            return (jnp.where(over, bounds[0], middle), jnp.where(over, middle, bounds[1])), None
+        def bisect() -> Array:
+            """Search for log(γ / remaining) between −64 and 0."""
+            bounds = (jnp.full((), -64, dtype), jnp.zeros((), dtype))
+            low, high = loops.scan(halve, bounds, length=26 if dtype == jnp.float64 else 16)[0]
+            return constant.remaining * jnp.exp((low + high) / 2)
 
-        def search() -> Array:
-            bounds = jnp.full((), -64, dtype), jnp.zeros((), dtype)
-            low, high = loops.scan(bisect, bounds, length=26 if dtype == jnp.float64 else 16)[0]
-            return fixed.remaining * jnp.exp((low + high) / 2)
-
-        is_last = excess(fixed, fixed.remaining)[0] <= 0
-        root = lax.stop_gradient(loops.cond(is_last, lambda: jnp.ones((), dtype), search))
+        is_last = _divergence(constant, constant.remaining)[0] - max_divergence <= 0
+        root = lax.stop_gradient(loops.cond(is_last, lambda: jnp.ones((), dtype), bisect))
         # One Newton step polishes the root, and gives it the derivative of the exact one.
-        value, slope = excess(stage, root)
-        step = value / lax.stop_gradient(jnp.where(is_last | (slope <= 0), 1, slope))
-        polished = root - jnp.clip(step, -0.1 * root, 0.1 * root)
-        return jnp.where(is_last, stage.remaining, jnp.minimum(polished, stage.remaining)), is_last
+        divergence, slope = _divergence(stage, root)
+        slope = lax.stop_gradient(jnp.where(is_last | (slope <= 0), 1, slope))
+        newton_step = (divergence - max_divergence) / slope
+        root = root - jnp.clip(newton_step, -0.1 * root, 0.1 * root)
+        return jnp.where(is_last, stage.remaining, jnp.minimum(root, stage.remaining)), is_last
+
+
+def _divergence(stage: TemperingStep, exponent: Array) -> tuple[Array, Array]:
+    """Return KL(w(γ) ‖ w) and its derivative in γ.
+
+    With ℓᵢ = γ log Λ(xᵢ), and the mean and variance taken under w(γ):
+
+        KL = E[ℓ] − log Σᵢ wᵢ exp ℓᵢ,    dKL/dγ = Var[ℓ] / γ
+    """
+    tempered = exponent * stage.log_likelihoods
+    log_weights, log_sum = normalize(stage.log_weights + tempered)
+    weights = jnp.exp(log_weights)
+    mean = jnp.sum(weights * tempered)
+    variance = jnp.sum((weights * (tempered - mean)) * (tempered - mean))
+    return mean - log_sum, variance / exponent
 
 
 class RatioSchedule(AbstractSchedule):
-    """Equation 29: the largest exponent at which the samples' factors differ by at most a ratio.
+    """Takes the largest exponent at which the samples' likelihoods stay within a given ratio.
+
+    This is equation 29 of Frisch and Hanebeck:
+
+        γ = log τ / log(minᵢ Λ(xᵢ) / maxᵢ Λ(xᵢ))
 
     Args:
-        threshold: The paper's τ, the smallest factor over the largest.
+        threshold: The paper's τ: the smallest Λ^γ over the largest.
         max_steps: The update fails if it needs more.
     """
 
@@ -113,25 +144,26 @@ class RatioSchedule(AbstractSchedule):
     parameter_kinds = {"threshold": "share"}
 
     def __init__(self, threshold: ArrayLike = 0.1, max_steps: int = 200):
-        self.threshold = _threshold(threshold, "threshold")
+        self.threshold = _checked_threshold(threshold)
         self.max_steps = checks.count(max_steps, "max_steps")
 
     def is_valid(self) -> Bool[Array, ""]:
         return (self.threshold > 0) & (self.threshold < 1)
 
-    def exponent(self, stage: Stage) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-        lowest, allowed = (
-            jnp.min(stage.log_likelihoods),
-            jnp.log(self.threshold).astype(stage.remaining.dtype),
-        )
-        is_last = lowest * stage.remaining >= allowed
-        return jnp.where(
-            is_last, stage.remaining, allowed / jnp.where(is_last, -1, lowest)
-        ), is_last
+    def exponent(self, stage: TemperingStep) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+        log_ratio = jnp.min(stage.log_likelihoods)  # The largest is 0.
+        log_threshold = jnp.log(self.threshold).astype(stage.remaining.dtype)
+        is_last = log_ratio * stage.remaining >= log_threshold
+        exponent = log_threshold / jnp.where(is_last, -1, log_ratio)
+        return jnp.where(is_last, stage.remaining, exponent), is_last
 
 
 class FixedSchedule(AbstractSchedule):
-    """Exponents that are chosen beforehand: not negative, and with a sum of 1."""
+    """Takes exponents that are chosen beforehand.
+
+    Args:
+        exponents: One for each step. They must not be negative, and must sum to 1.
+    """
 
     exponents: Float[Array, " r"]
     parameter_kinds = {"exponents": "simplex"}
@@ -149,7 +181,8 @@ class FixedSchedule(AbstractSchedule):
     def is_valid(self) -> Bool[Array, ""]:
         return jnp.all(self.exponents > -1e-6) & (jnp.abs(jnp.sum(self.exponents) - 1) <= 1e-2)
 
-    def exponent(self, stage: Stage) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    def exponent(self, stage: TemperingStep) -> tuple[Float[Array, ""], Bool[Array, ""]]:
         # Dividing by the sum takes up rounding, so that the whole likelihood is always applied.
-        shares = (self.exponents / jnp.sum(self.exponents)).astype(stage.remaining.dtype)
-        return shares[jnp.minimum(stage.step, self.max_steps - 1)], stage.step >= self.max_steps - 1
+        exponents = (self.exponents / jnp.sum(self.exponents)).astype(stage.remaining.dtype)
+        last = self.max_steps - 1
+        return exponents[jnp.minimum(stage.number, last)], stage.number >= last

@@ -1,7 +1,14 @@
-"""The Kalman update where each sensor has a mixture noise of its own: one sensor at a time.
+"""The sequential update: one sensor at a time, where each has a Gaussian-mixture noise of its own.
 
-Each component's line is fitted once, for all sensors. A hypothesis is a Gaussian on the argument z
-of some line. Each sensor turns it into one for each term of the noise, and then all are merged.
+Updating with all m sensors at once would give each component kᵐ children, for k noise components.
+Instead each component is linearised once, for all the sensors:
+
+    yᵢ − ŷᵢ = hᵢᵀ z + rᵢ,    rᵢ ~ Σₖ πₖ N(μₖ, σₖ²)
+
+The augmented state z is the state's offset from the component's mean, followed by the whitened
+linearisation error, which the sensors share. A hypothesis is a weighted Gaussian on z, under one
+of these linearisations. Each sensor in turn gives every hypothesis k children, by a scalar Kalman
+update, and the children are merged back to a fixed number by moment matching.
 """
 
 from typing import NamedTuple
@@ -22,168 +29,236 @@ from ..mixtures.moment_matching import merge_groups
 from ..models.measurement import Measurement
 
 
-class _Sensor(NamedTuple):
-    """For each of the p lines, miss = slope · z + noise.
+class _ScalarSensor(NamedTuple):
+    """One sensor under each of p linearisations. Stacked for a scan, the sensors come first.
 
-    `reach` is the prior variance of slope · z if the sensor may be perfect, and otherwise 0.
+    Attributes:
+        residuals: y − ŷ.
+        slopes: h.
+        prior_variances: The prior variance of hᵀ z if some σₖ is zero, and otherwise 0. It is the
+            scale against which a later variance counts as rounding error.
+        noise: πₖ, μₖ and σₖ².
     """
 
-    misses: Float[Array, " p"]
+    residuals: Float[Array, " p"]
     slopes: Float[Array, "n p"]
-    reach: Float[Array, " p"]
-    sensor_mixtures: SensorMixtures
+    prior_variances: Float[Array, " p"]
+    noise: SensorMixtures
     is_angle: Bool[Array, ""]
     observed: Bool[Array, ""]
 
+    def take(self, linearizations: Int[Array, " h"]) -> "_ScalarSensor":
+        return self._replace(
+            residuals=take(self.residuals, linearizations),
+            slopes=take(self.slopes, linearizations),
+            prior_variances=take(self.prior_variances, linearizations),
+        )
 
-class _Reading(NamedTuple):
-    """What one sensor does to h hypotheses, under each of its k terms.
+
+class _ScalarUpdate(NamedTuple):
+    """The scalar Kalman update of h hypotheses w N(m, L Lᵀ), under each of k noise components.
+
+    In whitened coordinates the sensor measures one direction u, and leaves the others as they are:
+
+        s = ‖Lᵀ h‖²,    u = Lᵀ h / √s
+        vₖ = y − ŷ − hᵀ m − μₖ,    Sₖ = s + σₖ²          innovation and its variance
+        aₖ = √s vₖ / Sₖ,           cₖ = σₖ² / Sₖ         posterior mean and variance along u
+        mₖ = m + aₖ L u,    Pₖ = L (I − (1 − cₖ) u uᵀ) Lᵀ,    wₖ = w πₖ N(vₖ; 0, Sₖ)
 
     Attributes:
-        axes: The unit vector that it reads, in each one's whitened coordinates.
-        reaches: How far z moves for a unit step along that.
-        moves: The posterior's mean along it.
-        shares: The posterior's variance along it.
+        directions: u, or zero if the sensor says nothing about z.
+        scaled_gains: L u, which is the Kalman gain times Sₖ / √s.
+        log_likelihoods: log πₖ N(vₖ; 0, Sₖ).
+        means: aₖ.
+        variances: cₖ.
     """
 
-    axes: Float[Array, "n h"]
-    reaches: Float[Array, "n h"]
-    scores: Float[Array, "k h"]
-    moves: Float[Array, "k h"]
-    shares: Float[Array, "k h"]
+    directions: Float[Array, "n h"]
+    scaled_gains: Float[Array, "n h"]
+    log_likelihoods: Float[Array, "k h"]
+    means: Float[Array, "k h"]
+    variances: Float[Array, "k h"]
 
     @staticmethod
-    def of(pool: Components, sensor: _Sensor) -> "_Reading":
-        along = la.total(sensor.slopes[:, None] * pool.factors)
-        spread = la.total(along**2)
-        # After a perfect sensor, what a second one seems to read is rounding.
-        is_blind = negligible(spread, sensor.reach)
-        width = jnp.sqrt(jnp.where(is_blind, 1, spread))
-        axes = jnp.where(is_blind[None], 0, along / width[None])
-        spread, (_, offsets, variances) = (
-            jnp.where(is_blind, 0, spread)[None],
-            sensor.sensor_mixtures,
-        )
-        residuals = (sensor.misses - la.total(sensor.slopes * pool.means))[None] - offsets[:, None]
-        residuals = jnp.where(sensor.is_angle, wrap(residuals[None], (0,))[0], residuals)
-        scores = sensor.sensor_mixtures.scores(residuals, spread)
-        scores = jnp.where(sensor.observed, scores, sensor.sensor_mixtures.log_weights[:, None])
-        totals = jnp.where(is_blind[None], 1, spread + variances[:, None])
-        moves, shares = residuals * (width[None] / totals), variances[:, None] / totals
-        return _Reading(axes, la.matvec(pool.factors, axes), scores, moves, shares)
+    def of(hypotheses: Components, sensor: _ScalarSensor) -> "_ScalarUpdate":
+        noise = sensor.noise
+        whitened_slopes = la.total(sensor.slopes[:, None] * hypotheses.factors)
+        s = la.total(whitened_slopes**2)
+        # After a noiseless sensor, what a second one seems to measure is rounding error.
+        is_uninformative = negligible(s, sensor.prior_variances)
+        sqrt_s = jnp.sqrt(jnp.where(is_uninformative, 1, s))
+        directions = jnp.where(is_uninformative[None], 0, whitened_slopes / sqrt_s[None])
+        s = jnp.where(is_uninformative, 0, s)[None]
 
-    def applied(self, pool: Components) -> Components:
-        """With a batch axis for the terms. The factors are square, but not triangular."""
-        # A reflection gives the axis a column of its own, which shrinks without cancellation.
-        sizes = lax.stop_gradient(jnp.abs(self.axes))
-        is_own = (jnp.arange(len(sizes))[:, None] == jnp.argmax(sizes, 0)[None]) & (sizes > 0)
-        normal = self.axes + jnp.where(is_own, jnp.sign(self.axes), 0)
-        scaled = normal / (1 + la.total(jnp.where(is_own, jnp.abs(self.axes), 0)))[None]
-        rest = pool.factors - la.matvec(pool.factors, normal)[:, None] * scaled[None]
-        kept = self.reaches[:, None] * la.safe_sqrt(self.shares)[None]
+        residuals = sensor.residuals - la.total(sensor.slopes * hypotheses.means)
+        innovations = residuals[None] - noise.offsets[:, None]
+        innovations = jnp.where(sensor.is_angle, wrap(innovations[None], (0,))[0], innovations)
+        innovation_variances = jnp.where(is_uninformative[None], 1, s + noise.variances[:, None])
+        log_likelihoods = noise.scores(innovations, s)
+        return _ScalarUpdate(
+            directions=directions,
+            scaled_gains=la.matvec(hypotheses.factors, directions),
+            log_likelihoods=jnp.where(sensor.observed, log_likelihoods, noise.log_weights[:, None]),
+            means=innovations * (sqrt_s[None] / innovation_variances),
+            variances=noise.variances[:, None] / innovation_variances,
+        )
+
+    def moment_matched(self) -> "_ScalarUpdate":
+        """Merge each hypothesis's k children into one. They differ only along u."""
+        log_total = logsumexp(self.log_likelihoods, 0)[None]
+        weights = jnp.exp(self.log_likelihoods - jnp.where(log_total == -jnp.inf, 0, log_total))
+        mean = la.total(weights * self.means)[None]
+        variance = la.total(weights * (self.variances + (self.means - mean) ** 2))[None]
+        return self._replace(log_likelihoods=log_total, means=mean, variances=variance)
+
+    def children(self, hypotheses: Components) -> Components:
+        """Return the wₖ N(mₖ, Pₖ) as a flat mixture. Its factors are square, but not triangular.
+
+        A Householder reflection turns one column of L into ±L u. Scaling that column by √cₖ then
+        gives a factor of Pₖ without cancellation.
+        """
+        u = self.directions
+        magnitudes = lax.stop_gradient(jnp.abs(u))
+        is_largest = jnp.arange(len(u))[:, None] == jnp.argmax(magnitudes, 0)[None]
+        is_pivot = is_largest & (magnitudes > 0)
+        normal = u + jnp.where(is_pivot, jnp.sign(u), 0)
+        scaled_normal = normal / (1 + la.total(jnp.where(is_pivot, jnp.abs(u), 0)))[None]
+        factors = hypotheses.factors
+        reflected = factors - la.matvec(factors, normal)[:, None] * scaled_normal[None]
+        pivot_columns = self.scaled_gains[:, None] * la.safe_sqrt(self.variances)[None]
         return Components(
-            pool.log_weights[None] + self.scores,
-            pool.means[:, None] + self.reaches[:, None] * self.moves[None],
-            jnp.where(is_own[None, :, None], kept[:, None], rest[:, :, None]),
-        )
-
-    def matched(self) -> "_Reading":
-        """One term in place of each hypothesis's k, with their moments."""
-        score = logsumexp(self.scores, 0)[None]
-        weights = jnp.exp(self.scores - jnp.where(score == -jnp.inf, 0, score))
-        move = la.total(weights * self.moves)[None]
-        share = la.total(weights * (self.shares + (self.moves - move) ** 2))[None]
-        return self._replace(scores=score, moves=move, shares=share)
-
-
-def _lines(joint: Joint) -> tuple[Components, Float[Array, "m n p"]]:
-    """The priors of z, and the slopes in z. It is the state's shift, and then the bends.
-
-    The bends are what the line overlooks; the sensors share them. One component's shift is
-    whitened. Several need common coordinates, in which their hypotheses can merge.
-    """
-    (_, slopes, bends), state = joint.output, joint.state
-    bends = triangularize(bends) if bends.shape[1] > len(bends) else bends
-    lower = jnp.eye(slopes.shape[1], dtype=state.dtype)[..., None]
-    if state.batch_shape != (1,):
-        d = state.dimension
-        lower, slopes = jnp.split(row_basis(la.concatenate([state.factors, slopes], 0), d)[1], [d])
-        # By substitution, since an inverse would lose the thin directions of a wide Gaussian.
-        flipped = la.transpose(la.without_zero_pivots(lower))[::-1, ::-1]
-        slopes = la.transpose(la.solve_lower(flipped, la.transpose(slopes)[::-1])[::-1])
-    factors = la.block_diagonal(lower, jnp.eye(bends.shape[1], dtype=state.dtype)[..., None])
-    priors = Components(state.log_weights, jnp.zeros_like(factors[:, 0]), factors)
-    return priors, la.concatenate([slopes, bends], 1)
-
-
-def _merged(
-    children: Components, lines: Int[Array, " c"], state: Components, size: int
-) -> tuple[Components, Int[Array, " size"]]:
-    """Groups are chosen by the state alone, and each goes on along its leader's line."""
-    is_whitened = state.batch_shape == (1,)
-    d, angles = (state.factors.shape[1], ()) if is_whitened else (state.dimension, state.angles)
-    origins = jnp.zeros((d, len(lines)), state.dtype) if is_whitened else take(state.means, lines)
-    shifts, rows = children.means[:d], triangularize(lax.stop_gradient(children.factors[:d]))
-    view = Components(children.log_weights, origins + shifts, rows, angles)
-    groups, leaders = choose_groups(lax.stop_gradient(view), size)
-    own = take(leaders, groups)
-    apart = wrap(origins - take(origins, own) + (shifts - take(shifts, own)), angles)
-    means = children.means.at[:d].set(take(shifts, own) + apart)
-    return merge_groups(children.replace(means=means), groups, leaders), take(lines, leaders)
+            hypotheses.log_weights[None] + self.log_likelihoods,
+            hypotheses.means[:, None] + self.scaled_gains[:, None] * self.means[None],
+            jnp.where(is_pivot[None, :, None], pivot_columns[:, None], reflected[:, :, None]),
+        ).flatten()
 
 
 def sequential_update(
     joint: Joint, measurement: Measurement, capacity: int | None
 ) -> tuple[Components, Float[Array, ""]]:
-    """The flat posterior and the log-likelihood, which are exact while the hypotheses fit.
+    """Return the flat posterior and the log-likelihood, taking one sensor at a time.
 
-    There is room for `capacity` of them, or for one for each component if that is more. With None,
-    or room for one, each component only merges its own.
+    There is room for `capacity` hypotheses, or for one for each component if that is more. Given
+    the linearisations, the results are exact while all the children fit. If `capacity` is None, or
+    there is room for only one, each component's children are merged with one another alone.
     """
     assert measurement.y is not None and joint.sensor_mixtures is not None
-    terms, joint = joint.sensor_mixtures, joint.flatten()
-    state, (count,), observed = joint.state, joint.state.batch_shape, measurement.observed
+    noise = joint.sensor_mixtures
+    joint = joint.flatten()
+    prior = joint.state
+    (count,) = prior.batch_shape
     size = max(count, capacity or 0)
-    priors, slopes = _lines(joint)
-    reach = la.total(la.concatenate(list(joint.output[1:]), 1) ** 2, 1)
-    sensors = _Sensor(
-        jnp.where(observed, measurement.y, 0)[:, None] - joint.output.mean,
-        slopes,
-        jnp.where(jnp.any(terms.variances == 0, 1)[:, None], lax.stop_gradient(reach), 0),
-        terms,
-        jnp.asarray([i in joint.angles for i in range(len(observed))]),
-        observed,
+    observed = measurement.observed
+
+    hypotheses, slopes = _augmented_priors(joint)
+    predicted, state_slopes, error_factors = joint.output
+    prior_variances = la.total(la.concatenate([state_slopes, error_factors], 1) ** 2, 1)
+    may_be_noiseless = jnp.any(noise.variances == 0, 1)
+    sensors = _ScalarSensor(
+        residuals=jnp.where(observed, measurement.y, 0)[:, None] - predicted,
+        slopes=slopes,
+        prior_variances=jnp.where(may_be_noiseless[:, None], lax.stop_gradient(prior_variances), 0),
+        noise=noise,
+        is_angle=jnp.asarray([i in joint.angles for i in range(len(observed))]),
+        observed=observed,
     )
 
-    def alone(pool: Components, sensor: _Sensor) -> tuple[Components, None]:
-        return _Reading.of(pool, sensor).matched().applied(pool).flatten(), None
+    def update_separately(hypotheses: Components, sensor: _ScalarSensor) -> tuple[Components, None]:
+        return _ScalarUpdate.of(hypotheses, sensor).moment_matched().children(hypotheses), None
 
-    def together(carry: tuple, sensor: _Sensor) -> tuple[tuple, None]:
-        def take_in() -> tuple:
-            pool, lines, evidence = carry
-            misses, slopes, reach = (take(x, lines) for x in sensor[:3])
-            own = sensor._replace(misses=misses, slopes=slopes, reach=reach)
-            children = _Reading.of(pool, own).applied(pool).flatten()
-            # An impossible reading leaves the weights finite; the evidence tells of it.
-            log_weights, score = normalize_or_uniform(children.log_weights)
-            lines = jnp.repeat(lines, terms.offsets.shape[1])
-            merged = _merged(children.replace(log_weights=log_weights), lines, state, size)
-            return *merged, evidence + score
+    def update_jointly(carry: tuple, sensor: _ScalarSensor) -> tuple[tuple, None]:
+        def update() -> tuple:
+            hypotheses, linearizations, log_evidence = carry
+            scalar_update = _ScalarUpdate.of(hypotheses, sensor.take(linearizations))
+            children = scalar_update.children(hypotheses)
+            # An impossible measurement leaves the weights finite, and shows in the evidence.
+            log_weights, log_likelihood = normalize_or_uniform(children.log_weights)
+            children = children.replace(log_weights=log_weights)
+            linearizations = jnp.repeat(linearizations, noise.offsets.shape[1])
+            hypotheses, linearizations = _merge_children(children, linearizations, prior, size)
+            return hypotheses, linearizations, log_evidence + log_likelihood
 
-        return loops.cond(sensor.observed, take_in, lambda: carry), None
+        return loops.cond(sensor.observed, update, lambda: carry), None
 
+    # For each hypothesis, the component of the prior whose linearisation it uses.
     slots = jnp.arange(size, dtype=jnp.int32)
-    lines, evidence = jnp.minimum(slots, count - 1), jnp.zeros((), state.dtype)
+    linearizations = jnp.minimum(slots, count - 1)
+    log_evidence = jnp.zeros((), prior.dtype)
     if capacity is None or size == 1:
-        pool = loops.scan(alone, priors, sensors)[0]
+        hypotheses, _ = loops.scan(update_separately, hypotheses, sensors)
     else:
-        pool = priors.take(lines)
-        pool = pool.replace(log_weights=jnp.where(slots < count, pool.log_weights, -jnp.inf))
-        pool, lines, evidence = loops.scan(together, (pool, lines, evidence), sensors)[0]
-    log_weights, rest = normalize(pool.log_weights)
-    rank = state.factors.shape[1] if count == 1 else state.dimension
-    columns = la.concatenate([pool.means[:rank, None], pool.factors[:rank]], 1)
-    columns = la.matmul(state.factors, columns) if count == 1 else columns
-    means = wrap(take(state.means, lines) + columns[:, 0], state.angles)
-    posterior = Components(log_weights, means, triangularize(columns[:, 1:]), state.angles)
-    return posterior, evidence + rest
+        hypotheses = hypotheses.take(linearizations).where(slots < count)
+        carry, _ = loops.scan(update_jointly, (hypotheses, linearizations, log_evidence), sensors)
+        hypotheses, linearizations, log_evidence = carry
+
+    log_weights, log_total = normalize(hypotheses.log_weights)
+    posterior = _state_marginals(hypotheses.replace(log_weights=log_weights), linearizations, prior)
+    return posterior, log_evidence + log_total
+
+
+def _augmented_priors(joint: Joint) -> tuple[Components, Float[Array, "m n p"]]:
+    """Return each component's prior on z, and the sensors' slopes h in z.
+
+    With one component, the offset in z is the whitened ξ of x = m + L ξ. Several components need
+    common coordinates in which their hypotheses can merge, so there it is x − m itself.
+    """
+    prior = joint.state
+    _, slopes, error_factors = joint.output
+    if error_factors.shape[1] > len(error_factors):
+        error_factors = triangularize(error_factors)
+    if prior.batch_shape == (1,):
+        lower = jnp.eye(slopes.shape[1], dtype=prior.dtype)[..., None]
+    else:
+        d = prior.dimension
+        _, coordinates, _ = row_basis(la.concatenate([prior.factors, slopes], 0), d)
+        lower, slopes = jnp.split(coordinates, [d])
+        # H = (H L) L⁻¹, by back substitution: an inverse would lose the thin directions of a wide
+        # Gaussian. Reversing both axes of Lᵀ makes it lower-triangular.
+        reversed_upper = la.transpose(la.without_zero_pivots(lower))[::-1, ::-1]
+        slopes = la.transpose(la.solve_lower(reversed_upper, la.transpose(slopes)[::-1])[::-1])
+    identity = jnp.eye(error_factors.shape[1], dtype=prior.dtype)[..., None]
+    factors = la.block_diagonal(lower, identity)
+    priors = Components(prior.log_weights, jnp.zeros_like(factors[:, 0]), factors)
+    return priors, la.concatenate([slopes, error_factors], 1)
+
+
+def _merge_children(
+    children: Components, linearizations: Int[Array, " c"], prior: Components, size: int
+) -> tuple[Components, Int[Array, " size"]]:
+    """Merge the children into `size` hypotheses, and return these with their linearisations.
+
+    The groups are chosen by the state alone. Each group takes its leader's linearisation, so its
+    members' offsets are first measured from that one's mean.
+    """
+    if prior.batch_shape == (1,):
+        d = prior.factors.shape[1]
+        angles: tuple[int, ...] = ()
+        origins = jnp.zeros((d, len(linearizations)), prior.dtype)
+    else:
+        d = prior.dimension
+        angles = prior.angles
+        origins = take(prior.means, linearizations)
+    offsets = children.means[:d]
+    factors = triangularize(lax.stop_gradient(children.factors[:d]))
+    marginals = Components(children.log_weights, origins + offsets, factors, angles)
+    groups, leaders = choose_groups(lax.stop_gradient(marginals), size)
+
+    own_leaders = take(leaders, groups)
+    leader_offsets = take(offsets, own_leaders)
+    from_leaders = wrap(origins - take(origins, own_leaders) + (offsets - leader_offsets), angles)
+    children = children.replace(means=children.means.at[:d].set(leader_offsets + from_leaders))
+    return merge_groups(children, groups, leaders), take(linearizations, leaders)
+
+
+def _state_marginals(
+    hypotheses: Components, linearizations: Int[Array, " h"], prior: Components
+) -> Components:
+    """Return the Gaussians on the state x that the hypotheses on z stand for."""
+    is_whitened = prior.batch_shape == (1,)
+    d = prior.factors.shape[1] if is_whitened else prior.dimension
+    # The first column is the mean offset, and the others are its factor.
+    columns = la.concatenate([hypotheses.means[:d, None], hypotheses.factors[:d]], 1)
+    if is_whitened:
+        columns = la.matmul(prior.factors, columns)
+    means = wrap(take(prior.means, linearizations) + columns[:, 0], prior.angles)
+    return Components(hypotheses.log_weights, means, triangularize(columns[:, 1:]), prior.angles)
