@@ -156,15 +156,15 @@ class EnsembleFactors(NamedTuple):
 
 
 def ensemble_analysis(
-    spread: EnsembleFactors, residuals: Float[Array, "m k"], localization: Localization | None
+    factors: EnsembleFactors, innovations: Float[Array, "m k"], localization: Localization | None
 ) -> tuple[Float[Array, "d k"], Float[Array, " k"]]:
-    """Return the increment K v and log N(v; 0, S), for each column v of `residuals`."""
+    """Return the increment K v and log N(v; 0, S), for each column v of `innovations`."""
     if localization is not None:
-        return _serial_analysis(spread, residuals, localization)
-    are_independent = spread.noise.ndim == 1
-    if are_independent and len(residuals) > spread.states.shape[1]:
-        return _analysis_in_ensemble_space(spread, residuals)
-    return _analysis_in_measurement_space(spread, residuals)
+        return _serial_analysis(factors, innovations, localization)
+    are_independent = factors.noise.ndim == 1
+    if are_independent and len(innovations) > factors.states.shape[1]:
+        return _analysis_in_ensemble_space(factors, innovations)
+    return _analysis_in_measurement_space(factors, innovations)
 
 
 def _analysis_in_measurement_space(

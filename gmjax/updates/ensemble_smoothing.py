@@ -62,32 +62,32 @@ class Regression(NamedTuple):
     def kernel(
         self,
         members: Components,
-        moved: Components,
-        growth: Float[Array, ""],
-        widths: Float[Array, " d"],
+        predicted: Components,
+        inflation: Float[Array, ""],
+        smoothed_stds: Float[Array, " d"],
     ) -> BackwardKernel:
-        """Return the backward kernel from `moved`, the predicted ensemble, to `members`.
+        """Return the backward kernel from the `predicted` ensemble to the filtered `members`.
 
-        `growth` is the inflation λ that the update applied to the prediction. What that adds is
+        `inflation` is the factor λ by which the update widened the prediction. What that adds is
         like a process noise, and says nothing about the earlier state. So for λ > 1, P⁻ grows by
-        λ² and D stays as it was. `widths` are the smoothed standard deviations of the later state.
+        λ² and D stays as it was. `smoothed_stds` are those of the later state.
         """
         d = members.dimension
         angles = members.angles
-        predicted = _center(moved)
-        inflated = predicted._replace(deviations=growth * predicted.deviations)
+        mean, deviations = _center(predicted)
+        inflated = _CenteredEnsemble(mean, inflation * deviations)
         log_weights, (filtered_means, predicted_means), joint_factor = self._joint_gaussians(
             _center(members), inflated
         )
         # Moving a part of the predicted rows to columns of their own scales D, and keeps P⁻.
-        correlation = jnp.minimum(1 / growth, 1)
+        correlation = jnp.minimum(1 / inflation, 1)
         correlated = correlation * joint_factor[d:]
         independent = la.safe_sqrt(1 - correlation**2) * joint_factor[d:]
         return backward_kernel_of(
             Components(log_weights, wrap(filtered_means, angles), joint_factor[:d, :d], angles),
             predicted_means,
             predicted_factors=la.concatenate([correlated, independent], 1),
-            smoothed_stds=widths,
+            smoothed_stds=smoothed_stds,
             parents=jnp.zeros(len(log_weights), jnp.int32),
         )
 
@@ -99,11 +99,11 @@ class Regression(NamedTuple):
         These are the log weights, the means for each ensemble, and the Cholesky factor of h² Σ.
         """
         d, num_members = ensembles[0].deviations.shape
+        # Under equal weights 1 / N, means that are this much wider have an unbiased covariance.
+        bessel_correction = (num_members / (num_members - 1)) ** 0.5
         means = []
         for ensemble in ensembles:
             bandwidth, centers = self.width_and_centres(ensemble.mean, ensemble.deviations)
-            # Under equal weights 1 / N, means that are this much wider have an unbiased covariance.
-            bessel_correction = (num_members / (num_members - 1)) ** 0.5
             mean = ensemble.mean[:, None]
             means.append(mean + bessel_correction * (centers - mean))
 

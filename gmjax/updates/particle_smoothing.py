@@ -42,17 +42,17 @@ def particle_backward_step(
     paths: Int[Array, " n"],
     u: PyTree,
     seed: Seed,
-    num_rivals: int,
+    num_proposals: int,
 ) -> tuple[Int[Array, " n"], Bool[Array, ""]]:
     """Return each path's slot in `earlier`, and whether the step has a transition density.
 
-    `paths` are their slots in `later`. Each draws `num_rivals` candidates besides its ancestor.
+    `paths` are their slots in `later`. Each draws `num_proposals` candidates besides its ancestor.
     """
     assert later.origins is not None
     size = len(earlier.log_weights)
     next_states = take(later.means, paths)
     # The first row of uniform numbers makes the choice, and the others draw the candidates.
-    uniforms = random.uniform(seed, (num_rivals + 1, len(paths)), earlier.dtype)
+    uniforms = random.uniform(seed, (num_proposals + 1, len(paths)), earlier.dtype)
     proposals = jnp.minimum((uniforms[1:] * size).astype(jnp.int32), size - 1)
     candidates = jnp.concatenate([take(later.origins, paths)[None], proposals])
 

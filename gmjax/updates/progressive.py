@@ -72,7 +72,7 @@ class ProgressiveResult(eqx.Module):
         num_steps: How many steps there were, not counting refinements.
         effective_size: The effective sample size behind the last fit. If it is not several times
             the number of parameters, do not trust the posterior.
-        intermediates: If it was asked for, the mixture after each step, stacked like `exponents`. The
+        intermediates: If asked for, the mixture after each step, stacked like `exponents`. The
             posterior fills the rows beyond `num_steps`.
         status: The first fault, and the step of the progression in which it came.
     """

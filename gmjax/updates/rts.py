@@ -174,30 +174,30 @@ def _jitter(
 
 
 def backward_kernel_at(
-    fit: SplitAndLinearize,
+    linearize: SplitAndLinearize,
     model: AbstractModel,
     belief: Components,
-    widths: Float[Array, " d"],
+    smoothed_stds: Float[Array, " d"],
     u: PyTree,
     seed: Seed | None,
 ) -> BackwardKernel:
     """Return the backward kernel of one step of a model, by repeating the filter's prediction.
 
-    `belief` is the filtered density of xₜ₋₁, and `widths` are the smoothed standard deviations of
+    `belief` is the filtered density of xₜ₋₁, and `smoothed_stds` are the standard deviations of
     xₜ. A switching model is predicted into each mode, and the modes' components are joined.
     """
 
     def predict(
         single_mode: StateSpaceModel, prior: Components, seed: Seed | None
     ) -> BackwardKernel:
-        joint = fit(prior, dynamics_at(single_mode, u, prior.dtype), seed).flatten()
+        joint = linearize(prior, dynamics_at(single_mode, u, prior.dtype), seed).flatten()
         parents = joint.parents
         if parents is None:
             (count,) = joint.state.batch_shape
             num_children = count // math.prod(prior.batch_shape)
             parents = jnp.arange(count, dtype=jnp.int32) // num_children
         return backward_kernel_of(
-            joint.state, joint.output.mean, joint.output_factor, widths, parents
+            joint.state, joint.output.mean, joint.output_factor, smoothed_stds, parents
         )
 
     if not isinstance(model, SwitchingModel):
