@@ -134,8 +134,8 @@ def _windows(
     keys = jnp.where(present, ys[axis], jnp.inf)
     keys, order = lax.sort_key_val(keys, jnp.arange(len(keys), dtype=jnp.int32))
 
-    low = wrap(centers + -1 * half_widths, angles)[axis]
-    high = wrap(centers + 1 * half_widths, angles)[axis]
+    low = wrap(centers - half_widths, angles)[axis]
+    high = wrap(centers + half_widths, angles)[axis]
     starts = jnp.searchsorted(keys, low)
     stops = jnp.searchsorted(keys, high, side="right")
     # A window of angles may run over the end of the scan, and go on from its beginning.

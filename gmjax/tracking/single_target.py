@@ -21,7 +21,7 @@ from .._numerics.angles import wrap
 from .._numerics.weights import safe_log
 from ..densities.components import Components, concatenate_mixtures, slice_mixture
 from ..linearization.iterated import Iterated
-from ..linearization.propagate import Joint, propagate_pairs
+from ..linearization.propagate import Joint, propagate
 from ..linearization.rule import AbstractRule
 from ..mixtures.moment_matching import moment_match
 from ..models.bound_function import AbstractBoundFunction
@@ -90,11 +90,9 @@ def weight_by_probability(
 
 
 def _linearize(rule: AbstractRule, fn: AbstractBoundFunction, targets: Components) -> Joint:
-    targets = targets.with_new_axis()
-    terms = la.append_axes(fn.noise.log_weights, targets.log_weights.ndim)
-    return propagate_pairs(
-        rule, fn, targets.replace(log_weights=targets.log_weights + terms), fn.noise
-    )
+    """Return `propagate`'s result, with a first batch axis for the noise even if it is Gaussian."""
+    is_gaussian = fn.noise.batch_shape == (1,)
+    return propagate(rule, fn, targets.with_new_axis() if is_gaussian else targets)
 
 
 def predict_output(

@@ -43,11 +43,11 @@ class Regression(NamedTuple):
     EnKF has one with h = 1, and the EnGMF has one for each member.
 
     Attributes:
-        width_and_centres: Maps an ensemble's mean and deviations to h and the Gaussians' means.
+        bandwidth_and_centers: Maps an ensemble's mean and deviations to h and the Gaussians' means.
         localization: What tapers Σ, if anything.
     """
 
-    width_and_centres: Callable[[Array, Array], tuple[Array, Array]]
+    bandwidth_and_centers: Callable[[Array, Array], tuple[Array, Array]]
     localization: Localization | None
 
     def as_mixture(self, members: Components) -> Components:
@@ -103,7 +103,7 @@ class Regression(NamedTuple):
         bessel_correction = (num_members / (num_members - 1)) ** 0.5
         means = []
         for ensemble in ensembles:
-            bandwidth, centers = self.width_and_centres(ensemble.mean, ensemble.deviations)
+            bandwidth, centers = self.bandwidth_and_centers(ensemble.mean, ensemble.deviations)
             mean = ensemble.mean[:, None]
             means.append(mean + bessel_correction * (centers - mean))
 
