@@ -1,1 +1,1 @@
-"""Linear algebra and solvers."""
+"""Linear algebra on batches of small matrices, weights, angles, optimisers and an ODE solver."""

@@ -1,8 +1,12 @@
-"""An L-BFGS solver for optimistix that needs only gradients.
+"""An L-BFGS minimiser for optimistix that evaluates only gradients.
 
-Near the optimum of an LCD distance, the gain of a step is smaller than the rounding error of the
-distance in float32, long before the gradient is lost. So this solver judges a step by the slopes
-at its two ends, and never evaluates the objective.
+Near the minimum of an LCD distance, the decrease of a step falls below the float32 rounding error
+of the distance long before the gradient does. So the line search tests the directional derivatives
+at the two ends of a step, and never evaluates the objective.
+
+The method is that of Liu and Nocedal, "On the Limited Memory BFGS Method for Large Scale
+Optimization". The tests are the approximate Wolfe conditions of Hager and Zhang, "A New Conjugate
+Gradient Method with Guaranteed Descent and an Efficient Line Search".
 """
 
 from collections.abc import Callable
@@ -14,38 +18,76 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 _MEMORY = 16
+"""How many correction pairs (s, y) are kept."""
 
 
-class _State(NamedTuple):
+class _LBFGSState(NamedTuple):
+    """The state of `GradientLBFGS`.
+
+    Attributes:
+        gradient: g, at the current iterate.
+        steps: The past steps s, as the rows of S, oldest first. Unused rows are zero.
+        gradient_changes: The change y of the gradient over each of them, as the rows of Y.
+        inverse_curvature: γ = sᵀy / yᵀy of the newest pair. γ I is the initial inverse Hessian.
+        step_length: The multiple t of the search direction that is tried next.
+    """
+
     gradient: Float[Array, " n"]
-    moves: Float[Array, "memory n"]
-    changes: Float[Array, "memory n"]
+    steps: Float[Array, "memory n"]
+    gradient_changes: Float[Array, "memory n"]
     inverse_curvature: Float[Array, ""]
-    length: Float[Array, ""]
+    step_length: Float[Array, ""]
+
+
+def _search_direction(state: _LBFGSState) -> Float[Array, " n"]:
+    """The quasi-Newton direction p = −H g, for the L-BFGS inverse Hessian H.
+
+    Each loop of the two-loop recursion is one triangular solve. With R the upper triangle of S Yᵀ,
+    and D its diagonal:
+
+        α = R⁻¹ S g
+        r = γ (g − Yᵀ α)
+        β = R⁻ᵀ (D α − Y r)
+        p = −(r + Sᵀ β)
+
+    See Byrd, Nocedal and Schnabel, "Representations of Quasi-Newton Matrices and Their Use in
+    Limited Memory Methods".
+    """
+    g = state.gradient
+    s = state.steps
+    y = state.gradient_changes
+    upper = jnp.triu(s @ y.T)
+    curvatures = jnp.diagonal(upper)
+    # An unused row gets a pivot of 1, and so α = β = 0.
+    upper = upper + jnp.diag(curvatures == 0).astype(upper.dtype)
+    alpha = solve_triangular(upper, s @ g)
+    r = state.inverse_curvature * (g - alpha @ y)
+    beta = solve_triangular(upper, curvatures * alpha - y @ r, trans="T")
+    return -(r + beta @ s)
 
 
 def _root_mean_square(x: Array) -> Array:
     return jnp.sqrt(jnp.mean(x**2))
 
 
-def _direction(state: _State) -> Float[Array, " n"]:
-    """The two-loop recursion, as two triangular solves. Empty memory slots are zero."""
-    gradient, moves, changes, inverse_curvature, _ = state
-    products = jnp.triu(moves @ changes.T)
-    curvatures = jnp.diagonal(products)
-    products = products + jnp.diag(curvatures == 0).astype(products.dtype)
-    alphas = solve_triangular(products, moves @ gradient)
-    rest = inverse_curvature * (gradient - alphas @ changes)
-    betas = solve_triangular(products, curvatures * alphas - changes @ rest, trans="T")
-    return -(rest + betas @ moves)
-
-
 class GradientLBFGS(optx.AbstractRootFinder):
-    """Finds a minimum of the function whose gradient, a flat vector, is given as the root function.
+    """Minimises a function, given its gradient (a flat vector) as the function whose root to find.
+
+    Each iteration evaluates the gradient once, at x + s with s = t p. With the directional
+    derivatives d₀ = sᵀ g(x) and d₁ = sᵀ g(x + s):
+
+        d₀ < 0 and d₁ < −0.8 d₀        sufficient decrease: the step is accepted
+        d₁ > 0.999 d₀                  curvature condition: (s, y) is stored too, and t ← 1
+
+    By the trapezoid rule, the objective changes by (d₀ + d₁) / 2. If a step is accepted but fails
+    the curvature condition, t doubles. If it is rejected, t shrinks by the secant estimate
+    d₀ / (d₀ − d₁) of the minimum's position, limited to [0.1, 0.5].
 
     Attributes:
-        atol: It stops when the gradient's root mean square is below this.
-        max_move: No step moves a coordinate further.
+        atol: The solver stops when the gradient's root mean square is at most this.
+        max_move: The direction p is scaled down until no coordinate of it is larger than this.
+        rtol: Unused, but optimistix requires it.
+        norm: The root mean square.
     """
 
     atol: Any
@@ -54,47 +96,59 @@ class GradientLBFGS(optx.AbstractRootFinder):
     norm: Callable[[Array], Array]
 
     def __init__(self, atol: Float[Array, ""], max_move: float):
-        self.atol, self.max_move, self.rtol, self.norm = atol, max_move, 0.0, _root_mean_square
+        self.atol = atol
+        self.max_move = max_move
+        self.rtol = 0.0
+        self.norm = _root_mean_square
 
-    def init(self, fn: Any, y: Array, args: Any, *_: Any) -> _State:  # type: ignore[override]
-        memory, one = jnp.zeros((_MEMORY, len(y)), y.dtype), jnp.ones((), y.dtype)
-        return _State(fn(y, args)[0], memory, memory, one, one)
+    def init(self, fn: Any, y: Array, args: Any, *_: Any) -> _LBFGSState:  # type: ignore[override]
+        empty = jnp.zeros((_MEMORY, len(y)), y.dtype)
+        one = jnp.ones((), y.dtype)
+        gradient, _aux = fn(y, args)
+        return _LBFGSState(
+            gradient, steps=empty, gradient_changes=empty, inverse_curvature=one, step_length=one
+        )
 
     def step(
-        self, fn: Any, y: Array, args: Any, options: Any, state: _State, tags: Any
-    ) -> tuple[Array, _State, None]:
-        direction = _direction(state)
-        move = state.length * direction * jnp.minimum(1, self.max_move / jnp.abs(direction).max())
-        gradient = fn(y + move, args)[0]
+        self, fn: Any, y: Array, args: Any, options: Any, state: _LBFGSState, tags: Any
+    ) -> tuple[Array, _LBFGSState, None]:
+        # optimistix calls the iterate `y`. It is x in the equations above.
+        direction = _search_direction(state)
+        limit = jnp.minimum(1, self.max_move / jnp.abs(direction).max())
+        step = state.step_length * direction * limit
+        gradient, _ = fn(y + step, args)
         change = gradient - state.gradient
-        before, after = move @ state.gradient, move @ gradient
-        # By the trapezoid rule, the objective fell if the two slopes have a negative sum.
-        accept = (before < 0) & (after < -0.8 * before)
-        learn = accept & (after - before > -1e-3 * before)
+        d0 = step @ state.gradient
+        d1 = step @ gradient
+        is_descent = d0 < 0
+        is_accepted = is_descent & (d1 < -0.8 * d0)
+        is_stored = is_accepted & (d1 - d0 > -1e-3 * d0)
 
-        def remember(memory: Array, new: Array) -> Array:
-            memory = jnp.where(learn, jnp.concatenate([memory[1:], new[None]]), memory)
-            # If rounding has made the direction lead uphill, start afresh.
-            return jnp.where(before < 0, memory, 0)
+        def store(memory: Array, newest: Array) -> Array:
+            memory = jnp.where(is_stored, jnp.concatenate([memory[1:], newest[None]]), memory)
+            # If rounding has made the direction lead uphill, restart from steepest descent.
+            return jnp.where(is_descent, memory, 0)
 
-        retreat = jnp.fmin(jnp.fmax(before / (before - after), 0.1), 0.5)
-        new = _State(
-            jnp.where(accept, gradient, state.gradient),
-            remember(state.moves, move),
-            remember(state.changes, change),
-            jnp.where(learn, (after - before) / (change @ change), state.inverse_curvature),
-            jnp.where(learn, 1, state.length * jnp.where(accept, 2, retreat)),
+        backtrack = jnp.fmin(jnp.fmax(d0 / (d0 - d1), 0.1), 0.5)
+        gamma = (d1 - d0) / (change @ change)
+        next_length = state.step_length * jnp.where(is_accepted, 2, backtrack)
+        state = _LBFGSState(
+            gradient=jnp.where(is_accepted, gradient, state.gradient),
+            steps=store(state.steps, step),
+            gradient_changes=store(state.gradient_changes, change),
+            inverse_curvature=jnp.where(is_stored, gamma, state.inverse_curvature),
+            step_length=jnp.where(is_stored, 1, next_length),
         )
-        return jnp.where(accept, y + move, y), new, None
+        return jnp.where(is_accepted, y + step, y), state, None
 
     def terminate(
-        self, fn: Any, y: Array, args: Any, options: Any, state: _State, tags: Any
+        self, fn: Any, y: Array, args: Any, options: Any, state: _LBFGSState, tags: Any
     ) -> tuple[Array, Any]:
-        size = self.norm(state.gradient)
+        gradient_norm = self.norm(state.gradient)
         result = optx.RESULTS.where(
-            jnp.isfinite(size), optx.RESULTS.successful, optx.RESULTS.nonfinite
+            jnp.isfinite(gradient_norm), optx.RESULTS.successful, optx.RESULTS.nonfinite
         )
-        return size <= self.atol, result
+        return gradient_norm <= self.atol, result
 
     def postprocess(self, fn: Any, y: Array, aux: None, *_: Any) -> tuple:  # type: ignore[override]
         return y, aux, {}

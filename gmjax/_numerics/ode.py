@@ -1,7 +1,10 @@
-"""One differential equation from many starts, by diffrax. Time runs from 0 to 1.
+"""Integration of one ordinary differential equation (ODE) from many initial points, by diffrax.
 
-The points share their steps, so that their differences are smooth. One that blows up or leaves the
-equation's domain ends as NaN, and the others go on without it.
+    dy/dt = rates(t, y),   t from 0 to 1
+
+With an explicit solver the points share one sequence of adaptive steps, so that the differences
+between them are smooth. A point that blows up or leaves the equation's domain ends as NaN, and the
+others go on without it.
 """
 
 from collections.abc import Callable
@@ -18,15 +21,25 @@ from jaxtyping import Array, Bool, Float
 from .._jax import checks
 
 State = Float[Array, "d columns n"]
-"""For each of n points, some columns that are integrated together."""
+"""For each of n points, columns that are integrated together, such as a mean and its covariance."""
 
 Rates = Callable[[Array, State], State]
+"""The right-hand side of the ODE, as a function of the time and the state."""
+
+_MIN_STEP = 1e-14
 
 
 class Tolerance(NamedTuple):
-    """An entry may be off by floors + rtol · sizes(start, y) in each step.
+    """The local error that each entry of the state y may have in one step.
 
-    `coarsest` is well above the rounding error of its rate, for an implicit solver's iterations.
+        |error| ≤ floors + rtol · sizes(start, y)
+
+    Attributes:
+        rtol: The relative tolerance.
+        floors: The absolute tolerance of each entry.
+        sizes: The magnitude of each entry, from the initial and the current state.
+        coarsest: The absolute tolerance for an implicit solver's iterations. It must be well above
+            the rounding error of the entry's rate.
     """
 
     rtol: float
@@ -39,101 +52,131 @@ def is_implicit(solver: Any) -> bool:
     return isinstance(solver, diffrax.AbstractImplicitSolver)
 
 
+def solve(
+    rates: Rates, start: State, tolerance: Tolerance, solver: Any, max_steps: int, adjoint: Any
+) -> State:
+    """The state of each point at t = 1. If `max_steps` run out, all points that share them are NaN.
+
+    `solver` and `adjoint` are diffrax's.
+    """
+    implicit = is_implicit(solver)
+    if implicit and start.shape[-1] > 1:
+        # Solved as one system, the points would share one huge Jacobian.
+        def solve_one(point: Array) -> Array:
+            return solve(rates, point[..., None], tolerance, solver, max_steps, adjoint)[..., 0]
+
+        return jax.vmap(solve_one, in_axes=-1, out_axes=-1)(start)
+
+    # An implicit solver's iterations take one `atol` for all entries, so it gets z = y / unit.
+    unit = tolerance.coarsest if implicit else 1
+    safe_rates = _with_finite_gradient(rates, start)
+
+    def allowed_error(z: State) -> State:
+        magnitudes = tolerance.sizes(lax.stop_gradient(start), z * unit)
+        return (tolerance.floors + tolerance.rtol * magnitudes) / unit
+
+    def vector_field(time: Any, z: State, _: None) -> State:
+        dy_dt = safe_rates(jnp.asarray(time, start.dtype), z.astype(start.dtype) * unit)
+        return (dy_dt / unit).astype(z.dtype)
+
+    step_limits: dict = {"dtmin": _MIN_STEP, "force_dtmin": False} if implicit else {}
+    controller = _StepSizeController(
+        rtol=tolerance.rtol,
+        atol=1,
+        norm=_iteration_norm,
+        allowed_error=allowed_error,
+        drops_points=not implicit,
+        **step_limits,
+    )
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(vector_field),
+        solver,
+        # These are Python numbers, because diffrax would check arrays with a call to the host.
+        t0=0.0,
+        t1=1.0,
+        dt0=1.0,
+        y0=start / unit,
+        stepsize_controller=controller,
+        max_steps=max_steps,
+        adjoint=adjoint,
+        throw=False,
+    )
+    final = solution.ys[0].astype(start.dtype)
+    is_solved = (solution.result == diffrax.RESULTS.successful) & _is_finite(final)
+    return jnp.where(is_solved, final * unit, jnp.nan)
+
+
 def _is_finite(y: State) -> Bool[Array, "1 1 n"]:
     return jnp.all(jnp.isfinite(y), (0, 1), keepdims=True)
 
 
-def _largest(errors: Array) -> Float[Array, ""]:
+def _max_norm(errors: Array) -> Float[Array, ""]:
+    """The largest absolute value, where NaN counts as infinite."""
     return jnp.max(jnp.where(jnp.isnan(errors), jnp.inf, jnp.abs(errors)))
 
 
-def _unsettled(changes: Array) -> Float[Array, ""]:
-    """Rounding does not shrink from one iteration to the next, and would pass for divergence."""
-    return jnp.where((largest := _largest(changes)) < 0.05, 0, largest)
+def _iteration_norm(changes: Array) -> Float[Array, ""]:
+    """The norm of an implicit solver's scaled correction, or 0 if that is far below the tolerance.
+
+    Rounding error does not shrink from one iteration to the next, and would pass for divergence.
+    """
+    norm = _max_norm(changes)
+    return jnp.where(norm < 0.05, 0, norm)
 
 
-class _Control(diffrax.PIDController):
-    """`rtol`, `atol` and `norm` are left to serve an implicit solver's iterations."""
+class _StepSizeController(diffrax.PIDController):
+    """diffrax's controller, driven by the largest ratio of local error to allowed error.
 
-    allowed: Callable[[State], State] = eqx.field(static=True, kw_only=True)
+    Points that are already NaN are ignored. The inherited `rtol`, `atol` and `norm` are left for
+    an implicit solver's iterations.
+
+    Attributes:
+        allowed_error: The local error that each entry of a state may have.
+        drops_points: Whether a step of the smallest size is accepted whatever its error. A point
+            for which no step is short enough then becomes NaN, and no longer holds up the others.
+    """
+
+    allowed_error: Callable[[State], State] = eqx.field(static=True, kw_only=True)
     drops_points: bool = eqx.field(static=True, kw_only=True)
 
     def adapt_step_size(  # type: ignore[override]
         self, t0: Array, t1: Array, y0: State, y1: State, args: Any, y_error: State, *rest: Any
     ) -> tuple:
         y0, y1, y_error = lax.stop_gradient((y0, y1, y_error))
-        ratios = y_error / jnp.maximum(self.allowed(y0), self.allowed(y1))
-        worst = _largest(jnp.where(_is_finite(y0), jnp.where(_is_finite(y1), ratios, jnp.inf), 0))
+        ratios = y_error / jnp.maximum(self.allowed_error(y0), self.allowed_error(y1))
+        ratios = jnp.where(_is_finite(y1), ratios, jnp.inf)
+        error = _max_norm(jnp.where(_is_finite(y0), ratios, 0))
         if self.drops_points:
-            # A point that no step is short enough for is taken across, and so becomes NaN.
-            worst = jnp.where(t1 - t0 < 1e-14 + 8 * jnp.finfo(t0.dtype).eps * t0, 0, worst)
-        zero, plain = jnp.zeros_like(worst), checks.altered(self, norm=jnp.abs)
-        return diffrax.PIDController.adapt_step_size(plain, t0, t1, zero, zero, args, worst, *rest)
+            is_smallest_step = t1 - t0 < _MIN_STEP + 8 * jnp.finfo(t0.dtype).eps * t0
+            error = jnp.where(is_smallest_step, 0, error)
+        # With a state of zero and atol = 1, the base class takes this error as already scaled.
+        zero = jnp.zeros_like(error)
+        base = checks.altered(self, norm=jnp.abs)
+        return diffrax.PIDController.adapt_step_size(base, t0, t1, zero, zero, args, error, *rest)
+
+
+def _with_finite_gradient(rates: Rates, start: State) -> Rates:
+    """`rates` with the same values, but a rejected trial step that is NaN leaves gradients finite.
+
+    Where the rate is not finite, it is evaluated at a good initial point instead, and the result is
+    replaced by NaN. Unless a derivative is taken, the compiler removes the extra work.
+    """
+    has_finite_rate = _is_finite(rates(jnp.zeros((), start.dtype), start))
+    substitute = lax.stop_gradient(start[..., jnp.argmax(has_finite_rate), None])
+
+    def safe_rates(time: Array, y: State) -> State:
+        is_bad = _is_differentiated(y) & ~(_is_finite(y) & _is_finite(rates(time, y)))
+        return jnp.where(is_bad, jnp.nan, rates(time, jnp.where(is_bad, substitute, y)))
+
+    return safe_rates
 
 
 @jax.custom_jvp
-def _has_derivative(x: Array) -> Any:
+def _is_differentiated(x: Array) -> Any:
+    """Whether a derivative with respect to `x` is being taken."""
     return jnp.zeros((), bool)
 
 
-_has_derivative.defjvp(lambda *_: (jnp.ones((), bool), np.zeros((), jax.dtypes.float0)))
-
-
-def _guarded(rates: Rates, start: State) -> Rates:
-    """The same values. But a trial that is NaN and refused does not make the gradient NaN.
-
-    Unless a derivative is taken, the compiler removes the extra work.
-    """
-    is_sound = _is_finite(rates(jnp.zeros((), start.dtype), start))
-    sound = lax.stop_gradient(start[..., jnp.argmax(is_sound), None])
-
-    def guarded(time: Array, y: State) -> State:
-        is_out = _has_derivative(y) & ~(_is_finite(y) & _is_finite(rates(time, y)))
-        return jnp.where(is_out, jnp.nan, rates(time, jnp.where(is_out, sound, y)))
-
-    return guarded
-
-
-def solve(
-    rates: Rates, start: State, tolerance: Tolerance, solver: Any, max_steps: int, adjoint: Any
-) -> State:
-    """Where each point ends. All are NaN if `max_steps` run out."""
-    implicit, (rtol, floors, sizes, coarsest) = is_implicit(solver), tolerance
-    if implicit and start.shape[-1] > 1:
-        # Solved as one system, the points would share one huge Jacobian.
-        def of_one(one: Array) -> Array:
-            return solve(rates, one[..., None], tolerance, solver, max_steps, adjoint)[..., 0]
-
-        return jax.vmap(of_one, -1, -1)(start)
-    # An implicit solver's iterations take one `atol` for all entries.
-    unit, guarded = coarsest if implicit else 1, _guarded(rates, start)
-
-    def allowed(z: State) -> State:
-        return (floors + rtol * sizes(lax.stop_gradient(start), z * unit)) / unit
-
-    def field(time: Any, z: State, _: None) -> State:
-        found = guarded(jnp.asarray(time, start.dtype), z.astype(start.dtype) * unit)
-        return (found / unit).astype(z.dtype)
-
-    options: dict = {"dtmin": 1e-14, "force_dtmin": False} if implicit else {}
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(field),
-        solver,
-        # Python's own numbers, or diffrax would check them with a call to the host.
-        *(0.0, 1.0, 1.0),
-        start / unit,
-        stepsize_controller=_Control(
-            rtol=rtol,
-            atol=1,
-            norm=_unsettled,
-            allowed=allowed,
-            drops_points=not implicit,
-            **options,
-        ),
-        max_steps=max_steps,
-        adjoint=adjoint,
-        throw=False,
-    )
-    ends = solution.ys[0].astype(start.dtype)
-    is_solved = (solution.result == diffrax.RESULTS.successful) & _is_finite(ends)
-    return jnp.where(is_solved, ends * unit, jnp.nan)
+@_is_differentiated.defjvp
+def _is_differentiated_jvp(primals: tuple, tangents: tuple) -> tuple:
+    return jnp.ones((), bool), np.zeros((), jax.dtypes.float0)
