@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from .._jax import loops
 
-Problem = Callable[[Float[Array, " n"]], tuple[Float[Array, ""], Float[Array, " m"]]]
+ConstrainedProblem = Callable[[Float[Array, " n"]], tuple[Float[Array, ""], Float[Array, " m"]]]
 """A function from the unknowns y to the objective f(y) and the constraints c(y)."""
 
 
@@ -64,7 +64,7 @@ class QuadraticModel(NamedTuple):
         return self.pseudoinverse - self.projector @ vectors @ (coupling / curvatures[:, None])
 
 
-def expand(problem: Problem, y: Float[Array, " n"]) -> QuadraticModel:
+def expand(problem: ConstrainedProblem, y: Float[Array, " n"]) -> QuadraticModel:
     """The quadratic model of a problem at `y`, by automatic differentiation."""
 
     def stacked(y: Array) -> Array:
@@ -138,7 +138,7 @@ class ConstrainedNewton(optx.AbstractMinimiser):
     norm: Callable = optx.max_norm
 
     def minimize(
-        self, problem: Problem, start: Array, max_steps: int
+        self, problem: ConstrainedProblem, start: Array, max_steps: int
     ) -> tuple[Array, TrustRegionState]:
         """The last iterate and the solver's state, from which the caller judges convergence."""
         solution = optx.minimise(

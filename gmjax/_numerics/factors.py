@@ -170,11 +170,12 @@ def _gram_schmidt(
     removed = jnp.zeros((len(rows),) + (1,) * (rows.ndim - 2), rows.dtype)
     for i in range(count):
         products = sum_groups(la.total(rows * rows[:1], 1))
-        square = products[:1]
-        is_zero = negligible(square, square + removed[:1])
-        coefficients = la.divide(jnp.where(is_zero, 0, products), jnp.where(is_zero, 1, square))
+        is_zero = negligible(products[:1], products[:1] + removed[:1])
+        numerators = jnp.where(is_zero, 0, products)
+        denominator = jnp.where(is_zero, 1, products[:1])
+        coefficients = la.divide(numerators, denominator)
         basis_rows.append(rows[0])
-        basis_squares.append(jnp.where(is_zero, jnp.inf, square)[0])
+        basis_squares.append(jnp.where(is_zero, jnp.inf, products[:1])[0])
         rows = rows[1:] - to_members(coefficients[1:])[:, None] * rows[:1]
         removed = removed[1:] + coefficients[1:] * products[1:]
         columns.append(_pad(coefficients, axis=0, before=i))
@@ -437,8 +438,8 @@ def grouped_factor(
     if k > 24:
         return cholesky(sum_groups(la.gram(a)))
     # For a few columns, a sum of outer products is twice as fast as the library's product.
-    outer_products = (column[:, None] * column[None] for column in la.transpose(a))
-    return cholesky(sum_groups(sum(outer_products)))  # type: ignore[arg-type]
+    covariances = sum(column[:, None] * column[None] for column in la.transpose(a))
+    return cholesky(sum_groups(jnp.asarray(covariances)))
 
 
 def group_sum(x: Float[Array, "*a count"], groups: Int[Array, " count"], num_groups: int) -> Array:

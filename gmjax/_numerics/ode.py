@@ -20,10 +20,10 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax import checks
 
-State = Float[Array, "d columns n"]
+ODEState = Float[Array, "d columns n"]
 """For each of n points, columns that are integrated together, such as a mean and its covariance."""
 
-Rates = Callable[[Array, State], State]
+Rates = Callable[[Array, ODEState], ODEState]
 """The right-hand side of the ODE, as a function of the time and the state."""
 
 _MIN_STEP = 1e-14
@@ -44,7 +44,7 @@ class Tolerance(NamedTuple):
 
     rtol: float
     floors: Float[Array, "d columns 1"]
-    sizes: Callable[[State, State], State]
+    sizes: Callable[[ODEState, ODEState], ODEState]
     coarsest: Float[Array, "d columns 1"]
 
 
@@ -53,8 +53,8 @@ def is_implicit(solver: Any) -> bool:
 
 
 def solve(
-    rates: Rates, start: State, tolerance: Tolerance, solver: Any, max_steps: int, adjoint: Any
-) -> State:
+    rates: Rates, start: ODEState, tolerance: Tolerance, solver: Any, max_steps: int, adjoint: Any
+) -> ODEState:
     """The state of each point at t = 1. If `max_steps` run out, all points that share them are NaN.
 
     `solver` and `adjoint` are diffrax's.
@@ -71,11 +71,11 @@ def solve(
     unit = tolerance.coarsest if implicit else 1
     safe_rates = _with_finite_gradient(rates, start)
 
-    def allowed_error(z: State) -> State:
+    def allowed_error(z: ODEState) -> ODEState:
         magnitudes = tolerance.sizes(lax.stop_gradient(start), z * unit)
         return (tolerance.floors + tolerance.rtol * magnitudes) / unit
 
-    def vector_field(time: Any, z: State, _: None) -> State:
+    def vector_field(time: Any, z: ODEState, _: None) -> ODEState:
         dy_dt = safe_rates(jnp.asarray(time, start.dtype), z.astype(start.dtype) * unit)
         return (dy_dt / unit).astype(z.dtype)
 
@@ -106,7 +106,7 @@ def solve(
     return jnp.where(is_solved, final * unit, jnp.nan)
 
 
-def _is_finite(y: State) -> Bool[Array, "1 1 n"]:
+def _is_finite(y: ODEState) -> Bool[Array, "1 1 n"]:
     return jnp.all(jnp.isfinite(y), (0, 1), keepdims=True)
 
 
@@ -136,11 +136,18 @@ class _StepSizeController(diffrax.PIDController):
             for which no step is short enough then becomes NaN, and no longer holds up the others.
     """
 
-    allowed_error: Callable[[State], State] = eqx.field(static=True, kw_only=True)
+    allowed_error: Callable[[ODEState], ODEState] = eqx.field(static=True, kw_only=True)
     drops_points: bool = eqx.field(static=True, kw_only=True)
 
     def adapt_step_size(  # type: ignore[override]
-        self, t0: Array, t1: Array, y0: State, y1: State, args: Any, y_error: State, *rest: Any
+        self,
+        t0: Array,
+        t1: Array,
+        y0: ODEState,
+        y1: ODEState,
+        args: Any,
+        y_error: ODEState,
+        *rest: Any,
     ) -> tuple:
         y0, y1, y_error = lax.stop_gradient((y0, y1, y_error))
         ratios = y_error / jnp.maximum(self.allowed_error(y0), self.allowed_error(y1))
@@ -155,7 +162,7 @@ class _StepSizeController(diffrax.PIDController):
         return diffrax.PIDController.adapt_step_size(base, t0, t1, zero, zero, args, error, *rest)
 
 
-def _with_finite_gradient(rates: Rates, start: State) -> Rates:
+def _with_finite_gradient(rates: Rates, start: ODEState) -> Rates:
     """`rates` with the same values, but a rejected trial step that is NaN leaves gradients finite.
 
     Where the rate is not finite, it is evaluated at a good initial point instead, and the result is
@@ -164,7 +171,7 @@ def _with_finite_gradient(rates: Rates, start: State) -> Rates:
     has_finite_rate = _is_finite(rates(jnp.zeros((), start.dtype), start))
     substitute = lax.stop_gradient(start[..., jnp.argmax(has_finite_rate), None])
 
-    def safe_rates(time: Array, y: State) -> State:
+    def safe_rates(time: Array, y: ODEState) -> ODEState:
         is_bad = _is_differentiated(y) & ~(_is_finite(y) & _is_finite(rates(time, y)))
         return jnp.where(is_bad, jnp.nan, rates(time, jnp.where(is_bad, substitute, y)))
 
