@@ -1,1 +1,1 @@
-"""Checks, statuses, and all that exists because of JAX's tracing or its compiler."""
+"""Input checks, statuses, warnings, and all that exists because of JAX's tracing or compiler."""

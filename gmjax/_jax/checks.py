@@ -1,11 +1,8 @@
-"""Every spelling of a missing value, as NaN.
+"""Conversion and checks of user input, with errors that name the argument.
 
-Checks of user input, with errors that name the argument.
-
-Shapes are always checked. Values are checked here when they are known; traced values are
-checked when the filter runs, and reported in its status.
-
-Refusing what cannot fit in memory, before any is taken.
+Shapes are always checked. Values are checked here if they are concrete. Traced values are checked
+when the filter runs, and reported in its status. The last section refuses sizes that cannot fit in
+memory, before any is allocated.
 """
 
 import math
@@ -20,8 +17,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+T = TypeVar("T")
+
+_PROBABILITY_TOLERANCE = 1e-6
+"""Room for the rounding error of a probability that was computed in float32."""
+
+_COVARIANCE_TOLERANCE = 1e-5
+"""The same for the correlations of a covariance."""
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf of a pytree is a tracer, whose value is not known yet."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _array_module(array: Any) -> Any:
+    """NumPy for concrete values, so that they stay concrete under `jit`; otherwise `jax.numpy`."""
+    return jnp if is_traced(array) else np
+
+
+# Conversion to arrays
+
 
 def is_missing(value: Any) -> bool:
+    """Whether `value` is None, NumPy's masked constant or `pandas.NA`."""
     pandas = sys.modules.get("pandas")
     return value is None or value is np.ma.masked or (pandas is not None and value is pandas.NA)
 
@@ -41,31 +60,24 @@ def as_numpy(value: Any) -> np.ndarray:
             return array
         value = array.tolist()
     if all(type(entry) in (int, float) for entry in value):
-        return _numbers(np.array(value))
+        return _objects_to_floats(np.array(value))
     rows = [as_numpy(entry) for entry in value]
-    shape = max((row.shape for row in rows), key=len)
-    is_gap = [row.ndim == 0 and row.dtype.kind == "f" and np.isnan(row) for row in rows]
-    filled = (np.full(shape, row) if gap else row for row, gap in zip(rows, is_gap, strict=True))
-    return _numbers(np.array(list(filled)))
+    row_shape = max((row.shape for row in rows), key=len)
+
+    def fill_if_missing(row: np.ndarray) -> np.ndarray:
+        is_lone_nan = row.ndim == 0 and row.dtype.kind == "f" and np.isnan(row)
+        return np.full(row_shape, row) if is_lone_nan else row
+
+    return _objects_to_floats(np.array([fill_if_missing(row) for row in rows]))
 
 
-def _numbers(array: np.ndarray) -> np.ndarray:
-    """Decimals, fractions and very long integers as floats."""
+def _objects_to_floats(array: np.ndarray) -> np.ndarray:
+    """Convert decimals, fractions and very long integers, which NumPy holds as objects."""
     return array.astype(float) if array.dtype == object else array
 
 
-T = TypeVar("T")
-
-_DUST = 1e-6
-"""Room for the rounding of a probability that was worked out in float32."""
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
 def numeric(value: Any, name: str) -> Any:
-    """`value` as a real array. Known values stay known, even under `jit`."""
+    """`value` as a floating-point array. Concrete values stay concrete, even under `jit`."""
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating):
         return value
     if value is None:
@@ -82,54 +94,54 @@ def numeric(value: Any, name: str) -> Any:
 
 
 def float_dtype(*values: Any) -> np.dtype:
-    """The type that results take: the widest among the floating arrays, and at least float32.
+    """The dtype of results: the widest among the floating-point arrays, and at least float32.
 
-    Python numbers, lists and integers have no say, unless there is nothing else.
+    Python numbers, lists and integers are ignored. If there is nothing else, it is JAX's default.
     """
     arrays = [x for x in values if hasattr(x, "dtype") and not getattr(x, "weak_type", False)]
     dtypes = [np.dtype(x.dtype) for x in arrays if isinstance(x.dtype, np.dtype)]
     floats = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
-    widest = max((dtype.itemsize for dtype in floats), default=8)
-    return jax.dtypes.canonicalize_dtype(np.float64 if widest >= 8 else np.float32)
+    itemsize = max((dtype.itemsize for dtype in floats), default=8)
+    return jax.dtypes.canonicalize_dtype(np.float64 if itemsize >= 8 else np.float32)
+
+
+def square_matrix(array: Any, size: int) -> Any:
+    """A variance or a vector of variances as a diagonal covariance, and anything else as it is."""
+    if array.shape not in ((), (size,)):
+        return array
+    xp = _array_module(array)
+    return xp.diag(xp.broadcast_to(array, (size,)))
+
+
+# Settings
 
 
 def parameter(value: Any, name: str, low: float = -np.inf, high: float = np.inf) -> Array:
-    """One finite number in [low, high], as a leaf whose type does not depend on its spelling."""
+    """Check one finite number in [low, high], and return it as an array.
+
+    Its dtype is JAX's default float, however the number was written.
+    """
     number = numeric(value, name)
     if number.ndim:
         raise ValueError(f"`{name}` must be one number; got shape {number.shape}.")
-    number = clip_probabilities(number) if (low, high) == (0, 1) else number
+    if (low, high) == (0, 1):
+        number = clip_probabilities(number)
     if not is_traced(number):
-        known = float(np.asarray(number))
-        if not np.isfinite(known):
-            raise ValueError(f"`{name}` must be finite; got {known}.")
-        if not low <= known <= high:
-            raise ValueError(f"`{name}` must lie in [{low:g}, {high:g}]; got {known:g}.")
+        concrete = float(np.asarray(number))
+        if not np.isfinite(concrete):
+            raise ValueError(f"`{name}` must be finite; got {concrete}.")
+        if not low <= concrete <= high:
+            raise ValueError(f"`{name}` must lie in [{low:g}, {high:g}]; got {concrete:g}.")
     return jnp.asarray(number.astype(jnp.result_type(float)))
 
 
-def clip_probabilities(shares: Any) -> Any:
-    """Probabilities, with any that rounding took out of [0, 1], as 1 − 0.8 − 0.2, put back."""
-    xp = jnp if is_traced(shares) else np
-    shares = xp.asarray(shares)
-    is_low, is_high = (shares < 0) & (shares > -_DUST), (shares > 1) & (shares < 1 + _DUST)
-    return xp.where(is_low | is_high, xp.abs(xp.round(shares)), shares)
-
-
-def clip_weights(array: Any) -> Any:
-    """The same for weights of any sum."""
-    xp = jnp if is_traced(array) else np
-    array = xp.asarray(array)
-    return xp.where((array < 0) & (array > -_DUST * xp.max(array)), xp.zeros_like(array), array)
-
-
-def is_probability(x: Any) -> Any:
-    """Whether a number, which may be traced, lies in [0, 1]."""
-    return (x >= 0) & (x <= 1)
+def _is_integer(value: Any) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
 def count(value: Any, name: str, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    """Check an integer that sets the size of an array, and return it as an `int`."""
+    if not _is_integer(value):
         raise TypeError(f"`{name}` sets a size, so it must be a Python integer; got {value!r}.")
     if int(value) < least:
         raise ValueError(f"`{name}` must be at least {least}; got {value}.")
@@ -137,9 +149,9 @@ def count(value: Any, name: str, least: int = 1) -> int:
 
 
 def indices(value: Any, name: str, size: int | None = None) -> tuple[int, ...]:
-    """Distinct coordinate numbers, each below `size`."""
+    """Check distinct indices of coordinates, each below `size`, and return them as a tuple."""
     entries = list(value) if isinstance(value, Iterable) else [value]
-    if any(isinstance(i, bool) or not isinstance(i, numbers.Integral) for i in entries):
+    if not all(map(_is_integer, entries)):
         raise TypeError(f"`{name}` must list coordinates as integers; got {value!r}.")
     result = tuple(map(int, entries))
     if len(set(result)) < len(result) or any(i < 0 for i in result):
@@ -150,74 +162,104 @@ def indices(value: Any, name: str, size: int | None = None) -> tuple[int, ...]:
 
 
 def instance(value: T, kind: Any, name: str, example: str) -> T:
+    """Check that `value` is an instance of `kind`, which `example` describes, and return it."""
     if not isinstance(value, kind):
         got = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
         raise TypeError(f"`{name}` must be {example}; got {got}.")
     return value
 
 
+# Arrays
+
+
 def shape(array: Any, expected: tuple[int | str, ...], name: str, why: str = "") -> None:
     """Check a shape. A string in `expected` stands for any length above zero."""
-    if array.ndim != len(expected) or any(
-        have == 0 if isinstance(want, str) else have != want
-        for have, want in zip(array.shape, expected, strict=True)
-    ):
-        wanted = str(expected).replace("'", "")
-        raise ValueError(f"`{name}` must have shape {wanted}{why}; got {array.shape}.")
+
+    def matches(length: int, wanted: int | str) -> bool:
+        return length != 0 if isinstance(wanted, str) else length == wanted
+
+    if array.ndim != len(expected) or not all(map(matches, array.shape, expected)):
+        description = str(expected).replace("'", "")
+        raise ValueError(f"`{name}` must have shape {description}{why}; got {array.shape}.")
 
 
 def finite(array: Any, name: str, used: Any = True) -> None:
-    """Check that the rows of `array` that are in use hold finite numbers."""
+    """Check that the rows of `array` that the mask `used` selects hold finite numbers."""
     if not is_traced((array, used)) and not np.isfinite(np.asarray(array)[used]).all():
         raise ValueError(f"`{name}` must be finite, but holds NaN or infinity.")
 
 
+def is_probability(x: Any) -> Any:
+    """Whether a number, which may be traced, lies in [0, 1]."""
+    return (x >= 0) & (x <= 1)
+
+
+def clip_probabilities(shares: Any) -> Any:
+    """Clip probabilities that rounding has put just outside [0, 1], such as 1 − 0.8 − 0.2.
+
+    Values further outside are left for the checks to refuse.
+    """
+    xp = _array_module(shares)
+    p = xp.asarray(shares)
+    is_just_below = (p < 0) & (p > -_PROBABILITY_TOLERANCE)
+    is_just_above = (p > 1) & (p < 1 + _PROBABILITY_TOLERANCE)
+    return xp.where(is_just_below | is_just_above, xp.abs(xp.round(p)), p)
+
+
+def clip_weights(array: Any) -> Any:
+    """Set to 0 the weights that are negative only by rounding, relative to the largest weight."""
+    xp = _array_module(array)
+    array = xp.asarray(array)
+    is_just_below = (array < 0) & (array > -_PROBABILITY_TOLERANCE * xp.max(array))
+    return xp.where(is_just_below, xp.zeros_like(array), array)
+
+
 def weights(array: Any, name: str) -> Any:
-    """Check weights, and return which slots are in use."""
+    """Check weights, which need not sum to one, and return a mask of the positive ones."""
     if is_traced(array):
         return array > 0
-    known = np.asarray(array)
-    finite(known, name)
-    if (known < 0).any():
+    concrete = np.asarray(array)
+    finite(concrete, name)
+    if (concrete < 0).any():
         raise ValueError(
-            f"`{name}` must not be negative; entry {known.argmin()} is {known.min():g}."
+            f"`{name}` must not be negative; entry {concrete.argmin()} is {concrete.min():g}."
         )
-    if not known.any():
+    if not concrete.any():
         raise ValueError(f"`{name}` are all zero; at least one must be positive.")
-    return known > 0
-
-
-def square_matrix(array: Any, size: int) -> Any:
-    """A number or a vector of variances as a covariance; anything else as it is."""
-    if array.shape not in ((), (size,)):
-        return array
-    xp = jnp if is_traced(array) else np
-    return xp.diag(xp.broadcast_to(array, (size,)))
+    return concrete > 0
 
 
 def variances(array: Any, name: str) -> None:
+    """Check that variances are finite and not negative."""
     finite(array, name)
     if not is_traced(array) and (np.asarray(array) < 0).any():
         raise ValueError(f"`{name}` is not positive semi-definite: a variance is negative.")
 
 
 def covariances(array: Any, name: str, used: Any = True) -> None:
-    """Check a covariance, or those of a stack that are in use, whatever the coordinates' units."""
+    """Check that a matrix, or each `used` one of a stack, is symmetric and positive semi-definite.
+
+    The test is on the correlations Pᵢⱼ / √(Pᵢᵢ Pⱼⱼ), so it does not depend on units.
+    """
     if is_traced((array, used)):
         return
     finite(array, name, used)
-    known = np.asarray(array, np.float64)[used]
-    scales = np.sqrt(np.abs(np.diagonal(known, axis1=-2, axis2=-1)))
-    bounds = scales[:, :, None] * scales[:, None, :]
-    correlations = known / np.where(bounds > 0, bounds, 1)
-    tolerance = 1e-5  # room for a matrix that was computed in float32
-    skew = (np.abs(correlations - correlations.mT) > tolerance).any((1, 2))
-    indefinite = np.linalg.eigvalsh(correlations)[:, 0] < -tolerance
-    indefinite |= ((bounds == 0) & (known != 0)).any((1, 2))
-    for bad, fault in ((skew, "symmetric"), (indefinite, "positive semi-definite")):
-        if bad.any():
-            where = f"[{np.flatnonzero(used)[bad.argmax()]}]" if array.ndim == 3 else ""
-            raise ValueError(f"`{name}{where}` is not {fault}, so it is not a covariance.")
+    # Indexing a single matrix with True makes a stack of one.
+    stack = np.asarray(array, np.float64)[used]
+    stds = np.sqrt(np.abs(np.diagonal(stack, axis1=-2, axis2=-1)))
+    bounds = stds[:, :, None] * stds[:, None, :]
+    correlations = stack / np.where(bounds > 0, bounds, 1)
+    is_asymmetric = (np.abs(correlations - correlations.mT) > _COVARIANCE_TOLERANCE).any((1, 2))
+    is_indefinite = np.linalg.eigvalsh(correlations)[:, 0] < -_COVARIANCE_TOLERANCE
+    # A coordinate of zero variance can have no covariance with another.
+    is_indefinite |= ((bounds == 0) & (stack != 0)).any((1, 2))
+    for fails, quality in ((is_asymmetric, "symmetric"), (is_indefinite, "positive semi-definite")):
+        if fails.any():
+            index = f"[{np.flatnonzero(used)[fails.argmax()]}]" if array.ndim == 3 else ""
+            raise ValueError(f"`{name}{index}` is not {quality}, so it is not a covariance.")
+
+
+# Modules
 
 
 def unchecked(cls: type[T], **fields: Any) -> T:
@@ -234,36 +276,70 @@ def altered(module: T, **fields: Any) -> T:
 
 
 def check_overrides(module: Any, base: type, public: Sequence[str], private: str) -> None:
-    """A user writes the public methods of a base class, and gmjax the faster private ones."""
+    """Check that a subclass of `base` defines all of the `public` methods, or the `private` one.
+
+    A user's class defines the public methods. gmjax's own classes define the faster private one
+    instead, and so would never call a public method that a subclass of theirs overrides.
+    """
     cls = type(module)
-    written = [name for name in public if getattr(cls, name) is not getattr(base, name)]
-    if getattr(cls, private) is getattr(base, private):
-        if missing := [name for name in public if name not in written]:
-            raise TypeError(f"{cls.__name__} must define the methods {', '.join(missing)}.")
-    elif written:
+    overridden = [name for name in public if getattr(cls, name) is not getattr(base, name)]
+    missing = [name for name in public if name not in overridden]
+    overrides_private = getattr(cls, private) is not getattr(base, private)
+    if missing and not overrides_private:
+        raise TypeError(f"{cls.__name__} must define the methods {', '.join(missing)}.")
+    if overridden and overrides_private:
         raise TypeError(
-            f"{cls.__name__} overrides `{written[0]}` of one of gmjax's own classes, which would "
-            f"never call it. Subclass gm.{base.__name__}, and hold the other in a field."
+            f"{cls.__name__} overrides `{overridden[0]}` of one of gmjax's own classes, which "
+            f"would never call it. Subclass gm.{base.__name__}, and hold the other in a field."
         )
 
 
+# Memory
+
+
 class Sizes(NamedTuple):
-    """At least how many numbers one density holds, and a run's largest arrays by name."""
+    """Lower bounds on how many numbers a filter's arrays hold.
+
+    Attributes:
+        density: The count for one density.
+        arrays: The count for each of a run's largest arrays, by the name that an error gives it.
+    """
 
     density: int
     arrays: dict[str, int]
 
     @staticmethod
     def of_density(name: str, count: int) -> "Sizes":
+        """The sizes of a filter whose largest array is its density."""
         return Sizes(count, {name: count})
 
     def plus(self, name: str, count: int) -> "Sizes":
+        """These sizes, with one more array."""
         return Sizes(self.density, self.arrays | {name: count})
 
 
-def device_memory() -> float:
+def check_memory(counts: dict[str, int], itemsize: int, max_bytes: float | None) -> None:
+    """Refuse to run if an array would exceed `max_bytes`, or by default the device's memory.
+
+    `counts` says how many numbers each array would hold, and `itemsize` how many bytes each takes.
+    """
+    if max_bytes is not None and not (isinstance(max_bytes, numbers.Real) and max_bytes > 0):
+        raise ValueError(f"`max_bytes` must be a positive number or None; got {max_bytes!r}.")
+    largest = max(counts, key=counts.__getitem__)
+    size = counts[largest] * itemsize
+    limit = _device_memory() if max_bytes is None else max_bytes
+    if size > limit:
+        source = "the device's memory" if max_bytes is None else "`max_bytes`"
+        raise ValueError(
+            f"{largest} would take at least {_gigabytes(size)}, but the limit is {source}, "
+            f"{_gigabytes(limit)}. Choose smaller sizes, or pass a larger `max_bytes`."
+        )
+
+
+def _device_memory() -> float:
     """The default device's memory in bytes, or infinity if it is not known."""
-    if (statistics := jax.local_devices()[0].memory_stats()) and "bytes_limit" in statistics:
+    statistics = jax.local_devices()[0].memory_stats()
+    if statistics and "bytes_limit" in statistics:
         return statistics["bytes_limit"]
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
@@ -273,17 +349,3 @@ def device_memory() -> float:
 
 def _gigabytes(size: float) -> str:
     return f"{size / 1e9:.3g} GB" if size < 1e11 else f"{int(size) // 10**9:,} GB"
-
-
-def check_memory(counts: dict[str, int], itemsize: int, max_bytes: float | None) -> None:
-    """`counts` says how many numbers each of some arrays would hold."""
-    if max_bytes is not None and not (isinstance(max_bytes, numbers.Real) and max_bytes > 0):
-        raise ValueError(f"`max_bytes` must be a positive number or None; got {max_bytes!r}.")
-    name = max(counts, key=counts.__getitem__)
-    size, limit = counts[name] * itemsize, device_memory() if max_bytes is None else max_bytes
-    if size > limit:
-        source = "the device's memory" if max_bytes is None else "`max_bytes`"
-        raise ValueError(
-            f"{name} would take at least {_gigabytes(size)}, but the limit is {source}, "
-            f"{_gigabytes(limit)}. Choose smaller sizes, or pass a larger `max_bytes`."
-        )

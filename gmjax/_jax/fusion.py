@@ -1,8 +1,8 @@
-"""Workarounds that apply only where a program is lowered for a CPU.
+"""Control over which operations XLA's CPU backend fuses into one loop.
 
-Stopping XLA's CPU backend from fusing where that makes a loop slower.
-
-Sums and maxima, written so that XLA fuses and vectorises them.
+Some fusions slow a filter down, because a value is recomputed in each of its consumers. Some sums
+are slow because they are not fused, or do not vectorise. Each function here computes the same as
+its plain JAX counterpart, up to the order of a sum. `benchmarks/workarounds.py` measures the gains.
 """
 
 import functools
@@ -19,58 +19,86 @@ from jaxtyping import Array, Float
 T = TypeVar("T")
 
 
+# Choosing by platform
+
+
 def on_cpu(workaround: Callable[..., T], plain: Callable[..., T], *arguments: Any) -> T:
-    """Both are traced, and only the one for the platform being lowered for is compiled."""
+    """`workaround(*arguments)` on a CPU, and `plain(*arguments)` on any other platform.
+
+    Both are traced, but only one is compiled.
+    """
     return lax.platform_dependent(*arguments, cpu=workaround, default=plain)
 
 
 def cpu_branch(equation: Any) -> Any:
-    """The CPU's traced function, if the equation is the choice that `on_cpu` made."""
+    """The jaxpr of the CPU's branch, if `equation` comes from `on_cpu`, and otherwise None."""
     platforms = equation.params.get("branches_platforms") or ()
-    branches = zip(platforms, equation.params.get("branches", ()), strict=False)
-    return next((branch for names, branch in branches if names and "cpu" in names), None)
+    branches = equation.params.get("branches", ())
+    for names, branch in zip(platforms, branches, strict=False):
+        if names and "cpu" in names:
+            return branch
+    return None
 
 
-def _through_a_branch(arrays: T) -> T:
-    # The CPU backend drops `optimization_barrier` before it fuses, but too late to see through it.
-    always = lax.optimization_barrier(jnp.ones((), bool))
-    return lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), arrays)
-
-
-def _itself(x: Any) -> Any:
-    return x
+# Preventing a fusion
 
 
 @jax.custom_jvp
 def materialize(arrays: T) -> T:
-    """A pytree of arrays, computed into memory once and not again inside each consumer."""
-    return on_cpu(_through_a_branch, _itself, arrays)
+    """The same pytree of arrays, computed into memory once and not again in each consumer."""
+    return on_cpu(_fusion_barrier, _identity, arrays)
 
 
-materialize.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
+@materialize.defjvp
+def _materialize_jvp(primals: tuple, tangents: tuple) -> tuple:
+    return primals[0], tangents[0]
+
+
+def _fusion_barrier(arrays: T) -> T:
+    """Pass the arrays through a branch that is always taken, since XLA does not fuse across one."""
+    # A barrier on the arrays is not enough: the CPU backend removes `optimization_barrier` before
+    # it fuses. By then, however, it is too late for it to see that this predicate is constant.
+    always = lax.optimization_barrier(jnp.ones((), bool))
+    return lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), arrays)
+
+
+def _identity(x: Any) -> Any:
+    return x
 
 
 def top_k(x: Array, count: int) -> tuple[Array, Array]:
-    """`lax.top_k`. If XLA folded a later slice into it, it would sort everything."""
+    """`lax.top_k` behind a barrier. If XLA folded a later slice into it, it would sort all of x."""
+    values, indices = lax.top_k(x, count)
     # One barrier for both results aborts XLA when the batch is sharded.
-    values, places = (on_cpu(lax.optimization_barrier, _itself, y) for y in lax.top_k(x, count))
-    return values, places
+    values = on_cpu(lax.optimization_barrier, _identity, values)
+    indices = on_cpu(lax.optimization_barrier, _identity, indices)
+    return values, indices
 
 
-@functools.cache
-def _ways_to_sum(axis: int) -> tuple[Callable, Callable]:
-    # XLA's CPU backend hands a sum that it recognises to a library routine, which cannot fuse
-    # with the product that feeds it and is over ten times slower on short axes. This reducer
-    # is the same addition, bit for bit, and stays in XLA's own loop.
-    return (
-        lambda x: lax.reduce(x, np.zeros((), x.dtype), lambda a, b: -(-a - b), (axis,)),
-        lambda x: lax.reduce_sum(x, (axis,)),
-    )
+# Sums and maxima that fuse and vectorise
+
+
+def total(x: Array, axis: int = 0) -> Array:
+    """The sum over a matrix axis. If that is short, it is fused with what computes the terms."""
+    if x.shape[axis] <= 1 or x.shape[axis] > 32:
+        return jnp.sum(x, axis)
+    return _short_sum(x, axis)
+
+
+def long_total(x: Array) -> Array:
+    """The sum over a first axis of any length, fused with what computes the terms."""
+    return _short_sum(x, 0)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _short_sum(x: Array, axis: int) -> Array:
-    return on_cpu(*_ways_to_sum(axis), x)
+    """`jnp.sum`, written so that it stays in XLA's own loop.
+
+    The CPU backend hands a sum that it recognises to a library routine. That cannot fuse with the
+    product that feeds it, and is over ten times slower on short axes.
+    """
+    disguised_sum, plain_sum = _sum_functions(axis)
+    return on_cpu(disguised_sum, plain_sum, x)
 
 
 @_short_sum.defjvp
@@ -78,30 +106,37 @@ def _short_sum_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> 
     return _short_sum(primals[0], axis), jnp.sum(tangents[0], axis)
 
 
-def total(x: Array, axis: int = 0) -> Array:
-    """Sum over a matrix axis."""
-    if x.shape[axis] <= 1 or x.shape[axis] > 32:
-        return jnp.sum(x, axis)
-    return _short_sum(x, axis)
+@functools.cache
+def _sum_functions(axis: int) -> tuple[Callable, Callable]:
+    """The two branches of `_short_sum`. JAX caches traces by function, so they are made once."""
+
+    def disguised_sum(x: Array) -> Array:
+        # −(−a − b) rounds exactly as a + b does, but XLA does not recognise it as an addition.
+        return lax.reduce(x, np.zeros((), x.dtype), lambda a, b: -(-a - b), (axis,))
+
+    def plain_sum(x: Array) -> Array:
+        return lax.reduce_sum(x, (axis,))
+
+    return disguised_sum, plain_sum
 
 
-def long_total(x: Array) -> Array:
-    """Sum over a first axis of any length, fused with what computes the terms."""
-    return _short_sum(x, 0)
+def fold_into_rows(x: Float[Array, "*a n"]) -> Float[Array, "*a rows columns"]:
+    """Reshape a long last axis into up to 32 rows of at least 64 entries, for `sums_together`.
 
-
-def max_ignoring_nan(x: Array) -> Array:
-    """The maximum over the first axis, as a constant. It ignores NaN, and so vectorises."""
-    lowest = np.array(-np.inf, x.dtype)
-    return lax.reduce(lax.stop_gradient(x), lowest, lambda a, b: lax.select(b > a, b, a), (0,))
+    A sum vectorises only across the axes that it keeps, so the rows are summed first. If n has no
+    such divisor, there is one row.
+    """
+    n = x.shape[-1]
+    rows = max(r for r in range(1, 33) if n % r == 0 and (r == 1 or n // r >= 64))
+    return x.reshape(*x.shape[:-1], rows, n // rows)
 
 
 @jax.custom_jvp
-def sums_together(terms: tuple[Float[Array, "k rows lanes"], ...]) -> Float[Array, "terms k"]:
-    """Sum several arrays in one pass, which shares whatever their terms have in common."""
+def sums_together(terms: tuple[Float[Array, "k rows columns"], ...]) -> Float[Array, "terms k"]:
+    """The sum of each array over its last two axes, in one pass that shares their common work."""
     zeros = (np.zeros((), terms[0].dtype),) * len(terms)
-    lanes = lax.reduce(terms, zeros, lambda a, b: tuple(map(operator.add, a, b)), (1,))
-    return jnp.sum(jnp.stack(lanes), -1)
+    column_sums = lax.reduce(terms, zeros, lambda a, b: tuple(map(operator.add, a, b)), (1,))
+    return jnp.sum(jnp.stack(column_sums), -1)
 
 
 @sums_together.defjvp
@@ -109,8 +144,7 @@ def _sums_together_jvp(primals: tuple[tuple], tangents: tuple[tuple]) -> tuple[A
     return sums_together(primals[0]), jnp.stack([jnp.sum(t, (1, 2)) for t in tangents[0]])
 
 
-def fold_into_rows(x: Float[Array, "*a n"]) -> Float[Array, "*a rows lanes"]:
-    """Fold a long last axis into rows, because a sum vectorises only across what it keeps."""
-    n = x.shape[-1]
-    rows = max(r for r in range(1, 33) if n % r == 0 and (r == 1 or n // r >= 64))
-    return x.reshape(*x.shape[:-1], rows, n // rows)
+def max_ignoring_nan(x: Array) -> Array:
+    """The maximum over the first axis, without a gradient. It ignores NaN, and so vectorises."""
+    lowest = np.array(-np.inf, x.dtype)
+    return lax.reduce(lax.stop_gradient(x), lowest, lambda a, b: lax.select(b > a, b, a), (0,))

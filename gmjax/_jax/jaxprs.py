@@ -1,8 +1,8 @@
-"""Reading a traced function, and replaying it with some operations done another way.
+"""Reading and replaying jaxprs, the programs that JAX traces from functions.
 
-This leans on the layout of jaxprs, which a later JAX may change. Each use must then fall back.
-
-Derivatives of a user's function, in whichever mode it has them.
+A replay can evaluate some equations in another way. Reading a jaxpr also tells in which mode a
+user's function can be differentiated. All this relies on the layout of jaxprs, which a later JAX
+may change, so code that replays one must catch `JAXPR_ERRORS` and fall back on plain JAX.
 """
 
 import math
@@ -20,7 +20,7 @@ JAXPR_ERRORS = (AttributeError, KeyError, NotImplementedError, TypeError, ValueE
 
 
 class Program(NamedTuple):
-    """A traced function without its constants, which may be tracers that must not be kept."""
+    """A jaxpr without the values of its constants, which may be tracers that must not be kept."""
 
     constvars: Sequence[Any]
     invars: Sequence[Any]
@@ -29,14 +29,18 @@ class Program(NamedTuple):
 
     @staticmethod
     def of(traced: Any) -> "Program":
-        return Program(*(getattr(traced.jaxpr, name) for name in Program._fields))
+        """The program of a closed jaxpr, as `jax.make_jaxpr` returns it."""
+        jaxpr = traced.jaxpr
+        return Program(jaxpr.constvars, jaxpr.invars, jaxpr.eqns, jaxpr.outvars)
 
 
 def inner_jaxprs(equation: JaxprEqn) -> Iterator[Any]:
-    for option in equation.params.values():
-        for part in option if isinstance(option, tuple) else (option,):
-            if hasattr(part, "eqns"):
-                yield part
+    """The jaxprs among an equation's parameters, such as a loop's body or a `cond`'s branches."""
+    for parameter in equation.params.values():
+        candidates = parameter if isinstance(parameter, tuple) else (parameter,)
+        for candidate in candidates:
+            if hasattr(candidate, "eqns"):
+                yield candidate
 
 
 def replay(
@@ -45,20 +49,22 @@ def replay(
     arguments: Sequence[Any],
     apply: Callable[[JaxprEqn, list], Sequence[Any]],
 ) -> list:
-    """The program's outputs, where `apply` gives each equation's."""
+    """The outputs of a program in which `apply(equation, operands)` evaluates each equation."""
     values = dict(zip(jaxpr.constvars, constants, strict=True))
     values.update(zip(jaxpr.invars, arguments, strict=True))
 
     def read(atoms: Sequence[Any]) -> list:
+        # A literal carries its own value.
         return [atom.val if hasattr(atom, "val") else values[atom] for atom in atoms]
 
     for equation in jaxpr.eqns:
-        values.update(zip(equation.outvars, apply(equation, read(equation.invars)), strict=True))
+        results = apply(equation, read(equation.invars))
+        values.update(zip(equation.outvars, results, strict=True))
     return read(jaxpr.outvars)
 
 
 def as_traced(equation: JaxprEqn, operands: Sequence[Any]) -> list:
-    """Do an equation's own operation."""
+    """The results of an equation's own primitive, applied to these operands."""
     primitive = equation.primitive
     with equation.ctx.manager:
         result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
@@ -66,7 +72,10 @@ def as_traced(equation: JaxprEqn, operands: Sequence[Any]) -> list:
 
 
 def is_reverse_only(jaxpr: Any) -> bool:
-    """JAX traces the forward derivative of a `custom_vjp` as this stub, and fails only later."""
+    """Whether the jaxpr of a forward-mode derivative goes through a `custom_vjp`, and cannot run.
+
+    JAX traces that derivative as the placeholder `custom_lin`, and fails only when it is evaluated.
+    """
     return any(
         equation.primitive.name == "custom_lin" or any(map(is_reverse_only, inner_jaxprs(equation)))
         for equation in jaxpr.eqns
@@ -76,26 +85,34 @@ def is_reverse_only(jaxpr: Any) -> bool:
 def linearize(
     fn: Callable[[Array], Array], points: Float[Array, "n *b"]
 ) -> tuple[Array, Callable[[Array], Array]]:
-    """`jax.linearize`, for a function that acts on each point alone and keeps the batch axes last.
+    """fn(x), and the Jacobian-vector product v ↦ J(x) v, at each point x of a batch.
 
-    A function with only a reverse derivative, such as an ODE solver, gets its Jacobian by rows.
+    `fn` must act on each point separately, and keep the batch axes last. This is `jax.linearize`,
+    unless the function has only a reverse-mode derivative, as an ODE solver may. Its Jacobian is
+    then computed row by row.
     """
     try:
-        if not is_reverse_only(jax.make_jaxpr(lambda x: jax.jvp(fn, (x,), (x,)))(points).jaxpr):
+        traced_jvp = jax.make_jaxpr(lambda x: jax.jvp(fn, (x,), (x,)))(points)
+        if not is_reverse_only(traced_jvp.jaxpr):
             return jax.linearize(fn, points)
     except (NotImplementedError, TypeError, ValueError):
         jax.eval_shape(fn, points)  # an error of the function itself is passed on as it is
     try:
-        value, pull = jax.vjp(fn, points)
-        batch = points.shape[1:]
-        size = math.prod(value.shape[: value.ndim - len(batch)])
-        rows = jnp.eye(size, dtype=value.dtype).reshape(size, size, *[1] * len(batch))
-        rows = jnp.broadcast_to(rows, (size, size, *batch)).reshape(size, *value.shape)
-        (jacobian,) = jax.vmap(pull)(rows)
+        value, vjp = jax.vjp(fn, points)
+        batch_shape = points.shape[1:]
+        m = math.prod(value.shape[: value.ndim - len(batch_shape)])
+        identity = jnp.eye(m, dtype=value.dtype).reshape(m, m, *(1 for _ in batch_shape))
+        cotangents = jnp.broadcast_to(identity, (m, m, *batch_shape)).reshape(m, *value.shape)
+        (jacobian,) = jax.vmap(vjp)(cotangents)
     except (NotImplementedError, TypeError, ValueError) as error:
         raise TypeError(
             "This filter linearises the model, but JAX cannot differentiate its `fn`. Use a rule "
             "that needs no derivative: gm.UKF(), gm.RecursiveAGSF(), or rule=gm.Unscented() with "
-            "the default rho. Particle and progressive filters need none of an Additive sensor."
+            "the default rho. Particle and progressive filters need no derivative of an Additive "
+            "sensor."
         ) from error
-    return value, lambda move: jnp.sum(jacobian * move[None], 1).reshape(value.shape)
+
+    def jvp(tangent: Array) -> Array:
+        return jnp.sum(jacobian * tangent[None], 1).reshape(value.shape)
+
+    return value, jvp

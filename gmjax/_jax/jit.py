@@ -1,9 +1,8 @@
-"""Calling compiled code from Python at little cost, which online filtering lives on.
+"""Variants of `jit` for the library's entry points.
 
-A `vmap` over an axis that is sharded explicitly, as on a mesh from `jax.make_mesh`.
-
-JAX cannot yet work out the sharded types of batched gathers and loops. So the whole call is batched
-in one piece, with its sharding left to the compiler.
+Online filtering calls compiled code from Python at every step, so the cost of a call matters.
+`fast_filter_jit` and the two base classes reduce it. `jit_on_mesh` also supports a `vmap` over an
+explicitly sharded axis, as on a mesh from `jax.make_mesh`.
 """
 
 import functools
@@ -18,149 +17,196 @@ from jax.sharding import PartitionSpec
 
 from .checks import is_traced
 
+F = TypeVar("F", bound=Callable)
+
 _IS_ARRAY: dict[type, bool] = {}
-_METHODS: dict[Callable, tuple[type, dict]] = {}
+"""The result of `equinox.is_array` for each type of leaf that has been seen."""
+
+_BOUND_METHODS: dict[Callable, tuple[type, dict]] = {}
+"""For each method, the class and the fields of the pytree in which Equinox wraps it."""
+
+
+# Modules with fast attribute access
 
 
 class FastModule(eqx.Module):
-    """A module whose methods are never passed on as pytrees, so reading it needs no wrapping."""
+    """A module with Python's own attribute access. Its bound methods are therefore not pytrees."""
 
     __getattribute__ = object.__getattribute__
 
 
 class FastBindingModule(eqx.Module):
-    """A module whose methods are Equinox's pytrees, but copied, which is ten times as fast."""
+    """A module whose public bound methods are pytrees, as in Equinox.
+
+    Each is copied from a cached template, which is ten times as fast as constructing it.
+    """
 
     def __getattribute__(self, name: str) -> Any:
-        found = object.__getattribute__(self, name)
-        if type(found) is not MethodType or found.__self__ is not self or name[0] == "_":
-            return found
-        if found.__func__ not in _METHODS:
-            bound = super().__getattribute__(name)
-            _METHODS[found.__func__] = type(bound), vars(bound) | {"__self__": None}
-        kind, fields = _METHODS[found.__func__]
-        bound = object.__new__(kind)
+        attribute = object.__getattribute__(self, name)
+        if type(attribute) is not MethodType or attribute.__self__ is not self or name[0] == "_":
+            return attribute
+        function = attribute.__func__
+        if function not in _BOUND_METHODS:
+            template = super().__getattribute__(name)
+            _BOUND_METHODS[function] = (type(template), vars(template) | {"__self__": None})
+        cls, fields = _BOUND_METHODS[function]
+        bound = object.__new__(cls)
         bound.__dict__.update(fields, __self__=self)
         return bound
 
 
+# Compiled functions
+
+
 def fast_filter_jit(fn: Callable, **options: Any) -> Callable:
-    """`equinox.filter_jit` for a function that returns only arrays, at a fraction of its cost."""
+    """`equinox.filter_jit` for a function that returns only arrays, at a fraction of its cost.
 
-    def flat(structure: Any, others: tuple, arrays: list) -> Any:
-        for index, _, value in others:
-            arrays.insert(index, value)
-        return fn(*structure.unflatten(arrays))
+    Array leaves of the arguments are traced, and all others are static. `options` go to `jax.jit`.
+    """
 
-    flat.__name__ = fn.__name__
-    compiled = jax.jit(flat, static_argnums=(0, 1), **options)
+    def flat_fn(structure: Any, static_leaves: tuple, leaves: list) -> Any:
+        for index, _, leaf in static_leaves:
+            leaves.insert(index, leaf)
+        return fn(*structure.unflatten(leaves))
+
+    flat_fn.__name__ = fn.__name__
+    compiled = jax.jit(flat_fn, static_argnums=(0, 1), **options)
 
     @functools.wraps(fn)
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
-        arrays, others = [], []
+        arrays = []
+        static_leaves = []
         for index, leaf in enumerate(leaves):
             if _is_array(leaf):
                 arrays.append(leaf)
             else:
-                others.append((index, type(leaf), leaf))
-        return compiled(structure, tuple(others), arrays)
-
-    return call
-
-
-def is_tracing() -> bool:
-    """Whether this is inside a `jit` or a loop, where even constants are traced."""
-    return isinstance(jnp.zeros(()) + 0, jax.core.Tracer)
-
-
-def unoptimized_jit(fn: Callable) -> Callable:
-    """`lean_jit` for bookkeeping, whose time is all compilation. Unoptimised, that is a third."""
-    settings: dict[str, Any] = {"xla_backend_optimization_level": 0}
-    if jax.__version_info__[:2] == (0, 10):
-        settings["xla_cpu_use_fusion_emitters"] = False
-    hasty, plain = fast_filter_jit(fn, compiler_options=settings), fast_filter_jit(fn)
-
-    @functools.wraps(fn)
-    def call(*arguments: Any) -> Any:
-        # Only the outermost `jit` may have options.
-        return (plain if is_traced(arguments) or is_tracing() else hasty)(*arguments)
+                # The type is part of the cache key, because 1, 1.0 and True compare equal.
+                static_leaves.append((index, type(leaf), leaf))
+        return compiled(structure, tuple(static_leaves), arrays)
 
     return call
 
 
 def _is_array(leaf: Any) -> bool:
-    if (kind := type(leaf)) not in _IS_ARRAY:
-        _IS_ARRAY[kind] = eqx.is_array(leaf)
-    return _IS_ARRAY[kind]
+    cls = type(leaf)
+    if cls not in _IS_ARRAY:
+        _IS_ARRAY[cls] = eqx.is_array(leaf)
+    return _IS_ARRAY[cls]
 
 
-F = TypeVar("F", bound=Callable)
+def is_tracing() -> bool:
+    """Whether the caller is inside a `jit` or a loop, where even constants are traced."""
+    return isinstance(jnp.zeros(()) + 0, jax.core.Tracer)
 
 
-def _mesh_of_the_batch(arguments: Any) -> Any:
-    """The mesh, if an enclosing `vmap` runs over an explicit axis of one; otherwise None."""
-    try:
-        # JAX has no public way to ask. Without this one, such a `vmap` is left to JAX's rules.
-        if not jax._src.core.get_axis_env().explicit_mesh_axis_names:  # type: ignore[attr-defined]
-            return None
-    except AttributeError:
-        return None
-    traced = (x for x in jax.tree.leaves(arguments) if isinstance(x, jax.core.Tracer))
-    meshes = jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in traced)
-    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+def unoptimized_jit(fn: Callable) -> Callable:
+    """`fast_filter_jit` with XLA's optimisations off, which compiles in a third of the time.
+
+    It is for bookkeeping that takes far longer to compile than to run.
+    """
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
+    if jax.__version_info__[:2] == (0, 10):
+        options["xla_cpu_use_fusion_emitters"] = False
+    unoptimized = fast_filter_jit(fn, compiler_options=options)
+    nested = fast_filter_jit(fn)
+
+    @functools.wraps(fn)
+    def call(*arguments: Any) -> Any:
+        # Only the outermost `jit` may have compiler options.
+        if is_traced(arguments) or is_tracing():
+            return nested(*arguments)
+        return unoptimized(*arguments)
+
+    return call
 
 
-def _in_one_piece(fn: Callable, mesh: Any, *arguments: Any) -> Any:
-    """`fn(*arguments)`, for pytrees of arrays."""
-    batchable = jax.custom_batching.custom_vmap(lambda *arguments: fn(*arguments))
-
-    @batchable.def_vmap
-    def _(size: int, is_batched: list, *arguments: Any) -> tuple[Any, Any]:
-        flat, structure = jax.tree.flatten(arguments)
-        flags = jax.tree.leaves(is_batched)
-        axes = tuple(0 if flag else None for flag in flags)
-        mapped = jax.vmap(lambda *flat: fn(*jax.tree.unflatten(structure, flat)), axes)
-        specs = (jax.typeof(x).sharding.spec for x, flag in zip(flat, flags, strict=True) if flag)
-        if axis := next((spec[0] for spec in specs if spec[0]), None):
-            mapped = jax.sharding.auto_axes(mapped, out_sharding=PartitionSpec(axis))
-            with jax.sharding.use_abstract_mesh(mesh):
-                results = mapped(*flat)
-        else:
-            results = _in_one_piece(mapped, mesh, *flat)
-        return results, jax.tree.map(lambda _: True, results)
-
-    with jax.sharding.use_abstract_mesh(mesh):
-        return batchable(*arguments)
-
-
-@eqx.filter_jit
-def _on_mesh(fn: Callable, mesh: Any, arguments: tuple) -> Any:
-    arrays, static = eqx.partition(arguments, eqx.is_array)
-
-    def forward(reals: Any, others: Any) -> tuple[Any, Any]:
-        return eqx.partition(fn(*eqx.combine(reals, others, static)), eqx.is_inexact_array)
-
-    def backward(reals: Any, others: Any, cotangents: Any) -> Any:
-        return jax.vjp(lambda reals: forward(reals, others)[0], reals)[1](cotangents)[0]
-
-    call = jax.custom_vjp(lambda reals, others: _in_one_piece(forward, mesh, reals, others))
-    call.defvjp(
-        lambda *inputs: (call(*inputs), inputs),
-        lambda inputs, slopes: (_in_one_piece(backward, mesh, *inputs, slopes[0]), None),
-    )
-    return eqx.combine(*call(*eqx.partition(arrays, eqx.is_inexact_array)))
+# A vmap over an explicitly sharded axis
 
 
 def jit_on_mesh(fn: F) -> F:
-    """`lean_jit`, which also serves such a `vmap`, with reverse-mode derivatives."""
+    """`fast_filter_jit` that also works under a `vmap` over an explicitly sharded axis.
+
+    JAX cannot yet infer the sharded types of batched gathers and loops. So under such a `vmap` the
+    call is batched as a whole, and the sharding inside it is left to the compiler. It then has
+    reverse-mode derivatives only.
+    """
     compiled = fast_filter_jit(fn)
 
     @functools.wraps(fn)
     def call(*arguments: Any) -> Any:
-        if (mesh := _mesh_of_the_batch(arguments)) is None:
+        mesh = _mesh_of_batch(arguments)
+        if mesh is None:
             return compiled(*arguments)
         with jax.sharding.use_abstract_mesh(mesh):
-            return _on_mesh(compiled, mesh, arguments)
+            return _call_on_mesh(compiled, mesh, arguments)
 
     return cast(F, call)
+
+
+def _mesh_of_batch(arguments: Any) -> Any:
+    """The mesh, if an enclosing `vmap` runs over one of its explicit axes, and otherwise None."""
+    try:
+        # JAX has no public way to ask. If this one goes, such a `vmap` is left to JAX's own rules.
+        if not jax._src.core.get_axis_env().explicit_mesh_axis_names:  # type: ignore[attr-defined]
+            return None
+    except AttributeError:
+        return None
+    tracers = [x for x in jax.tree.leaves(arguments) if isinstance(x, jax.core.Tracer)]
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in tracers)]
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
+@eqx.filter_jit
+def _call_on_mesh(fn: Callable, mesh: Any, arguments: tuple) -> Any:
+    """`fn(*arguments)`, with the forward and the backward pass each batched as a whole."""
+    arrays, static = eqx.partition(arguments, eqx.is_array)
+
+    # Only the floating-point arrays, among both arguments and results, are differentiated.
+    def forward(floats: Any, others: Any) -> tuple[Any, Any]:
+        return eqx.partition(fn(*eqx.combine(floats, others, static)), eqx.is_inexact_array)
+
+    def backward(floats: Any, others: Any, cotangents: Any) -> Any:
+        _, vjp = jax.vjp(lambda floats: forward(floats, others)[0], floats)
+        (gradients,) = vjp(cotangents)
+        return gradients
+
+    @jax.custom_vjp
+    def call(floats: Any, others: Any) -> tuple[Any, Any]:
+        return _with_auto_sharding(forward, mesh, floats, others)
+
+    def forward_rule(floats: Any, others: Any) -> tuple[Any, tuple]:
+        return call(floats, others), (floats, others)
+
+    def backward_rule(inputs: tuple, cotangents: tuple) -> tuple[Any, None]:
+        floats, others = inputs
+        return _with_auto_sharding(backward, mesh, floats, others, cotangents[0]), None
+
+    call.defvjp(forward_rule, backward_rule)
+    floats, others = eqx.partition(arrays, eqx.is_inexact_array)
+    return eqx.combine(*call(floats, others))
+
+
+def _with_auto_sharding(fn: Callable, mesh: Any, *arguments: Any) -> Any:
+    """`fn(*arguments)`, for pytrees of arrays. A sharded `vmap` runs it under `auto_axes`."""
+    batchable = jax.custom_batching.custom_vmap(lambda *arguments: fn(*arguments))
+
+    @batchable.def_vmap
+    def batching_rule(size: int, in_batched: list, *arguments: Any) -> tuple[Any, Any]:
+        leaves, structure = jax.tree.flatten(arguments)
+        in_axes = tuple(0 if is_batched else None for is_batched in jax.tree.leaves(in_batched))
+        mapped = jax.vmap(lambda *leaves: fn(*jax.tree.unflatten(structure, leaves)), in_axes)
+        batched_leaves = [x for x, axis in zip(leaves, in_axes, strict=True) if axis is not None]
+        mesh_axes = (jax.typeof(x).sharding.spec[0] for x in batched_leaves)
+        mesh_axis = next((axis for axis in mesh_axes if axis), None)
+        if mesh_axis is None:
+            # This `vmap` is not sharded, but one that encloses it may be.
+            results = _with_auto_sharding(mapped, mesh, *leaves)
+        else:
+            mapped = jax.sharding.auto_axes(mapped, out_sharding=PartitionSpec(mesh_axis))
+            with jax.sharding.use_abstract_mesh(mesh):
+                results = mapped(*leaves)
+        return results, jax.tree.map(lambda _: True, results)
+
+    with jax.sharding.use_abstract_mesh(mesh):
+        return batchable(*arguments)

@@ -1,10 +1,12 @@
-"""Sine, cosine and arctan2 in float32, as polynomials.
+"""Sine, cosine and arctan2 in float32, as polynomials that vectorise on a CPU.
 
 XLA's CPU backend calls the C library for these, one number at a time, and once more for each row
-of a `jnp.stack` that uses them. In a tracking model that is most of a filter's time. These
-vectorise, and are within three units in the last place; sine and cosine up to 2.5e7 radians, where
-neighbouring float32 numbers are 2 radians apart. The coefficients are minimax fits.
-In float64 the library is still called, but only once for each number.
+of a `jnp.stack` that uses them. In a tracking model that is most of a filter's time.
+`with_polynomials` substitutes the polynomials into a user's function.
+
+The coefficients are minimax fits. The results are within three units in the last place: for sine
+and cosine, up to 2.5e7 radians, where neighbouring float32 numbers are 2 radians apart. In float64
+the library is still called, but only once for each number.
 """
 
 import math
@@ -33,36 +35,20 @@ _HALF_PI = (
     -989 / 2**59,
     5.170182981794105e-19,
 )
-"""Parts of 12 bits, whose products with a count of 12 bits are exact."""
+"""π/2 as a sum. All parts but the last have 12 bits, so products with 12-bit integers are exact."""
 
 
-def _series(square: Array, coefficients: tuple[float, ...]) -> Array:
-    """c₀ s + c₁ s² + …"""
-    total = coefficients[-1] * square
-    for coefficient in coefficients[-2::-1]:
-        total = (total + coefficient) * square
-    return total
-
-
-def _sine_and_cosine(x: Float32[Array, "*b"]) -> tuple[Float32[Array, "*b"], Float32[Array, "*b"]]:
-    # The quarter turns are counted in two parts, and the products are taken off largest first.
-    p0, p1, p2, p3, p4, p5 = _HALF_PI
-    many = 4096 * lax.floor(x * (2 / math.pi / 4096) + 0.5)
-    x = x - many * p0
-    quarters = lax.floor(x * (2 / math.pi) + (many * (2 / math.pi * p0 - 1) + 0.5))
-    x = x - quarters * p0 - many * p1 - (quarters * p1 + many * p2) - (quarters * p2 + many * p3)
-    x = x - (quarters * p3 + many * p4) - (quarters * (p4 + p5) + many * p5)
-    x = jnp.clip(x, -1, 1)
-    sine, cosine = x + x * _series(x * x, _SINE), 1 + _series(x * x, _COSINE)
-    quadrant = lax.bitcast_convert_type(quarters + 1.5 * 2**23, jnp.int32)
-    is_odd = (quadrant & 1) == 1
-    sine, cosine = lax.select(is_odd, cosine, sine), lax.select(is_odd, -sine, cosine)
-    is_opposite = (quadrant & 2) == 2
-    return lax.select(is_opposite, -sine, sine), lax.select(is_opposite, -cosine, cosine)
+def _polynomial(s: Array, coefficients: tuple[float, ...]) -> Array:
+    """c₀ s + c₁ s² + …, by Horner's rule."""
+    value = coefficients[-1] * s
+    for coefficient in reversed(coefficients[:-1]):
+        value = (value + coefficient) * s
+    return value
 
 
 @jax.custom_jvp
 def sine_and_cosine(x: Float32[Array, "*b"]) -> tuple[Float32[Array, "*b"], Float32[Array, "*b"]]:
+    """sin x and cos x: by polynomials in float32 on a CPU, and otherwise by the library."""
     if x.dtype != jnp.float32:
         return lax.sin(x), lax.cos(x)
     return on_cpu(_sine_and_cosine, lambda x: (lax.sin(x), lax.cos(x)), x)
@@ -70,24 +56,42 @@ def sine_and_cosine(x: Float32[Array, "*b"]) -> tuple[Float32[Array, "*b"], Floa
 
 @sine_and_cosine.defjvp
 def _sine_and_cosine_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
-    sine, cosine = sine_and_cosine(*primals)
-    return (sine, cosine), (tangents[0] * cosine, -tangents[0] * sine)
+    (x,) = primals
+    (dx,) = tangents
+    sine, cosine = sine_and_cosine(x)
+    return (sine, cosine), (dx * cosine, -dx * sine)
 
 
-def _arctan2(y: Float32[Array, "*b"], x: Float32[Array, "*b"]) -> Float32[Array, "*b"]:
-    rise, run = jnp.abs(y), jnp.abs(x)
-    is_steep = rise > run
-    # Equal sides are set apart, since 0 / 0 and ∞ / ∞ have angles too.
-    ratio = lax.select(is_steep, run, rise) / lax.select(is_steep, rise, run)
-    ratio = lax.select(rise == run, (run > 0).astype(x.dtype), ratio)
-    angle = ratio + ratio * _series(ratio * ratio, _ARCTANGENT)
-    angle = lax.select(is_steep, math.pi / 2 - angle, angle)
-    angle = lax.select(jnp.signbit(x), math.pi - angle, angle)
-    return lax.select(jnp.signbit(y), -angle, angle)
+def _sine_and_cosine(x: Float32[Array, "*b"]) -> tuple[Float32[Array, "*b"], Float32[Array, "*b"]]:
+    """sin x and cos x, by Cody-Waite range reduction and polynomials.
+
+        x = n π/2 + r,   with n an integer and r within about π/4 of 0
+        sin r ≈ r + r p(r²),   cos r ≈ 1 + q(r²)
+
+    The quadrant n mod 4 then decides the signs, and whether the two are exchanged.
+    """
+    # n = high + low, of 12 bits each. The products with the parts of π/2 go largest first.
+    p0, p1, p2, p3, p4, p5 = _HALF_PI
+    high = 4096 * lax.floor(x * (2 / math.pi / 4096) + 0.5)
+    r = x - high * p0
+    low = lax.floor(r * (2 / math.pi) + (high * (2 / math.pi * p0 - 1) + 0.5))
+    r = r - low * p0 - high * p1 - (low * p1 + high * p2) - (low * p2 + high * p3)
+    r = r - (low * p3 + high * p4) - (low * (p4 + p5) + high * p5)
+    r = jnp.clip(r, -1, 1)
+    sin_r = r + r * _polynomial(r * r, _SINE)
+    cos_r = 1 + _polynomial(r * r, _COSINE)
+    # Adding 1.5 · 2²³ puts the integer in the last bits of the float. `high` is a multiple of 4.
+    quadrant = lax.bitcast_convert_type(low + 1.5 * 2**23, jnp.int32)
+    is_odd = (quadrant & 1) == 1
+    sine = lax.select(is_odd, cos_r, sin_r)
+    cosine = lax.select(is_odd, -sin_r, cos_r)
+    is_opposite = (quadrant & 2) == 2
+    return lax.select(is_opposite, -sine, sine), lax.select(is_opposite, -cosine, cosine)
 
 
 @jax.custom_jvp
 def arctan2(y: Float32[Array, "*b"], x: Float32[Array, "*b"]) -> Float32[Array, "*b"]:
+    """The angle of (x, y): by a polynomial in float32 on a CPU, and otherwise by the library."""
     if x.dtype != jnp.float32:
         return lax.atan2(y, x)
     return on_cpu(_arctan2, lax.atan2, y, x)
@@ -95,12 +99,32 @@ def arctan2(y: Float32[Array, "*b"], x: Float32[Array, "*b"]) -> Float32[Array, 
 
 @arctan2.defjvp
 def _arctan2_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
-    (y, x), (dy, dx) = primals, tangents
-    square = x * x + y * y
-    return arctan2(y, x), dy * (x / square) - dx * (y / square)
+    y, x = primals
+    dy, dx = tangents
+    squared_radius = x * x + y * y
+    return arctan2(y, x), dy * (x / squared_radius) - dx * (y / squared_radius)
 
 
-_POLYNOMIALS: dict[str, Callable[..., Array]] = {
+def _arctan2(y: Float32[Array, "*b"], x: Float32[Array, "*b"]) -> Float32[Array, "*b"]:
+    """The angle of (x, y), by reduction to the first octant and a polynomial.
+
+        t = min(|x|, |y|) / max(|x|, |y|),   arctan t ≈ t + t p(t²)
+
+    That angle is then reflected into the octant of (x, y).
+    """
+    abs_y = jnp.abs(y)
+    abs_x = jnp.abs(x)
+    is_steep = abs_y > abs_x
+    t = lax.select(is_steep, abs_x, abs_y) / lax.select(is_steep, abs_y, abs_x)
+    # Equal magnitudes are a case of their own, since 0 / 0 and ∞ / ∞ have angles too.
+    t = lax.select(abs_y == abs_x, (abs_x > 0).astype(x.dtype), t)
+    angle = t + t * _polynomial(t * t, _ARCTANGENT)
+    angle = lax.select(is_steep, math.pi / 2 - angle, angle)
+    angle = lax.select(jnp.signbit(x), math.pi - angle, angle)
+    return lax.select(jnp.signbit(y), -angle, angle)
+
+
+_REPLACEMENTS: dict[str, Callable[..., Array]] = {
     "sin": lambda x: sine_and_cosine(x)[0],
     "cos": lambda x: sine_and_cosine(x)[1],
     "atan2": lambda y, x: arctan2(*jnp.broadcast_arrays(y, x)),
@@ -108,19 +132,19 @@ _POLYNOMIALS: dict[str, Callable[..., Array]] = {
 
 
 def with_polynomials(fn: Callable[[Array], Array], like: Array) -> Callable[[Array], Array]:
-    """`fn`, for arguments like this one, with its trigonometry in float32 done by polynomials.
+    """`fn`, with this module's sine, cosine and arctan2, for arguments of the type of `like`.
 
-    Only angles that depend on the argument are touched, and none inside a nested `jit` or loop.
+    Only those that depend on the argument are replaced, and none inside a nested `jit` or loop.
     """
     traced = jax.make_jaxpr(fn)(like)
 
     def call(x: Array) -> Array:
         try:
-            replaced = _replaceable(traced.jaxpr)
+            replaced = _replaceable_equations(traced.jaxpr)
 
             def apply(equation: JaxprEqn, operands: list) -> list:
                 if id(equation) in replaced:
-                    return [_POLYNOMIALS[equation.primitive.name](*operands)]
+                    return [_REPLACEMENTS[equation.primitive.name](*operands)]
                 return as_traced(equation, operands)
 
             return replay(Program.of(traced), traced.consts, [x], apply)[0] if replaced else fn(x)
@@ -130,12 +154,14 @@ def with_polynomials(fn: Callable[[Array], Array], like: Array) -> Callable[[Arr
     return call
 
 
-def _replaceable(jaxpr: Any) -> set[int]:
-    dependent, replaced = set(map(id, jaxpr.invars)), set()
+def _replaceable_equations(jaxpr: Any) -> set[int]:
+    """The `id` of each trigonometric equation that depends on the jaxpr's arguments."""
+    dependent = set(map(id, jaxpr.invars))
+    replaceable = set()
     for equation in jaxpr.eqns:
         if dependent.intersection(map(id, equation.invars)):
             dependent.update(map(id, equation.outvars))
-            is_known = equation.primitive.name in _POLYNOMIALS
-            if is_known and equation.outvars[0].aval.dtype in (jnp.float32, jnp.float64):
-                replaced.add(id(equation))
-    return replaced
+            is_trigonometric = equation.primitive.name in _REPLACEMENTS
+            if is_trigonometric and equation.outvars[0].aval.dtype in (jnp.float32, jnp.float64):
+                replaceable.add(id(equation))
+    return replaceable

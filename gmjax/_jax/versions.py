@@ -1,11 +1,10 @@
-"""A traced program and its constants, as a value that can be compared with another.
+"""Making `jit` compile again when a user's function has changed what it computes.
 
-Telling `jit` that a user's function now does something else.
-
-`jit` knows a function by its identity, and so would go on using what a closure, an attribute or a
-global held when it was first traced. So a pytree that holds such functions has a static `Version`.
-Compiling notes in it what each function traced to. A pytree that is built later gets the same
-version, and so the same compiled code, only if the functions still trace to that.
+`jit` knows a function by its identity, and so would go on using whatever a closure, an attribute or
+a global held when it was first traced. So a pytree that holds users' functions has a static
+`Version`, which is part of `jit`'s cache key. During compilation, the version records a
+`Fingerprint` of the program that each function traces to. A pytree that is built later gets the
+same version, and so the same compiled code, only if its functions still have those fingerprints.
 """
 
 import contextlib
@@ -22,20 +21,115 @@ import equinox as eqx
 import jax
 import numpy as np
 
-_WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
+_CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 
 
-class _Traced:
-    """Equal only for the very same tracer, which it does not keep alive."""
+# Fingerprints of traced programs
 
-    def __init__(self, tracer: Any):
-        self._tracer = weakref.ref(tracer)
+
+class Fingerprint:
+    """A traced program and its constants, as a value that can be compared with another.
+
+    Programs with equal fingerprints compute the same values. Objects of unknown types are compared
+    by `==`, as in JAX's own caches. So two equivalent programs may have different fingerprints, but
+    two different programs never have the same.
+
+    Attributes:
+        has_custom_derivatives: Whether the program has a `custom_jvp` or a `custom_vjp`. Their
+            derivative rules are not part of the fingerprint.
+    """
+
+    def __init__(self, traced: Any):
+        self.has_custom_derivatives = False
+        # By `id`: each callback's number, and the callback itself so that its `id` is not reused.
+        self._callbacks: dict[int, tuple[int, Any]] = {}
+        self._key = self._encode(traced)
+        del self._callbacks
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Traced) and self._tracer() is other._tracer() is not None
+        try:
+            return isinstance(other, Fingerprint) and self._key == other._key
+        except (TypeError, ValueError):
+            return False
+
+    def _encode(self, value: Any) -> Any:
+        """Any part of a jaxpr, as nested tuples that compare by value."""
+        if isinstance(value, jax.core.Tracer):
+            return _TracerIdentity(value)
+        if hasattr(value, "__array__") and not isinstance(value, type):
+            return _digest(value)
+        if isinstance(value, int | float | complex):
+            return type(value), repr(value)
+        if isinstance(value, tuple | list):
+            return tuple(map(self._encode, value))
+        if isinstance(value, dict):
+            return self._encode(list(value.items()))
+        if hasattr(value, "eqns"):
+            return self._encode_jaxpr(value)
+        if isinstance(value, functools.partial):
+            return self._encode((value.func, value.args, value.keywords))
+        if dataclasses.is_dataclass(value) and not isinstance(value, type):
+            fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
+            return type(value), self._encode(fields)
+        if isinstance(value, types.FunctionType):
+            return self._encode_callback(value)
+        return value
+
+    def _encode_callback(self, fn: types.FunctionType) -> Any:
+        """A Python function, by its code and closure, since each trace may create it anew.
+
+        It reads its globals only when the program runs, so their values do not count. A function
+        that has been seen already is encoded by its number, which ends any recursion.
+        """
+        if id(fn) in self._callbacks:
+            number, _ = self._callbacks[id(fn)]
+            return number
+        self._callbacks[id(fn)] = (len(self._callbacks), fn)
+        closure = [cell.cell_contents for cell in fn.__closure__ or ()]
+        captured = self._encode((closure, fn.__defaults__, fn.__kwdefaults__))
+        return fn.__code__, id(fn.__globals__), captured
+
+    def _encode_jaxpr(self, traced: Any) -> tuple:
+        """An open or closed jaxpr, with its variables numbered in order of appearance."""
+        jaxpr = getattr(traced, "jaxpr", traced)
+        numbers: dict[Any, int] = {}
+
+        def encode_atom(atom: Any) -> Any:
+            if hasattr(atom, "val"):  # a literal
+                return self._encode(atom.val)
+            return numbers.setdefault(atom, len(numbers)), atom.aval.str_short()
+
+        def encode_equation(equation: Any) -> tuple:
+            params = equation.params
+            if equation.primitive.name in _CUSTOM_DERIVATIVES:
+                self.has_custom_derivatives = True
+                params = params["call_jaxpr"]
+            atoms = (*equation.invars, *equation.outvars)
+            return equation.primitive, self._encode(params), *map(encode_atom, atoms)
+
+        return (
+            self._encode(getattr(traced, "consts", ())),
+            *map(encode_atom, (*jaxpr.constvars, *jaxpr.invars)),
+            *map(encode_equation, jaxpr.eqns),
+            *map(encode_atom, jaxpr.outvars),
+        )
+
+
+class _TracerIdentity:
+    """A value that is equal only for the very same tracer, which it does not keep alive."""
+
+    def __init__(self, tracer: Any):
+        self._reference = weakref.ref(tracer)
+
+    def __eq__(self, other: object) -> bool:
+        tracer = self._reference()
+        if tracer is None or not isinstance(other, _TracerIdentity):
+            return False
+        return tracer is other._reference()
 
 
 def _digest(array: Any) -> tuple:
+    """An array's dtype, its shape and a hash of its contents."""
     if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
         with jax.ensure_compile_time_eval():
             array = jax.random.key_data(array)
@@ -43,172 +137,107 @@ def _digest(array: Any) -> tuple:
     return array.dtype, array.shape, hashlib.blake2b(array.tobytes(), digest_size=16).digest()
 
 
-class Outline:
-    """Equal outlines compute the same values.
-
-    What it does not know is compared by `==`, as JAX's own caches do. So it may tell two equal
-    programs apart, but never takes one for another.
-
-    Attributes:
-        has_rules: Whether the program has derivative rules of its own, which it does not show.
-    """
-
-    def __init__(self, traced: Any):
-        self.has_rules = False
-        self._met: dict[int, tuple[int, Any]] = {}
-        self._parts = self._of(traced)
-        del self._met
-
-    def __eq__(self, other: object) -> bool:
-        try:
-            return isinstance(other, Outline) and self._parts == other._parts
-        except (TypeError, ValueError):
-            return False
-
-    def _of(self, value: Any) -> Any:
-        if isinstance(value, jax.core.Tracer):
-            return _Traced(value)
-        if hasattr(value, "__array__") and not isinstance(value, type):
-            return _digest(value)
-        if isinstance(value, int | float | complex):
-            return type(value), repr(value)
-        if isinstance(value, tuple | list):
-            return tuple(map(self._of, value))
-        if isinstance(value, dict):
-            return self._of(list(value.items()))
-        if hasattr(value, "eqns"):
-            return self._program(value)
-        if isinstance(value, functools.partial):
-            return self._of((value.func, value.args, value.keywords))
-        if dataclasses.is_dataclass(value) and not isinstance(value, type):
-            return type(value), self._of(
-                [getattr(value, field.name) for field in dataclasses.fields(value)]
-            )
-        return self._callback(value) if isinstance(value, types.FunctionType) else value
-
-    def _callback(self, fn: types.FunctionType) -> Any:
-        """Each trace may make it anew. It reads its globals only when the program runs."""
-        if id(fn) in self._met:
-            return self._met[id(fn)][0]
-        self._met[id(fn)] = len(self._met), fn
-        held = [cell.cell_contents for cell in fn.__closure__ or ()]
-        return fn.__code__, id(fn.__globals__), self._of((held, fn.__defaults__, fn.__kwdefaults__))
-
-    def _program(self, traced: Any) -> tuple:
-        jaxpr, numbers = getattr(traced, "jaxpr", traced), {}  # type: ignore[var-annotated]
-
-        def name(atom: Any) -> Any:
-            if hasattr(atom, "val"):
-                return self._of(atom.val)
-            return numbers.setdefault(atom, len(numbers)), atom.aval.str_short()
-
-        def line(equation: Any) -> tuple:
-            options = equation.params
-            if equation.primitive.name in _WITH_RULES:
-                self.has_rules, options = True, options["call_jaxpr"]
-            atoms = *equation.invars, *equation.outvars
-            return equation.primitive, self._of(options), *map(name, atoms)
-
-        return (
-            self._of(getattr(traced, "consts", ())),
-            *map(name, (*jaxpr.constvars, *jaxpr.invars)),
-            *map(line, jaxpr.eqns),
-            *map(name, jaxpr.outvars),
-        )
-
-
-_ALIVE: "weakref.WeakValueDictionary[int, Version]" = weakref.WeakValueDictionary()
-"""Those that a model or one of JAX's caches still holds, oldest first."""
-
-_COUNT = itertools.count()
+# Records of calls
 
 
 class _Call(NamedTuple):
-    """A function and its arguments, with only the types of their arrays."""
+    """A function and its arguments, flattened, with each array replaced by its shape and dtype."""
 
     structure: Any
     leaves: tuple
-    is_wide: bool
+    enable_x64: bool
 
     @staticmethod
     def of(fn: Callable, arguments: tuple) -> "_Call":
         leaves, structure = jax.tree.flatten((fn, arguments))
-        kinds = (jax.ShapeDtypeStruct(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
-        return _Call(structure, tuple(kinds), jax.enable_x64.value)
+        leaves = [jax.ShapeDtypeStruct(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves]
+        return _Call(structure, tuple(leaves), jax.enable_x64.value)
 
-    def outline(self, of_derivative: bool = False) -> Outline | None:
-        """What the call traces to now, or None if it cannot be traced."""
-        kinds, others = eqx.partition(self.leaves, lambda x: isinstance(x, jax.ShapeDtypeStruct))
+    def fingerprint(self, of_derivative: bool = False) -> Fingerprint | None:
+        """The fingerprint of the call or its reverse-mode derivative, or None if tracing fails."""
+        shapes, static = eqx.partition(self.leaves, lambda x: isinstance(x, jax.ShapeDtypeStruct))
 
         def call(arrays: tuple) -> Any:
-            fn, arguments = self.structure.unflatten(eqx.combine(arrays, others))
+            fn, arguments = self.structure.unflatten(eqx.combine(arrays, static))
             return fn(*arguments)
 
-        def pull_back(arrays: tuple) -> Any:
-            value, pull = eqx.filter_vjp(call, arrays)
-            return pull(value)
+        def derivative(arrays: tuple) -> Any:
+            value, vjp = eqx.filter_vjp(call, arrays)
+            return vjp(value)
 
         # Whatever is wrong with the function is raised where it is really called.
         precision = jax.default_matmul_precision("highest")
-        with contextlib.suppress(Exception), jax.enable_x64(self.is_wide), precision:
-            return Outline(jax.make_jaxpr(pull_back if of_derivative else call)(kinds))
+        with contextlib.suppress(Exception), jax.enable_x64(self.enable_x64), precision:
+            return Fingerprint(jax.make_jaxpr(derivative if of_derivative else call)(shapes))
         return None
 
 
-class _Note(NamedTuple):
+class _CallRecord(NamedTuple):
+    """A call's fingerprint, and its derivative's if it has custom derivative rules."""
+
     call: _Call
-    value: Outline | None
-    derivative: Outline | None
+    value: Fingerprint | None
+    derivative: Fingerprint | None
 
     @staticmethod
-    def of(call: _Call, value: Outline | None) -> "_Note":
-        return _Note(call, value, call.outline(True) if value and value.has_rules else None)
+    def of(call: _Call, value: Fingerprint | None) -> "_CallRecord":
+        if value is not None and value.has_custom_derivatives:
+            return _CallRecord(call, value, call.fingerprint(of_derivative=True))
+        return _CallRecord(call, value, None)
 
 
-def _find(notes: list[_Note], call: _Call) -> _Note | None:
-    return next((note for note in notes if note.call == call), None)
+def _find_record(records: list[_CallRecord], call: _Call) -> _CallRecord | None:
+    return next((record for record in records if record.call == call), None)
+
+
+# Versions
 
 
 class _Functions(NamedTuple):
-    """A pytree of functions, without its numbers."""
+    """A flattened pytree of functions, with 0 for each leaf that is not callable."""
 
     structure: Any
     leaves: list
 
-    def unflatten(self) -> Any:
-        return self.structure.unflatten(self.leaves)
-
 
 class Version:
-    """What some functions did whenever they were compiled. Versions are equal by identity."""
+    """A record of what some functions computed whenever they were compiled.
+
+    Versions are equal only if they are the same object. Get one from `version_of`.
+    """
 
     def __init__(self, functions: _Functions):
         self._functions = functions
-        self._notes: list[_Note] = []
-        self._is_reliable = True
+        self._records: list[_CallRecord] = []
+        self._is_reusable = True
 
     def note(self, fn: Callable, *arguments: Any) -> None:
-        """Note what this call does."""
+        """Record the fingerprint of `fn(*arguments)`."""
         call = _Call.of(fn, arguments)
-        value = call.outline()
-        if (known := _find(self._notes, call)) is None:
-            self._notes.append(known := _Note.of(call, value))
-        # Code that was compiled from two different programs suits no later pytree.
-        self._is_reliable &= value is not None and value == known.value
+        fingerprint = call.fingerprint()
+        record = _find_record(self._records, call)
+        if record is None:
+            record = _CallRecord.of(call, fingerprint)
+            self._records.append(record)
+        # Code that was compiled from two different programs is right for no later pytree.
+        self._is_reusable &= fingerprint is not None and fingerprint == record.value
 
     def watch(self, fn: Any) -> Any:
-        """`fn`, made to note what it does when it is called. Anything else is left as it is."""
+        """`fn`, wrapped so that each call is recorded. What is not callable is left as it is."""
+        if not callable(fn):
+            return fn
 
         def watched(*arguments: Any) -> Any:
             self.note(fn, *arguments)
             return fn(*arguments)
 
         watched.__wrapped__ = fn  # type: ignore[attr-defined]
-        return watched if callable(fn) else fn
+        return watched
 
     def __reduce__(self) -> tuple:
-        # What was compiled stays behind, so a copy is a pytree that is built later.
-        return version_of, (self._functions.unflatten(),)
+        # Compiled code is not pickled, so unpickling counts as building the pytree again.
+        structure, leaves = self._functions
+        return version_of, (structure.unflatten(leaves),)
 
     def __deepcopy__(self, memo: dict) -> "Version":
         return self
@@ -217,20 +246,33 @@ class Version:
         return "Version()"
 
 
+_LIVE_VERSIONS: "weakref.WeakValueDictionary[int, Version]" = weakref.WeakValueDictionary()
+"""The versions that a model or one of JAX's caches still holds, oldest first."""
+
+_SERIAL_NUMBERS = itertools.count()
+
+
 def version_of(tree: Any) -> Version:
-    """For a pytree of functions, as they are now."""
+    """The version of a pytree of functions, as they behave at this moment.
+
+    It is an existing one if that has the same functions, and each of its recorded calls still has
+    the same fingerprint. Otherwise it is new.
+    """
     leaves, structure = jax.tree.flatten(tree)
     functions = _Functions(structure, [leaf if callable(leaf) else 0 for leaf in leaves])
-    present: list[_Note] = []
+    retraced: list[_CallRecord] = []
 
-    def holds(note: _Note) -> bool:
-        if (now := _find(present, note.call)) is None:
-            present.append(now := _Note.of(note.call, note.call.outline()))
-        return now[1:] == note[1:]
+    def is_unchanged(record: _CallRecord) -> bool:
+        current = _find_record(retraced, record.call)
+        if current is None:
+            current = _CallRecord.of(record.call, record.call.fingerprint())
+            retraced.append(current)
+        return current.value == record.value and current.derivative == record.derivative
 
-    for version in list(_ALIVE.values()):
-        is_candidate = version._is_reliable and version._functions == functions
-        if is_candidate and all(map(holds, version._notes)):
+    for version in list(_LIVE_VERSIONS.values()):
+        is_candidate = version._is_reusable and version._functions == functions
+        if is_candidate and all(map(is_unchanged, version._records)):
             return version
-    _ALIVE[next(_COUNT)] = version = Version(functions)
+    version = Version(functions)
+    _LIVE_VERSIONS[next(_SERIAL_NUMBERS)] = version
     return version

@@ -1,6 +1,7 @@
-"""Saying so when the working precision cannot hold the data, or resolve the noise.
+"""Warnings that a result may be wrong although its status is ok.
 
-Saying so when a step was left unresolved.
+`PrecisionWarning` says that the working precision cannot hold the data, or resolve the noise.
+`AccuracyWarning` is for other causes, such as a high error estimate of a filter's step.
 """
 
 import functools
@@ -18,126 +19,158 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
 from .checks import is_traced
-from .status import nan_if, on_the_host_if_any
+from .status import host_call_if_any, nan_if
 
 T = TypeVar("T")
 
-
-class PrecisionWarning(UserWarning):
-    """Rounding is large enough to spoil the results."""
-
-
-_WAY_OUT = (
-    'Call jax.config.update("jax_enable_x64", True) at the start and give the prior in float64, '
-    "or move the origin and the units so that the numbers are small."
-)
-
-_TINY = float(np.finfo(np.float32).tiny)
+_PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__))
 
 
 def warn_the_caller(message: str, category: type[Warning]) -> None:
-    """Warn at the first line outside gmjax."""
-    package, frame, level = os.path.dirname(os.path.dirname(__file__)), sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+    """Issue a warning, attributed to the innermost line of the call stack outside gmjax."""
+    frame = sys._getframe()
+    level = 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
-def warn_of_precision(problem: str) -> None:
-    warn_the_caller(f"{problem} {_WAY_OUT}", PrecisionWarning)
-
-
-@functools.cache
-def _warner(message: str, category: Any) -> Callable:
-    def say(condition: np.ndarray) -> np.ndarray:
-        warn_the_caller(message, category)
-        return np.zeros((), bool)
-
-    return on_the_host_if_any(say)
-
-
 def warn_when(result: T, condition: Any, message: str, category: type, may_call_host: bool) -> T:
-    """Warn at once or, if the condition is traced and that is allowed, as `result` is computed."""
+    """Warn if `condition` holds, and return `result`, which the caller must go on to use.
+
+    A concrete condition warns at once. A traced one warns through a host callback when `result` is
+    computed, or not at all if `may_call_host` is False.
+    """
     if not isinstance(condition, jax.core.Tracer):
         if condition:
             warn_the_caller(message, category)
     elif may_call_host:
-        return nan_if(result, _warner(message, category)(condition))
+        # The callback returns False. `nan_if` only makes the result depend on it.
+        return nan_if(result, _warning_callback(message, category)(condition))
     return result
 
 
+@functools.cache
+def _warning_callback(message: str, category: Any) -> Callable:
+    def warn(condition: np.ndarray) -> np.ndarray:
+        warn_the_caller(message, category)
+        return np.zeros((), bool)
+
+    return host_call_if_any(warn)
+
+
+# Precision
+
+
+class PrecisionWarning(UserWarning):
+    """Rounding error in the working precision is large enough to make the results wrong."""
+
+
+_PRECISION_ADVICE = (
+    'Call jax.config.update("jax_enable_x64", True) at the start and give the prior in float64, '
+    "or change the origin and the units so that the numbers are small."
+)
+
+_SMALLEST_FLOAT32 = float(np.finfo(np.float32).tiny)
+
+
+def _warn_of_precision(problem: str) -> None:
+    warn_the_caller(f"{problem} {_PRECISION_ADVICE}", PrecisionWarning)
+
+
 def warn_of_precision_if(result: T, condition: Any, problem: str, may_call_host: bool) -> T:
-    return warn_when(result, condition, f"{problem} {_WAY_OUT}", PrecisionWarning, may_call_host)
+    """`warn_when` for a `PrecisionWarning`, with advice added to the sentence `problem`."""
+    message = f"{problem} {_PRECISION_ADVICE}"
+    return warn_when(result, condition, message, PrecisionWarning, may_call_host)
+
+
+def is_below_precision(values: Any, variances: Any, dtype: DTypeLike, least: float = 24) -> Any:
+    """Whether some standard deviation σ is too small to resolve around its value x.
+
+    That is so if 0 < σ < least · ε |x|, for a finite x and the machine epsilon ε of `dtype`.
+    """
+    resolution = least * float(np.finfo(np.dtype(dtype)).eps) * abs(values)
+    return ((variances > 0) & (resolution > abs(variances) ** 0.5) & (resolution < math.inf)).any()
 
 
 def checked_cast(array: Any, dtype: DTypeLike, name: str) -> Any:
-    """`array` in a type that JAX takes, real numbers in `dtype`. What would overflow is refused.
+    """`array` cast to `dtype` if it is floating-point, and otherwise to a dtype that JAX supports.
 
-    A NumPy array stays one, because a compiled call takes that faster than `jnp.asarray` does.
+    For a NumPy array, overflow is an error, and underflow of every entry a warning. It also stays a
+    NumPy array, because a compiled call accepts one faster than `jnp.asarray` converts it.
     """
-    is_real = jnp.issubdtype(array.dtype, jnp.floating)
+    is_float = jnp.issubdtype(array.dtype, jnp.floating)
     if isinstance(array, jax.Array):
-        if not is_real or array.dtype == dtype:
+        if not is_float or array.dtype == dtype:
             return array
-        # NaN marks a gap here, and is not what jax_debug_nans is looking for.
+        # NaN marks a missing entry here, and is not what `jax_debug_nans` is looking for.
         with jax.debug_nans(False):
             return array.astype(dtype)
-    target = np.dtype(dtype if is_real else jax.dtypes.canonicalize_dtype(array.dtype))
+    target = np.dtype(dtype if is_float else jax.dtypes.canonicalize_dtype(array.dtype))
     with np.errstate(over="ignore"):
         result = array.astype(target)
     if target.itemsize < array.dtype.itemsize and array.dtype.kind in "fiu":
-        broken = np.isinf(result) != np.isinf(array) if is_real else result != array
-        if broken.any():
+        overflowed = np.isinf(result) != np.isinf(array) if is_float else result != array
+        if overflowed.any():
             raise ValueError(
-                f"`{name}` holds {array[broken][0]}, which does not fit in {target}. {_WAY_OUT}"
+                f"`{name}` holds {array[overflowed][0]}, which does not fit in {target}. "
+                f"{_PRECISION_ADVICE}"
             )
-        if is_real and array.size and 0 < abs(array).max() < _TINY:
-            warn_of_precision(f"`{name}` is so small that it is 0 in {target}.")
+        if is_float and array.size and 0 < abs(array).max() < _SMALLEST_FLOAT32:
+            _warn_of_precision(f"`{name}` is so small that it is 0 in {target}.")
     return result
 
 
 def check_differences(rows: Any, dtype: DTypeLike, name: str) -> None:
-    """Warn if rounding to `dtype` would spoil the changes from one row to the next."""
+    """Warn if rounding float64 `rows` to `dtype` would lose the differences between them.
+
+    That is so if a column's rounding error exceeds 1% of its mean change from row to row.
+    """
     if isinstance(rows, jax.core.Tracer) or rows.dtype != np.float64 or dtype == np.float64:
         return
     if not (abs(np.asarray(rows)) > 16).any():
         return
-    columns = np.asarray(rows).reshape(len(rows), math.prod(rows.shape[1:]))
+    table = np.asarray(rows).reshape(len(rows), math.prod(rows.shape[1:]))
     with np.errstate(all="ignore"):
-        errors = np.fmax.reduce(np.abs(columns.astype(dtype) - columns), 0, initial=0)
-    # Smaller errors belong to numbers near 1, whose tiny changes are jitter and not data.
-    for column, error in zip(columns.T[errors > 1e-6], errors[errors > 1e-6], strict=True):
+        errors = np.fmax.reduce(np.abs(table.astype(dtype) - table), 0, initial=0)
+    # Smaller errors belong to numbers near 1, whose tiny changes are noise and not data.
+    is_suspect = errors > 1e-6
+    for column, error in zip(table.T[is_suspect], errors[is_suspect], strict=True):
         column = column[np.isfinite(column)]
         changes = np.abs(np.diff(column))
         changes = changes[changes > 1e-14 * np.abs(column[1:])]
-        # A lone time stamp, in seconds to nanoseconds since 1970, has nothing to compare with.
-        is_stamp = len(columns) == 1 and error > 0.5 and np.log10(np.abs(column[0])) % 3 < 0.5
-        if is_stamp or (changes.size and error > 0.01 * changes.mean()):
-            warn_of_precision(
+        # A single row has no changes. A Unix time, in seconds to nanoseconds, is known by its size.
+        is_timestamp = len(table) == 1 and error > 0.5 and np.log10(np.abs(column[0])) % 3 < 0.5
+        if is_timestamp or (changes.size and error > 0.01 * changes.mean()):
+            _warn_of_precision(
                 f"`{name}` holds numbers near {np.abs(column).max():.3g}, which {np.dtype(dtype)} "
                 f"rounds by up to {error:.2g}, so their differences are lost."
             )
             return
 
 
-def is_below_precision(values: Any, variances: Any, dtype: DTypeLike, least: float = 24) -> Any:
-    """Whether some standard deviation, other than 0, is under `least` rounding errors."""
-    steps = least * float(np.finfo(np.dtype(dtype)).eps) * abs(values)
-    return ((variances > 0) & (steps > abs(variances) ** 0.5) & (steps < math.inf)).any()
-
-
-ERROR_LIMIT = 1.5
-"""The error estimate above which a step counts as unresolved."""
+# Accuracy
 
 
 class AccuracyWarning(UserWarning):
-    """A step's error estimate is so high that the result may be wrong, though its status is ok."""
+    """The result may be wrong, although its status is ok.
+
+    For example, a step's error estimate is high, a tracker has too few slots, or a fit did not
+    converge.
+    """
+
+
+ERROR_LIMIT = 1.5
+"""The error estimate above which a step counts as inaccurate."""
 
 
 class InaccurateStep(NamedTuple):
-    """The first step of a run whose error estimate is above the limit, if `estimate` is.
+    """The first step of a run whose error estimate exceeds `ERROR_LIMIT`, or else the latest step.
 
-    `num_steps` counts the steps since `init`, up to and with that one.
+    Attributes:
+        estimate: That step's error estimate.
+        num_steps: The number of steps since `init`, up to and including that one.
     """
 
     estimate: Float[Array, ""]
@@ -145,43 +178,47 @@ class InaccurateStep(NamedTuple):
 
     @staticmethod
     def none(dtype: DTypeLike) -> "InaccurateStep":
+        """The record before the first step."""
         return InaccurateStep(jnp.zeros((), dtype), jnp.zeros((), jnp.int32))
 
     def after(self, estimate: Float[Array, ""], num_steps: Int[Array, ""]) -> "InaccurateStep":
-        pairs = zip(self, (estimate, num_steps), strict=True)
+        """The record after one more step, which has this error estimate."""
+        is_recorded = self.estimate > ERROR_LIMIT
         return InaccurateStep(
-            *(jnp.where(self.estimate > ERROR_LIMIT, old, new) for old, new in pairs)
+            estimate=jnp.where(is_recorded, self.estimate, estimate),
+            num_steps=jnp.where(is_recorded, self.num_steps, num_steps),
         )
 
 
-def _is_high(estimate: Any) -> bool:
-    """A traced estimate is not read, since that would put a callback into the program."""
+def _exceeds_limit(estimate: Any) -> bool:
+    """Whether an error estimate is concrete and too high. A traced one would need a callback."""
     return estimate is not None and not is_traced(estimate) and float(estimate) > ERROR_LIMIT
 
 
 def warn_of_step(estimate: Any, num_steps: Any) -> None:
-    """For the last of so many steps."""
-    if _is_high(estimate):
+    """Warn if `estimate`, the error estimate of the last of `num_steps` steps, is too high."""
+    if _exceeds_limit(estimate):
         warn_the_caller(
-            f"Step {max(int(num_steps) - 1, 0)} was left unresolved: its error estimate is "
-            f"{float(estimate):.2g}, over {ERROR_LIMIT}, so the results from there on may be "
-            "wrong. Run again with four times the `num_components`, and compare. If the estimate "
-            "stays, no state explains that observation: give the sensor a mixture noise for its "
-            "outliers.",
+            f"Step {max(int(num_steps) - 1, 0)} has an error estimate of {float(estimate):.2g}, "
+            f"above the limit of {ERROR_LIMIT}, so the results from there on may be wrong. Run "
+            "again with four times the `num_components`, and compare. If the estimate stays high, "
+            "no state explains that observation: give the sensor a mixture noise for its outliers.",
             AccuracyWarning,
         )
 
 
 def warn_of_run(first: InaccurateStep | None) -> None:
+    """Warn of a run's first inaccurate step, if it has one."""
     if first is not None:
-        warn_of_step(*first)
+        warn_of_step(first.estimate, first.num_steps)
 
 
 def warn_of_transform(estimate: Any) -> None:
-    if _is_high(estimate):
+    """Warn if the error estimate of `gm.transform` is too high."""
+    if _exceeds_limit(estimate):
         warn_the_caller(
-            f"`fn` was left unresolved: the error estimate is {float(estimate):.2g}, over "
-            f"{ERROR_LIMIT}, so the density may be wrong. Raise `num_components`, or add some "
-            "`noise`.",
+            f"The transform through `fn` has an error estimate of {float(estimate):.2g}, above the "
+            f"limit of {ERROR_LIMIT}, so the density may be wrong. Raise `num_components`, or add "
+            "some `noise`.",
             AccuracyWarning,
         )
