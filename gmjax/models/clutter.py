@@ -1,4 +1,4 @@
-"""A sensor that misses targets, and gives false detections."""
+"""A sensor with missed detections and clutter (false alarms)."""
 
 import math
 from typing import Any, ClassVar
@@ -22,15 +22,23 @@ from .functions import (
 
 
 class Cluttered(eqx.Module):
-    """Scans of up to J detections, of which at most one is each target's.
+    """A sensor that gives scans of up to J detections, of which at most one is each target's.
 
-    Observations have shape (T, J, m), with rows of NaN in unused places, or are a list of scans of
-    any lengths. False detections are a Poisson process. For a filter, a scan's likelihood is
-    relative to that of clutter alone: 1 − P + P Σⱼ p(yⱼ | x) / λ(yⱼ). So only a tracker's can tune
-    `clutter_density`.
+    It detects a target with the probability P. The other detections are clutter (false alarms): a
+    Poisson process with the intensity λ(y). For one target, the likelihood of a scan is
+
+        p(y₁ … yₖ | x) = exp(−∫ λ) Πⱼ λ(yⱼ) · (1 − P + P Σⱼ p(yⱼ | x) / λ(yⱼ))
+
+    as in probabilistic data association (Bar-Shalom, Daum and Huang, "The probabilistic data
+    association filter"). A filter reports only the last factor, which is the likelihood relative to
+    that of clutter alone. So only a tracker's likelihood can tune `clutter_density`.
+
+    Observations have shape (T, J, m), with NaN in unused rows, or are a list of scans of any
+    lengths.
 
     Args:
-        observation: How the target is seen: `Additive`, `NonAdditive` or `Likelihood`.
+        observation: The target's measurement model p(y | x): `Additive`, `NonAdditive` or
+            `Likelihood`.
         detection_probability: P: a number, or a function of u; for a tracker, also of (x, u).
         clutter_density: λ, the expected false detections per unit volume: a number, or a function
             of (y, u). Where it is 0, a detection is certainly the target's.
@@ -69,14 +77,13 @@ class Cluttered(eqx.Module):
             detection_probability, "detection_probability", 0, 1
         )
         self.clutter_density = as_setting(clutter_density, "clutter_density", 0)
-        self.region, needed = None, None
+        self.region = None
+        needed = None
         if region is not None:
-            bounds = np.atleast_2d(checks.numeric(region, "region"))
-            checks.shape(bounds, ("m", 2), "region")
-            if not np.all(np.isfinite(bounds).all(1) & (bounds[:, 0] < bounds[:, 1])):
-                raise ValueError("Each pair of `region` must be finite, with the lower end first.")
+            bounds = _as_bounds(region)
             self.region = tuple(map(tuple, bounds.tolist()))
             if not callable(clutter_density) and not checks.is_traced(clutter_density):
+                # The Poisson count's mean and four standard deviations, and the target.
                 expected = float(clutter_density) * np.diff(bounds).prod()
                 needed = math.ceil(expected + 4 * expected**0.5) + 1
         if max_detections is None:
@@ -88,16 +95,25 @@ class Cluttered(eqx.Module):
             )
 
     def _detection_probability(self, u: PyTree, x: Array) -> Float[Array, ""]:
-        """With one target, `x` gives only the dtype."""
+        """Return P. With one target, `x` gives only the dtype."""
         return probability_at(self.detection_probability, "detection_probability", x, u)
 
     def _densities(self, ys: Float[Array, "j m"], u: PyTree) -> Float[Array, " j"]:
+        """Return the clutter intensity λ(yⱼ) at each detection."""
         density = self.clutter_density
         return jax.vmap(lambda y: setting_at(density, "clutter_density", y.dtype, y, u))(ys)
 
 
+def _as_bounds(region: Any) -> Float[np.ndarray, "m 2"]:
+    bounds = np.atleast_2d(checks.numeric(region, "region"))
+    checks.shape(bounds, ("m", 2), "region")
+    if not np.all(np.isfinite(bounds).all(1) & (bounds[:, 0] < bounds[:, 1])):
+        raise ValueError("Each pair of `region` must be finite, with the lower end first.")
+    return bounds
+
+
 def in_order(scans: Float[Array, "*t j m"]) -> Float[Array, "*t j m"]:
-    """The detections sorted, so that not even rounding depends on the order that they came in."""
+    """Sort each scan's detections, so that not even rounding depends on the order they came in."""
     xp = jnp if checks.is_traced(scans) else np
     order = xp.lexsort(xp.moveaxis(xp.asarray(scans), -1, 0))
     return xp.take_along_axis(xp.asarray(scans), order[..., None], -2)

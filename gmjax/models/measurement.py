@@ -1,6 +1,7 @@
-"""The known inputs of a model: any pytree of arrays, with time first.
+"""The data of one step: its known input, and its measurement.
 
-What one step observed: a row with gaps, or a scan in clutter.
+A measurement is a vector, in which NaN marks a missing entry, or a scan of detections in clutter.
+The likelihood of such a scan is here too.
 """
 
 import functools
@@ -22,18 +23,14 @@ from .clutter import Cluttered
 from .state_space import StateSpaceModel
 
 PLACEHOLDER = 0.618034
-"""Positive and unremarkable, so that it is no pole of a quotient, logarithm or distance."""
-
-
-def _is_list_of_numbers(node: Any) -> bool:
-    return isinstance(node, list) and all(
-        isinstance(x, int | float | np.generic) or is_missing(x) or _is_list_of_numbers(x)
-        for x in node
-    )
+"""What stands in for NaN. It is unlikely to be a pole of a quotient, logarithm or distance."""
 
 
 def as_inputs(inputs: Any, name: str, dtype: DTypeLike, num_steps: int | None = None) -> PyTree:
-    """Inputs as arrays, the real ones of type `dtype`. A list of numbers is one array."""
+    """Return the inputs as a pytree of arrays, the real ones of type `dtype`.
+
+    A list of numbers is one array. Given `num_steps`, each array must have that many rows.
+    """
 
     def convert(path: Any, leaf: Any) -> Array:
         label = name + jax.tree_util.keystr(path)
@@ -56,24 +53,41 @@ def as_inputs(inputs: Any, name: str, dtype: DTypeLike, num_steps: int | None = 
     return jax.tree.map_with_path(convert, inputs, is_leaf=_is_list_of_numbers)
 
 
-def fill_missing_inputs(u: PyTree, observed: Bool[Array, " m"]) -> PyTree:
-    """On a step with missing entries, replace NaN in the inputs by a harmless number.
-
-    Masking a NaN result afterwards would keep values finite, but not gradients.
-    """
-    gap = ~jnp.all(observed)
-    return jax.tree.map(
-        lambda x: jnp.where(gap & jnp.isnan(x), PLACEHOLDER, x) if eqx.is_inexact_array(x) else x, u
+def _is_list_of_numbers(node: Any) -> bool:
+    return isinstance(node, list) and all(
+        isinstance(x, int | float | np.generic) or is_missing(x) or _is_list_of_numbers(x)
+        for x in node
     )
 
 
+def fill_missing_inputs(u: PyTree, observed: Bool[Array, " m"]) -> PyTree:
+    """Replace NaN in the input by `PLACEHOLDER`, if the step's measurement has missing entries.
+
+    Masking a NaN result afterwards would keep values finite, but not gradients.
+    """
+    has_missing = ~jnp.all(observed)
+
+    def fill(x: Any) -> Any:
+        if not eqx.is_inexact_array(x):
+            return x
+        return jnp.where(has_missing & jnp.isnan(x), PLACEHOLDER, x)
+
+    return jax.tree.map(fill, u)
+
+
 class Measurement(NamedTuple):
-    """In clutter `y` has a row for each detection, and only an empty scan is not `observed`.
+    """One step's measurement: a vector, or a scan with a row for each detection.
+
+    The likelihood of a scan in clutter, relative to that of clutter alone, is a sum over the
+    association hypotheses. With the detection probability P and the clutter intensity λ,
+
+        ℓ(x) = Σⱼ P p(yⱼ | x) / λ(yⱼ) + (1 − P)
 
     Attributes:
-        y: None if the observation is only being predicted.
-        log_odds: In clutter, what each detection's log-likelihood is raised by: log P / λ.
-        log_miss: The log-likelihood of not seeing the target.
+        y: None if the measurement is only being predicted.
+        observed: Which entries are not missing. In clutter: all, unless the scan is empty.
+        log_odds: In clutter, log(P / λ(yⱼ)) for each detection, and −∞ for an unused row.
+        log_miss: In clutter, log(1 − P), for a missed detection.
     """
 
     y: Float[Array, "*j m"] | None
@@ -82,28 +96,41 @@ class Measurement(NamedTuple):
     log_miss: Float[Array, ""] | float = 0.0
 
     def hypotheses(self, log_likelihoods: Float[Array, "j n"]) -> Float[Array, "j+1 n"]:
-        """The log-likelihood of each detection's being the target's, and last of none's."""
-        assert self.log_odds is not None
-        odds = self.log_odds[:, None]
-        seen = jnp.where(odds == -jnp.inf, -jnp.inf, log_likelihoods + odds)
-        return jnp.concatenate([seen, jnp.full_like(seen[:1], self.log_miss)])
+        """Return the logarithm of each term of ℓ, the missed detection last, from log p(yⱼ | x).
 
-    def nis_z_score(self, misfit: Float[Array, ""]) -> Float[Array, ""]:
-        """A squared Mahalanobis distance as a standard normal number, after Wilson and Hilferty."""
-        size = jnp.maximum(jnp.sum(self.observed, dtype=misfit.dtype), 1)
-        return (jnp.cbrt(misfit / size) - 1 + 2 / (9 * size)) * jnp.sqrt(4.5 * size)
+        Normalised, the terms are the association probabilities.
+        """
+        assert self.log_odds is not None
+        log_odds = self.log_odds[:, None]
+        detected = jnp.where(log_odds == -jnp.inf, -jnp.inf, log_likelihoods + log_odds)
+        missed = jnp.full_like(detected[:1], self.log_miss)
+        return jnp.concatenate([detected, missed])
 
     def scan_log_likelihood(self, log_likelihoods: Float[Array, "j n"]) -> Float[Array, " n"]:
+        """Return log ℓ, from log p(yⱼ | x)."""
         return logsumexp(self.hypotheses(log_likelihoods), 0)
+
+    def nis_z_score(self, nis: Float[Array, ""]) -> Float[Array, ""]:
+        """Return a normalised innovation squared (NIS) as a roughly standard normal number.
+
+        The NIS is χ² with k degrees of freedom, for k observed entries. By Wilson and Hilferty,
+        "The distribution of chi-square",
+
+            z = (∛(NIS / k) − 1 + 2 / (9 k)) √(9 k / 2)
+        """
+        k = jnp.maximum(jnp.sum(self.observed, dtype=nis.dtype), 1)
+        return (jnp.cbrt(nis / k) - 1 + 2 / (9 * k)) * jnp.sqrt(4.5 * k)
 
 
 class Scan(NamedTuple):
-    """Its unused rows repeat the first, where the user's functions are surely defined.
+    """The detections of one step, with the clutter intensity at each.
 
     Attributes:
-        observed: For each entry, whether there is any detection.
-        densities: Of the clutter at each detection; 1 for an unused row.
-        code: What is wrong with it.
+        y: The detections. Unused rows repeat the first, where the user's functions are defined.
+        present: Which rows are detections.
+        observed: For each entry of a detection, whether the scan has any detection at all.
+        densities: The clutter intensity λ(yⱼ); 1 for an unused row.
+        code: The scan's fault code.
     """
 
     y: Float[Array, "j m"]
@@ -113,15 +140,17 @@ class Scan(NamedTuple):
     code: Int[Array, ""]
 
 
-def read_scan(form: Cluttered, y: Float[Array, "j m"], u: PyTree) -> Scan:
-    known = ~jnp.isnan(y)
-    present, is_infinite = jnp.all(known, 1), jnp.any(jnp.isinf(y))
+def read_scan(cluttered: Cluttered, y: Float[Array, "j m"], u: PyTree) -> Scan:
+    """Return the `Scan` of an array whose unused rows are NaN."""
+    is_known = ~jnp.isnan(y)
+    present = jnp.all(is_known, 1)
+    is_infinite = jnp.any(jnp.isinf(y))
     observed = jnp.broadcast_to(jnp.any(present), y.shape[1:])
-    y = jnp.where(known, y, jnp.where(known[:1], y[:1], PLACEHOLDER))
-    densities = jnp.where(present, form._densities(y, fill_missing_inputs(u, observed)), 1)
+    y = jnp.where(is_known, y, jnp.where(is_known[:1], y[:1], PLACEHOLDER))
+    densities = jnp.where(present, cluttered._densities(y, fill_missing_inputs(u, observed)), 1)
     code = first_fault(
         (is_infinite, Fault.INFINITE_OBSERVATION),
-        (jnp.any(jnp.any(known, 1) & ~present), Fault.PARTIAL_DETECTION),
+        (jnp.any(jnp.any(is_known, 1) & ~present), Fault.PARTIAL_DETECTION),
         (~jnp.all((densities >= 0) & (densities < jnp.inf)), Fault.INVALID_CLUTTER),
     )
     return Scan(y, present, observed, densities, code)
@@ -130,52 +159,65 @@ def read_scan(form: Cluttered, y: Float[Array, "j m"], u: PyTree) -> Scan:
 def read_measurement(
     model: StateSpaceModel, y: Float[Array, "*j m"], u: PyTree
 ) -> tuple[Measurement, Int[Array, ""]]:
-    """The sighting, and the code of what is wrong with it."""
-    form = model._watched(model.observation)
-    if not isinstance(form, Cluttered):
+    """Return the `Measurement` of one step's observation, and its fault code."""
+    observation = model._watched(model.observation)
+    if not isinstance(observation, Cluttered):
         code = first_fault((jnp.any(jnp.isinf(y)), Fault.INFINITE_OBSERVATION))
         return Measurement(y, ~jnp.isnan(y)), code
-    y, present, observed, densities, code = read_scan(form, y, u)
-    chance, certain = form._detection_probability(u, y), densities == 0
-    rivals = jnp.sum(certain) - certain
-    log_odds = safe_log(chance) - jnp.log(jnp.where(certain, 1, densities))
-    log_miss = jnp.where(jnp.any(certain), -jnp.inf, safe_log(1 - chance))
-    # If the target cannot be missed, an empty scan was not taken.
-    log_miss = jnp.where((chance == 1) & ~jnp.any(present), 0, log_miss)
-    log_odds = jnp.where(present & (rivals == 0), log_odds, -jnp.inf)
-    code = first_fault(code, (~checks.is_probability(chance), Fault.INVALID_CLUTTER))
-    return Measurement(y, observed, log_odds, log_miss), code
+    scan = read_scan(observation, y, u)
+    p_detection = observation._detection_probability(u, scan.y)
+    # A detection where λ = 0 is certainly the target's. Its λ is left out of the odds, and it rules
+    # out the missed detection and every other detection.
+    is_certain = scan.densities == 0
+    num_others_certain = jnp.sum(is_certain) - is_certain
+    log_odds = safe_log(p_detection) - jnp.log(jnp.where(is_certain, 1, scan.densities))
+    log_odds = jnp.where(scan.present & (num_others_certain == 0), log_odds, -jnp.inf)
+    log_miss = jnp.where(jnp.any(is_certain), -jnp.inf, safe_log(1 - p_detection))
+    # If the target cannot be missed, an empty scan means that no scan was taken.
+    log_miss = jnp.where((p_detection == 1) & ~jnp.any(scan.present), 0, log_miss)
+    code = first_fault(scan.code, (~checks.is_probability(p_detection), Fault.INVALID_CLUTTER))
+    return Measurement(scan.y, scan.observed, log_odds, log_miss), code
+
+
+def expected_clutter(
+    cluttered: Cluttered, u: PyTree, like: Float[Array, "j m"]
+) -> Float[Array, ""]:
+    """Return the expected number of false detections, ∫ λ(y) dy over the region; 0 without one.
+
+    An intensity that is a function is integrated by quasi-Monte Carlo. `like` is any scan.
+    """
+    if cluttered.region is None:
+        return _zero_with_warning(cluttered._densities(like[:1], u)[0])
+    bounds = np.array(cluttered.region)
+    checks.shape(bounds, (like.shape[1], 2), "region", " to match the observation")
+    sides = bounds[:, 1] - bounds[:, 0]
+    if callable(cluttered.clutter_density):
+        unit_points = sobol_points(len(bounds), 1024)
+    else:
+        unit_points = np.zeros((1, len(bounds)))
+    points = jnp.asarray(bounds[:, 0] + unit_points * sides, like.dtype)
+    return jnp.mean(cluttered._densities(points, u)) * float(sides.prod())
 
 
 @functools.cache
 def sobol_points(m: int, count: int) -> Float[np.ndarray, "count m"]:
-    """Points in the unit cube. `count` is a power of two."""
+    """Return Sobol points in the unit cube of m dimensions. `count` must be a power of two."""
     from scipy.stats import qmc
 
     return qmc.Sobol(m, scramble=False).random(count) + 0.5 / count
 
 
 @jax.custom_jvp
-def _unknown_count(density: Float[Array, ""]) -> Float[Array, ""]:
+def _zero_with_warning(density: Float[Array, ""]) -> Float[Array, ""]:
+    """Return 0 for an expected count that is unknown, and warn if it is differentiated."""
     return jnp.zeros_like(density)
 
 
-@_unknown_count.defjvp
-def _(primals: tuple, tangents: tuple) -> tuple:
+@_zero_with_warning.defjvp
+def _zero_with_warning_jvp(primals: tuple, tangents: tuple) -> tuple:
     warn_the_caller(
         "`clutter_density` is being differentiated, but its Cluttered has no `region`. The "
         "log-likelihood then rises with it for ever. Give the `region` to learn it.",
         AccuracyWarning,
     )
-    return _unknown_count(*primals), jnp.zeros_like(tangents[0])
-
-
-def expected_clutter(form: Cluttered, u: PyTree, like: Float[Array, "j m"]) -> Float[Array, ""]:
-    """How many false detections a scan has on average; 0 without a region."""
-    if form.region is None:
-        return _unknown_count(form._densities(like[:1], u)[0])
-    bounds = np.array(form.region)
-    checks.shape(bounds, (like.shape[1], 2), "region", " to match the observation")
-    places = sobol_points(len(bounds), 1024) if callable(form.clutter_density) else bounds.T[:1] * 0
-    points = jnp.asarray(bounds[:, :1].T + places * np.diff(bounds).T, like.dtype)
-    return jnp.mean(form._densities(points, u)) * float(np.diff(bounds).prod())
+    return _zero_with_warning(*primals), jnp.zeros_like(tangents[0])

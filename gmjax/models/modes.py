@@ -1,12 +1,8 @@
-"""Doing the same for each mode of a switching model.
+"""Filtering with the modes of a switching model: IMM mixing, and running a step for each mode.
 
-A mixture with modes is flat, and each mode owns an equal block of its slots. So nothing that works
-within a block can merge across modes, or leave one without slots.
-
-The likelihood of a scan's clutter, which a tracker needs, and modes that differ in theirs.
-
-Each mode's likelihood is relative to its own clutter alone, so the modes are compared only after
-the likelihood of that has been put back.
+A belief with modes is one flat mixture, in which each mode owns an equal block of the slots. A
+component's weight is its joint probability with its mode. So nothing that works within a block can
+merge across modes, or leave a mode without slots.
 """
 
 import dataclasses
@@ -32,9 +28,11 @@ from .functions import setting_at
 from .measurement import PLACEHOLDER, expected_clutter, fill_missing_inputs
 from .switching import SwitchingModel
 
+_MAX_VECTORIZED_MODES = 8
+
 
 def split_modes(mixture: Components, num_modes: int) -> Components:
-    """The modes' blocks, stacked along a new first axis."""
+    """Return the modes' blocks, stacked along a new first axis."""
 
     def split(x: Array) -> Array:
         if not x.size:
@@ -45,28 +43,96 @@ def split_modes(mixture: Components, num_modes: int) -> Components:
 
 
 def join_modes(stack: Any) -> Any:
-    """The reverse of `blocks`."""
-    return jax.tree.map(
-        lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1) if x.size else x[0], stack
-    )
+    """Return a stack of blocks as one flat mixture. This is the inverse of `split_modes`."""
+
+    def join(x: Array) -> Array:
+        if not x.size:
+            return x[0]
+        return jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)
+
+    return jax.tree.map(join, stack)
 
 
 def slot_modes(mixture: Components, num_modes: int) -> Int[Array, " k"]:
+    """Return the mode that owns each slot."""
     (size,) = mixture.log_weights.shape
     return jnp.arange(size, dtype=jnp.int32) // (size // num_modes)
 
 
 def mode_probabilities(log_weights: Float[Array, "*b k"], num_modes: int | None) -> Array | None:
+    """Return the mode probabilities μ, the total weight of each block; None without modes."""
     if num_modes is None:
         return None
     return jnp.sum(jnp.exp(log_weights).reshape(*log_weights.shape[:-1], num_modes, -1), -1)
 
 
-class _Unlike(Exception):
-    """The modes' forms differ in more than their numbers and functions."""
+def condition_on_mode(block: Components) -> tuple[Components, Float[Array, ""]]:
+    """Return one mode's block with normalised weights, and the mode's log probability."""
+    log_weights, log_probability = normalize_or_uniform(block.log_weights)
+    return block.replace(log_weights=log_weights), log_probability
 
 
-class _Choice(eqx.Module):
+def mixing_input(
+    belief: Components, log_transition: Float[Array, "s s"], mode: Array
+) -> tuple[Components, Float[Array, ""]]:
+    """Return the density of the state before a step, given that the step's mode is j; and log c̄ⱼ.
+
+    This is the mixing step of the interacting multiple model (IMM) filter. With the transition
+    probabilities πᵢⱼ, and the belief's mode probabilities μᵢ and densities pᵢ(x),
+
+        c̄ⱼ = Σᵢ πᵢⱼ μᵢ                      the predicted mode probability
+        μ(i | j) = πᵢⱼ μᵢ / c̄ⱼ              the mixing probabilities
+        p(x | j) = Σᵢ μ(i | j) pᵢ(x)
+
+    The weights of block i sum to μᵢ, so it is enough to multiply them by πᵢⱼ and normalise. The
+    result keeps every component, and the caller reduces it (Blom and Bar-Shalom, "The interacting
+    multiple model algorithm for systems with Markovian switching coefficients").
+    """
+    log_pi = take(log_transition[:, mode], slot_modes(belief, len(log_transition)))
+    return condition_on_mode(belief.replace(log_weights=belief.log_weights + log_pi))
+
+
+def for_each_mode(
+    model: SwitchingModel,
+    part: Literal["dynamics", "observation"],
+    fn: Callable,
+    stack: Any = None,
+    is_small: bool = False,
+) -> Any:
+    """Return `fn(the mode's state-space model, mode, stack[mode])`, stacked over the modes.
+
+    `fn` may read only the given `part` of the model. If that has the same structure in all modes,
+    they share one compiled body: a scan, or a vmap for a few modes whose work `is_small`. Otherwise
+    each is traced alone. Their mixtures may then differ in size, and are padded with unused slots.
+    """
+    models = model._modes
+    parts = [getattr(mode_model, part) for mode_model in models]
+
+    def body(_: None, row: tuple) -> tuple[None, Any]:
+        mode, entry = row
+        mode_model = checks.altered(models[0], **{part: _select_mode(parts, mode, part)})
+        return None, fn(mode_model, mode, entry)
+
+    try:
+        rows = (jnp.arange(len(models), dtype=jnp.int32), stack)
+        if is_small and len(models) <= _MAX_VECTORIZED_MODES:
+            return jax.vmap(body)(None, rows)[1]
+        return loops.scan(body, None, rows)[1]
+    except _UnlikeModes:
+        results = [
+            fn(mode_model, jnp.int32(i), jax.tree.map(lambda x, i=i: x[i], stack))
+            for i, mode_model in enumerate(models)
+        ]
+    return jax.tree.map_with_path(_stack_padded, *results)
+
+
+class _UnlikeModes(Exception):
+    """The modes differ in more than the values of their arrays and their `fn` or `log_prob`."""
+
+
+class _ModeSwitch(eqx.Module):
+    """A function that calls `functions[mode]`, for a traced mode."""
+
     functions: Sequence[Callable]
     mode: Int[Array, ""]
     part: str = eqx.field(static=True)
@@ -82,125 +148,105 @@ class _Choice(eqx.Module):
         return loops.switch(self.mode, branches)
 
 
-def _pick(nodes: Sequence[Any], mode: Int[Array, ""], part: str, field: str = "") -> Any:
-    """`nodes[mode]`, for a traced mode."""
+def _select_mode(nodes: Sequence[Any], mode: Int[Array, ""], part: str, field: str = "") -> Any:
+    """Return `nodes[mode]` for a traced mode, or raise `_UnlikeModes`.
 
-    def outline(node: Any) -> tuple:
+    The nodes are each mode's `part` or, in the recursion, the `field` of that.
+    """
+
+    def signature(node: Any) -> tuple:
         leaves, structure = jax.tree.flatten(node)
         return structure, [(x.shape, x.dtype) if eqx.is_array(x) else id(x) for x in leaves]
 
-    def pick_leaf(*leaves: Any) -> Any:
+    def select_leaf(*leaves: Any) -> Any:
         if all(leaf is leaves[0] for leaf in leaves):
             return leaves[0]
         return lax.dynamic_index_in_dim(jnp.stack(leaves), mode, keepdims=False)
 
     first = nodes[0]
-    if all(outline(node) == outline(first) for node in nodes):
-        return jax.tree.map(pick_leaf, *nodes)
+    if all(signature(node) == signature(first) for node in nodes):
+        return jax.tree.map(select_leaf, *nodes)
     if field in ("fn", "log_prob"):
-        return _Choice(nodes, mode, part)
+        return _ModeSwitch(nodes, mode, part)
+    # Only a model function, or the sensor in a `Cluttered`, is selected field by field.
     if field not in ("", "observation") or any(type(node) is not type(first) for node in nodes):
-        raise _Unlike
-    picked = {}
-    for each in dataclasses.fields(first):
-        values = [getattr(node, each.name) for node in nodes]
-        if not each.metadata.get("static"):
-            picked[each.name] = _pick(values, mode, part, each.name)
+        raise _UnlikeModes
+    selected = {}
+    for child in dataclasses.fields(first):
+        values = [getattr(node, child.name) for node in nodes]
+        if not child.metadata.get("static"):
+            selected[child.name] = _select_mode(values, mode, part, child.name)
         elif values.count(values[0]) < len(values):
-            raise _Unlike
-    return checks.altered(first, **picked)
+            raise _UnlikeModes
+    return checks.altered(first, **selected)
 
 
-def for_each_mode(
-    model: SwitchingModel,
-    part: Literal["dynamics", "observation"],
-    fn: Callable,
-    stack: Any = None,
-    is_small: bool = False,
-) -> Any:
-    """The stack of `fn(plain model, mode, stack[mode])`, for an `fn` that reads only one part.
-
-    Modes whose forms are alike share one compiled body. Otherwise mixtures may differ in size, and
-    are padded with unused slots. A few modes whose work `is_small` are taken side by side.
-    """
-    modes = model._modes
-    forms = [getattr(mode, part) for mode in modes]
-
-    def one(_: None, now: tuple) -> tuple[None, Any]:
-        return None, fn(checks.altered(modes[0], **{part: _pick(forms, now[0], part)}), *now)
-
-    try:
-        rows = jnp.arange(len(modes), dtype=jnp.int32), stack
-        if is_small and len(modes) <= 8:
-            return jax.vmap(one)(None, rows)[1]
-        return loops.scan(one, None, rows)[1]
-    except _Unlike:
-        results = [
-            fn(mode, jnp.int32(i), jax.tree.map(lambda x, i=i: x[i], stack))
-            for i, mode in enumerate(modes)
-        ]
-    return jax.tree.map_with_path(_stacked, *results)
-
-
-def _stacked(path: tuple, *arrays: Array) -> Array:
+def _stack_padded(path: tuple, *arrays: Array) -> Array:
+    """Stack arrays, padding each with copies of its last slot that have no weight."""
     if len({x.shape for x in arrays}) == 1:
         return jnp.stack(arrays)
-    size, is_weight = max(x.shape[-1] for x in arrays), "log_weights" in jax.tree_util.keystr(path)
-    fill: dict = {"constant_values": -jnp.inf} if is_weight else {"mode": "edge"}
-    return jnp.stack(
-        [jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, size - x.shape[-1])], **fill) for x in arrays]
-    )
+    size = max(x.shape[-1] for x in arrays)
 
+    def pad(x: Array) -> Array:
+        padding = [(0, 0)] * (x.ndim - 1) + [(0, size - x.shape[-1])]
+        if "log_weights" in jax.tree_util.keystr(path):
+            return jnp.pad(x, padding, constant_values=-jnp.inf)
+        return jnp.pad(x, padding, mode="edge")
 
-def condition_on_mode(block: Components) -> tuple[Components, Float[Array, ""]]:
-    """One mode's block as a density of its own, and the mode's log chance."""
-    log_weights, log_probability = normalize_or_uniform(block.log_weights)
-    return block.replace(log_weights=log_weights), log_probability
-
-
-def mixing_input(
-    belief: Components, log_transition: Float[Array, "s s"], mode: Array
-) -> tuple[Components, Float[Array, ""]]:
-    """The state before a step, given the mode that the step takes; and that mode's log chance."""
-    switches = take(log_transition[:, mode], slot_modes(belief, len(log_transition)))
-    return condition_on_mode(belief.replace(log_weights=belief.log_weights + switches))
-
-
-def _within(density: Any, bounds: Float[Array, "m 2"], y: Float[Array, " m"], u: PyTree) -> Array:
-    is_inside = jnp.all((bounds[:, 0] <= y) & (y <= bounds[:, 1]))
-    return jnp.where(is_inside, setting_at(density, "clutter_density", y.dtype, y, u), 0)
-
-
-def confine_clutter(model: SwitchingModel) -> SwitchingModel:
-    """If the modes' regions differ, none has clutter outside its own."""
-    forms = model._each(model.observation)
-    if len(regions := {form.region for form in forms}) == 1 or None in regions:
-        return model
-
-    def confine(form: Cluttered) -> Cluttered:
-        density = jax.tree_util.Partial(_within, form.clutter_density, np.array(form.region))
-        return checks.altered(form, clutter_density=density)
-
-    return checks.altered(model, observation=tuple(map(confine, forms)))
+    return jnp.stack([pad(x) for x in arrays])
 
 
 def clutter_log_likelihoods(
     model: SwitchingModel, scan: Float[Array, "j m"], u: PyTree
 ) -> tuple[Float[Array, " s"], Int[Array, ""]]:
-    """What each mode's log-likelihood is raised by, and a fault. Modes that agree get 0."""
-    forms = [model._watched(form) for form in model.observation]
+    """Return what to add to each mode's log-likelihood of a scan, and a fault code.
+
+    A mode's likelihood is relative to that of its own clutter alone. So modes whose clutter differs
+    can be compared only after the likelihood of that Poisson process has been put back:
+
+        log p(scan is all clutter | mode s) = Σⱼ log λₛ(yⱼ) − ∫ λₛ(y) dy
+
+    The result is relative to the mean of these likelihoods, so modes that agree get 0. The integral
+    needs a `region`. Without one, it is a fault for the intensities to differ.
+    """
+    sensors = [model._watched(cluttered) for cluttered in model.observation]
     present = ~jnp.any(jnp.isnan(scan), 1)
     scan = jnp.where(present[:, None], scan, jnp.where(present[0], scan[:1], PLACEHOLDER))
-    chances = jnp.stack([form._detection_probability(u, scan) for form in forms])
+    p_detection = jnp.stack([sensor._detection_probability(u, scan) for sensor in sensors])
     u = fill_missing_inputs(u, jnp.any(present))
-    densities = jnp.stack([form._densities(scan, u) for form in forms])
+    densities = jnp.stack([sensor._densities(scan, u) for sensor in sensors])
     # An empty scan counts as not taken only if no mode can miss the target.
-    is_ruled_out = (chances == 1) & ~jnp.any(present) & jnp.any(chances < 1)
-    if any(form.region is None for form in forms):
-        differ = jnp.abs(densities - densities[:1]) > 1e-6 * densities[:1]
-        scores, code = 0 * chances, first_fault((jnp.any(differ), Fault.CLUTTER_WITHOUT_REGION))
+    is_ruled_out = (p_detection == 1) & ~jnp.any(present) & jnp.any(p_detection < 1)
+    if any(sensor.region is None for sensor in sensors):
+        differs = jnp.abs(densities - densities[:1]) > 1e-6 * densities[:1]
+        log_likelihoods = 0 * p_detection
+        code = first_fault((jnp.any(differs), Fault.CLUTTER_WITHOUT_REGION))
     else:
-        logs = jnp.log(jnp.where(present[None] & (densities > 0), densities, 1))
-        scores = jnp.sum(logs, 1) - jnp.stack([expected_clutter(form, u, scan) for form in forms])
-        scores, code = scores - logsumexp(scores) + math.log(len(forms)), first_fault()
-    return jnp.where(is_ruled_out, -jnp.inf, scores), code
+        log_densities = jnp.log(jnp.where(present[None] & (densities > 0), densities, 1))
+        expected = jnp.stack([expected_clutter(sensor, u, scan) for sensor in sensors])
+        log_likelihoods = jnp.sum(log_densities, 1) - expected
+        log_likelihoods = log_likelihoods - logsumexp(log_likelihoods) + math.log(len(sensors))
+        code = first_fault()
+    return jnp.where(is_ruled_out, -jnp.inf, log_likelihoods), code
+
+
+def confine_clutter(model: SwitchingModel) -> SwitchingModel:
+    """Return the model with each mode's clutter set to 0 outside its region, if regions differ."""
+    sensors = model._per_mode(model.observation)
+    regions = {sensor.region for sensor in sensors}
+    if len(regions) == 1 or None in regions:
+        return model
+
+    def confine(sensor: Cluttered) -> Cluttered:
+        bounds = np.array(sensor.region)
+        density = jax.tree_util.Partial(_density_in_region, sensor.clutter_density, bounds)
+        return checks.altered(sensor, clutter_density=density)
+
+    return checks.altered(model, observation=tuple(map(confine, sensors)))
+
+
+def _density_in_region(
+    density: Any, bounds: Float[Array, "m 2"], y: Float[Array, " m"], u: PyTree
+) -> Float[Array, ""]:
+    is_inside = jnp.all((bounds[:, 0] <= y) & (y <= bounds[:, 1]))
+    return jnp.where(is_inside, setting_at(density, "clutter_density", y.dtype, y, u), 0)

@@ -1,7 +1,4 @@
-"""An unknown number of targets, which appear, move independently and vanish.
-
-A model of many targets in working form: its births, and its chances at a state.
-"""
+"""The standard multi-target model: an unknown number of targets that appear, move and vanish."""
 
 import dataclasses
 from typing import Any, ClassVar
@@ -24,6 +21,7 @@ from .functions import (
     AbstractNoisyFunction,
     Likelihood,
     as_setting,
+    at_each_point,
     probability_at,
     setting_at,
     takes_state,
@@ -32,7 +30,9 @@ from .state_space import StateSpaceModel, check_functions, functions_of
 
 
 class Poisson(eqx.Module):
-    """A Poisson number of targets, each drawn independently.
+    """A Poisson point process of targets, with the intensity `rate` · `density`(x).
+
+    The number of targets is Poisson, and each is drawn independently from `density`.
 
     Args:
         rate: How many are expected: a number, or a function of u.
@@ -51,9 +51,11 @@ class Poisson(eqx.Module):
 
 
 class MultiTargetModel(FastModule):
-    """In each step some targets vanish, the others move, new ones appear, and a scan is taken.
+    """The standard multi-target model, with Poisson births and Poisson clutter.
 
-    A target gives at most one detection, and a detection comes from at most one target.
+    In each step some targets vanish, the others move independently, new ones appear, and a scan is
+    taken. A target gives at most one detection, and a detection comes from at most one target
+    (Mahler, *Statistical Multisource-Multitarget Information Fusion*).
 
     Args:
         dynamics: Of one target: `Additive`, `NonAdditive` or `Continuous`.
@@ -93,27 +95,32 @@ class MultiTargetModel(FastModule):
         self.survival_probability = as_setting(survival_probability, "survival_probability", 0, 1)
         check_functions(birth.density, dynamics, observation, "birth.density")
         if initial is not None:
-            shape = "K", birth.density.means.shape[-1]
+            shape = ("K", birth.density.means.shape[-1])
             checks.shape(initial.density.means, shape, "initial.density.means", " to match `birth`")
             check_functions(initial.density, dynamics, observation, "initial.density")
-        own = [setting for setting in self._settings.values() if callable(setting)]
-        self._version = version_of(functions_of(dynamics) + functions_of(observation) + own)
+        functions = functions_of(dynamics) + functions_of(observation)
+        functions += [setting for setting in self._settings.values() if callable(setting)]
+        self._version = version_of(functions)
 
     @property
     def _settings(self) -> dict[str, Any]:
-        """What the model of one target lacks, but for densities."""
-        first = {} if self.initial is None else {"initial.rate": self.initial.rate}
-        survival = self.survival_probability
-        return {"survival_probability": survival, "birth.rate": self.birth.rate, **first}
+        """The probabilities and rates that `_single_target` lacks, by their names in messages."""
+        settings = {
+            "survival_probability": self.survival_probability,
+            "birth.rate": self.birth.rate,
+        }
+        if self.initial is not None:
+            settings["initial.rate"] = self.initial.rate
+        return settings
 
     @property
     def _single_target(self) -> StateSpaceModel:
-        """The model of one target from its birth, by which the forms are bound."""
-        forms = {"dynamics": self.dynamics, "observation": self.observation}
+        """The model of one target, whose prior is the birth density."""
         return checks.unchecked(
             StateSpaceModel,
             prior=self.birth.density,
-            **forms,
+            dynamics=self.dynamics,
+            observation=self.observation,
             _version=self._version,
             _held=False,
         )
@@ -121,7 +128,7 @@ class MultiTargetModel(FastModule):
 
 @dataclasses.dataclass(frozen=True)
 class StateProbability:
-    """The probability of being detected, or of surviving, in one step."""
+    """The detection or survival probability of one step, as a function of the state."""
 
     setting: Any
     name: str
@@ -133,18 +140,28 @@ class StateProbability:
         return takes_state(self.setting)
 
     def at(self, states: Float[Array, "d *b"]) -> Float[Array, "*#b"]:
-        def of_one(x: Array) -> Array:
-            with jax.default_matmul_precision("highest"):
-                return probability_at(self.setting, self.name, x, self.u)
+        """Return the probability at each state, or one number if it does not vary."""
+
+        def probability(x: Array) -> Array:
+            return probability_at(self.setting, self.name, x, self.u)
 
         if not self.varies:
-            return of_one(states)
-        return jax.vmap(of_one, 1)(states.reshape(len(states), -1)).reshape(states.shape[1:])
+            with jax.default_matmul_precision("highest"):
+                return probability(states)
+        points = states.reshape(len(states), -1)
+        return at_each_point(probability, points, f"`{self.name}`").reshape(states.shape[1:])
 
 
 @dataclasses.dataclass(frozen=True)
 class FactoredTargetModel:
-    """`single` is the model of one target, with its constant noises factored."""
+    """A multi-target model with its constant covariances in square-root form, ready for a run.
+
+    Attributes:
+        model: The user's model.
+        single: The model of one target, from which the dynamics and the sensor are bound.
+        birth: The density of `model.birth`.
+        initial: That of `model.initial`, if there is one.
+    """
 
     model: MultiTargetModel
     single: StateSpaceModel
@@ -154,9 +171,9 @@ class FactoredTargetModel:
     @staticmethod
     def of(model: MultiTargetModel, dtype: DTypeLike) -> "FactoredTargetModel":
         single, birth = factor_noises(model._single_target, dtype)
-        if model.initial is None:
-            return FactoredTargetModel(model, single, birth, None)
-        initial = prior_of(checks.altered(single, prior=model.initial.density), dtype)
+        initial = None
+        if model.initial is not None:
+            initial = prior_of(checks.altered(single, prior=model.initial.density), dtype)
         return FactoredTargetModel(model, single, birth, initial)
 
     @property
@@ -173,16 +190,24 @@ class FactoredTargetModel:
     def birth_intensities(
         self, u: PyTree, is_first: Array
     ) -> tuple[list[Components], Bool[Array, ""]]:
-        """This step's intensity from `birth` and from any `initial`; and whether both are valid."""
-        sources = {"birth.rate": (self.birth, self.initial is None or ~is_first)}
-        if self.initial is not None:
-            sources["initial.rate"] = self.initial, is_first
-        found, valid = [], jnp.ones((), bool)
-        for name, ((density, is_density), is_due) in sources.items():
-            rate = setting_at(
-                self.single._watch(self.model._settings[name]), name, density.dtype, u
-            )
-            rate = jnp.where(is_due, rate, 0)
-            found.append(density.replace(log_weights=density.log_weights + safe_log(rate)))
-            valid &= is_density & (rate >= 0) & (rate < jnp.inf)
-        return found, valid
+        """Return this step's intensities from `birth` and any `initial`, and their validity.
+
+        An intensity is a mixture whose weights sum to its rate. That of the process which does not
+        apply in this step is zero.
+        """
+        processes: list[tuple[str, Factored, Array | bool]]
+        if self.initial is None:
+            processes = [("birth.rate", self.birth, True)]
+        else:
+            processes = [
+                ("birth.rate", self.birth, ~is_first),
+                ("initial.rate", self.initial, is_first),
+            ]
+        intensities = []
+        valid = jnp.ones((), bool)
+        for name, (density, is_valid_density), applies in processes:
+            setting = self.single._watch(self.model._settings[name])
+            rate = jnp.where(applies, setting_at(setting, name, density.dtype, u), 0)
+            intensities.append(density.replace(log_weights=density.log_weights + safe_log(rate)))
+            valid &= is_valid_density & (rate >= 0) & (rate < jnp.inf)
+        return intensities, valid

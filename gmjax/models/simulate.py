@@ -1,11 +1,17 @@
-"""Drawing states and observations from a model."""
+"""Drawing states and observations from a model.
+
+Stored studies depend on which random stream each draw takes, so the streams must not change. For
+one target, stream 0 gives x₀ and the first mode, stream 2t the mode and the dynamics of step t, and
+stream 2t + 1 its observation.
+"""
 
 import contextlib
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._jax import checks, loops, random
 from .._jax.checks import check_memory
@@ -13,6 +19,7 @@ from .._jax.jit import jit_on_mesh
 from .._jax.random import Seed, as_seed, derive
 from .binding import dynamics_at, factor_noises, observation_at
 from .clutter import Cluttered
+from .continuous import MODE_STREAM
 from .data import check_prior
 from .measurement import as_inputs
 from .modes import for_each_mode
@@ -38,92 +45,127 @@ def simulate(
     which the filters read as missing. With `return_modes`, the modes of a `SwitchingModel` come
     third, as integers of shape (T,). `max_bytes` is as for `run_filter`.
 
-    For a `MultiTargetModel` the states have shape (T, `max_targets`, d). A target keeps its place,
+    For a `MultiTargetModel` the states have shape (T, `max_targets`, d). A target keeps its slot,
     which is NaN before and after. By default there is room for all, or 32 if a rate or the survival
-    is traced or a function. A scan has that many places more than the Cluttered's `max_detections`.
+    is traced or a function. A scan has that many rows more than the Cluttered's `max_detections`.
     """
-    scene = model if isinstance(model, MultiTargetModel) else None
-    if scene is None and max_targets is not None:
+    num_steps = checks.count(num_steps, "num_steps", least=0)
+    if return_modes and not isinstance(model, SwitchingModel):
+        raise ValueError("`return_modes` needs a SwitchingModel.")
+    if isinstance(model, MultiTargetModel):
+        num_slots = num_target_slots(model, num_steps, max_targets)
+        draw = functools.partial(simulate_targets, model, num_steps, num_slots)
+    else:
+        _check_one_target(model, max_targets)
+        num_slots = 1
+        draw = functools.partial(_simulate_one_target, model, num_steps)
+
+    single = model._single_target
+    dtype = single.prior.means.dtype
+    inputs = as_inputs(inputs, "inputs", dtype, num_steps)
+    row_size = max(num_slots * single._dimension, _longest_scan(single))
+    sizes = {f"Simulating {num_steps:,} steps": num_steps * row_size}
+    check_memory(sizes, dtype.itemsize, max_bytes)
+    check_prior(single, dtype)
+    seed = truth_seed(key)
+    # Unused rows of a scan, and entries whose inputs are missing, are NaN on purpose.
+    with jax.debug_nans(False) if jax.debug_nans.value else contextlib.nullcontext():
+        result = draw(seed, inputs)
+    return result if return_modes else result[:2]
+
+
+def truth_seed(key: PRNGKeyArray) -> Seed:
+    """Return the simulation's own stream, so that a filter with the same key draws other noise."""
+    return derive(as_seed(key), 2**31)
+
+
+def _check_one_target(model: Any, max_targets: int | None) -> None:
+    if max_targets is not None:
         raise ValueError("`max_targets` needs a MultiTargetModel.")
-    model = check_model(model if scene is None else scene._single_target)
-    if model._has_likelihood:
+    if check_model(model)._has_likelihood:
         raise TypeError(
             "`model` has a Likelihood as its observation, which cannot be drawn from. "
             "Simulate a model with an Additive or NonAdditive observation."
         )
-    if return_modes and model._num_modes is None:
-        raise ValueError("`return_modes` needs a SwitchingModel.")
-    num_steps = checks.count(num_steps, "num_steps", least=0)
-    inputs = as_inputs(inputs, "inputs", model.prior.means.dtype, num_steps)
-    size = 1 if scene is None else num_target_slots(scene, num_steps, max_targets)
-    row = max(size * model._dimension, _longest_scan(model))
-    sizes = {f"Simulating {num_steps:,} steps": num_steps * row}
-    check_memory(sizes, model.prior.means.dtype.itemsize, max_bytes)
-    check_prior(model, model.prior.means.dtype)
-    seed = truth_seed(key)
-    # Unused rows of a scan, and entries whose inputs are missing, are NaN on purpose.
-    with jax.debug_nans(False) if jax.debug_nans.value else contextlib.nullcontext():
-        if scene is not None:
-            return simulate_targets(scene, num_steps, size, seed, inputs)
-        return _simulate(model, num_steps, seed, inputs)[: 2 + return_modes]
-
-
-def truth_seed(key: PRNGKeyArray) -> Seed:
-    """A stream of its own, so that a filter given the same key does not redraw the true noise."""
-    return derive(as_seed(key), 2**31)
 
 
 def _longest_scan(model: AbstractModel) -> int:
+    """Return the most detections that a scan of any mode can have; 1 without clutter."""
     return max(getattr(mode.observation, "max_detections", 1) for mode in model._modes)
 
 
-def _move(model: StateSpaceModel, state: Float[Array, " d"], u: PyTree, seed: Seed) -> Array:
-    fn = dynamics_at(model, u, state.dtype)
-    return jnp.where(fn.valid, fn.draw(state[:, None], seed)[:, 0], jnp.nan)
-
-
-def _look(model: StateSpaceModel, state: Float[Array, " d"], u: PyTree, seed: Seed) -> Array:
-    fn, form = observation_at(model, u, state.dtype), model._watched(model.observation)
-    if isinstance(form, Cluttered):
-        return jnp.where(fn.valid, draw_scan(form, fn, state, seed), jnp.nan)
-    return jnp.where(fn.valid, fn.draw(state[:, None], seed)[:, 0], jnp.nan)
-
-
-def _mode(log_probabilities: Float[Array, " s"], seed: Seed) -> Array:
-    draw = random.uniform(derive(seed, 9), (1,), log_probabilities.dtype)
-    return random.categorical(jnp.exp(log_probabilities), draw)[0]
-
-
 @jit_on_mesh
-def _simulate(model: AbstractModel, num_steps: int, seed: Seed, inputs: PyTree) -> tuple:
-    dtype = model.prior.means.dtype
-    model, (prior, valid) = factor_noises(model, dtype)
-    if isinstance(model, SwitchingModel) and model._has_clutter:
-        forms, longest = model._each(model.observation), _longest_scan(model)
-        forms = tuple(checks.altered(form, max_detections=longest) for form in forms)
-        model = checks.altered(model, observation=forms)
+def _simulate_one_target(model: AbstractModel, num_steps: int, seed: Seed, inputs: PyTree) -> tuple:
+    """Return the states, the observations and any modes. An invalid model gives NaN."""
+    model, (prior, valid) = factor_noises(model, model.prior.means.dtype)
+    start = prior.draw(1, derive(seed, 0))[:, 0]
+    steps = (jnp.arange(1, num_steps + 1), inputs)
+    if isinstance(model, SwitchingModel):
+        return _simulate_switching(model, start, valid, steps, seed)
+    (plain,) = model._modes
 
-    def half_step(part: Any, state: Array, mode: Any, u: PyTree, seed: Seed) -> Array:
-        draw = _move if part == "dynamics" else _look
-        if isinstance(model, SwitchingModel):
-            return for_each_mode(model, part, lambda one, *_: draw(one, state, u, seed))[mode]
-        return draw(model._modes[0], state, u, seed)
+    def step(state: Array, row: tuple[Array, PyTree]) -> tuple:
+        time, u = row
+        state = _draw_next_state(plain, state, u, derive(seed, 2 * time))
+        y = _draw_observation(plain, state, u, derive(seed, 2 * time + 1))
+        return state, (state, y)
 
-    def step(carry: tuple, now: tuple[Array, PyTree]) -> tuple:
-        (state, mode), (time, u) = carry, now
-        if isinstance(model, SwitchingModel):
-            rows, valid = model._log_transition(u, dtype)
-            state, mode = (
-                jnp.where(valid, state, jnp.nan),
-                _mode(rows[mode], derive(seed, 2 * time)),
-            )
-        state = half_step("dynamics", state, mode, u, derive(seed, 2 * time))
-        y = half_step("observation", state, mode, u, derive(seed, 2 * time + 1))
+    return loops.scan(step, jnp.where(valid, start, jnp.nan), steps)[1]
+
+
+def _simulate_switching(
+    model: SwitchingModel, start: Float[Array, " d"], valid: Array, steps: tuple, seed: Seed
+) -> tuple:
+    """Return the states, observations and modes. Every mode draws, and the true one's is kept."""
+    dtype = start.dtype
+    if model._has_clutter:
+        # The modes' scans are stacked, so they need one length.
+        longest = _longest_scan(model)
+        sensors = model._per_mode(model.observation)
+        sensors = tuple(checks.altered(sensor, max_detections=longest) for sensor in sensors)
+        model = checks.altered(model, observation=sensors)
+
+    def step(carry: tuple, row: tuple[Array, PyTree]) -> tuple:
+        previous, mode = carry
+        time, u = row
+        log_transition, is_valid_transition = model._log_transition(u, dtype)
+        previous = jnp.where(is_valid_transition, previous, jnp.nan)
+        dynamics_seed = derive(seed, 2 * time)
+        sensor_seed = derive(seed, 2 * time + 1)
+        mode = _draw_mode(log_transition[mode], dynamics_seed)
+        state = for_each_mode(
+            model, "dynamics", lambda one, *_: _draw_next_state(one, previous, u, dynamics_seed)
+        )[mode]
+        y = for_each_mode(
+            model, "observation", lambda one, *_: _draw_observation(one, state, u, sensor_seed)
+        )[mode]
         return (state, mode), (state, y, mode)
 
-    mode = None
-    if isinstance(model, SwitchingModel):
-        log_initial, is_simplex = model._log_initial(dtype)
-        mode, valid = _mode(log_initial, derive(seed, 0)), valid & is_simplex
-    start = jnp.where(valid, prior.draw(1, derive(seed, 0))[:, 0], jnp.nan)
-    return loops.scan(step, (start, mode), (jnp.arange(1, num_steps + 1), inputs))[1]
+    log_initial, is_valid_initial = model._log_initial(dtype)
+    first_mode = _draw_mode(log_initial, derive(seed, 0))
+    start = jnp.where(valid & is_valid_initial, start, jnp.nan)
+    return loops.scan(step, (start, first_mode), steps)[1]
+
+
+def _draw_mode(log_probabilities: Float[Array, " s"], seed: Seed) -> Int[Array, ""]:
+    uniform = random.uniform(derive(seed, MODE_STREAM), (1,), log_probabilities.dtype)
+    return random.categorical(jnp.exp(log_probabilities), uniform)[0]
+
+
+def _draw_next_state(
+    model: StateSpaceModel, state: Float[Array, " d"], u: PyTree, seed: Seed
+) -> Float[Array, " d"]:
+    dynamics = dynamics_at(model, u, state.dtype)
+    return jnp.where(dynamics.valid, dynamics.draw(state[:, None], seed)[:, 0], jnp.nan)
+
+
+def _draw_observation(
+    model: StateSpaceModel, state: Float[Array, " d"], u: PyTree, seed: Seed
+) -> Float[Array, "*j m"]:
+    sensor = observation_at(model, u, state.dtype)
+    observation = model._watched(model.observation)
+    if isinstance(observation, Cluttered):
+        y = draw_scan(observation, sensor, state, seed)
+    else:
+        y = sensor.draw(state[:, None], seed)[:, 0]
+    return jnp.where(sensor.valid, y, jnp.nan)

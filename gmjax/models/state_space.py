@@ -1,4 +1,4 @@
-"""The state-space model."""
+"""The state-space model, what every model of one target has in common, and the checks of both."""
 
 import abc
 from typing import Any, Self, TypeVar
@@ -12,12 +12,18 @@ from ..densities.gaussian_mixture import GaussianMixture
 from .clutter import Cluttered
 from .functions import AbstractNoisyFunction, Additive, Likelihood, NonAdditive, takes_state
 
-F = TypeVar("F")
+Part = TypeVar("Part")
 Observation = Additive | NonAdditive | Likelihood | Cluttered
 
 
 class AbstractModel(FastModule):
-    """`_held` says that derivatives treat the places where the model is linearised as fixed."""
+    """A model of one target: a `StateSpaceModel` or a `SwitchingModel`.
+
+    Attributes:
+        _version: Tells apart models whose functions read different values from their closures, so
+            that they do not share compiled code.
+        _held: Whether derivatives treat the linearisation points as fixed.
+    """
 
     prior: eqx.AbstractVar[GaussianMixture]
     _version: Version | None = eqx.field(static=True, default=None, repr=False, kw_only=True)
@@ -26,19 +32,11 @@ class AbstractModel(FastModule):
     @property
     @abc.abstractmethod
     def _modes(self) -> tuple["StateSpaceModel", ...]:
-        """The plain model of each mode. They agree in dimensions, angles and clutter."""
-
-    def _watch(self, fn: Any) -> Any:
-        """Each of the user's functions must be called through this in every compilation."""
-        return fn if self._version is None else self._version.watch(fn)
-
-    def _watched(self, form: F) -> F:
-        """A form with all its functions so watched but `fn`, which is called too often for that."""
-        fields = {name: self._watch(x) for name, x in vars(form).items() if name != "fn"}
-        return checks.altered(form, **fields)
+        """The state-space model of each mode. They agree in dimensions, angles and clutter."""
 
     @property
     def _num_modes(self) -> int | None:
+        """None for a model that does not switch."""
         return None
 
     @property
@@ -67,9 +65,28 @@ class AbstractModel(FastModule):
     def _has_likelihood(self) -> bool:
         return any(isinstance(mode._sensor, Likelihood) for mode in self._modes)
 
+    def _watch(self, fn: Any) -> Any:
+        """Return `fn`, wrapped so that `_version` records what it does when it is called.
+
+        Each of the user's functions must be called through this in every compilation.
+        """
+        return fn if self._version is None else self._version.watch(fn)
+
+    def _watched(self, part: Part) -> Part:
+        """Return the dynamics or the observation with `_watch` applied to its functions.
+
+        `fn` is left out, because it is called too often for that. Binding watches it once.
+        """
+        fields = {name: self._watch(x) for name, x in vars(part).items() if name != "fn"}
+        return checks.altered(part, **fields)
+
 
 class StateSpaceModel(AbstractModel):
-    """x₀ ~ prior; then, for each step, xₜ ~ dynamics(xₜ₋₁, uₜ) and yₜ ~ observation(xₜ, uₜ).
+    """A state-space model: a prior, a dynamic model and a measurement model.
+
+        x₀ ~ prior
+        xₜ ~ dynamics(xₜ₋₁, uₜ)
+        yₜ ~ observation(xₜ, uₜ),   for t = 1 … T and known inputs uₜ
 
     If you change a value that its functions read from a closure, an attribute or a global, build
     the model again.
@@ -96,20 +113,31 @@ class StateSpaceModel(AbstractModel):
 
     @property
     def _sensor(self) -> AbstractNoisyFunction | Likelihood:
-        """How the target itself is seen."""
-        form = self.observation
-        return form.observation if isinstance(form, Cluttered) else form
+        """The measurement model of the target itself, without any clutter."""
+        observation = self.observation
+        return observation.observation if isinstance(observation, Cluttered) else observation
 
 
-def functions_of(form: Any) -> list:
-    if not isinstance(form, AbstractNoisyFunction | Likelihood | Cluttered):
+def functions_of(part: Any) -> list:
+    """Return all the user's functions in the dynamics or the observation."""
+    if not isinstance(part, AbstractNoisyFunction | Likelihood | Cluttered):
         return []
-    inner = functions_of(getattr(form, "observation", None))
-    return [part for part in vars(form).values() if callable(part)] + inner
+    functions = [field for field in vars(part).values() if callable(field)]
+    if isinstance(part, Cluttered):
+        functions += functions_of(part.observation)
+    return functions
+
+
+def check_model(model: Any, name: str = "model") -> AbstractModel:
+    """Return `model` if it is a model of one target, and raise otherwise."""
+    kinds = "a StateSpaceModel or a SwitchingModel"
+    if not isinstance(model, AbstractModel) and hasattr(type(model), "_single_target"):
+        raise TypeError(f"`{name}` must be {kinds}. Many targets need gm.run_tracker and gm.PMB.")
+    return checks.instance(model, AbstractModel, name, kinds)
 
 
 def check_parts(prior: Any, dynamics: Any, observation: Any, index: str = "") -> None:
-    """`index` names a mode in the messages."""
+    """Check the parts of a model of one target. `index` names a mode in the messages."""
     checks.instance(prior, GaussianMixture, "prior", "a GaussianMixture, such as gm.gaussian(m, P)")
     check_functions(prior, dynamics, observation, "prior", index)
     if isinstance(observation, Cluttered) and takes_state(observation.detection_probability):
@@ -120,9 +148,9 @@ def check_parts(prior: Any, dynamics: Any, observation: Any, index: str = "") ->
 
 
 def check_functions(
-    prior: GaussianMixture, dynamics: Any, observation: Any, source: str, index: str = ""
+    prior: GaussianMixture, dynamics: Any, observation: Any, prior_name: str, index: str = ""
 ) -> None:
-    """`source` is what the user calls `prior`."""
+    """Check the types of the model functions, and that the dynamics agree with `prior`."""
     name = f"dynamics{index}"
     checks.instance(
         dynamics, AbstractNoisyFunction, name, "gm.Additive, gm.NonAdditive or gm.Continuous"
@@ -137,19 +165,12 @@ def check_functions(
     checks.indices(dynamics.angles, f"{name}.angles", dimension)
     if not set(prior.angles) <= set(dynamics.angles):
         raise ValueError(
-            f"`{source}` has the angles {prior.angles}, but `{name}` has {dynamics.angles}. The "
-            "dynamics must list every angle of the state."
+            f"`{prior_name}` has the angles {prior.angles}, but `{name}` has {dynamics.angles}. "
+            "The dynamics must list every angle of the state."
         )
     if dynamics._size not in (None, dimension):
         noise = "noise" if isinstance(dynamics, Additive) else "diffusion"
         raise ValueError(
-            f"The `{noise}` of `{name}` has dimension {dynamics._size}, but `{source}` has "
+            f"The `{noise}` of `{name}` has dimension {dynamics._size}, but `{prior_name}` has "
             f"dimension {dimension}. For noise that enters through a matrix, use gm.NonAdditive."
         )
-
-
-def check_model(model: Any, name: str = "model") -> AbstractModel:
-    kinds = "a StateSpaceModel or a SwitchingModel"
-    if hasattr(model, "birth"):
-        raise TypeError(f"`{name}` must be {kinds}. Many targets need gm.run_tracker and gm.PMB.")
-    return checks.instance(model, AbstractModel, name, kinds)

@@ -1,4 +1,4 @@
-"""A model that switches among modes."""
+"""A Markov switching model, or jump Markov system: the model of the IMM filter."""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -17,19 +17,26 @@ from .clutter import Cluttered
 from .functions import AbstractNoisyFunction, as_pytree
 from .state_space import AbstractModel, StateSpaceModel, check_parts, functions_of
 
-_SLACK = 1e-5
-"""How far a row's sum may be from 1."""
+_SUM_TOLERANCE = 1e-5
+"""How far from 1 a row of probabilities may sum."""
 
 
 class SwitchingModel(AbstractModel):
-    """A state-space model with Markov modes. Each step switches, then moves, then observes.
+    """A Markov switching model (jump Markov system), whose mode sₜ picks its functions.
+
+    Each step switches, then moves, then observes:
+
+        s₀ ~ initial,   x₀ ~ prior
+        Pr(sₜ = j | sₜ₋₁ = i) = transition[i, j]
+        xₜ ~ dynamics[sₜ](xₜ₋₁, uₜ)
+        yₜ ~ observation[sₜ](xₜ, uₜ)
 
     Args:
         prior: A `GaussianMixture` on the state before the first step.
-        dynamics: One form for all modes, or a sequence with one for each.
+        dynamics: One model function for all modes, or a sequence with one for each.
         observation: The same. Either all are `Cluttered` or none is.
-        transition: `transition[i, j]` is the probability of mode j after mode i. A matrix whose
-            rows sum to 1, or a function of u that returns one.
+        transition: The mode transition probabilities. A matrix whose rows sum to 1, or a function
+            of u that returns one.
         initial: The modes' probabilities before the first step; by default equal.
     """
 
@@ -48,95 +55,115 @@ class SwitchingModel(AbstractModel):
         transition: Any,
         initial: Any = None,
     ):
-        self.prior, self._held = prior, False
-        self.dynamics, self.observation = (
-            tuple(forms) if isinstance(forms, Sequence) else forms
-            for forms in (dynamics, observation)
-        )
+        self.prior = prior
+        self._held = False
+        self.dynamics = tuple(dynamics) if isinstance(dynamics, Sequence) else dynamics
+        self.observation = tuple(observation) if isinstance(observation, Sequence) else observation
         if callable(transition):
             self.transition = as_pytree(transition, "transition")
         else:
-            self.transition = _probabilities(transition, "transition", 2)
-        initial = None if initial is None else _probabilities(initial, "initial", 1)
-        count = _count(
+            self.transition = _as_probabilities(transition, "transition", ndim=2)
+        if initial is not None:
+            initial = _as_probabilities(initial, "initial", ndim=1)
+        num_modes = _count_modes(
             dynamics=self.dynamics,
             observation=self.observation,
             transition=self.transition,
             initial=initial,
         )
-        self.initial = jnp.asarray(np.full(count, 1 / count)) if initial is None else initial
-        pairs = list(zip(self._each(self.dynamics), self._each(self.observation), strict=True))
-        for index, pair in enumerate(pairs):
-            check_parts(prior, *pair, f"[{index}]")
-        functions = [fn for pair in pairs for form in pair for fn in functions_of(form)]
-        self._version = version_of(functions + [self.transition] * callable(transition))
+        if initial is None:
+            initial = jnp.asarray(np.full(num_modes, 1 / num_modes))
+        self.initial = initial
+
+        functions = []
+        pairs = zip(self._per_mode(self.dynamics), self._per_mode(self.observation), strict=True)
+        for index, (mode_dynamics, mode_observation) in enumerate(pairs):
+            check_parts(prior, mode_dynamics, mode_observation, f"[{index}]")
+            functions += functions_of(mode_dynamics) + functions_of(mode_observation)
+        if callable(transition):
+            functions.append(self.transition)
+        self._version = version_of(functions)
         _check_agreement(self._modes)
-
-    def _each(self, forms: Any) -> tuple:
-        return forms if isinstance(forms, tuple) else (forms,) * self._num_modes
-
-    def _plain(self, dynamics: Any, observation: Any) -> StateSpaceModel:
-        shared = {
-            "prior": self.prior,
-            "_version": self._version,
-            "_held": self._held,
-        }
-        return checks.unchecked(
-            StateSpaceModel, dynamics=dynamics, observation=observation, **shared
-        )
-
-    @property
-    def _modes(self) -> tuple[StateSpaceModel, ...]:
-        return tuple(map(self._plain, self._each(self.dynamics), self._each(self.observation)))
 
     @property
     def _num_modes(self) -> int:
         return self.initial.shape[-1]
 
+    @property
+    def _modes(self) -> tuple[StateSpaceModel, ...]:
+        pairs = zip(self._per_mode(self.dynamics), self._per_mode(self.observation), strict=True)
+        return tuple(
+            checks.unchecked(
+                StateSpaceModel,
+                dynamics=dynamics,
+                observation=observation,
+                prior=self.prior,
+                _version=self._version,
+                _held=self._held,
+            )
+            for dynamics, observation in pairs
+        )
+
+    def _per_mode(self, part: Any) -> tuple:
+        """Return `dynamics` or `observation` as a tuple with an entry for each mode."""
+        return part if isinstance(part, tuple) else (part,) * self._num_modes
+
     def _log_initial(self, dtype: DTypeLike) -> tuple[Float[Array, " s"], Bool[Array, ""]]:
-        return _logs(jnp.asarray(self.initial, dtype))
+        """Return the logarithm of the initial probabilities, and whether they are valid."""
+        return _log_probabilities(jnp.asarray(self.initial, dtype))
 
     def _log_transition(
         self, u: PyTree, dtype: DTypeLike
     ) -> tuple[Float[Array, "s s"], Bool[Array, ""]]:
+        """Return the logarithm of this step's transition matrix, and whether it is valid."""
         matrix = self._watch(self.transition)(u) if callable(self.transition) else self.transition
         matrix = jnp.asarray(matrix, dtype)
         checks.shape(matrix, (self._num_modes,) * 2, "transition", ", a row for each mode")
-        return _logs(matrix)
+        return _log_probabilities(matrix)
 
 
-def _logs(rows: Array) -> tuple[Array, Bool[Array, ""]]:
-    """The logarithms of probabilities, and whether they are valid."""
+def _log_probabilities(rows: Array) -> tuple[Array, Bool[Array, ""]]:
+    """Return the logarithms of rows of probabilities, and whether the rows are valid."""
     rows = jnp.asarray(checks.clip_probabilities(rows))
     sums = jnp.sum(rows, -1, keepdims=True)
-    return safe_log(rows / sums), jnp.all((rows >= 0) & (jnp.abs(sums - 1) <= 2 * _SLACK))
+    valid = jnp.all((rows >= 0) & (jnp.abs(sums - 1) <= 2 * _SUM_TOLERANCE))
+    return safe_log(rows / sums), valid
 
 
-def _probabilities(value: Any, name: str, ndim: int) -> Array:
+def _as_probabilities(value: Any, name: str, ndim: int) -> Array:
+    """Return a checked vector, or square matrix, whose rows are probabilities that sum to 1."""
     array = checks.clip_probabilities(checks.numeric(value, name))
-    checks.shape(array, (array.shape[-1:] if array.size and array.ndim else ("S",)) * ndim, name)
+    size = array.shape[-1] if array.size and array.ndim else "S"
+    checks.shape(array, (size,) * ndim, name)
     if not checks.is_traced(array):
-        known = np.atleast_2d(np.asarray(array, float))
-        if not np.all(checks.is_probability(known)):
+        rows = np.atleast_2d(np.asarray(array, float))
+        if not np.all(checks.is_probability(rows)):
             raise ValueError(f"`{name}` holds probabilities, so each must lie in [0, 1].")
-        row = np.abs(known.sum(1) - 1).argmax()
-        if abs(known[row].sum() - 1) > _SLACK:
-            which = f"Row {row} of `{name}`" if ndim == 2 else f"`{name}`"
-            raise ValueError(f"{which} must sum to 1; got {known[row].sum():.7g}.")
+        sums = rows.sum(1)
+        worst = np.abs(sums - 1).argmax()
+        if abs(sums[worst] - 1) > _SUM_TOLERANCE:
+            which = f"Row {worst} of `{name}`" if ndim == 2 else f"`{name}`"
+            raise ValueError(f"{which} must sum to 1; got {sums[worst]:.7g}.")
     return jnp.asarray(array, checks.float_dtype(value))
 
 
-def _count(**parts: Any) -> int:
-    counts = {n: len(x) for n, x in parts.items() if isinstance(x, tuple) or eqx.is_array(x)}
+def _count_modes(**parts: Any) -> int:
+    """Return the number of modes, on which all the parts that have a length must agree."""
+    counts = {
+        name: len(part)
+        for name, part in parts.items()
+        if isinstance(part, tuple) or eqx.is_array(part)
+    }
     if not counts:
         raise ValueError("Give `initial`, since nothing else tells the number of modes.")
     if len(set(counts.values())) > 1 or 0 in counts.values():
-        found = ", ".join(f"`{name}` has {count}" for name, count in counts.items())
-        raise ValueError(f"There must be one number of modes, above 0; but {found}.")
+        listed = ", ".join(f"`{name}` has {count}" for name, count in counts.items())
+        raise ValueError(f"There must be one number of modes, above 0; but {listed}.")
     return max(counts.values())
 
 
 def _check_agreement(modes: Sequence[StateSpaceModel]) -> None:
+    """Check that the modes agree in their angles, the measurement's dimension, and clutter."""
     sensors = [mode._sensor for mode in modes if isinstance(mode._sensor, AbstractNoisyFunction)]
     for name, what, values in (
         ("dynamics", "angles", {frozenset(mode.dynamics.angles) for mode in modes}),
