@@ -60,7 +60,9 @@ class Joint(eqx.Module):
     def marginal(self) -> Components:
         """Return the mixture of the output. For the dynamics, that is the Kalman prediction.
 
-        m⁻ = A m + b + q,   P⁻ = A P Aᵀ + Ω + Q,   for the noise N(q, Q).
+        With the noise N(q, Q), each component is
+
+            m⁻ = A m + b + q,   P⁻ = A P Aᵀ + Ω + Q
         """
         means = wrap(self.output.mean, self.angles)
         factors = triangularize(self.output_factor)

@@ -187,9 +187,9 @@ class AbstractPointRule(AbstractRule):
         means: Float[Array, "n *b"],
         factors: Float[Array, "n n *#b"],
     ) -> Linearization:
-        weights, points = self.nodes(len(means))
-        weights = la.append_axes(jnp.asarray(weights, means.dtype)[None], factors.ndim)
-        points = la.append_axes(jnp.asarray(points, means.dtype), factors.ndim)
+        node_weights, node_points = self.nodes(len(means))
+        weights = la.append_axes(jnp.asarray(node_weights, means.dtype)[None], factors.ndim)
+        points = la.append_axes(jnp.asarray(node_points, means.dtype), factors.ndim)
         at_mean, deviations = fn.deviations(means, la.matmul(factors, points))
         mean_deviation = la.total(weights * deviations, 1)
         centered = deviations - mean_deviation[:, None]
