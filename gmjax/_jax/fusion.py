@@ -1,8 +1,8 @@
 """Control over which operations XLA's CPU backend fuses into one loop.
 
 Some fusions slow a filter down, because a value is recomputed in each of its consumers. Some sums
-are slow because they are not fused, or do not vectorise. Each function here computes the same as
-its plain JAX counterpart, up to the order of a sum. `benchmarks/workarounds.py` measures the gains.
+are slow because they are not fused, or do not vectorise. `benchmarks/workarounds.py` measures what
+the workarounds for both gain.
 """
 
 import functools

@@ -50,7 +50,7 @@ class FastBindingModule(eqx.Module):
             template = super().__getattribute__(name)
             _BOUND_METHODS[function] = (type(template), vars(template) | {"__self__": None})
         cls, fields = _BOUND_METHODS[function]
-        bound = object.__new__(cls)
+        bound: Any = object.__new__(cls)
         bound.__dict__.update(fields, __self__=self)
         return bound
 

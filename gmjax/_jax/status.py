@@ -324,7 +324,7 @@ def throw_if_failed(result: T, status: Status) -> T:
 
 
 def host_call_if_any(fn: Callable) -> Callable[..., Bool[Array, ""]]:
-    """A traceable function that calls `fn` on the host only if its first argument has a nonzero.
+    """A traceable function that calls `fn` on the host, unless its first argument is all zero.
 
     `fn` must return False. One predicate covers a whole `vmap`, so this stays a true branch, and a
     run that succeeds never calls the host. Something must depend on the result, or the compiler
