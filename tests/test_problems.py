@@ -11,8 +11,6 @@ from support.agsf_paper import TABLE_I, TABLE_II, TABLE_III
 
 import gmjax as gm
 
-pytestmark = pytest.mark.optimized
-
 
 @pytest.fixture(autouse=True)
 def default_precision():
@@ -42,6 +40,7 @@ def test_lorenz96_follows_its_differential_equation():
     assert_allclose(model.dynamics.fn(start, None), exact, atol=0.02)
 
 
+@pytest.mark.optimized
 @pytest.mark.study
 def test_the_default_beats_the_papers_best_agsf_in_experiment_a():
     for acceleration, table in ((0.5, TABLE_I), (0.05, TABLE_III)):
@@ -52,6 +51,7 @@ def test_the_default_beats_the_papers_best_agsf_in_experiment_a():
             assert np.all(np.mean([scores.mse, scores.lpe], 1) < targets)
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("noise_mean", [1e-4, 0])
 @pytest.mark.study
 def test_experiment_b_as_published(noise_mean):

@@ -7,8 +7,6 @@ from numpy.testing import assert_allclose
 import gmjax as gm
 from gmjax.densities.point_sets import standard_set
 
-pytestmark = pytest.mark.optimized
-
 
 @pytest.mark.parametrize(("d", "symmetric"), [(1, False), (2, False), (2, True), (3, True)])
 @pytest.mark.study

@@ -7,8 +7,6 @@ from numpy.testing import assert_allclose
 
 import gmjax as gm
 
-pytestmark = pytest.mark.optimized
-
 
 def normal(d):
     return lambda dtype: gm.gaussian(np.zeros(d, dtype), np.eye(d, dtype=dtype))

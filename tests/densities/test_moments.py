@@ -24,7 +24,6 @@ def least_possible(target):
     return -optimize.minimize(negative_dual, [0, 0, 0, 1], jac=True).fun
 
 
-@pytest.mark.optimized
 @pytest.mark.study
 def test_many_targets_in_one_vmap(rng, dtype):
     skewness = rng.uniform(-1.5, 1.5, 200)

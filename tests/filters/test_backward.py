@@ -100,7 +100,6 @@ def test_mixture_noise_against_all_histories():
 
 
 @pytest.mark.study
-@pytest.mark.optimized
 def test_the_growth_model_against_a_grid():
     model, inputs = gm.problems.growth_model(40)
     for seed in range(2):

@@ -81,7 +81,6 @@ def test_the_mixture_keeps_two_modes_where_the_enkf_has_one():
 
 
 @pytest.mark.study
-@pytest.mark.optimized
 @pytest.mark.parametrize("kind", [gm.EnKF, pytest.param(gm.EnGMF, marks=pytest.mark.study)])
 def test_a_thousand_states_are_tracked_without_a_square_matrix(kind):
     model = gm.problems.observed_lorenz96(1000, np.float32)

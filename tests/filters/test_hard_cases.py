@@ -65,7 +65,6 @@ def test_an_iterated_smoother_adds_no_jitter_to_a_known_clock():
 
 
 @pytest.mark.study
-@pytest.mark.optimized
 @pytest.mark.parametrize(
     ("filter", "make"),
     [

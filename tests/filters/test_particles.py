@@ -16,7 +16,6 @@ from scipy.stats import ks_2samp
 
 import gmjax as gm
 
-pytestmark = pytest.mark.optimized
 
 KEY = jax.random.key(0)
 

@@ -81,7 +81,6 @@ def test_the_estimate_rises_with_the_true_error():
     assert coarse > 1 and results[1].error_estimates[0] > 1
 
 
-@pytest.mark.optimized
 @pytest.mark.study
 def test_more_components_come_closer_on_the_growth_model():
     model, inputs = gm.problems.growth_model(40)

@@ -47,7 +47,6 @@ def test_states_that_nothing_reads_change_nothing(sensor):
     assert_allclose(result.log_likelihood, evidence, atol=0.03)
 
 
-@pytest.mark.optimized
 @pytest.mark.parametrize(
     ("d", "is_opaque", "dtype"),
     [(4, False, np.float64), (16, False, np.float32), (8, True, np.float64)],
@@ -63,7 +62,6 @@ def test_updates_drawn_at_random(d, is_opaque, dtype):
     assert np.sum(~(errors < 0.05)) <= 1 and np.percentile(divergences, 75) < 0.05
 
 
-@pytest.mark.optimized
 def test_a_rotation_and_a_change_of_units_change_nothing(rng):
     for case, _ in drawn.cases(4, each=2, seed=1, count=200_000)[::3]:
         change = 10 ** rng.uniform(-4, 4, (4, 1)) * special_ortho_group.rvs(4, random_state=rng)
@@ -79,7 +77,6 @@ def test_a_rotation_and_a_change_of_units_change_nothing(rng):
         assert_allclose(changed.log_likelihood, plain.log_likelihood, atol=0.01)
 
 
-@pytest.mark.optimized
 def test_a_step_through_the_priors_mean_gets_its_axis():
     case = drawn.cases(4, each=2, seed=1, count=200_000)[14][0]
     case = case._replace(mean=np.linalg.pinv(case.matrix) @ [0.5, 0], variance=0.01, y=1.0)

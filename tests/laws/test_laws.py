@@ -203,7 +203,6 @@ def many_runs(case, n, filter, count):
     return states, modes, result
 
 
-@pytest.mark.optimized
 @pytest.mark.study
 def test_d_a_smoother_is_on_average_no_worse_than_its_filter(drawn):
     case, n = drawn(lambda c: c.filter != "progressive", angle=False)
@@ -263,7 +262,6 @@ def test_f_a_gradient_is_a_finite_difference(drawn):
     assert_allclose(misses / (1 + np.abs(slopes)), 0, atol=error)
 
 
-@pytest.mark.optimized
 @pytest.mark.study
 def test_g_simulate_draws_from_the_model_that_the_filters_assume(drawn):
     case, n = drawn(filter="GSF", nonlinearity=0.0, angle=False)

@@ -111,7 +111,6 @@ def test_the_weights_match_an_independent_solver(rng):
     assert_allclose(new.weights, solved.x, atol=1e-5)
 
 
-@pytest.mark.optimized
 def test_tiny_blobs_behave_as_particles(rng):
     arrays = mixture_arrays(rng, 6, 3)
     old = gm.GaussianMixture(*arrays)
@@ -126,7 +125,6 @@ def test_tiny_blobs_behave_as_particles(rng):
 
 
 @pytest.mark.study
-@pytest.mark.optimized
 @pytest.mark.parametrize(
     ("problem", "capacity", "error", "key"),
     [

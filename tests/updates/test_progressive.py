@@ -17,7 +17,6 @@ KEYS = jax.random.split(jax.random.key(0), 20)
 
 
 @pytest.mark.study
-@pytest.mark.optimized
 def test_section_v_in_float32():
     prior, log_likelihood = gm.problems.distance_measurement(np.float32)
     grid = grid_posterior(prior, log_likelihood)
