@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 import time
@@ -13,9 +14,20 @@ older = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)
 os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1" + older)
 jax.config.update("jax_include_full_tracebacks_in_locations", False)
 gc.set_threshold(200_000, 50, 100)
+# These reach the processes that start later: the workers, the demos and the notebooks. The workers
+# fill the cores already, so further BLAS threads would only spin.
+os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "0")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # With x64 on, a float32 test also shows that nothing is widened on the way.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# Groups that take far longer than their number of tests suggests.
+LONG_GROUPS = "test_combinations", "laws0", "test_transforms", "test_jax_tools", "test_problems"
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # the hook below orders the groups, not xdist
 
 
 def pytest_addoption(parser):
@@ -32,12 +44,29 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("seed", [pytest.param(i, marks=group(f"laws{i}")) for i in seeds])
 
 
-@pytest.hookimpl(tryfirst=True)
+def group_of(item):
+    return item.get_closest_marker("xdist_group").args[0]
+
+
+@pytest.hookimpl(wrapper=True)
 def pytest_collection_modifyitems(items):
-    """The tests of one file share compiled functions, so they go to one worker."""
+    """Give each test a group, and start the long groups first, so that the workers end together.
+
+    A group goes to one worker. By default it is a file, whose tests share compiled functions.
+    """
     for item in items:
         if not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
+    result = yield
+    sizes = collections.Counter(map(group_of, items))
+
+    def priority(item):
+        group = group_of(item)
+        is_long = group in LONG_GROUPS or item.get_closest_marker("docs") is not None
+        return not is_long, -sizes[group], group
+
+    items.sort(key=priority)
+    return result
 
 
 @pytest.fixture(autouse=True)

@@ -1,5 +1,7 @@
 """Features that must work together: modes, clutter, flows, iterations, smoothers and gradients."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,8 +11,8 @@ from numpy.testing import assert_allclose
 
 import gmjax as gm
 
-pytestmark = pytest.mark.study
 KEY = jax.random.key(0)
+study = functools.partial(pytest.param, marks=pytest.mark.study)
 
 
 def stay(x, u):
@@ -30,11 +32,13 @@ def left_to_right(dynamics=None, observation=None):
     )
 
 
-@pytest.mark.parametrize("filter", [gm.IMM(), gm.GSF(4)], ids=["IMM", "GSF"])
+@pytest.mark.parametrize("filter", [gm.IMM(), study(gm.GSF(4))], ids=["IMM", "GSF"])
 def test_gradients_through_modes_clutter_and_the_smoother(filter):
     model = left_to_right(observation=gm.Cluttered(gm.Additive(stay, 0.2), 0.9, 0.1))
     scans = np.array([[0.3, 2], [np.nan, np.nan], [-1.2, np.nan]])[..., None]
 
+    @jax.jit
+    @jax.value_and_grad
     def loss(step):
         moved = eqx.tree_at(
             lambda m: (m.transition, m.observation.detection_probability),
@@ -44,9 +48,10 @@ def test_gradients_through_modes_clutter_and_the_smoother(filter):
         result = gm.run_smoother(filter, moved, scans)
         return result.log_likelihood + result.mode_probabilities[0, 1] + result.means[1, 0]
 
-    assert_allclose(jax.grad(loss)(0.0), (loss(1e-6) - loss(-1e-6)) / 2e-6, rtol=1e-3)
+    assert_allclose(loss(0.0)[1], (loss(1e-6)[0] - loss(-1e-6)[0]) / 2e-6, rtol=1e-3)
 
 
+@pytest.mark.study
 def test_modes_of_unlike_forms_agree_between_mixtures_and_particles():
     jumps = gm.GaussianMixture([0.8, 0.2], [0.0, 2.0], [0.1, 0.5])
     model = left_to_right([gm.Additive(stay, jumps), gm.Continuous(lambda x, u: -x - 1, 0.4)])
@@ -72,7 +77,7 @@ def test_predicting_twice_with_modes_and_forecasting_from_there(filter):
     assert_allclose(ahead.means[0], -0.2 * 1.75 - 0.16 * 1.5 - 0.128, atol=0.03)
 
 
-@pytest.mark.parametrize("kind", [gm.RecursiveAGSF, gm.AGSF])
+@pytest.mark.parametrize("kind", [study(gm.RecursiveAGSF), gm.AGSF])
 @pytest.mark.filterwarnings("ignore::gmjax.AccuracyWarning")
 def test_iterated_rules_inside_splitting_filters_with_mixture_noise(kind):
     """The posterior lies beyond the last component, where only iterating can reach it."""

@@ -122,5 +122,8 @@ def test_a_notebook_runs_at_reduced_size(path, tmp_path, monkeypatch):
     stored = pictures(notebook)
     monkeypatch.setenv("GMJAX_QUICK", "1")
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # their time is compilation
-    nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    rare_collection = "--IPKernelApp.exec_lines=import gc; gc.set_threshold(200_000)"
+    nbclient.NotebookClient(
+        notebook, resources={"metadata": {"path": tmp_path}}, extra_arguments=[rare_collection]
+    ).execute()
     assert pictures(notebook) == stored > 0

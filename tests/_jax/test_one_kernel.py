@@ -98,9 +98,10 @@ def test_what_no_kernel_can_hold_is_left_to_xla(rng, step):
 
 
 FILTERS = """
-import jax, numpy as np, gmjax as gm
+import gc, jax, numpy as np, gmjax as gm
 from gmjax._jax import loops
 
+gc.set_threshold(200_000)
 jax.config.update("jax_enable_x64", True)
 turn = np.array([[0.8, 0.5], [-0.4, 0.7]])
 sensor = gm.Additive(lambda x, u: x[0] * x[1], 0.1)

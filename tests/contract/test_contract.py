@@ -13,11 +13,11 @@ from situations import FILTER_CASES, as_parameters, exact_answer, situation
 import gmjax as gm
 
 KEY = jax.random.key(0)
-# Starting from a state compiles each filter again, which for these takes long.
-WITH_STUDIES = as_parameters(FILTER_CASES, studies=("moment", "progressive", "blob", "auxiliary"))
+# A filter's tests share its compilations, so they are all quick or all studies.
+STUDIES = "published", "auxiliary", "progressive", "moment", "EnGMF", "iterated", "blob"
 
 
-@pytest.fixture(params=as_parameters(FILTER_CASES), scope="module")
+@pytest.fixture(params=as_parameters(FILTER_CASES, STUDIES), scope="module")
 def filter_case(request):
     return FILTER_CASES[request.param]
 
@@ -97,7 +97,6 @@ def test_gaps(filter_case, dtype, gaps):
     assert not result.log_likelihoods[np.isnan(case.observations).all(1)].any()
 
 
-@pytest.mark.parametrize("filter_case", WITH_STUDIES, indirect=True)
 def test_an_outlier_of_1000_deviations_is_survived_and_forgotten(filter_case, dtype):
     case = situation(filter_case.dimension, dtype)
     case.observations[1, 0] += 1000 * math.sqrt(0.8 + 1)
@@ -126,7 +125,6 @@ def test_an_outlier_of_1000_deviations_is_survived_and_forgotten(filter_case, dt
     assert at_the_edge < result.log_likelihoods[1] < scores[1]
 
 
-@pytest.mark.parametrize("filter_case", WITH_STUDIES, indirect=True)
 def test_zero_steps_then_one_at_a_time_then_online_equal_the_whole_run(filter_case):
     case = situation(filter_case.dimension, np.float64)
     case.observations[3] = case.observations[5, 0] = np.nan

@@ -39,6 +39,7 @@ def clusters(rng):
     return centres, np.repeat(centres, [60, 30, 10], 0) + rng.normal(size=(100, 2)) * [0.5, 0.02]
 
 
+@pytest.mark.study
 def test_restarts_find_the_clusters_at_any_scale(rng, dtype):
     centres, points = clusters(rng)
     for scale, shift, key in ((1, 0, None), ([1e-6, 1e6], 0, None), (1, 1e3, jax.random.key(1))):

@@ -90,6 +90,7 @@ def test_the_reference_value_and_lemma_3(dtype):
     assert_allclose(gradient, quad_vec(lemma_3, 1e-6, 10, epsrel=1e-11)[0], atol=rtol)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("d", [1, 3, 9])
 def test_any_dimension_and_components_far_narrower_than_b_max(rng, d):
     weights, means, covariances = mixture_arrays(rng, 3, d, spread=1)
@@ -125,6 +126,7 @@ def test_gradients_reach_everything_at_repeated_eigenvalues_and_coincident_point
     assert_allclose(distance(point)[1], differences, atol=1e-6)
 
 
+@pytest.mark.study
 def test_many_points_are_summed_in_blocks_with_the_same_result(rng):
     mixture, few = gm.problems.overlapping_mixture(), gm.DiracMixture(POINTS)
     copies = gm.DiracMixture(np.tile(POINTS, (701, 1)))

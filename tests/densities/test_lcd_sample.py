@@ -50,6 +50,7 @@ def test_vmap_over_keys_gives_other_good_minima():
     assert np.all(distances < 1.05 * 0.00442) and np.ptp(distances) > 1e-7
 
 
+@pytest.mark.study
 def test_narrow_unused_and_singular_components_get_their_share(rng):
     means = np.array([[0, 0], [30, 0], [0, 30]])
     covariances = [

@@ -31,7 +31,6 @@ def pendulum(rest, heading_variance=0.2):
     )
 
 
-@pytest.mark.study
 @pytest.mark.parametrize(
     "filter",
     [
@@ -41,8 +40,11 @@ def pendulum(rest, heading_variance=0.2):
         lambda: gm.AGSF(6),
         lambda: published(20, rule=gm.Cubature()),
         lambda: gm.AuxiliaryFilter(200),
-        lambda: gm.ProgressiveFilter(2),
-        lambda: gm.AGSF(30, 1, 2, 1, 0.8, reducer=gm.Blob(0.05 * np.eye(2))),
+        pytest.param(lambda: gm.ProgressiveFilter(2), marks=pytest.mark.study),
+        pytest.param(
+            lambda: gm.AGSF(30, 1, 2, 1, 0.8, reducer=gm.Blob(0.05 * np.eye(2))),
+            marks=pytest.mark.study,
+        ),
     ],
     ids=["EKF", "UKF", "GSF", "AGSF", "published", "auxiliary", "progressive", "blob"],
 )
@@ -84,7 +86,7 @@ def wrapped(angle):
         (gm.UKF(), lambda angle: angle),
         (gm.UKF(), wrapped),
         (gm.UKF(), lambda angle: jnp.arctan2(jnp.sin(angle), jnp.cos(angle))),
-        pytest.param(gm.RecursiveAGSF(16), lambda angle: angle, marks=pytest.mark.study),
+        (gm.RecursiveAGSF(16), lambda angle: angle),
         pytest.param(gm.RecursiveAGSF(16), wrapped, marks=pytest.mark.study),
     ],
 )

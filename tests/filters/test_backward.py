@@ -66,6 +66,7 @@ def test_every_other_filter_has_a_backward_pass(filter, error, options):
     assert np.abs(result.means - means).max() < np.abs(result.filtered.means - means).max() / 2
 
 
+@pytest.mark.study
 def test_particles_name_another_filter_where_they_cannot_be_smoothed():
     prior, sensor = gm.gaussian([0.0, 0.0], 1.0), gm.Additive(lambda x, u: x[0], 9.0)
     for noise, cause in ((0.0, "every direction"), (1e-12, "too small")):
@@ -75,6 +76,7 @@ def test_particles_name_another_filter_where_they_cannot_be_smoothed():
             gm.run_smoother(gm.BootstrapFilter(200), model, np.zeros(400), key=KEY)
 
 
+@pytest.mark.study
 def test_mixture_noise_against_all_histories():
     model, ys, inputs, _ = linear_case(d=2, steps=4, gaps=False)
     shifts, spreads = (
@@ -141,8 +143,10 @@ def test_a_later_sign_blind_sensor_gives_an_earlier_gaussian_two_modes():
 def test_the_gradient_of_a_mixture_smoother():
     model, ys, inputs = curved_case(steps=4)
 
+    @jax.jit
+    @jax.value_and_grad
     def loss(scale):
         scaled = eqx.tree_at(lambda m: m.dynamics.noise, model, scale * model.dynamics.noise)
         return jnp.sum(gm.run_smoother(gm.GSF(3), scaled, ys, inputs).means[0])
 
-    assert_allclose(jax.grad(loss)(1.0), (loss(1 + 1e-6) - loss(1 - 1e-6)) / 2e-6, rtol=1e-4)
+    assert_allclose(loss(1.0)[1], (loss(1 + 1e-6)[0] - loss(1 - 1e-6)[0]) / 2e-6, rtol=1e-4)

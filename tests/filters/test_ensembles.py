@@ -17,6 +17,7 @@ from gmjax.updates.ensemble import EnsembleFactors, ensemble_analysis, gaspari_c
 KEY = jax.random.key(0)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("filter", "dtype", "options"),
     [
@@ -106,6 +107,7 @@ def test_localisation_refuses_what_it_cannot_support():
         gm.run_smoother(gm.EnKF(3), model, ys, inputs, KEY)
 
 
+@pytest.mark.study
 def test_a_small_ensemble_reports_an_unbiased_variance(tmp_path):
     model = exact.sensor_model(lambda x, u: x, 1.0, 1.0)
     results = jax.vmap(lambda key: gm.run_filter(gm.EnKF(5), model, [np.nan], key=key))(

@@ -46,6 +46,7 @@ def test_linear_models_give_the_kalman_filter(name, additive, dtype):
         assert_result(gm.run_filter(FILTERS[name](), model, ys, inputs, KEY), expected, dtype)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("name", "m"), [("EKF", 9), ("UKF", 2), ("default AGSF", 3)])
 def test_dimensions_that_go_to_the_library_routines(name, m):
     model, ys, inputs, expected = linear_case(d=10, m=m)

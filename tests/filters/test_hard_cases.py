@@ -48,6 +48,7 @@ def test_a_constant_far_from_the_origin_in_float32(rng):
     assert_allclose(result.means, (1013 + ys.sum(dtype=float)) / 1001, atol=0.003)
 
 
+@pytest.mark.study
 def test_an_iterated_smoother_adds_no_jitter_to_a_known_clock():
     def move(x, u):
         return jnp.stack([0.8 * x[0] + jnp.sin(x[1]), x[1] + 0.25])

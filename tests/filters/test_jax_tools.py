@@ -65,7 +65,8 @@ def test_an_exported_filter_takes_any_number_of_steps():
 
 
 SHARDING = """
-import sys, jax, numpy as np
+import gc, sys, jax, numpy as np
+gc.set_threshold(200_000)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_enable_x64", True)

@@ -16,7 +16,6 @@ from scipy.stats import ks_2samp
 
 import gmjax as gm
 
-
 KEY = jax.random.key(0)
 
 
@@ -89,6 +88,7 @@ def test_the_threshold_decides_when_weights_are_reset():
         assert_allclose(after, 200 if resets else before)
 
 
+@pytest.mark.study
 def test_mixture_noise_gives_the_enumerated_posterior():
     model, ys, inputs, history = mixture_case(3)
     result = gm.run_filter(gm.BootstrapFilter(200_000), model, ys, inputs, KEY)

@@ -182,7 +182,6 @@ def test_noise_that_is_neither_additive_nor_gaussian():
     assert_allclose(result.covariances[0, 0, 0], mass @ (x - mean) ** 2 / mass.sum(), rtol=0.05)
 
 
-@pytest.mark.study
 def test_an_angle_across_the_cut_with_a_perfect_dynamics():
     model = gm.StateSpaceModel(
         gm.gaussian([3.0], [[0.5]]),

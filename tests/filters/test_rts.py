@@ -45,6 +45,7 @@ def test_linear_models_with_gaps_and_singular_noise(filter, dtype, options):
         assert_allclose(result.log_likelihood, filtered[2].sum(), rtol=1e-4)
 
 
+@pytest.mark.study
 def test_against_statsmodels():
     from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
@@ -127,6 +128,7 @@ def test_against_dynamax(is_unscented):
     assert_moments(result, found.smoothed_means, found.smoothed_covariances, 1e-6)
 
 
+@pytest.mark.study
 def test_contracting_dynamics_without_noise_do_not_magnify_rounding(dtype):
     model, ys, inputs, _ = linear_case(0, dtype, steps=80)
     turn = np.linalg.qr(np.random.default_rng(1).normal(size=(3, 3)))[0]
@@ -148,7 +150,6 @@ def test_an_angle_that_crosses_the_cut():
     assert_allclose(reference.wrap(run(3.1).means - 3.1), run(0.0).means, atol=1e-9)
 
 
-@pytest.mark.study
 def test_jit_vmap_grad_and_failures():
     model, ys, inputs = curved_case()
 

@@ -55,12 +55,11 @@ def score(filter, model, ys, inputs):
 score_and_gradient = jax.jit(jax.value_and_grad(score, argnums=(0, 1, 3)))
 
 
-@pytest.mark.study
 @pytest.mark.parametrize(
     ("filter", "case"),
     [
         (gm.EKF, lambda: linear_case()[:3]),
-        (lambda: gm.UKF(0.7), lambda: linear_case(d=9)[:3]),
+        pytest.param(lambda: gm.UKF(0.7), lambda: linear_case(d=9)[:3], marks=pytest.mark.study),
         (lambda: gm.AGSF(3), lambda: curved_case(steps=4)),
     ],
     ids=["EKF", "UKF", "AGSF"],

@@ -1,5 +1,7 @@
 """The recursive AGSF where nobody tuned it: linear states, hidden features, and its warning."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,6 +64,7 @@ def test_updates_drawn_at_random(d, is_opaque, dtype):
     assert np.sum(~(errors < 0.05)) <= 1 and np.percentile(divergences, 75) < 0.05
 
 
+@pytest.mark.study
 def test_a_rotation_and_a_change_of_units_change_nothing(rng):
     for case, _ in drawn.cases(4, each=2, seed=1, count=200_000)[::3]:
         change = 10 ** rng.uniform(-4, 4, (4, 1)) * special_ortho_group.rvs(4, random_state=rng)
@@ -77,6 +80,7 @@ def test_a_rotation_and_a_change_of_units_change_nothing(rng):
         assert_allclose(changed.log_likelihood, plain.log_likelihood, atol=0.01)
 
 
+@pytest.mark.study
 def test_a_step_through_the_priors_mean_gets_its_axis():
     case = drawn.cases(4, each=2, seed=1, count=200_000)[14][0]
     case = case._replace(mean=np.linalg.pinv(case.matrix) @ [0.5, 0], variance=0.01, y=1.0)
@@ -191,6 +195,7 @@ def through_doors(inputs, ys, dtype=np.float64, **options):
     )
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("u", [(5, 0, 1, 0, 0), (5, -12, 0.15, 0.3, 0)], ids=str)
 def test_doors_between_the_stencils_points_are_found(u, dtype):
     def sensor(x, _):
@@ -205,12 +210,14 @@ def test_doors_between_the_stencils_points_are_found(u, dtype):
     assert_allclose(result.log_likelihood, evidence, atol=0.1)
 
 
+@pytest.mark.study
 def test_a_door_too_narrow_to_find_is_flagged():
     with pytest.warns(gm.AccuracyWarning, match="Step 0 .*`num_components`") as caught:
         assert through_doors([(5, 0, 1e-6, 0, 0)], [1]).status.ok
     assert caught[0].filename == __file__
 
 
+@pytest.mark.study
 def test_a_surprise_that_hides_nothing_is_still_followed():
     u = 0, 0, 0, 0, 0.01
     mean, sd, _ = exact.one_update(lambda x, _: np.tanh(x / 100), 100, 0.01, 0.5)
@@ -218,6 +225,7 @@ def test_a_surprise_that_hides_nothing_is_still_followed():
     assert abs(through_doors([u], [0.5]).means[0, 0] - mean) < 0.1 * sd
 
 
+@pytest.mark.study
 def test_transform_sees_a_window():
     result = gm.transform(gm.gaussian([0.0], [[1.0]]), lambda x: (x > 0.3) & (x < 0.9))
     assert_allclose(result.mixture.mean(), norm.cdf(0.9) - norm.cdf(0.3), atol=0.005)
@@ -298,13 +306,20 @@ def test_the_hand_derived_particle_filter_is_the_kalman_filter_over_a_plane():
     assert_allclose(found.log_likelihoods, expected.log_likelihoods, atol=0.02)
 
 
+@functools.cache
+def inertial_run(seed):
+    """The observations of one flight, and that filter's posterior."""
+    model = gm.problems.inertial_navigation()
+    ys = gm.simulate(model, 80, key=jax.random.key(seed))[1]
+    return ys, marginalized.run(200_000, model, ys, jax.random.key(seed))
+
+
 @pytest.mark.study
 @pytest.mark.optimized
 def test_inertial_navigation_against_that_filter(dtype):
-    wide, errors = gm.problems.inertial_navigation(), []
+    errors = []
     for seed in range(3):
-        ys = gm.simulate(wide, 80, key=jax.random.key(seed))[1]
-        truth = marginalized.run(200_000, wide, ys, jax.random.key(seed))
+        ys, truth = inertial_run(seed)
         result = gm.run_filter(
             gm.RecursiveAGSF(), gm.problems.inertial_navigation(None, dtype), ys.astype(dtype)
         )

@@ -81,6 +81,7 @@ def allowed(case):
     return 0.06 if merges and not case.is_gaussian else 1e-7
 
 
+@pytest.mark.study
 def test_a_units_change_only_the_units(drawn):
     case, n = drawn()
     rng, reach = np.random.default_rng(case.seed), 9 if case.dtype == np.float64 else 4
@@ -145,7 +146,6 @@ def test_c_identical_modes_are_no_modes(drawn):
     assert_allclose(found.log_likelihood, expected.log_likelihood, atol=max(allowed(case), 1e-3))
 
 
-@pytest.mark.study
 def test_c_an_angle_need_not_be_declared(drawn):
     case, n = drawn(angle=True)
     if case.filter in ("EKF", "UKF", "iterated") and case.is_gaussian:
@@ -235,7 +235,6 @@ def test_e_a_parameter_at_its_edge_gives_the_limit(drawn):
             assert_allclose(at.log_likelihood, near.log_likelihood, atol=max(allowed(case), 1e-4))
 
 
-@pytest.mark.study
 def test_f_a_gradient_is_a_finite_difference(drawn):
     # Samples that are drawn again make the value jump at every scale.
     case, n = drawn(lambda c: c.filter not in ("bootstrap", "auxiliary", "EnGMF"), dtype=np.float64)

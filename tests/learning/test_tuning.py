@@ -18,6 +18,7 @@ def tune(loss, initial, **options):
     return gm.tune(loss, initial, key=KEY, **{"progress": False, **options})
 
 
+@pytest.mark.study
 def test_a_noise_covariance_reaches_its_maximum_likelihood_and_nothing_else_moves(rng):
     ys = rng.multivariate_normal([0, 0], 3 * dense_covariance(rng, 2), 50)
     still = gm.Additive(lambda x, u: x, np.zeros((2, 2)))

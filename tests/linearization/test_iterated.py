@@ -98,6 +98,7 @@ def test_linear_models_count_each_observation_once():
     assert_moments(result, *linear_posterior(*data)[:2], 1e-7)
 
 
+@pytest.mark.study
 def test_the_iterated_smoother_reaches_the_most_probable_path():
     model, ys, inputs = curved_case()
     ys[3] = ys[5, 0] = np.nan

@@ -71,6 +71,7 @@ def update_rho(model, u=None, policy=gm.AdaptiveRho):
     return np.asarray(filter.chosen_rho(model, filter.init(model), u, update=True))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("noise_mean", [1e-4, 0])
 def test_rho_reacts_to_volatility_with_or_without_a_noise_mean(noise_mean, dtype):
     plain, _ = gm.problems.switching_volatility(noise_mean, dtype=dtype)
@@ -80,6 +81,7 @@ def test_rho_reacts_to_volatility_with_or_without_a_noise_mean(noise_mean, dtype
     assert_allclose(update_rho(model, 1.0), 2 * 4**2 / (5 * 13), rtol=1e-5)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("policy", [gm.AdaptiveRho, gm.DirectionalRho])
 def test_degenerate_functions_give_a_rho_and_never_nan(policy):
     def observe(x, v, u):

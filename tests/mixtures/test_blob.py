@@ -93,6 +93,7 @@ def test_a_mixture_within_the_bound_is_kept_and_near_duplicates_merge(rng, key):
     assert_allclose(result.mixture.weights[:3], weights)
 
 
+@pytest.mark.study
 def test_the_weights_match_an_independent_solver(rng):
     weights, means, covariances = mixture_arrays(rng, 6, 3)
     old = gm.GaussianMixture(np.eye(6)[0], means, covariances)
@@ -111,6 +112,7 @@ def test_the_weights_match_an_independent_solver(rng):
     assert_allclose(new.weights, solved.x, atol=1e-5)
 
 
+@pytest.mark.study
 def test_tiny_blobs_behave_as_particles(rng):
     arrays = mixture_arrays(rng, 6, 3)
     old = gm.GaussianMixture(*arrays)
@@ -166,6 +168,7 @@ def test_lattices_keep_the_moments_and_have_the_right_gradient_under_vmap(rng):
     assert_allclose(mixtures.covariance()[0], reference.mixture_moments(*arrays)[1])
 
 
+@pytest.mark.study
 def test_a_traced_bound_is_checked_under_vmap():
     old = gm.problems.three_blobs()[0]
     results = jax.vmap(lambda bound: gm.blob_resample(old, bound, 5, 1.0, KEY, throw=False))(

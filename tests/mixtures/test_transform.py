@@ -25,6 +25,7 @@ def test_a_linear_function_is_exact(rng, dtype):
     assert_allclose(result.mixture.covariances[:3], expected, **tolerance(dtype))
 
 
+@pytest.mark.study
 def test_the_exponential_of_a_gaussian_is_lognormal(dtype):
     result = gm.transform(gm.gaussian(np.zeros(1, dtype), np.eye(1, dtype=dtype)), jnp.exp)
     x = np.geomspace(0.05, 20, 30)
@@ -55,6 +56,7 @@ def test_it_is_batched_and_differentiated():
     assert_allclose([value, *slopes], [expected, expected / np.tan(m), -expected / 2], atol=5e-3)
 
 
+@pytest.mark.study
 def test_an_output_angle_wraps():
     prior = gm.gaussian([-5.0, 0.0], np.eye(2))
     mixture = gm.transform(prior, lambda x: jnp.arctan2(x[1], x[0]), 8, angles=[0]).mixture

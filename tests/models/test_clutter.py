@@ -108,6 +108,7 @@ def test_splitting_goes_where_the_detections_point():
     assert_allclose(result.log_likelihood, np.log(mass.sum()), atol=0.02)
 
 
+@pytest.mark.study
 def test_simulated_scans_have_the_rates_of_the_model():
     model = circle(0.7, lambda y, u: 4 * y[0], region=[0, 1], max_detections=14)
     states, scans = map(np.asarray, gm.simulate(model, 3000, key=KEY))
@@ -148,6 +149,7 @@ def test_a_list_of_scans_of_any_lengths_is_as_if_padded():
         gm.run_filter(gm.EKF(), model, [*ragged[:2], [[1.0]], ragged[3]], inputs)
 
 
+@pytest.mark.study
 def test_the_size_of_a_scan_tells_modes_whose_clutter_differs():
     def model(**options):
         form = gm.Additive(lambda x, u: x, 1.0)

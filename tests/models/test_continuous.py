@@ -81,7 +81,6 @@ def test_other_filters(filter):
     assert_allclose(result.log_likelihood, exact()[2], atol=0.05)
 
 
-@pytest.mark.study
 def test_the_gradient_passes_a_duration_of_zero():
     slope = jax.grad(
         lambda s: gm.run_filter(gm.EKF(), spring(scale=s), YS, DURATIONS).log_likelihood
@@ -154,9 +153,13 @@ def gompertz(rate, mean, variance, duration):
 @pytest.mark.study
 @pytest.mark.parametrize("filter", [gm.EKF(), gm.UKF()], ids=["EKF", "UKF"])
 def test_a_trial_step_that_leaves_the_domain_leaves_the_gradient_alone(filter):
-    score = jax.jit(lambda r: gm.run_filter(filter, gompertz(r, 5.0, 0.01, 3.0), [1.5]))
-    slope = jax.grad(lambda r: score(r).log_likelihood)(1.0)
-    difference = (score(1.001).log_likelihood - score(0.999).log_likelihood) / 0.002
+    @jax.jit
+    @jax.value_and_grad
+    def score(rate):
+        return gm.run_filter(filter, gompertz(rate, 5.0, 0.01, 3.0), [1.5]).log_likelihood
+
+    slope = score(1.0)[1]
+    difference = (score(1.001)[0] - score(0.999)[0]) / 0.002
     assert_allclose(slope, difference, rtol=1e-3)
     assert_allclose(slope, -1.049, rtol=0.02)
 
@@ -185,6 +188,7 @@ def test_a_stiff_equation_in_float32(duration):
     )
 
 
+@pytest.mark.study
 def test_the_noise_of_a_long_chain_from_a_known_start():
     """Its variances grow from 0 as powers of the time up to the seventh."""
     dynamics = gm.Continuous(lambda x, u: jnp.append(x[1:], 0), [0, 0, 0, 1e-12], 2.0, max_steps=64)
@@ -223,6 +227,7 @@ def test_a_simulated_mode_is_independent_of_its_steps_noise():
     assert abs(np.corrcoef(np.diff(states[:, 0]), modes[1:])[0, 1]) < 0.07
 
 
+@pytest.mark.study
 def test_simulated_paths_of_a_double_well_have_its_stationary_density():
     dynamics = gm.Continuous(lambda x, u: x - x**3, 0.5)
     model = gm.StateSpaceModel(gm.gaussian(1.0, 0.0), dynamics, gm.Additive(lambda x, u: x, 1.0))

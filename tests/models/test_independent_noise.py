@@ -166,6 +166,7 @@ def test_the_order_of_the_sensors_matters_little(filter, width):
     assert max(errors) < 0.05
 
 
+@pytest.mark.study
 def test_one_gaussian_matches_moments_after_each_sensor():
     model, ys, h, _ = many_sensors(0, 30.0)
     mean, covariance, total = np.zeros(2), 900 * np.eye(2), 0
@@ -232,6 +233,7 @@ def test_a_gradient_is_a_finite_difference_despite_nan_inputs(filter):
     assert_allclose(score(0.0)[1], (score(1e-6)[0] - score(-1e-6)[0]) / 2e-6, rtol=1e-5)
 
 
+@pytest.mark.study
 def test_simulate_draws_each_output_from_its_own_mixture(rng, dtype):
     weights, means, variances = arrays = tables(rng, 12, 3)
     noise = gm.IndependentNoise(*arrays)

@@ -118,6 +118,7 @@ def test_the_imm_against_filterpy():
         assert_allclose(result.mode_probabilities[t], peer.mu, atol=1e-10)
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore")
 def test_hamiltons_model_of_gnp():
     """The state is the last four deviations from the regime's mean, and the sensor is perfect."""

@@ -113,6 +113,7 @@ def test_a_new_model_sees_present_values_and_an_unchanged_one_compiles_nothing(
     assert gain_seen(move()) == 0.5 and not compilations
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "part", ["noise", "duration", "log_prob", "detection", "density", "transition", "mode"]
 )

@@ -155,6 +155,7 @@ def test_a_study_killed_on_four_devices_resumes_on_two_processes(tmp_path):
         assert_allclose(found, expected, rtol=1e-4)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("filter", [lambda: published(3), lambda: gm.BootstrapFilter(9)])
 def test_a_saved_state_resumes_bit_for_bit(tmp_path, filter):
     model, ys, inputs = curved_case()

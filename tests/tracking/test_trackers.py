@@ -68,6 +68,7 @@ def test_with_cycles_it_is_near_that_sum():
     assert np.abs(errors)[:, 1:].max() < 0.2
 
 
+@pytest.mark.study
 def test_without_the_exchange_it_is_the_plain_numpy_filter():
     for seed in range(4):
         model, numbers = drawn(seed, rate=0.0)
@@ -77,6 +78,7 @@ def test_without_the_exchange_it_is_the_plain_numpy_filter():
             assert_allclose(intensity_at(result, step), intensity(*found), 2e-3, 2e-3)
 
 
+@pytest.mark.study
 def test_the_exchange_keeps_the_intensity_and_narrows_the_tracks():
     gains = []
     for seed in range(10):
@@ -176,6 +178,7 @@ def test_other_units_and_orders_change_nothing(tracker):
     assert_allclose(one.means[is_used], two.means[is_used] / size[None], atol=1e-6)
 
 
+@pytest.mark.study
 def test_it_says_when_it_needs_more_tracks():
     model, _ = drawn(7, first_rate=30.0)
     scans = 12 * np.random.default_rng(0).normal(size=(STEPS, 8, 2))
@@ -272,9 +275,13 @@ def test_step_by_step_in_lists_and_in_a_batch_it_is_one_run(tracker, compilation
         assert_allclose(getattr(batch, field)[0], getattr(whole, field), 1e-5, 1e-7)
 
 
-@pytest.mark.study
 @pytest.mark.parametrize(
-    ("tracker", "dtype"), [(PMB, np.float64), (PMB, np.float32), (gm.PHD(40), np.float64)]
+    ("tracker", "dtype"),
+    [
+        (PMB, np.float64),
+        pytest.param(PMB, np.float32, marks=pytest.mark.study),
+        pytest.param(gm.PHD(40), np.float64, marks=pytest.mark.study),
+    ],
 )
 def test_a_gradient_is_a_finite_difference(tracker, dtype):
     n = drawn(11)[1]
@@ -286,7 +293,17 @@ def test_a_gradient_is_a_finite_difference(tracker, dtype):
         result = gm.run_tracker(tracker, model, scans.astype(p.dtype), throw=False)
         return result.log_likelihood + jnp.sum(result.existence * result.means[..., 0])
 
-    start, slope, value = np.ones(len(n)), jax.jit(jax.grad(score)), jax.jit(score)
+    start = np.ones(len(n))
+    value_and_slope = jax.jit(jax.value_and_grad(score))
+
+    def slope(p, scans):
+        return value_and_slope(p, scans)[1]
+
+    def value_of_that(p, scans):
+        return value_and_slope(p, scans)[0]
+
+    # Differences need float64, and so a program of their own beside a gradient in float32.
+    value = value_of_that if dtype == np.float64 else jax.jit(score)
     differences = [
         (value(start + move, scans) - value(start - move, scans)) / 2e-6
         for move in 1e-6 * np.eye(len(n))
@@ -350,6 +367,7 @@ def test_without_a_region_the_clutter_cannot_be_learnt():
         jax.eval_shape(jax.grad(score), 0.1)
 
 
+@pytest.mark.study
 def test_simulated_scenes_follow_the_model():
     model, n = drawn(14, f=0.9 * np.eye(3), rate=0.5, survival=0.8)
     states, scans = map(np.asarray, gm.simulate(model, 4000, key=jax.random.key(0)))
@@ -403,9 +421,11 @@ def test_the_plot_has_a_line_for_each_reported_label():
 
 
 SHARDED = """
-import jax, numpy as np, gmjax as gm
+import gc, jax, numpy as np, gmjax as gm
 
+gc.set_threshold(200_000)
 jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_disable_most_optimizations", True)
 model, _, scans = gm.problems.crossing_targets(num_steps=9)
 score = jax.vmap(lambda y: gm.run_tracker(gm.PMB(8), model, y, throw=False).log_likelihood)
 mesh, split = jax.sharding.Mesh(jax.devices(), ("runs",)), jax.sharding.PartitionSpec("runs")

@@ -232,6 +232,7 @@ def test_gradients_agree_with_finite_differences(schedule, size):
     assert_allclose(summary(np.zeros(4))[1], differences, rtol=1e-4)
 
 
+@pytest.mark.study
 def test_an_outlier_is_followed_in_leaps():
     covariance, y = np.array([[1.0, 0.6], [0.6, 2.0]]), np.array([1000.0, -300.0])
     prior = gm.gaussian([0.0, 0.0], covariance)
