@@ -58,9 +58,9 @@ def mixture_backward_step(
         means, factors = kernel.rts_step(later)
         return later.replace(means=means, factors=triangularize(factors))
 
-    node_weights, nodes = quadrature_children(later.dimension)
-    node_weights = jnp.asarray(node_weights, later.dtype)
-    nodes = (1 - _RHO) ** 0.5 * jnp.asarray(nodes, later.dtype)[:, :, None]
+    quadrature = quadrature_children(later.dimension)
+    node_weights = jnp.asarray(quadrature[0], later.dtype)
+    nodes = (1 - _RHO) ** 0.5 * jnp.asarray(quadrature[1], later.dtype)[:, :, None]
     num_nodes = len(node_weights)
     child_means = later.means[:, None] + la.matmul(later.factors, nodes)
     modes = None if num_modes is None else jnp.tile(slot_modes(later, num_modes), num_nodes)
