@@ -1,10 +1,22 @@
-"""Many small mixtures side by side, each as one Gaussian."""
+"""Merging Gaussians by moment matching: the one Gaussian with their weight, mean and covariance.
+
+`_match_moments` holds the equations. The other functions say which components are merged, and about
+which reference their angles are averaged:
+
+    moment_match   along a batch axis       about the heaviest member
+    merge_groups   within labelled groups   about the group's leader
+    merge_two      in pairs                 about the first of the pair
+    collapse       a whole flat mixture     about the circular mean
+"""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._numerics import linalg as la
 from .._numerics.angles import mean_and_deviations, wrap
@@ -13,84 +25,198 @@ from .._numerics.weights import logsumexp
 from ..densities.components import Components
 
 
+class _Members(NamedTuple):
+    """The Gaussians to be merged, along the first batch axis.
+
+    The factors stay in blocks, each with its number of members. Blocks may differ in their number
+    of columns, and a block's members may share one factor.
+    """
+
+    log_weights: Float[Array, "k *b"]
+    means: Float[Array, "d k *b"]
+    factor_blocks: list[tuple[int, Float[Array, "d r #count *#b"]]]
+    angles: tuple[int, ...]
+
+    @staticmethod
+    def of(blocks: Sequence[Components]) -> "_Members":
+        """Join blocks of components along their first batch axis."""
+        log_weights = [jnp.broadcast_to(x.log_weights, x.batch_shape) for x in blocks]
+        means = [jnp.broadcast_to(x.means, (x.dimension, *x.batch_shape)) for x in blocks]
+        return _Members(
+            log_weights=la.concatenate(log_weights, 0),
+            means=la.concatenate(means, 1),
+            factor_blocks=[(x.batch_shape[0], x.factors) for x in blocks],
+            angles=blocks[0].angles,
+        )
+
+
+class _OverAxis:
+    """Sums over the first batch axis. It has the methods of `_OverGroups`."""
+
+    def max(self, log_weights: Array) -> Array:
+        return jnp.max(log_weights, 0)
+
+    def sum(self, vectors: Array) -> Array:
+        return la.total(vectors, 1)
+
+    def to_members(self, x: Array, axis: int) -> Array:
+        return jnp.expand_dims(x, axis)
+
+    def triangularize(self, blocks: list[Array]) -> Array:
+        columns = [x.reshape(len(x), math.prod(x.shape[1:3]), *x.shape[3:]) for x in blocks]
+        return triangularize(la.concatenate(columns, 1))
+
+
+class _OverGroups(NamedTuple):
+    """Sums within the labelled groups of a flat mixture."""
+
+    groups: Int[Array, " k"]
+    size: int
+
+    def max(self, log_weights: Array) -> Array:
+        """Return each group's largest log weight."""
+        lowest = jnp.full(self.size, -jnp.inf, log_weights.dtype)
+        return lowest.at[self.groups].max(log_weights, mode="promise_in_bounds")
+
+    def sum(self, vectors: Array) -> Array:
+        """Return each group's sum."""
+        return group_sum(vectors, self.groups, self.size)
+
+    def to_members(self, x: Array, axis: int) -> Array:
+        """Give each member its group's value. `axis` is where the members' axis goes."""
+        return take(x, self.groups)
+
+    def triangularize(self, blocks: list[Array]) -> Array:
+        """Return each group's Cholesky factor of Σ A Aᵀ, over the blocks' matrices A."""
+        return grouped_factor(la.concatenate(blocks, 1), self.groups, self.size)
+
+
+def _match_moments(
+    members: _Members,
+    over: _OverAxis | _OverGroups,
+    reference: Float[Array, "d *#b"],
+    log_weights_if_empty: ArrayLike,
+) -> Components:
+    """Merge the Gaussians wᵢ N(mᵢ, Pᵢ) into one, w N(m, P), by moment matching.
+
+        w = Σ wᵢ
+        m = Σ wᵢ mᵢ / w                         computed as r + Σ wᵢ (mᵢ − r) / w
+        P = Σ wᵢ (Pᵢ + (mᵢ − m)(mᵢ − m)ᵀ) / w   computed in square-root form
+
+    The reference r keeps digits far from the origin, and angles are wrapped about it; m itself is
+    not wrapped. Where all weights are zero, w is zero too, and m and P are those of the weights
+    that `log_weights_if_empty` gives. Gradients are finite at zero weights.
+    """
+    # Weights relative to the largest neither underflow nor overflow, however extreme the logs.
+    log_scale = over.max(lax.stop_gradient(members.log_weights))
+    member_log_scale = over.to_members(log_scale, 0)
+    log_weights = jnp.where(
+        member_log_scale == -jnp.inf, log_weights_if_empty, members.log_weights - member_log_scale
+    )
+
+    differences = wrap(members.means - over.to_members(reference, 1), members.angles)
+    # A leading row of ones gives w in the same pass as m.
+    rows = jnp.pad(differences, [(1, 0)] + [(0, 0)] * (differences.ndim - 1), constant_values=1)
+    w, weighted_sum = jnp.split(over.sum(jnp.exp(log_weights)[None] * rows), [1])
+    is_grouped = isinstance(over, _OverGroups)
+    if is_grouped:
+        w = jnp.where(w == 0, 1, w)  # A group may have no members to take weight.
+    shift = weighted_sum / w
+
+    deviations = differences - over.to_members(shift, 1)
+    columns = _scatter_columns(members, log_weights, deviations, pool_shared=not is_grouped)
+    factors = over.triangularize(columns) / jnp.sqrt(w)[None]
+    return Components(log_scale + jnp.log(w[0]), reference + shift, factors, members.angles)
+
+
+def _scatter_columns(
+    members: _Members,
+    log_weights: Float[Array, "k *b"],
+    deviations: Float[Array, "d k *b"],
+    pool_shared: bool,
+) -> list[Float[Array, "d _ _ *b"]]:
+    """Return w P in square-root form: blocks of matrices Aᵢ whose Σ Aᵢ Aᵢᵀ is w P.
+
+        Aᵢ = √wᵢ [Lᵢ, mᵢ − m],   where Pᵢ = Lᵢ Lᵢᵀ
+
+    With `pool_shared`, a factor that members share enters once, with their total weight.
+    """
+    # Unlike the square root of a weight, this has a finite derivative at zero.
+    sqrt_weights = jnp.exp(log_weights / 2)[None, None]
+    count, factors = members.factor_blocks[0]
+    if len(members.factor_blocks) == 1 and not (pool_shared and factors.shape[2] < count):
+        return [la.concatenate([factors, deviations[:, None]], 1) * sqrt_weights]
+
+    # The factors do not form one array, so each block is weighted separately.
+    blocks = [deviations[:, None] * sqrt_weights]
+    start = 0
+    for count, factors in members.factor_blocks:
+        block = slice(start, start + count)
+        if pool_shared and factors.shape[2] < count:
+            blocks.append(factors * jnp.exp(logsumexp(log_weights[block], 0) / 2)[None, None, None])
+        else:
+            blocks.append(factors * sqrt_weights[:, :, block])
+        start += count
+    return blocks
+
+
 def moment_match(*blocks: Components) -> Components:
-    """The weight, mean and covariance over the first batch axis, along which the blocks are joined.
+    """Merge over the first batch axis, along which the blocks are joined.
 
     A block's members may share one factor. Members that all lack weight count equally.
     """
-    angles, shapes = blocks[0].angles, [block.batch_shape for block in blocks]
-    if len(blocks) == 1 and shapes[0][0] == 1:
-        (one,) = blocks
-        return Components(one.log_weights[0], one.means[:, 0], one.factors[:, :, 0], angles)
-    pairs = list(zip(blocks, shapes, strict=True))
-    log_weights = la.concatenate([jnp.broadcast_to(x.log_weights, shape) for x, shape in pairs], 0)
-    means = la.concatenate(
-        [jnp.broadcast_to(x.means, (x.dimension, *shape)) for x, shape in pairs], 1
-    )
-    # Subtracting the largest first keeps the sum at one when the logs are huge.
-    top = lax.stop_gradient(jnp.max(log_weights, 0))
-    is_void = top == -jnp.inf
-    relative = jnp.where(is_void[None], 0, log_weights - jnp.where(is_void, 0, top)[None])
-    rest = jnp.log(la.total(jnp.exp(relative)))
-    shares = relative - rest[None]
-
-    heaviest = jnp.argmax(relative, 0)[None, None]
-    origin = lax.stop_gradient(jnp.take_along_axis(means, heaviest, 1, mode="clip"))
-    gaps = wrap(means - origin, angles)
-    shift = la.total(jnp.exp(shares)[None] * gaps, 1)
-    columns, first = [jnp.exp(shares / 2)[None] * (gaps - shift[:, None])], 0
-    for block, (count, *_) in pairs:
-        own, first = shares[first : first + count], first + count
-        own = logsumexp(own, 0)[None] if block.factors.shape[2] < count else own
-        scaled = block.factors * jnp.exp(own / 2)[None, None]
-        columns.append(scaled.reshape(len(scaled), math.prod(scaled.shape[1:3]), *top.shape))
-    mean = wrap(origin[:, 0] + shift, angles)
-    return Components(top + rest, mean, triangularize(la.concatenate(columns, 1)), angles)
-
-
-def collapse(components: Components) -> Components:
-    """The one Gaussian with the mean and covariance of a flat mixture."""
-    if components.batch_shape == (1,):
-        return components
-    mean, deviations = mean_and_deviations(
-        jnp.exp(components.log_weights), components.means, components.angles
-    )
-    rows = la.concatenate([components.factors, deviations[:, None]], 1)
-    rows = rows * jnp.exp(components.log_weights / 2)[None, None]
-    return components.replace(
-        log_weights=jnp.zeros(1, components.dtype),
-        means=mean[:, None],
-        factors=triangularize(rows.reshape(components.dimension, -1, 1)),
-    )
+    angles = blocks[0].angles
+    if len(blocks) == 1 and blocks[0].batch_shape[0] == 1:
+        (only,) = blocks
+        return Components(only.log_weights[0], only.means[:, 0], only.factors[:, :, 0], angles)
+    members = _Members.of(blocks)
+    heaviest = jnp.argmax(members.log_weights, 0)[None, None]
+    reference = lax.stop_gradient(jnp.take_along_axis(members.means, heaviest, 1, mode="clip"))
+    merged = _match_moments(members, _OverAxis(), reference[:, 0], log_weights_if_empty=0)
+    return merged.replace(means=wrap(merged.means, angles))
 
 
 def merge_groups(
     components: Components, groups: Int[Array, " k"], leaders: Int[Array, " size"]
 ) -> Components:
-    """Replace each group by one Gaussian with its weight, mean and covariance.
+    """Merge each group of a flat mixture. `leaders` holds the slot of each group's leader.
 
-    Angles are averaged around the group's leader. A group without weight becomes an unused slot.
+    A group without weight becomes an unused slot, with its leader's mean and covariance.
     """
-    size, angles = len(leaders), components.angles
-    lead = lax.stop_gradient(components.take(leaders))
-    # Weights relative to the group's largest do not underflow, however light the group is.
-    top = jnp.full(size, -jnp.inf, components.dtype)
-    top = top.at[groups].max(lax.stop_gradient(components.log_weights), mode="promise_in_bounds")
-    unused = top == -jnp.inf
-    relative = components.log_weights - take(jnp.where(unused, 0, top), groups)
-    offsets = wrap(components.means - take(lead.means, groups), angles)
-    sums = group_sum(
-        jnp.exp(relative)[None] * la.concatenate([jnp.ones_like(offsets[:1]), offsets], 0),
-        groups,
-        size,
-    )
-    masses = jnp.where(unused, 1, sums[0])
-    shifts = sums[1:] / masses[None]
-    rows = la.concatenate([components.factors, (offsets - take(shifts, groups))[:, None]], 1)
-    factors = grouped_factor(rows * jnp.exp(relative / 2)[None, None], groups, size)
-    spare = lead.factors if lead.factors.shape == factors.shape else triangularize(lead.factors)
+    over = _OverGroups(groups, len(leaders))
+    leader = lax.stop_gradient(components.take(leaders))
+    members = _Members.of([components])
+    merged = _match_moments(members, over, leader.means, log_weights_if_empty=-jnp.inf)
+    is_square = leader.factors.shape == merged.factors.shape
+    leader_factors = leader.factors if is_square else triangularize(leader.factors)
+    is_unused = merged.log_weights == -jnp.inf
     return components.replace(
-        log_weights=top + jnp.log(masses),
-        means=wrap(lead.means + shifts, angles),
-        factors=jnp.where(unused[None, None], spare, factors / jnp.sqrt(masses)[None, None]),
+        log_weights=merged.log_weights,
+        means=wrap(merged.means, components.angles),
+        factors=jnp.where(is_unused[None, None], leader_factors, merged.factors),
+    )
+
+
+def merge_two(a: Components, b: Components) -> Components:
+    """Merge each component of `a` with that of `b`. Batch axes broadcast.
+
+    The mean's angles lie within π of a's, and are not wrapped. A pair without weight gives a.
+    """
+    members = _Members.of([a.with_new_axis(), b.with_new_axis()])
+    only_a = np.array([0, -np.inf], a.dtype).reshape((2,) + (1,) * len(a.batch_shape))
+    return _match_moments(members, _OverAxis(), a.means, log_weights_if_empty=only_a)
+
+
+def collapse(components: Components) -> Components:
+    """Merge a whole flat mixture, whose weights sum to one, into a mixture of one component."""
+    if components.batch_shape == (1,):
+        return components
+    # Here w = 1, and m is the mean that the mixture itself reports. So only P is left to compute.
+    weights = jnp.exp(components.log_weights)
+    mean, deviations = mean_and_deviations(weights, components.means, components.angles)
+    members = _Members.of([components])
+    (columns,) = _scatter_columns(members, members.log_weights, deviations, pool_shared=False)
+    factors = triangularize(columns.reshape(components.dimension, -1, 1))
+    return components.replace(
+        log_weights=jnp.zeros(1, components.dtype), means=mean[:, None], factors=factors
     )

@@ -8,12 +8,10 @@ from jaxtyping import Array, Float
 from .._jax import loops
 from .._jax.random import Seed
 from .._numerics import linalg as la
-from .._numerics.angles import wrap
 from .._numerics.factors import triangularize
-from .._numerics.weights import logsumexp
 from ..densities.components import Components
 from .merge import std_floor
-from .moment_matching import merge_groups
+from .moment_matching import merge_groups, merge_two
 from .reducer import AbstractReducer
 
 
@@ -47,12 +45,9 @@ def merge_pairs(a: Components, b: Components) -> tuple[Components, Float[Array, 
 
         B = w [½ log|P| − (1 − f) ½ log|P_a| − f ½ log|P_b|]
     """
-    log_total = logsumexp(jnp.stack(jnp.broadcast_arrays(a.log_weights, b.log_weights)), 0)
+    merged = merge_two(a, b)
+    log_total = merged.log_weights
     f = jnp.exp(b.log_weights - jnp.where(log_total == -jnp.inf, 0, log_total))
-    difference = wrap(b.means - a.means, a.angles)
-    terms = [(1 - f, a.factors), (f, b.factors), (f * (1 - f), difference[:, None])]
-    factors = triangularize(la.concatenate([la.safe_sqrt(s)[None, None] * x for s, x in terms], 1))
-    merged = Components(log_total, a.means + f[None] * difference, factors, a.angles)
     growth = _half_log_det(merged) - (1 - f) * _half_log_det(a) - f * _half_log_det(b)
     # The bound stays finite, since infinity marks the pairs that must not be merged.
     largest = float(jnp.finfo(a.dtype).max)
