@@ -201,7 +201,7 @@ def _localize(
         """Return the inverse factor of 2 I + Y Yᵀ, and −½ log|I + Y Yᵀ / 2|."""
         identity = jnp.eye(d, dtype=y.dtype)
         lower = triangularize(jnp.hstack([identity, y / math.sqrt(2)]))
-        inverse = la.solve_lower(lower, identity) / math.sqrt(2)
+        inverse = la.inverse_lower(lower) / math.sqrt(2)
         return inverse, -jnp.sum(jnp.log(la.diagonal(lower)))
 
     # ⟨N(μ, P), N(μ′, P′)⟩ = N(μ − μ′; 0, P + P′). The first two kernels are for an old component
