@@ -1,16 +1,19 @@
 """Choosing rho, the fraction of its parent's variance that a child keeps, and the axes of a split.
 
 The default choice, `CurvatureRho`, rests on `curvature`: an estimate by finite differences of how
-nonlinear a model function is across each component, and in which directions.
+nonlinear a model function is across each component, and in which directions. The recursive split
+has its own stencil, and shares the last three functions of this module.
 """
 
 import abc
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -25,7 +28,6 @@ from ..linearization.subspace import Projection, Subspace
 from ..models.bound_function import AbstractBoundFunction
 from ..models.functions import as_pytree
 from .moment_matching import collapse
-from .recursive.probing import probe_vectors
 from .split import Narrowing
 
 _STEP = 0.3
@@ -195,14 +197,8 @@ def _curvature(
     pivots = jnp.maximum(la.diagonal(lower), floor)
     lower = la.with_diagonal(lower, jnp.where(pivots == 0, 1, pivots))
     whitened = la.solve_lower(lower, columns).reshape(num_outputs, d, -1, *parents.batch_shape)
-    hessians = whitened[:, :, :-2]
-    far_residuals = whitened[:, :, -2:]
-    along = la.total(la.total(far_residuals**2, 2))
-    if d > la.SMALL:
-        matrix = jnp.einsum("iabk,icbk->ack", hessians, hessians, precision="highest")
-    else:
-        matrix = la.total(la.total(hessians[:, :, None] * hessians[:, None], 3))
-    return matrix + la.identity_like(matrix) * along[None]
+    far_residuals = jnp.swapaxes(whitened[:, :, -2:], 1, 2).reshape(-1, d, *parents.batch_shape)
+    return curvature_matrix(whitened[:, :, :-2], far_residuals)
 
 
 def _finite_differences(
@@ -227,10 +223,9 @@ def _finite_differences(
     forward = grid[:, 1:, :1]
     backward = grid[:, :1, 1:]
     differences = wrap((forward - center) + (backward - grid[:, 1:, 1:]), fn.angles)
-    # What rounding could have made is no curvature: a linear model must not be split.
     eps = float(jnp.finfo(grid.dtype).eps)
     rounding = 8 * eps * (jnp.abs(center) + jnp.abs(forward - backward))
-    hessians = (differences - jnp.clip(differences, -rounding, rounding)) / _STEP**2
+    hessians = remove_rounding(differences, rounding) / _STEP**2
     if is_sketched:
         # Two unit probes see about 2 / n of H Hᵀ.
         hessians = hessians * (n / 2) ** 0.5
@@ -267,5 +262,36 @@ def _far_residuals(
     # The parabola magnifies the rounding error of the near points.
     eps = float(jnp.finfo(actual.dtype).eps)
     rounding = (200 * eps * (jnp.abs(center) + jnp.abs(odd)))[:, :, None]
-    significant = residuals - jnp.clip(residuals, -rounding, rounding)
-    return jnp.where(jnp.isfinite(residuals), significant, 0) / 4
+    return jnp.where(jnp.isfinite(residuals), remove_rounding(residuals, rounding), 0) / 4
+
+
+def curvature_matrix(
+    hessians: Float[Array, "m n columns k"],
+    residuals: Float[Array, "terms n k"],
+    barrier: Callable[[Any], Any] = lambda x: x,
+) -> Float[Array, "n n k"]:
+    """Return the curvature matrix from whitened second differences Hᵢ and residuals rⱼ.
+
+        G = Σᵢ Hᵢ Hᵢᵀ + Σⱼ diag(rⱼ)²
+
+    Entry a of rⱼ is something that the Hessians leave unexplained along axis a. `barrier` is
+    applied to the intermediate arrays, for a caller that must keep the compiler from fusing them.
+    """
+    _, n, _, count = hessians.shape
+    side_by_side = barrier(la.transpose(hessians).reshape(n, -1, count))
+    from_hessians, from_residuals = barrier((la.gram(side_by_side), la.total(residuals**2)))
+    return from_hessians + la.identity_like(from_hessians) * from_residuals[None]
+
+
+def remove_rounding(differences: Array, rounding: Array) -> Array:
+    """Shrink finite differences towards zero by their possible rounding error (soft thresholding).
+
+    What rounding could have made is no curvature: a linear model must not be split.
+    """
+    return differences - jnp.clip(differences, -rounding, rounding)
+
+
+def probe_vectors(n: int) -> Float[np.ndarray, "n 2"]:
+    """Return two unit vectors of unrelated signs, whose products with a Hessian stand for it."""
+    phases = np.outer(np.arange(1, n + 1) ** 2, [math.sqrt(2), math.sqrt(3)]) % 1
+    return np.where(phases < 0.5, 1, -1) / math.sqrt(n)

@@ -24,6 +24,7 @@ from ..._numerics.linalg import leading_axes
 from ..._numerics.weights import logsumexp
 from ...models.bound_function import AbstractBoundFunction
 from ...models.measurement import Measurement
+from ..rho import curvature_matrix, remove_rounding
 from .probing import (
     Descendants,
     ProjectedComponents,
@@ -95,12 +96,11 @@ def _expand(
     flat = la.transpose(deviations).reshape(points.shape[1], -1)
     terms = jnp.matmul(rows, flat, precision="highest").reshape(len(rows), len(center), -1)
     bias, slopes, error_factor = jnp.split(la.transpose(terms), [1, n + 1], 1)
-    # What rounding could have made is no curvature: a linear model must not be split.
     rounding = (
         8 * float(jnp.finfo(dtype).eps) * (jnp.abs(center) + 4 * la.total(jnp.abs(slopes), 1))
     )
     unseen = error_factor[:, :0]
-    error_factor = error_factor - jnp.clip(error_factor, -rounding[:, None], rounding[:, None])
+    error_factor = remove_rounding(error_factor, rounding[:, None])
     if chunks is not None:
         residuals = probe_scattered(fn, projected, bias[:, 0], slopes, chunks).residuals
         is_new = residuals**2 > _UNSEEN_RATIO * (la.total(error_factor**2, 1) + rounding**2)
@@ -108,15 +108,13 @@ def _expand(
     return center, bias[:, 0], slopes, error_factor, unseen
 
 
-def _curvature_matrix(whitened: Float[Array, "m terms k"], n: int) -> Float[Array, "n n k"]:
+def _stencil_curvature(whitened: Float[Array, "m terms k"], n: int) -> Float[Array, "n n k"]:
     """Return the curvature matrix from the whitened factor of the linearisation error."""
     count = whitened.shape[-1]
     columns = stencil(n).columns
     hessians = whitened[:, : n * columns].reshape(-1, n, columns, count)
-    hessians = materialize(la.transpose(hessians).reshape(n, -1, count))
-    along = la.total(whitened[:, n * columns :].reshape(-1, n, count) ** 2)
-    curvature, along = materialize((la.gram(hessians), along))
-    return curvature + la.identity_like(curvature) * along[None]
+    residuals = whitened[:, n * columns :].reshape(-1, n, count)
+    return curvature_matrix(hessians, residuals, barrier=materialize)
 
 
 def _log_likelihood_and_nis(
@@ -235,7 +233,7 @@ def assess(
     from_error = la.gram(error_factor)
     reference, floor = _reference_covariance(from_noise, from_state, from_error, is_update)
     whitened = la.solve_lower(_cholesky(reference + la.identity_like(floor) * floor), error_factor)
-    curvature = _curvature_matrix(whitened[:, : seen.shape[1]], len(projected.means))
+    curvature = _stencil_curvature(whitened[:, : seen.shape[1]], len(projected.means))
     error = la.total(la.diagonal(curvature)) + la.total(la.total(whitened[:, seen.shape[1] :] ** 2))
     defined = jnp.isfinite(error)
     # A Gaussian that straddles the edge of the function's domain is split.

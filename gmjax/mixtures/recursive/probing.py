@@ -22,6 +22,7 @@ from ..._numerics.factors import take, triangularize
 from ...densities.components import Components
 from ...linearization.subspace import Projection
 from ...models.bound_function import AbstractBoundFunction
+from ..rho import probe_vectors
 
 _FAR = 4.0
 """The outer points, which see odd functions and the tails, in standard deviations."""
@@ -82,12 +83,6 @@ def _complete(n: int) -> tuple[np.ndarray, ...]:
     hessian = np.linalg.pinv(squares).reshape(n, n, -1)
     diagonal = np.einsum("iip->ip", hessian)
     return near, diagonal.sum(0) / 2, np.linalg.pinv(near.T), diagonal, hessian
-
-
-def probe_vectors(n: int) -> Float[np.ndarray, "n 2"]:
-    """Return two unit vectors of unrelated signs, whose products with a Hessian stand for it."""
-    phases = np.outer(np.arange(1, n + 1) ** 2, [math.sqrt(2), math.sqrt(3)]) % 1
-    return np.where(phases < 0.5, 1, -1) / math.sqrt(n)
 
 
 def _sketched(n: int) -> tuple[np.ndarray, ...]:
