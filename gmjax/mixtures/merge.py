@@ -110,7 +110,7 @@ def _reduce(
     return from_components(reducer(to_components(mixture).components, size, seed))
 
 
-def std_floor(components: Components) -> Float[Array, "d 1"]:
+def min_component_std(components: Components) -> Float[Array, "d 1"]:
     """Return the least standard deviation that a component counts as having, by coordinate.
 
     It is 10⁻⁴ of the whole mixture's, so that distances from a singular component are finite.
@@ -127,8 +127,8 @@ def std_floor(components: Components) -> Float[Array, "d 1"]:
 
 
 def floored_inverse_factors(components: Components) -> Float[Array, "d d k"]:
-    """Return each component's L⁻¹, after raising the diagonal of L to `std_floor`."""
-    pivots = jnp.maximum(la.diagonal(components.factors), std_floor(components))
+    """Return each component's L⁻¹, after raising the diagonal of L to `min_component_std`."""
+    pivots = jnp.maximum(la.diagonal(components.factors), min_component_std(components))
     return la.inverse_lower(la.with_diagonal(components.factors, pivots))
 
 

@@ -10,7 +10,7 @@ from .._jax.random import Seed
 from .._numerics import linalg as la
 from .._numerics.factors import triangularize
 from ..densities.components import Components
-from .merge import std_floor
+from .merge import min_component_std
 from .moment_matching import merge_groups, merge_two
 from .reducer import AbstractReducer
 
@@ -72,7 +72,7 @@ def _greedy_groups(components: Components, size: int) -> tuple[Array, Array]:
     (count,) = components.batch_shape
     slots = jnp.arange(count)
     # A singular covariance would give every merge an infinite cost.
-    jitter = std_floor(components)[:, None] * la.identity_like(components.factors)
+    jitter = min_component_std(components)[:, None] * la.identity_like(components.factors)
     factors = triangularize(la.concatenate([components.factors, jitter], 1))
     components = components.replace(factors=factors)
 

@@ -155,14 +155,8 @@ def _collapse_sensor_noise(
     precisions = jnp.exp(scores - log_total[:, None]) / (variances[..., None] + floor[:, None])
     variance = 1 / la.total(precisions, 1)
     residual = la.total(precisions * variance[:, None] * differences, 1)
-    correction = (
-        log_total
-        + (
-            residual**2 / (variance + predicted_variances)
-            + jnp.log1p(predicted_variances / variance)
-        )
-        / 2
-    )
+    nis = residual**2 / (variance + predicted_variances)
+    correction = log_total + (nis + jnp.log1p(predicted_variances / variance)) / 2
     scales = jnp.where(observed, jnp.sqrt(variance), 1)
     return (
         jnp.where(observed, residual, 0)[:, None],
@@ -190,11 +184,9 @@ def assess(
     """Assess each component on the stencil, and on `chunks` chunks of scattered points."""
     center, bias, slopes, seen, unseen = _expand(fn, projected, chunks)
     state_factor = slopes if projected.linear_slopes is None else slopes + projected.linear_slopes
-    noise = (
-        projected.noise
-        if projected.noise_basis is None
-        else projected.noise + la.matmul(state_factor, projected.noise_basis)
-    )
+    noise = projected.noise
+    if projected.noise_basis is not None:
+        noise = noise + la.matmul(state_factor, projected.noise_basis)
     state_factor = la.concatenate([state_factor, projected.linear_residuals], 1)
     error_factor = la.concatenate([seen, unseen], 1)
     is_update = measurement is not None
@@ -221,12 +213,10 @@ def assess(
             noise = la.identity_like(state_factor)
             units = jnp.ones(len(state_factor), state_factor.dtype)
         if units is not None and measurement.log_odds is None and len(center) > count:
-            rows = compress_measurements(
-                la.concatenate([state_factor, error_factor, residuals], 1), units
-            )[0]
-            state_factor, error_factor, residuals = jnp.split(
-                rows, [state_factor.shape[1], count], 1
-            )
+            rows = la.concatenate([state_factor, error_factor, residuals], 1)
+            rows, _ = compress_measurements(rows, units)
+            boundaries = [state_factor.shape[1], count]
+            state_factor, error_factor, residuals = jnp.split(rows, boundaries, 1)
             noise = la.identity_like(rows)
     from_noise = la.gram(noise)
     from_state = la.gram(state_factor)
@@ -244,9 +234,8 @@ def assess(
         log_likelihood, nis = _log_likelihood_and_nis(
             measurement, residuals, from_noise + from_state + from_error, error
         )
-        log_likelihood = (
-            log_likelihood if fn.sensor_mixtures is None else log_likelihood + correction
-        )
+        if fn.sensor_mixtures is not None:
+            log_likelihood = log_likelihood + correction
     nis = jnp.where(defined, nis, 0)
     return Assessment(error, curvature, log_likelihood, nis, defined, bias, slopes, seen, scales)
 

@@ -12,7 +12,7 @@ from ..._numerics.angles import mean_and_deviations, wrap
 from ..._numerics.factors import clamped_cholesky, triangularize
 from ..._numerics.weights import uses_only_first
 from ...densities.components import Components
-from ..merge import MergeIfFull, choose_groups, floored_inverse_factors, std_floor
+from ..merge import MergeIfFull, choose_groups, floored_inverse_factors, min_component_std
 from ..moment_matching import merge_groups
 
 _NUM_POINTS = 32
@@ -38,7 +38,7 @@ def _residual_whitening(
     covariance = jnp.sum(la.gram(parents.factors) * jnp.exp(parents.log_weights)[None, None], -1)
     stacked = jnp.concatenate([input_matrix, jnp.eye(len(covariance), dtype=input_matrix.dtype)])
     covariance = la.matmul(
-        stacked, la.matmul(covariance + jnp.diag(std_floor(parents)[:, 0] ** 2), stacked.T)
+        stacked, la.matmul(covariance + jnp.diag(min_component_std(parents)[:, 0] ** 2), stacked.T)
     )
     scales = jnp.sqrt(jnp.where(jnp.diagonal(covariance) > 0, jnp.diagonal(covariance), 1))[:, None]
     lower = clamped_cholesky(covariance / scales / scales.T + 1e-4 * la.identity_like(covariance))

@@ -81,11 +81,9 @@ def _choose(
         return SplitChoice(_unsplit(slots, log_shares, n), error, nis, undefined_weight)
 
     def split() -> SplitChoice:
-        guide = (
-            guide_matrices(fn, projected, at_roots, log_weights, points is not None)
-            if n > 1
-            else None
-        )
+        guide = None
+        if n > 1:
+            guide = guide_matrices(fn, projected, at_roots, log_weights, points is not None)
 
         def axis_chooser(
             entries: Descendants, errors: Array, curvature: Array
@@ -108,9 +106,8 @@ def _choose(
         return SplitChoice(active, error + thinned, nis, undefined_weight)
 
     fits = budget.kept > 0 and uses_only_first(log_weights, budget.kept)
-    is_accurate = (error <= jnp.where(fits, _NO_MERGE_FACTOR, 1) * tolerance) & (
-        undefined_weight == 0
-    )
+    allowed_error = jnp.where(fits, _NO_MERGE_FACTOR, 1) * tolerance
+    is_accurate = (error <= allowed_error) & (undefined_weight == 0)
     return loops.cond(is_accurate, keep_roots, split)
 
 
@@ -133,9 +130,8 @@ def search(
     # A loop of one or two passes, so that the choice is compiled once.
     def unfinished(carry: tuple[Array, SplitChoice]) -> Array:
         num_passes, choice = carry
-        return (num_passes == 0) | (
-            (num_passes == 1) & (measurement.nis_z_score(choice.nis) > _NIS_Z_THRESHOLD)
-        )
+        is_improbable = measurement.nis_z_score(choice.nis) > _NIS_Z_THRESHOLD
+        return (num_passes == 0) | ((num_passes == 1) & is_improbable)
 
     n = len(projected.means)
     zero = jnp.zeros((), jnp.float32)
