@@ -1,13 +1,15 @@
-"""Telling studies apart by what their functions compute, which no setting shows.
+"""A study's checkpoint folder, which holds one file for each finished batch of runs.
 
-A study's folder: one file for each finished batch of runs. docs/studies.md gives the format.
+A study may resume only its own runs. So each file also holds the study's settings, and probes: the
+values of its functions at fixed points, which tell functions apart where settings cannot.
+docs/studies.md gives the format.
 """
 
 import dataclasses
 import functools
 import hashlib
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,232 +17,250 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from .._jax.versions import Version
 from ..densities.components import Separable
-from ..filters.drivers.interface import AbstractFilter
 from ..mixtures.rho import FunctionRho
 from ..models.binding import dynamics_at, observation_at
 from ..models.bound_function import AbstractBoundFunction
 from ..models.clutter import Cluttered
 from ..models.functions import Likelihood, at_each_point, probability_at
 from ..models.simulate import simulate
-from ..models.state_space import AbstractModel
 from ..models.switching import SwitchingModel
 from .results import Comparison, StudyResult, TrackingResult, from_table
 from .storage import StorageError, read_archive, write_archive
+from .study import Study
 
 
-class Probes(eqx.Module):
-    """Two kinds, whose arrays docs/studies.md lists. The oldest files hold only the first.
+@dataclasses.dataclass
+class Checkpoint:
+    """The folder of `study`. `names` are those of its filters, if they were given as a dict."""
 
-    For many targets, the models are of one, and `settings` are what those lack.
-    """
+    folder: Path
+    names: list[str] | None
+    study: Study
 
-    filters: Sequence[AbstractFilter]
-    model: AbstractModel
-    truth: AbstractModel
-    inputs: PyTree
-    num_steps: int = eqx.field(static=True)
-    settings: Sequence[dict[str, Any]] = ()
+    def restore(self) -> np.ndarray | None:
+        """The table of the finished runs, if any. It makes the folder, and changes no file."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        tables = []
+        for header, arrays in list(_read_batches(self.folder)):
+            difference = self._first_difference(header["settings"], arrays)
+            if difference is not None:
+                raise StorageError(
+                    f"{self.folder} belongs to a different study: {difference} differs. Choose "
+                    "another `checkpoint` folder."
+                )
+            tables.append(arrays["table"])
+        return np.concatenate(tables) if tables else None
 
-    def _short_run(self) -> np.ndarray:
-        # Chaotic models would magnify rounding, so only a few steps are compared.
-        rows = np.linspace(0, self.num_steps - 1, 5).astype(int)
-        inputs = jax.tree.map(lambda x: x[rows], self.inputs)
-        models = [m for m in (self.truth, self.model) if not m._has_likelihood]
-        runs = [simulate(m, len(rows), key=jax.random.key(0), inputs=inputs) for m in models]
-        return np.hstack([np.reshape(x, (len(rows), -1)) for x in jax.tree.leaves(runs)])
+    def add(self, first: int, table: np.ndarray) -> None:
+        """Write the batch that begins with run `first`."""
+        header = {
+            "kind": "StudyBatch",
+            "first": first,
+            "names": self.names,
+            "settings": self._settings,
+        }
+        version = 1
+        if self.study.scoring.result is TrackingResult:
+            # A release that knows no trackers must refuse their table.
+            header["trackers"] = True
+            version = 3
+        arrays = {"table": table, **self._probes}
+        write_archive(self.folder / f"runs-{first:010}.npz", header, arrays, version)
 
-    def take(self) -> dict[str, np.ndarray]:
-        """The short run; and each function's values along a whole run, at up to 256 steps."""
-        run = simulate(self.truth, self.num_steps, key=jax.random.key(0), inputs=self.inputs)
-        rows = np.linspace(0, self.num_steps - 1, min(self.num_steps, 256)).astype(np.int32)
-        states, observations = (np.asarray(x)[rows] for x in run)
+    @functools.cached_property
+    def _settings(self) -> dict[str, str]:
+        # The format lists the scoring's fields among the study's own, but for `smooth`.
+        fields = vars(self.study) | vars(self.study.scoring)
+        del fields["scoring"]
+        smooth = fields.pop("smooth", False)
+        described = dict(_describe(fields, "study"))
+        return {"names": repr(self.names), "smooth": repr(smooth), **described}
+
+    @functools.cached_property
+    def _probes(self) -> dict[str, np.ndarray]:
+        """A short simulation, and the functions' values along a whole one, at up to 256 steps."""
+        study = self.study
+        states, observations = simulate(
+            study.truth._single_target, study.num_steps, key=jax.random.key(0), inputs=study.inputs
+        )
+        steps = np.linspace(0, study.num_steps - 1, min(study.num_steps, 256)).astype(np.int32)
+        states = np.asarray(states)[steps]
+        observations = np.asarray(observations)[steps]
         return {
-            "probe": self._short_run(),
-            "probe_rows": rows,
+            "probe": _short_simulation(study),
+            "probe_rows": steps,
             "probe_states": states,
             "probe_observations": observations,
-            "probe_values": np.asarray(_values(self, rows, states, observations)),
+            "probe_values": np.asarray(_function_values(study, steps, states, observations)),
         }
 
-    def agree(self, own: dict[str, np.ndarray], stored: dict[str, np.ndarray]) -> bool:
-        """`own` is what `take` gave. The values are taken anew, at the stored points."""
-        if not _are_close(own["probe"], stored["probe"], 1e-3):
+    def _first_difference(self, settings: dict[str, str], arrays: dict[str, Any]) -> str | None:
+        """What differs between a stored batch's study and this one, if anything does."""
+        # Only stored settings are compared, so that a later release may add some.
+        for name, stored in ({"smooth": "False"} | settings).items():
+            current = self._settings.get(name)
+            # Earlier releases stored this for the default `atol` of a Continuous.
+            is_default = name.endswith(".atol") and stored == "1e-09" and current == "None"
+            if stored != current and not is_default:
+                return name
+        return None if self._probes_agree(arrays) else "a function of the model or of the filter"
+
+    def _probes_agree(self, stored: dict[str, np.ndarray]) -> bool:
+        if not _are_close(self._probes["probe"], stored["probe"], 1e-3):
             return False
-        if "probe_values" not in stored:
+        if "probe_values" not in stored:  # The oldest files lack them.
             return True
-        points = (stored[f"probe_{name}"] for name in ("rows", "states", "observations"))
-        return _are_close(np.asarray(_values(self, *points)), stored["probe_values"], 1e-4)
-
-
-def _are_close(found: np.ndarray, stored: np.ndarray, share: float) -> bool:
-    """Each column is judged by its own rounding error, and by its own change from row to row."""
-    finite = np.isfinite(stored)
-    if found.shape != stored.shape or not np.array_equal(found[~finite], stored[~finite], True):
-        return False
-    found, stored = np.where(finite, found, 0), np.where(finite, stored, 0)
-    changes = np.median(np.abs(stored - np.roll(stored, 1, 0)), 0)
-    rounding = 1e-9 if stored.dtype == np.float64 else 16 * np.finfo(stored.dtype).eps
-    return bool(
-        np.all(np.abs(found - stored) <= rounding * np.abs(stored).max(0) + share * changes)
-    )
-
-
-def _responses(fn: AbstractBoundFunction, x: Float[Array, " d"]) -> list[Array]:
-    terms: tuple = ()
-    if isinstance(stored_noise := fn.stored_noise, Separable):
-        fn, terms = (
-            dataclasses.replace(fn, stored_noise=stored_noise.matched()),
-            stored_noise.sensor_mixtures,
+        values = _function_values(
+            self.study, stored["probe_rows"], stored["probe_states"], stored["probe_observations"]
         )
-    mean, covariance = fn.noise.moments()
-    typical = mean + jnp.sqrt(jnp.diagonal(covariance)) * jnp.cos(
-        jnp.arange(len(mean), dtype=x.dtype)
-    )
-    return [
-        fn.apply(x, mean),
-        fn.apply(x, typical),
-        covariance,
-        fn.noise.log_weights,
-        fn.noise.means,
-        *terms,
-    ]
+        return _are_close(np.asarray(values), stored["probe_values"], 1e-4)
 
 
-@eqx.filter_jit
-def _values(probes: Probes, rows: Any, states: Any, observations: Any) -> Float[Array, "rows k"]:
-    nodes = jax.tree.leaves(probes.filters, is_leaf=lambda node: isinstance(node, FunctionRho))
-    rhos = [node for node in nodes if isinstance(node, FunctionRho)]
-
-    def at(row: Array, x: Array, y: Array) -> Array:
-        u, values = jax.tree.map(lambda column: column[row], probes.inputs), []
-        scan, y = jnp.atleast_2d(y), jnp.atleast_2d(y)[0]
-        for whole in (probes.truth, probes.model):
-            if isinstance(whole, SwitchingModel):
-                values.append(jnp.exp(whole._log_transition(u, x.dtype)[0]))
-        for model in (*probes.truth._modes, *probes.model._modes):
-            values += _responses(dynamics_at(model, u, x.dtype), x)
-            if isinstance(clutter := model.observation, Cluttered):
-                values += [clutter._detection_probability(u, x), clutter._densities(scan, u)]
-            if isinstance(form := model._sensor, Likelihood):
-                # Wider and wider misses too, since likelihoods may differ only in their tails.
-                for scale in (0, 0.3, 3, 30):
-                    moved = y + scale * jnp.cos(row.astype(x.dtype))
-                    fn = lambda x, form=form, y=moved: form.log_prob(y, x, u)  # noqa: E731
-                    values.append(at_each_point(fn, x[:, None], "The `log_prob` of `observation`"))
-            else:
-                values += _responses(observation_at(model, u, x.dtype), x)
-        for settings in probes.settings:
-            values += [probability_at(setting, name, x, u) for name, setting in settings.items()]
-        spread = probes.model.prior.covariances[0] + 1e-2 * jnp.eye(len(x), dtype=x.dtype)
-        for scale in (1e-4, 1e-2, 1, 100):
-            values += [rho.fn(u, x, scale * spread) for rho in rhos]
-        return jnp.concatenate([jnp.ravel(jnp.asarray(value, x.dtype)) for value in values])
-
-    return jax.vmap(at)(rows, states, observations)
+def load_study(folder: str | os.PathLike) -> StudyResult | TrackingResult | Comparison:
+    """The runs that a study has finished so far, from its `checkpoint` folder."""
+    batches = list(_read_batches(Path(folder)))
+    if not batches:
+        raise StorageError(f"{folder} holds no finished runs.")
+    header = batches[0][0]
+    table = np.concatenate([arrays["table"] for _, arrays in batches])
+    result_type = TrackingResult if "trackers" in header else StudyResult
+    return from_table(header["names"], table, result_type)
 
 
-def describe(value: Any, name: str) -> Iterator[tuple[str, str]]:
+def _read_batches(folder: Path) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
+    """Each file's header and arrays, in the order of the runs, of which none may be missing."""
+    num_done = 0
+    for path in sorted(p for p in folder.iterdir() if not p.name.startswith(".")):
+        if not path.match("runs-*.npz"):
+            raise StorageError(f"{folder} holds {path.name}, so it is not the folder of a study.")
+        header, arrays = read_archive(path)
+        if header.get("kind") != "StudyBatch" or header["first"] != num_done:
+            raise StorageError(
+                f"{path} does not carry on from run {num_done}; a file is missing or misplaced. "
+                "Remove it and the later ones to compute those runs again."
+            )
+        num_done += len(arrays["table"])
+        yield header, arrays
+
+
+def _describe(value: Any, name: str) -> Iterator[tuple[str, str]]:
     """A name and a short text for every setting in a pytree, static ones included."""
     if isinstance(value, Version):
         return
     if eqx.is_array(value):
         array = np.asarray(value)
-        yield (
-            name,
-            f"{array.dtype}{list(array.shape)} {hashlib.sha256(array.tobytes()).hexdigest()[:16]}",
-        )
+        digest = hashlib.sha256(array.tobytes()).hexdigest()[:16]
+        yield name, f"{array.dtype}{list(array.shape)} {digest}"
     elif isinstance(value, jax.tree_util.Partial):
-        yield from describe((value.func, value.args, value.keywords), name)
+        yield from _describe((value.func, value.args, value.keywords), name)
     elif dataclasses.is_dataclass(value):
         yield name, type(value).__name__
         for field in dataclasses.fields(value):
-            yield from describe(getattr(value, field.name), f"{name}.{field.name}")
+            yield from _describe(getattr(value, field.name), f"{name}.{field.name}")
     elif isinstance(value, dict | list | tuple):
         yield name, f"{len(value)} entries"
         for key, entry in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from describe(entry, f"{name}[{key!r}]")
+            yield from _describe(entry, f"{name}[{key!r}]")
     elif isinstance(value, bool | int | float | str | None):
         yield name, repr(value)
     else:
-        # What a function computes is compared by the study's probes.
+        # What a function computes is compared by the probes.
         yield name, "a function" if callable(value) else type(value).__name__
 
 
-@dataclasses.dataclass
-class Checkpoint:
-    """`probes` tell functions apart where `settings` cannot."""
-
-    folder: Path
-    names: list[str] | None
-    settings: dict[str, str]
-    probes: Probes
-    has_trackers: bool
-
-    @functools.cached_property
-    def _taken(self) -> dict[str, np.ndarray]:
-        return self.probes.take()
-
-    def restore(self) -> np.ndarray | None:
-        """The runs that are done, if any. It makes the folder, and changes no file."""
-        self.folder.mkdir(parents=True, exist_ok=True)
-        batches = list(_batches(self.folder))
-        for header, arrays in batches:
-            # Only stored settings are compared, so that a later release may add some.
-            stored = {"smooth": "False"} | header["settings"]
-            changed = [name for name, text in stored.items() if not self._has(name, text)]
-            if not changed and not self.probes.agree(self._taken, arrays):
-                changed.append("a function of the model or of the filter")
-            if changed:
-                raise StorageError(
-                    f"{self.folder} belongs to a different study: {changed[0]} differs. Choose "
-                    "another `checkpoint` folder."
-                )
-        return np.concatenate([arrays["table"] for _, arrays in batches]) if batches else None
-
-    def _has(self, name: str, text: str) -> bool:
-        # Earlier releases stored this for the default `atol` of a Continuous.
-        is_default = name.endswith(".atol") and (text, self.settings.get(name)) == ("1e-09", "None")
-        return is_default or self.settings.get(name) == text
-
-    def add(self, first: int, table: np.ndarray) -> None:
-        header = {
-            "kind": "StudyBatch",
-            "first": first,
-            "names": self.names,
-            "settings": self.settings,
-        }
-        arrays = {"table": table, **self._taken}
-        # A release that knows no trackers must refuse their table.
-        header |= {"trackers": True} if self.has_trackers else {}
-        version = 3 if self.has_trackers else 1
-        write_archive(self.folder / f"runs-{first:010}.npz", header, arrays, version)
+def _short_simulation(study: Study) -> Float[np.ndarray, "5 k"]:
+    """Five simulated steps of each model. Over more, a chaotic model would magnify rounding."""
+    steps = np.linspace(0, study.num_steps - 1, 5).astype(int)
+    inputs = jax.tree.map(lambda x: x[steps], study.inputs)
+    runs = [
+        simulate(model, len(steps), key=jax.random.key(0), inputs=inputs)
+        for model in (study.truth._single_target, study.model._single_target)
+        if not model._has_likelihood
+    ]
+    return np.hstack([np.reshape(x, (len(steps), -1)) for x in jax.tree.leaves(runs)])
 
 
-def _batches(folder: Path) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
-    done = 0
-    for path in sorted(p for p in folder.iterdir() if not p.name.startswith(".")):
-        if not path.match("runs-*.npz"):
-            raise StorageError(f"{folder} holds {path.name}, so it is not the folder of a study.")
-        header, arrays = read_archive(path)
-        if header.get("kind") != "StudyBatch" or header["first"] != done:
-            raise StorageError(
-                f"{path} does not carry on from run {done}; a file is missing or misplaced. Remove "
-                "it and the later ones to compute those runs again."
-            )
-        done += len(arrays["table"])
-        yield header, arrays
+@eqx.filter_jit
+def _function_values(
+    study: Study, steps: Any, states: Any, observations: Any
+) -> Float[Array, "steps k"]:
+    """What every function of the models and filters returns at these points.
+
+    The order of the columns is part of the file format.
+    """
+    truth = study.truth._single_target
+    model = study.model._single_target
+    nodes = jax.tree.leaves(study.filters, is_leaf=lambda node: isinstance(node, FunctionRho))
+    rhos = [node for node in nodes if isinstance(node, FunctionRho)]
+
+    def at(step: Array, x: Array, observation: Array) -> Array:
+        u = jax.tree.map(lambda column: column[step], study.inputs)
+        scan = jnp.atleast_2d(observation)
+        values = []
+        for each in (truth, model):
+            if isinstance(each, SwitchingModel):
+                values.append(jnp.exp(each._log_transition(u, x.dtype)[0]))
+        for mode in (*truth._modes, *model._modes):
+            values += _outputs_and_noise(dynamics_at(mode, u, x.dtype), x)
+            if isinstance(mode.observation, Cluttered):
+                values.append(mode.observation._detection_probability(u, x))
+                values.append(mode.observation._densities(scan, u))
+            if isinstance(mode._sensor, Likelihood):
+                # Ever larger residuals, since likelihoods may differ only in their tails.
+                for scale in (0, 0.3, 3, 30):
+                    y = scan[0] + scale * jnp.cos(step.astype(x.dtype))
+                    values.append(_log_likelihood(mode._sensor, y, x, u))
+            else:
+                values += _outputs_and_noise(observation_at(mode, u, x.dtype), x)
+        for settings in (study.model._settings, study.truth._settings):
+            values += [probability_at(setting, name, x, u) for name, setting in settings.items()]
+        covariance = model.prior.covariances[0] + 1e-2 * jnp.eye(len(x), dtype=x.dtype)
+        for scale in (1e-4, 1e-2, 1, 100):
+            values += [rho.fn(u, x, scale * covariance) for rho in rhos]
+        return jnp.concatenate([jnp.ravel(jnp.asarray(value, x.dtype)) for value in values])
+
+    return jax.vmap(at)(steps, states, observations)
 
 
-def load_study(folder: str | os.PathLike) -> StudyResult | TrackingResult | Comparison:
-    """The runs that a study has finished so far, from its `checkpoint` folder."""
-    batches = list(_batches(Path(folder)))
-    if not batches:
-        raise StorageError(f"{folder} holds no finished runs.")
-    header, table = batches[0][0], np.concatenate([arrays["table"] for _, arrays in batches])
-    return from_table(
-        header["names"], table, TrackingResult if "trackers" in header else StudyResult
-    )
+def _log_likelihood(sensor: Likelihood, y: Array, x: Array, u: Any) -> Array:
+    name = "The `log_prob` of `observation`"
+    return at_each_point(lambda x: sensor.log_prob(y, x, u), x[:, None], name)
+
+
+def _outputs_and_noise(function: AbstractBoundFunction, x: Float[Array, " d"]) -> list[Array]:
+    """The function's outputs for the mean noise and a typical one, and the noise's parameters."""
+    noise = function.stored_noise
+    sensor_mixtures: tuple = ()
+    if isinstance(noise, Separable):
+        sensor_mixtures = noise.sensor_mixtures
+        function = dataclasses.replace(function, stored_noise=noise.matched())
+    mean, covariance = function.noise.moments()
+    pattern = jnp.cos(jnp.arange(len(mean), dtype=x.dtype))
+    typical = mean + jnp.sqrt(jnp.diagonal(covariance)) * pattern
+    return [
+        function.apply(x, mean),
+        function.apply(x, typical),
+        covariance,
+        function.noise.log_weights,
+        function.noise.means,
+        *sensor_mixtures,
+    ]
+
+
+def _are_close(current: np.ndarray, stored: np.ndarray, rtol: float) -> bool:
+    """Whether each column agrees, to rounding plus `rtol` of its typical change from row to row."""
+    if current.shape != stored.shape:
+        return False
+    is_finite = np.isfinite(stored)
+    if not np.array_equal(current[~is_finite], stored[~is_finite], equal_nan=True):
+        return False
+    current = np.where(is_finite, current, 0)
+    stored = np.where(is_finite, stored, 0)
+    typical_change = np.median(np.abs(stored - np.roll(stored, 1, 0)), 0)
+    rounding = 1e-9 if stored.dtype == np.float64 else 16 * np.finfo(stored.dtype).eps
+    tolerance = rounding * np.abs(stored).max(0) + rtol * typical_change
+    return bool(np.all(np.abs(current - stored) <= tolerance))

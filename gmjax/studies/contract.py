@@ -28,81 +28,101 @@ class _Case(NamedTuple):
     inputs: dict[str, Any]
 
 
-def _move(x: Array, u: dict[str, Array]) -> Array:
+def _dynamics(x: Array, u: dict[str, Array]) -> Array:
     return u["F"] @ x
 
 
-def _look(x: Array, u: dict[str, Array]) -> Array:
+def _measurement(x: Array, u: dict[str, Array]) -> Array:
     return u["H"] @ x
 
 
-def _case(d: int, p: float = 1, q: float = 1, ratio: float = 1, has_gaps: bool = False) -> _Case:
-    """A linear model with dense covariances, two sensors, and matrices that change in each step."""
-    rng, units = np.random.default_rng(0), ratio ** np.linspace(0.5, -0.5, d)
-    dense = (0.7 * np.eye(d) + 0.3) * np.outer(units, units)
+def _linear_case(
+    d: int,
+    prior_scale: float = 1,
+    noise_scale: float = 1,
+    unit_ratio: float = 1,
+    has_missing: bool = False,
+) -> _Case:
+    """A linear-Gaussian model with dense covariances, two sensors, and time-varying matrices.
+
+    The scales multiply the prior's covariance and the process noise's. `unit_ratio` is that of
+    the first coordinate's unit to the last's.
+    """
+    rng = np.random.default_rng(0)
+    units = unit_ratio ** np.linspace(0.5, -0.5, d)
+    covariance = (0.7 * np.eye(d) + 0.3) * np.outer(units, units)
     f = 0.8 * np.eye(d) + 0.2 * rng.normal(size=(_STEPS, d, d)) / d**0.5
     h = rng.normal(size=(_STEPS, 2, d)) / d**0.5
     model = StateSpaceModel(
-        gaussian(0.5 * units, p * dense),
-        Additive(_move, 0.2 * q * dense),
-        Additive(_look, [[0.8, 0.2], [0.2, 0.5]]),
+        gaussian(0.5 * units, prior_scale * covariance),
+        Additive(_dynamics, 0.2 * noise_scale * covariance),
+        Additive(_measurement, [[0.8, 0.2], [0.2, 0.5]]),
     )
     inputs = {"F": f * np.outer(units, 1 / units), "H": h / units}
     observations = np.array(simulate(model, _STEPS, key=jax.random.key(0), inputs=inputs)[1])
-    if has_gaps:
-        observations[[0, 4, -1]] = observations[2, 0] = observations[6, 1] = np.nan
+    if has_missing:
+        observations[[0, 4, -1]] = np.nan
+        observations[2, 0] = np.nan
+        observations[6, 1] = np.nan
         inputs["H"][np.isnan(observations)] = np.nan
     return _Case(model, observations, inputs)
 
 
 def _run(filter: AbstractFilter, case: _Case, throw: bool = True) -> Any:
-    return run_filter(filter, *case, jax.random.key(1), throw=throw)
+    key = jax.random.key(1)
+    return run_filter(filter, case.model, case.observations, case.inputs, key, throw=throw)
 
 
-def _gap(found: Any, exact: Any) -> float:
-    """The largest error: of moments in standard deviations, and of a step's log-likelihood."""
-    scales = np.sqrt(exact.variances)
+def _largest_error(result: Any, exact: Any) -> float:
+    """The largest error of the moments, in standard deviations, or of a step's log-likelihood."""
+    stds = np.sqrt(exact.variances)
     errors = (
-        (found.means - exact.means) / scales,
-        (found.covariances - exact.covariances) / scales[:, None] / scales[:, :, None],
-        found.log_likelihoods - exact.log_likelihoods,
+        (result.means - exact.means) / stds,
+        (result.covariances - exact.covariances) / stds[:, None] / stds[:, :, None],
+        result.log_likelihoods - exact.log_likelihoods,
     )
     return float(np.max([np.abs(error).max() for error in errors]))
 
 
-def _online(filter: AbstractFilter, case: _Case) -> float:
-    whole, key = _run(filter, case), jax.random.key(1)
+def _kalman_error(filter: AbstractFilter, case: _Case) -> float:
+    """The error against the EKF, which is the Kalman filter on these models."""
+    return _largest_error(_run(filter, case), _run(EKF(), case))
+
+
+def _online_error(filter: AbstractFilter, case: _Case) -> float:
+    """How far `predict` and `update` end from `run_filter`, in standard deviations."""
+    result = _run(filter, case)
+    key = jax.random.key(1)
     state = filter.init(case.model, key=key)
     for t, y in enumerate(case.observations):
         u = {name: x[t] for name, x in case.inputs.items()}
         state = filter.predict(case.model, state, u, key=key)
         state = filter.update(case.model, state, y, u, key=key)[0]
-    return float(
-        np.max(np.abs(state.density.mean() - whole.means[-1]) / whole.variances[-1] ** 0.5)
-    )
+    errors = np.abs(state.density.mean() - result.means[-1]) / result.variances[-1] ** 0.5
+    return float(np.max(errors))
 
 
-def _batched(filter: AbstractFilter, case: _Case) -> float:
-    """A run that fails must say so, and leave the others of its batch alone."""
+def _vmap_error(filter: AbstractFilter, case: _Case) -> float:
+    """The error of a run that shares its batch with a failing one, which must report its fault."""
     broken = jax.tree.map(np.copy, case.inputs)
     broken["F"][3] = np.nan
     both = jax.tree.map(lambda *x: np.stack(x), case.inputs, broken)
-    results = jax.vmap(lambda inputs: _run(filter, case._replace(inputs=inputs), False))(both)
+    results = jax.vmap(lambda inputs: _run(filter, case._replace(inputs=inputs), throw=False))(both)
     if results.status.step.tolist() != [-1, 3]:
         return np.inf
-    return _gap(jax.tree.map(lambda x: x[0], results), _run(EKF(), case))
+    return _largest_error(jax.tree.map(lambda x: x[0], results), _run(EKF(), case))
 
 
-def _gradient(filter: AbstractFilter, case: _Case) -> float:
-    """That of the log-likelihood for each step, in the logarithm of the sensors' noise."""
+def _gradient_error(filter: AbstractFilter, case: _Case) -> float:
+    """The error in the derivative of the log-likelihood per step by the log of R's scale."""
 
-    def score(log_scale: Array, filter: AbstractFilter) -> Array:
+    def log_likelihood(log_scale: Array, filter: AbstractFilter) -> Array:
         noise = jnp.exp(log_scale) * case.model.observation.noise  # type: ignore[union-attr]
         model = eqx.tree_at(lambda m: m.observation.noise, case.model, noise)
-        return _run(filter, case._replace(model=model), False).log_likelihood / _STEPS
+        return _run(filter, case._replace(model=model), throw=False).log_likelihood / _STEPS
 
-    found, exact = (jax.grad(score)(jnp.zeros(()), each) for each in (filter, EKF()))
-    return float(abs(found - exact))
+    derivative = jax.grad(log_likelihood)
+    return float(abs(derivative(jnp.zeros(()), filter) - derivative(jnp.zeros(()), EKF())))
 
 
 def check_filter(
@@ -112,44 +132,42 @@ def check_filter(
     dimension: int = 2,
     skip: Collection[str] = (),
 ) -> dict[str, float]:
-    """Hold a filter to the Kalman filter on linear models, in JAX's default precision.
+    """Compare a filter with the Kalman filter on linear models, in JAX's default precision.
 
     It returns each case's error, and raises an `AssertionError` that lists the cases that fail.
-    They are "plain", "gaps", "no process noise", "known start", "units" (that differ by 1e6),
-    "online", "vmap" (with a run that fails) and "gradient".
+    They are "plain", "gaps" (missing measurements), "no process noise", "known start", "units"
+    (that differ by 1e6), "online", "vmap" (with a run that fails) and "gradient".
 
     Args:
         filter: Any filter.
         tolerance: The error allowed, in posterior standard deviations. Random filters need more.
-        dimension: Of the state.
-        skip: The cases that the filter is not meant to serve.
+        dimension: The dimension of the state.
+        skip: The cases that the filter is not meant to support.
     """
     d = checks.count(dimension, "dimension")
-
-    def follows(filter: AbstractFilter, case: _Case) -> float:
-        return _gap(_run(filter, case), _run(EKF(), case))
-
     cases: dict[str, tuple[Callable, dict]] = {
-        "plain": (follows, {}),
-        "gaps": (follows, {"has_gaps": True}),
-        "no process noise": (follows, {"q": 0}),
-        "known start": (follows, {"p": 0}),
-        "units": (follows, {"ratio": 1e6}),
-        "online": (_online, {"has_gaps": True}),
-        "vmap": (_batched, {}),
-        "gradient": (_gradient, {"has_gaps": True}),
+        "plain": (_kalman_error, {}),
+        "gaps": (_kalman_error, {"has_missing": True}),
+        "no process noise": (_kalman_error, {"noise_scale": 0}),
+        "known start": (_kalman_error, {"prior_scale": 0}),
+        "units": (_kalman_error, {"unit_ratio": 1e6}),
+        "online": (_online_error, {"has_missing": True}),
+        "vmap": (_vmap_error, {}),
+        "gradient": (_gradient_error, {"has_missing": True}),
     }
     if not set(skip) <= set(cases):
         raise ValueError(f"`skip` must list some of {list(cases)}; got {skip!r}.")
-    errors, failures = {}, []
-    for name, (measure, options) in cases.items():
-        if name not in skip:
-            try:
-                errors[name] = measure(filter, _case(d, **options))
-                if not errors[name] <= tolerance:
-                    failures.append(f"{name}: an error of {errors[name]:.3g}")
-            except FilterError as error:
-                failures.append(f"{name}: {error}")
+    errors = {}
+    failures = []
+    for name, (error_of, options) in cases.items():
+        if name in skip:
+            continue
+        try:
+            errors[name] = error_of(filter, _linear_case(d, **options))
+            if not errors[name] <= tolerance:
+                failures.append(f"{name}: an error of {errors[name]:.3g}")
+        except FilterError as error:
+            failures.append(f"{name}: {error}")
     if failures:
         raise AssertionError("\n".join([f"{type(filter).__name__} fails these cases:", *failures]))
     return errors

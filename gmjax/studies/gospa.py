@@ -1,4 +1,4 @@
-"""The distance between two sets of targets."""
+"""The generalised optimal sub-pattern assignment (GOSPA) metric between two sets of targets."""
 
 import functools
 import math
@@ -19,7 +19,7 @@ from .._numerics.angles import wrap
 
 
 class Gospa(NamedTuple):
-    """The three parts sum to the distance raised to its order."""
+    """The metric and its three costs, which sum to `distance` to the power of the order."""
 
     distance: Float[Array, "*t"]
     localisation: Float[Array, "*t"]
@@ -36,17 +36,23 @@ def gospa(
     angles: Sequence[int] = (),
     parts: bool = False,
 ) -> Any:
-    """The GOSPA metric with α = 2, for the Euclidean distance.
+    """The generalised optimal sub-pattern assignment (GOSPA) metric, with α = 2.
 
-    Rahmathullah, García-Fernández and Svensson, "Generalized optimal sub-pattern assignment
-    metric", 2017. Under the best pairing, a pair costs its distance to the power of `order`, and
-    each target without a partner half of `cutoff` to that power. The metric is the root of the sum.
+    For estimates X, true targets Y, the cut-off c and the order p, it minimises over all partial
+    assignments γ of estimates to targets:
+
+        dᵖ = min over γ of  Σ ‖xᵢ − yⱼ‖ᵖ          localisation, over the pairs (i, j) of γ
+                          + (|Y| − |γ|) cᵖ / 2    missed targets
+                          + (|X| − |γ|) cᵖ / 2    false targets
+
+    See Rahmathullah, García-Fernández and Svensson, "Generalized optimal sub-pattern assignment
+    metric", 2017.
 
     Args:
         estimates: A set as rows, of shape (N, d), padded with rows of NaN; or a stack of sets.
         truths: The same, of shape (M, d). The stacks' axes broadcast, and each pair gets a value.
-        cutoff: Targets this far apart are no pair.
-        order: At least 1.
+        cutoff: c. An estimate this far from a target is not assigned to it.
+        order: p, which is at least 1.
         angles: The coordinates that wrap.
         parts: Whether to return the `distance` together with the costs that make it up:
             `localisation`, `missed` and `false`.
@@ -55,36 +61,43 @@ def gospa(
         raise ValueError(f"`order` must be a finite Python number of at least 1; got {order!r}.")
     if not checks.is_traced(cutoff) and not np.all(checks.numeric(cutoff, "cutoff") > 0):
         raise ValueError(f"`cutoff` must be above 0; got {cutoff}.")
-    dtype, cutoff = checks.float_dtype(estimates, truths), checks.parameter(cutoff, "cutoff")
-    sets = {"estimates": estimates, "truths": truths}
-    sets = {name: checks.numeric(x, name) for name, x in sets.items()}
-    width = max((x.shape[-1] for x in sets.values() if x.ndim > 1), default=1)
-    found = _gospa(
-        *(_as_set(x, name, width, dtype) for name, x in sets.items()),
+    dtype = checks.float_dtype(estimates, truths)
+    cutoff = checks.parameter(cutoff, "cutoff")
+    estimates = checks.numeric(estimates, "estimates")
+    truths = checks.numeric(truths, "truths")
+    dimension = max((x.shape[-1] for x in (estimates, truths) if x.ndim > 1), default=1)
+    result = _gospa_of_stacks(
+        _as_set(estimates, "estimates", dimension, dtype),
+        _as_set(truths, "truths", dimension, dtype),
         cutoff,
         float(order),
-        checks.indices(angles, "angles", width),
+        checks.indices(angles, "angles", dimension),
     )
-    return found if parts else found.distance
+    return result if parts else result.distance
 
 
-def _as_set(x: Any, name: str, width: int, dtype: Any) -> Any:
-    x = x.reshape(0, width) if x.shape == (0,) else x
-    checks.shape(x, (*x.shape[:-2], x.shape[-2] if x.ndim > 1 else "N", width), name)
+def _as_set(x: Any, name: str, dimension: int, dtype: Any) -> Any:
+    """A checked set, or stack of sets. An empty set becomes one row of padding."""
+    if x.shape == (0,):
+        x = x.reshape(0, dimension)
+    stack = x.shape[:-2]
+    checks.shape(x, (*stack, x.shape[-2] if x.ndim > 1 else "N", dimension), name)
     if not checks.is_traced(x) and (np.isnan(x).any(-1) != np.isnan(x).all(-1)).any():
         raise ValueError(f"A row of `{name}` is partly NaN. Each must be whole, or all NaN.")
-    return x.astype(dtype) if x.shape[-2] else np.full((*x.shape[:-2], 1, width), np.nan, dtype)
+    return x.astype(dtype) if x.shape[-2] else np.full((*stack, 1, dimension), np.nan, dtype)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
-def _gospa(estimates: Array, truths: Array, cutoff: Array, order: float, angles: tuple) -> Gospa:
+def _gospa_of_stacks(
+    estimates: Array, truths: Array, cutoff: Array, order: float, angles: tuple[int, ...]
+) -> Gospa:
     def of_one(estimates: Array, truths: Array) -> tuple:
-        return tuple(between(estimates, truths, cutoff.astype(truths.dtype), order, angles))
+        return tuple(gospa_of_sets(estimates, truths, cutoff.astype(truths.dtype), order, angles))
 
     return Gospa(*jnp.vectorize(of_one, signature="(n,d),(m,d)->(),(),(),()")(estimates, truths))
 
 
-def between(
+def gospa_of_sets(
     estimates: Float[Array, "n d"],
     truths: Float[Array, "m d"],
     cutoff: Float[Array, ""] | float,
@@ -92,19 +105,29 @@ def between(
     angles: tuple[int, ...],
     units: Float[Array, "d m"] | float = 1.0,
 ) -> Gospa:
-    """Each truth may have `units` of its own."""
-    is_estimate, is_truth = (~jnp.any(jnp.isnan(x), 1) for x in (estimates, truths))
-    estimates, truths = (jnp.where(jnp.isnan(x), 0, x).T for x in (estimates, truths))
-    gaps = wrap(estimates[:, :, None] - truths[:, None], angles)
-    squares = la.total((gaps / jnp.broadcast_to(units * cutoff, truths.shape)[:, None]) ** 2)
-    is_pair = is_estimate[:, None] & is_truth[None] & (squares < 1)
-    costs = jnp.where(is_pair, la.safe_sqrt(jnp.where(is_pair, squares, 0)) ** order, 1)
+    """`gospa` for one pair of sets. Differences from each true target are divided by its `units`.
+
+    The Hungarian algorithm finds the assignment. Costs are in units of cᵖ, so that a pair beyond
+    the cut-off costs 1, like the missed and the false target that it stands for.
+    """
+    is_estimate = ~jnp.any(jnp.isnan(estimates), 1)
+    is_truth = ~jnp.any(jnp.isnan(truths), 1)
+    estimates = jnp.where(jnp.isnan(estimates), 0, estimates).T
+    truths = jnp.where(jnp.isnan(truths), 0, truths).T
+    differences = wrap(estimates[:, :, None] - truths[:, None], angles)
+    scales = jnp.broadcast_to(units * cutoff, truths.shape)[:, None]
+    squared_distances = la.total((differences / scales) ** 2)
+    may_pair = is_estimate[:, None] & is_truth[None] & (squared_distances < 1)
+    distances = la.safe_sqrt(jnp.where(may_pair, squared_distances, 0))
+    costs = jnp.where(may_pair, distances**order, 1)
+
     rows, columns = optax.assignment.hungarian_algorithm(lax.stop_gradient(costs))
-    is_paired = is_pair[rows, columns]
-    left = [
-        (jnp.sum(x) - jnp.sum(is_paired)).astype(costs.dtype) / 2 for x in (is_truth, is_estimate)
-    ]
-    shares = jnp.stack([jnp.sum(jnp.where(is_paired, costs[rows, columns], 0)), *left])
-    total = jnp.sum(shares)
+    is_paired = may_pair[rows, columns]
+    localisation = jnp.sum(jnp.where(is_paired, costs[rows, columns], 0))
+    missed = (jnp.sum(is_truth) - jnp.sum(is_paired)).astype(costs.dtype) / 2
+    false = (jnp.sum(is_estimate) - jnp.sum(is_paired)).astype(costs.dtype) / 2
+    parts = jnp.stack([localisation, missed, false])
+    total = jnp.sum(parts)
+    # The inner `where` keeps the root's derivative finite at 0.
     distance = cutoff * jnp.where(total > 0, jnp.where(total > 0, total, 1) ** (1 / order), 0)
-    return Gospa(distance, *(cutoff**order * shares))
+    return Gospa(distance, *(cutoff**order * parts))

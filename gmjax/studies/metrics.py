@@ -26,45 +26,64 @@ Estimates = History | GaussianMixture | DiracMixture
 
 
 def mse(estimates: Estimates, states: Any, *, average: bool = True) -> Float[Array, "*t"]:
-    """The mean squared error ‖x − mean‖², summed over the coordinates. Angles wrap."""
+    """The mean squared error (MSE) ‖x − m‖², for the true state x and the mean m. Angles wrap."""
     return _over_time(jnp.sum(_errors(estimates, states) ** 2, 0), average)
 
 
 def nees(estimates: Estimates, states: Any, *, average: bool = True) -> Float[Array, "*t"]:
-    """The normalised estimation error squared, eᵀ P⁻¹ e. A consistent filter averages d."""
+    """The normalised estimation error squared (NEES), for the true state x.
+
+        NEES = (x − m)ᵀ P⁻¹ (x − m)
+
+    m and P are the estimate's mean and covariance. A consistent filter averages the dimension of
+    the state (Bar-Shalom, Li and Kirubarajan, "Estimation with Applications to Tracking and
+    Navigation").
+    """
     errors = _errors(estimates, states)
     if isinstance(estimates, AbstractMixture):
-        return _over_time(_mahalanobis(errors, estimates.covariance()), average)
-    return _over_time(_mahalanobis(errors, saved(estimates, "covariances", "moments")), average)
+        covariances = estimates.covariance()
+    else:
+        covariances = saved(estimates, "covariances", "moments")
+    return _over_time(_squared_mahalanobis(errors, covariances), average)
 
 
 def nis(result: FilterResult, *, average: bool = True) -> Float[Array, "*t"]:
-    """The normalised innovation squared, of a run with save="innovations". It needs no truth.
+    """The normalised innovation squared (NIS), of a run with save="innovations".
 
-    A consistent filter averages the number of observed entries. A step with none gives 0, and is
-    left out of the average.
+        NIS = νᵀ S⁻¹ ν
+
+    ν is the innovation and S the innovation covariance, so it needs no ground truth. A consistent
+    filter averages the number of observed entries. A step with none gives 0, and is left out of
+    the average.
     """
     checks.instance(result, FilterResult, "result", "the result of run_filter")
     covariances = saved(result, "innovation_covariances", "innovations")
-    values = _mahalanobis(saved(result, "innovations", "innovations").T, covariances)
-    return jnp.sum(values) / jnp.sum(jnp.any(covariances != 0, (1, 2))) if average else values
+    innovations = saved(result, "innovations", "innovations")
+    values = _squared_mahalanobis(innovations.T, covariances)
+    if not average:
+        return values
+    is_observed = jnp.any(covariances != 0, (1, 2))
+    return jnp.sum(values) / jnp.sum(is_observed)
 
 
 def lpe(estimates: Estimates, states: Any, *, average: bool = True) -> Float[Array, "*t"]:
-    """The log-probability error, −log p(x), of the density at the true state.
+    """The log-probability error (LPE) −log p(x): the negative log-density at the true state.
 
-    A result must come from save="densities". Particles have no density, so each is widened to a
-    Gaussian of covariance h² C. C is the cloud's covariance, and h is Silverman's bandwidth for
-    its effective sample size n: h = (4 / ((d + 2) n))^(1 / (d + 4)).
+    A result must come from save="densities". Particles have no density, so they are scored by
+    their kernel density estimate, with Silverman's bandwidth h:
+
+        p(x) = Σᵢ wᵢ N(x; xᵢ, h² C),   h = (4 / ((d + 2) n))^(1 / (d + 4))
+
+    C is the particles' covariance, and n their effective sample size.
     """
     densities = _densities(estimates)
     states = _states(states, locations(densities)[..., 0, :])
-    score = _log_density if states.ndim == 1 else jax.vmap(_log_density)
-    return _over_time(-score(densities, states), average)
+    log_density = _log_density if states.ndim == 1 else jax.vmap(_log_density)
+    return _over_time(-log_density(densities, states), average)
 
 
 def ess(estimates: Estimates) -> Float[Array, "*t"]:
-    """The effective sample size 1 / Σ w² of each density's weights. It is not averaged."""
+    """The effective sample size (ESS) 1 / Σ w² of each density's weights. It is not averaged."""
     return effective_sample_size(_densities(estimates).weights)
 
 
@@ -73,7 +92,7 @@ def check_result(result: Any, name: str) -> Any:
 
 
 def saved(result: Any, field: str, mode: str, name: str = "estimates") -> Any:
-    """A part of one run's history, which `save=mode` keeps."""
+    """A field of one run's result. If it is absent, the error asks for `save=mode`."""
     if check_result(result, name).status.code.ndim:
         raise ValueError("This result is a batch of runs. Use jax.vmap, or pick one run.")
     if getattr(result, field) is None:
@@ -94,11 +113,13 @@ def _states(states: Any, means: Array) -> Array:
 
 
 def _errors(estimates: Estimates, states: Any) -> Float[Array, "d *t"]:
-    """The states' deviations from the means."""
+    """The estimation errors x − m, with angles wrapped."""
     if isinstance(estimates, AbstractMixture):
-        means, angles = estimates.mean(), estimates.angles
+        means = estimates.mean()
+        angles = estimates.angles
     else:
-        means, angles = saved(estimates, "means", "moments"), estimates._angles
+        means = saved(estimates, "means", "moments")
+        angles = estimates._angles
     return wrap(jnp.moveaxis(_states(states, means) - means, -1, 0), angles)
 
 
@@ -107,7 +128,10 @@ def _over_time(values: Array, average: bool) -> Array:
 
 
 @jax.jit
-def _mahalanobis(errors: Float[Array, "d *t"], covariances: Float[Array, "*t d d"]) -> Array:
+def _squared_mahalanobis(
+    errors: Float[Array, "d *t"], covariances: Float[Array, "*t d d"]
+) -> Array:
+    """eᵀ P⁻¹ e = ‖L⁻¹ e‖², where P = L Lᵀ."""
     lower = with_positive_pivots(cholesky(la.batch_last(covariances)))
     return la.total(la.solve_lower(lower, errors[:, None])[:, 0] ** 2)
 
@@ -116,8 +140,8 @@ def _mahalanobis(errors: Float[Array, "d *t"], covariances: Float[Array, "*t d d
 def _log_density(density: GaussianMixture | DiracMixture, x: Float[Array, " d"]) -> Array:
     if isinstance(density, GaussianMixture):
         return density.log_prob(x)
-    density, d = density._normalized(), len(x)
-    bandwidth = silverman_bandwidth(effective_sample_size(density.weights), d)
-    kernel = bandwidth * cholesky(density.covariance()[..., None])
-    kernels = Components(safe_log(density.weights), density.points.T, kernel, density.angles)
+    density = density._normalized()
+    bandwidth = silverman_bandwidth(effective_sample_size(density.weights), len(x))
+    kernel_factor = bandwidth * cholesky(density.covariance()[..., None])
+    kernels = Components(safe_log(density.weights), density.points.T, kernel_factor, density.angles)
     return kernels.log_prob(x[:, None])[0]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -19,39 +20,19 @@ from tqdm import tqdm
 from .._jax import checks
 from .._jax.checks import check_memory
 from .._jax.random import as_seed
+from ..filters.drivers.algorithm import Estimator
 from ..filters.drivers.diagonal_noise import with_diagonal_noise
 from ..filters.drivers.interface import AbstractFilter
+from ..models.measurement import as_inputs
 from ..models.multi_target import MultiTargetModel
 from ..models.state_space import AbstractModel
 from ..tracking.tracker import AbstractTracker
-from .checkpoint import Checkpoint, describe
+from .checkpoint import Checkpoint
 from .results import from_table
 from .storage import StorageError
-from .study import FilterStudy, SceneStudy
+from .study import FilterScoring, Study, TrackerScoring
 
 P = ParamSpec("P")
-
-
-Study = FilterStudy | SceneStudy
-
-
-@eqx.filter_jit
-def _batch(study: Study, indices: Any, mesh: Mesh, vectorize: bool) -> Array:
-    arrays, fixed = eqx.partition(study, eqx.is_array)
-
-    def on_one_device(arrays: Study, indices: Array) -> Array:
-        run = eqx.combine(arrays, fixed).run
-        return jax.vmap(run)(indices) if vectorize else lax.map(run, indices)
-
-    split = PartitionSpec(mesh.axis_names)
-    table = jax.shard_map(
-        on_one_device,
-        mesh=mesh,
-        in_specs=(PartitionSpec(), split),
-        out_specs=split,
-        check_vma=False,
-    )(arrays, indices)
-    return lax.with_sharding_constraint(table, NamedSharding(mesh, PartitionSpec()))
 
 
 def _outside_any_mesh(fn: Callable[P, Any]) -> Callable[P, Any]:
@@ -94,12 +75,12 @@ def monte_carlo(
     Args:
         filter: A filter, for a `StudyResult`; or a dict of them, for a dict of results on the same
             runs. Either prints as a table. For a `MultiTargetModel` they are trackers.
-        model: What the filter assumes.
-        num_runs: How many runs.
-        num_steps: How many steps in each.
+        model: The model that the filter assumes.
+        num_runs: The number of Monte-Carlo runs.
+        num_steps: The number of time steps in each run.
         key: The source of all randomness.
         inputs: As for `run_filter`; the same for every run.
-        truth: What is simulated, if that differs from `model`. Their states must be alike.
+        truth: The model that is simulated, if it is not `model`. Both must have the same state.
         smooth: Whether to score the results of `run_smoother`, and not the filter's.
         batch_size: How many runs are computed at a time, over all devices. By default 16 for each
             CPU device and 256 for each accelerator.
@@ -109,10 +90,11 @@ def monte_carlo(
         checkpoint: A folder in which finished batches are kept, and from which the study resumes.
         progress: Whether to show a progress bar.
         max_bytes: As for `run_filter`, for one run.
-        cutoff: Of the GOSPA, of order 2, by which trackers are scored. Without it, targets are
-            compared as the sensor sees them, in standard deviations of its noise, up to 10.
-        indices: The coordinates that are compared, given a `cutoff`; by default all.
-        threshold: The existence above which a track is reported; by default 0.5.
+        cutoff: The cut-off distance c of the GOSPA metric, of order 2, by which trackers are
+            scored. Without it, targets are compared in measurement space, in standard deviations
+            of the measurement noise, with c = 10.
+        indices: The state coordinates that are compared, given a `cutoff`; by default all.
+        threshold: The existence probability above which a track is reported; by default 0.5.
         max_targets: As for `simulate`.
     """
     names = list(filter) if isinstance(filter, Mapping) else None
@@ -122,91 +104,130 @@ def monte_carlo(
             "`filter` must be a filter, or a dict from names to filters that is not empty."
         )
     as_seed(key)
-    setting = (
+    num_runs = checks.count(num_runs, "num_runs")
+    num_steps = checks.count(num_steps, "num_steps")
+    for estimator in filters:
+        checks.instance(estimator, Estimator, "filter", "a filter, such as gm.EKF()")
+        estimator._check_call(model, key, "model")
+    truth = model if truth is None else truth
+    scoring = _scoring(
         model,
-        model if truth is None else truth,
-        inputs,
-        key,
-        checks.count(num_steps, "num_steps"),
+        truth,
+        num_steps,
+        smooth,
+        cutoff=cutoff,
+        indices=indices,
+        threshold=threshold,
+        max_targets=max_targets,
     )
-    scoring = {
-        "cutoff": cutoff,
-        "indices": indices,
-        "threshold": threshold,
-        "max_targets": max_targets,
-    }
-    scoring = {name: value for name, value in scoring.items() if value is not None}
-    study: Any
+    dtype = model._single_target.prior.means.dtype
+    study = Study(
+        filters=filters,
+        model=model,
+        truth=truth,
+        inputs=as_inputs(inputs, "inputs", dtype, num_steps),
+        key=jax.random.key_data(key),
+        num_steps=num_steps,
+        key_kind=str(jax.random.key_impl(key)),
+        scoring=scoring,
+    )
+    # NumPy arrays belong to no device or mesh, so every process can pass its own copy.
+    study = jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, study)
+    for estimator in filters:
+        check_memory(scoring.largest_arrays(study, estimator), dtype.itemsize, max_bytes)
+
+    mesh = _flat_mesh(mesh)
+    is_cpu = mesh.devices[0].platform == "cpu"
+    if vectorize is None:
+        vectorize = not is_cpu
+    if batch_size is None:
+        batch_size = (16 if is_cpu else 256) * mesh.size
+    batch_size = min(checks.count(batch_size, "batch_size"), num_runs)
+    batch_size = math.ceil(batch_size / mesh.size) * mesh.size
+
+    # The result's status takes two columns: the fault and its step.
+    num_columns = len(dataclasses.fields(scoring.result)) + 1
+    table = np.zeros((num_runs, len(filters), num_columns), dtype)
+    store = None
+    num_done = 0
+    if checkpoint is not None:
+        store = Checkpoint(Path(checkpoint), names, study)
+        table, num_done = _restore(store, table)
+
+    study = checks.altered(study, model=with_diagonal_noise(study.model))
+    is_leader = jax.process_index() == 0
+    shows_bar = progress and is_leader
+    with tqdm(desc="runs", total=num_runs, initial=num_done, disable=not shows_bar) as bar:
+        for first in range(num_done, num_runs, batch_size):
+            stop = min(first + batch_size, num_runs)
+            # A short last batch repeats its last run, so that nothing is compiled again.
+            runs = np.minimum(np.arange(first, first + batch_size, dtype=np.int32), num_runs - 1)
+            rows = _run_batch(study, runs, mesh, vectorize)
+            table[first:stop] = np.asarray(rows)[: stop - first]
+            if store is not None and is_leader:
+                store.add(first, table[first:stop])
+            bar.update(stop - first)
+    return from_table(names, table, scoring.result)
+
+
+def _scoring(
+    model: Any, truth: Any, num_steps: int, smooth: bool, **tracker_options: Any
+) -> FilterScoring | TrackerScoring:
+    """The scoring that suits the model. An argument that belongs to the other one is refused."""
     if isinstance(model, MultiTargetModel):
         if smooth:
             raise ValueError("Trackers have no smoother, so `smooth` must be False.")
-        study = SceneStudy.of(filters, *setting, **scoring)  # type: ignore[arg-type]
-    elif scoring:
-        raise ValueError(f"`{next(iter(scoring))}` needs a MultiTargetModel.")
-    else:
-        study = FilterStudy.of(filters, *setting, smooth)  # type: ignore[arg-type]
-    # NumPy arrays belong to no device or mesh, so every process can pass its own copy.
-    study = jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, study)
-    for each in filters:
-        check_memory(study.largest_arrays(each), study.dtype.itemsize, max_bytes)
-    num_runs = checks.count(num_runs, "num_runs")
-    devices = (
-        np.array(jax.devices())
-        if mesh is None
-        else checks.instance(mesh, Mesh, "mesh", "a Mesh").devices
-    )
-    mesh, on_cpu = Mesh(devices.ravel(), ("runs",)), devices.flat[0].platform == "cpu"
-    size = (
-        (16 if on_cpu else 256) * mesh.size
-        if batch_size is None
-        else checks.count(batch_size, "batch_size")
-    )
-    size = -(-min(size, num_runs) // mesh.size) * mesh.size
-
-    table = np.zeros(
-        (num_runs, len(filters), len(dataclasses.fields(study.result)) + 1), study.dtype
-    )
-    store, done = None, 0
-    if checkpoint is not None:
-        store = _open_checkpoint(Path(checkpoint), names, study)
-        table, done = _restore(store, table)
-    study = checks.altered(study, model=with_diagonal_noise(study.model))
-    is_leader = jax.process_index() == 0
-    with tqdm(
-        desc="runs", total=num_runs, initial=done, disable=not (progress and is_leader)
-    ) as bar:
-        for first in range(done, num_runs, size):
-            # A short last batch repeats its last run, so that nothing is compiled anew.
-            runs = np.minimum(np.arange(first, first + size, dtype=np.int32), num_runs - 1)
-            rows = _batch(study, runs, mesh, not on_cpu if vectorize is None else vectorize)
-            table[first : first + size] = np.asarray(rows)[: num_runs - first]
-            if store is not None and is_leader:
-                store.add(first, table[first : first + size])
-            bar.update(min(size, num_runs - first))
-    return from_table(names, table, study.result)
+        return TrackerScoring.of(model, truth, num_steps, **tracker_options)
+    for name, value in tracker_options.items():
+        if value is not None:
+            raise ValueError(f"`{name}` needs a MultiTargetModel.")
+    return FilterScoring.of(model, truth, smooth)
 
 
-def _open_checkpoint(folder: Path, names: list[str] | None, study: Study) -> Checkpoint:
-    parts = {name: part for name, part in vars(study).items() if name != "smooth"}
-    settings = {
-        "names": repr(names),
-        "smooth": repr(getattr(study, "smooth", False)),
-        **dict(describe(parts, "study")),
-    }
-    return Checkpoint(folder, names, settings, study.probes(), isinstance(study, SceneStudy))
+def _flat_mesh(mesh: Mesh | None) -> Mesh:
+    """The devices of `mesh`, or else all devices, along one axis."""
+    if mesh is None:
+        return Mesh(np.array(jax.devices()), ("runs",))
+    return Mesh(checks.instance(mesh, Mesh, "mesh", "a Mesh").devices.ravel(), ("runs",))
+
+
+@eqx.filter_jit
+def _run_batch(study: Study, runs: Any, mesh: Mesh, vectorize: bool) -> Array:
+    """The table's rows for these runs, computed across the mesh and gathered on every device."""
+    arrays, static = eqx.partition(study, eqx.is_array)
+
+    def on_one_device(arrays: Study, runs: Array) -> Array:
+        run = eqx.combine(arrays, static).run
+        return jax.vmap(run)(runs) if vectorize else lax.map(run, runs)
+
+    sharded = PartitionSpec(mesh.axis_names)
+    table = jax.shard_map(
+        on_one_device,
+        mesh=mesh,
+        in_specs=(PartitionSpec(), sharded),
+        out_specs=sharded,
+        check_vma=False,
+    )(arrays, runs)
+    return lax.with_sharding_constraint(table, NamedSharding(mesh, PartitionSpec()))
 
 
 def _restore(store: Checkpoint, table: np.ndarray) -> tuple[np.ndarray, int]:
-    """The table with the finished runs filled in, and their number. Only process 0 reads."""
-    done, failure = 0, None
+    """The table with the finished runs filled in, and their number.
+
+    Only process 0 reads. If it fails, it broadcasts a count of −1, so that the others raise too.
+    """
+    num_done = 0
+    failure = None
     try:
-        if jax.process_index() == 0 and (found := store.restore()) is not None:
-            done = min(len(found), len(table))
-            table[:done] = found[:done]
+        finished = store.restore() if jax.process_index() == 0 else None
+        if finished is not None:
+            num_done = min(len(finished), len(table))
+            table[:num_done] = finished[:num_done]
     except (OSError, StorageError) as error:
-        done, failure = -1, error
+        num_done = -1
+        failure = error
     if jax.process_count() > 1:
-        table, done = multihost_utils.broadcast_one_to_all((table, np.int32(done)))
-    if done < 0:
+        table, num_done = multihost_utils.broadcast_one_to_all((table, np.int32(num_done)))
+    if num_done < 0:
         raise failure or StorageError(f"Process 0 could not use {store.folder}; see its error.")
-    return np.array(table), int(done)
+    return np.array(table), int(num_done)

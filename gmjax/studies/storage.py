@@ -1,10 +1,7 @@
-"""The one file format: a NumPy .npz archive of plain arrays, with a JSON header among them.
+"""Saving and loading mixtures and states, and the file format that checkpoints use too.
 
-Whether the arrays of a file fit together. A checksum shows only that they are as written.
-
-A tracker's state as plain arrays. docs/studies.md gives the format.
-
-Saving and loading mixtures and states. docs/studies.md gives the format.
+A file is a NumPy .npz archive of plain arrays, with a JSON header among them. docs/studies.md
+gives the format.
 """
 
 import dataclasses
@@ -31,7 +28,9 @@ from ..filters.drivers.state import FilterState
 from ..tracking.state import TrackerState, Tracks
 
 VERSION = 3
-"""The newest that can be read. A file gets the oldest version that can hold it."""
+"""The newest format version that can be read. A file gets the oldest one that can hold it."""
+
+Stored = GaussianMixture | DiracMixture | RootMixture | FilterState | TrackerState
 
 
 class StorageError(ValueError):
@@ -63,7 +62,7 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
                     raise ValueError("a checksum is wrong")
             file.seek(0)
             arrays = dict(np.load(file, allow_pickle=False))
-            arrays.pop("allow_pickle", None)  # NumPy 2.0 stored that option of its as an array
+            arrays.pop("allow_pickle", None)  # NumPy 2.0 stored this option as an array.
             header = json.loads(str(arrays.pop("header")))
             if header["format"] != "gmjax":
                 raise ValueError("another format")
@@ -79,52 +78,172 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     return header, arrays
 
 
-_DENSITIES = {
+def save(path: str | os.PathLike, value: Stored) -> None:
+    """Write a mixture, a filter's or tracker's state, or a stack of them, replacing any file."""
+    checks.instance(value, Stored, "value", "a mixture or a filter state, or a tracker's")
+    # An older release must refuse a tracker's state, and not take one with modes for a plain one.
+    if isinstance(value, TrackerState):
+        header, arrays = _flatten_tracker_state(value)
+        version = 3
+    elif isinstance(value, FilterState):
+        header, arrays = _flatten_filter_state(value)
+        version = 2 if "modes" in header else 1
+    else:
+        header, arrays = _flatten_density(value)
+        version = 1
+    write_archive(Path(path), header, jax.tree.map(np.asarray, arrays), version)
+
+
+def load(path: str | os.PathLike) -> Stored:
+    """Read what `save` wrote, bit for bit."""
+    header, stored = read_archive(Path(path))
+    if any(x.dtype != jax.dtypes.canonicalize_dtype(x.dtype) for x in stored.values()):
+        raise StorageError(f"{path} holds float64. Switch on jax_enable_x64 to load it.")
+    try:
+        inconsistency = _inconsistency(header, stored)
+        if inconsistency is not None:
+            raise StorageError(f"{path} is damaged: {inconsistency}.")
+        if header["kind"] == "TrackerState":
+            return _unflatten_tracker_state(header, stored)
+        return _unflatten_density_or_state(header, stored)
+    except (KeyError, TypeError) as error:
+        raise StorageError(
+            f"{path} holds no mixture or filter state. For a study's folder, use gm.load_study."
+        ) from error
+
+
+def _stored_classes(*classes: type) -> Iterator[tuple[str, type]]:
+    """These classes and their subclasses, by kind, if they name their kind in `_stored_as`."""
+    for cls in classes:
+        if "_stored_as" in vars(cls):
+            yield vars(cls)["_stored_as"], cls
+        yield from _stored_classes(*cls.__subclasses__())
+
+
+def _array_names(cls: Any) -> list[str]:
+    fields = dataclasses.fields(cls)
+    return [f.name for f in fields if f.default is not None and not f.metadata.get("static")]
+
+
+def _flatten_density(density: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    header = {"kind": density._stored_as, "angles": list(getattr(density, "angles", ()))}
+    if getattr(density, "_is_sample", False):
+        header["sample"] = True
+    return header, {name: getattr(density, name) for name in _array_names(density)}
+
+
+def _flatten_filter_state(state: FilterState) -> tuple[dict[str, Any], dict[str, Any]]:
+    if "_stored_as" not in vars(type(state._belief)):
+        raise ValueError("An AuxiliaryFilter's state can be saved after `update`, not before.")
+    header, arrays = _flatten_density(state._belief)
+    arrays |= {"fault": state.status.code, "fault_step": state.status.step}
+    arrays |= {"step": state.step, "calls": state._calls}
+    if state.error_estimate is not None:
+        arrays["error_estimate"] = state.error_estimate
+    if state._num_modes is not None:
+        header["modes"] = state._num_modes
+    return header, arrays
+
+
+def _unflatten_density_or_state(header: dict[str, Any], stored: dict[str, Any]) -> Stored:
+    cls: Any = dict(_stored_classes(AbstractMixture, RootMixture, Components))[header["kind"]]
+    arrays = jax.tree.map(jnp.asarray, stored)
+    fields = {name: arrays[name] for name in _array_names(cls)}
+    if cls is not RootMixture:
+        fields["angles"] = tuple(header["angles"])
+    if cls in (DiracMixture, Particles):
+        fields["_is_sample"] = header.get("sample") is True
+    if not issubclass(cls, Components):
+        return checks.unchecked(cls, **fields)
+    return FilterState(
+        cls(**fields),
+        Status(arrays["fault"], arrays["fault_step"]),
+        arrays["step"],
+        arrays["calls"],
+        arrays.get("error_estimate"),
+        header.get("modes"),
+    )
+
+
+_COMPONENT_ARRAYS = ("log_weights", "means", "factors")
+
+
+def _flatten_tracker_state(state: TrackerState) -> tuple[dict[str, Any], dict[str, Any]]:
+    tracks, labels, next_label = state._tracks
+    arrays = {name: getattr(tracks, name) for name in _COMPONENT_ARRAYS}
+    arrays |= {f"undetected_{name}": getattr(state._undetected, name) for name in _COMPONENT_ARRAYS}
+    arrays |= {"labels": labels, "next_label": next_label, "step": state.step}
+    arrays |= {"fault": state.status.code, "fault_step": state.status.step}
+    header = {"kind": "TrackerState", "angles": list(tracks.angles), "tracker": state._tracker}
+    return header, arrays
+
+
+def _unflatten_tracker_state(header: dict[str, Any], stored: dict[str, Any]) -> TrackerState:
+    arrays = jax.tree.map(jnp.asarray, stored)
+
+    def components(prefix: str) -> Components:
+        fields = {name: arrays[prefix + name] for name in _COMPONENT_ARRAYS}
+        return Components(**fields, angles=tuple(header["angles"]))
+
+    return TrackerState(
+        Tracks(components(""), arrays["labels"], arrays["next_label"]),
+        components("undetected_"),
+        Status(arrays["fault"], arrays["fault_step"]),
+        arrays["step"],
+        str(header["tracker"]),
+    )
+
+
+_STATUS_AXES = {"fault": "", "fault_step": "", "step": ""}
+_STATE_AXES = {"log_weights": "k", "means": "dk", "factors": "ddk", **_STATUS_AXES}
+_AXES = {
     "GaussianMixture": {"weights": "k", "means": "kd", "covariances": "kdd"},
     "DiracMixture": {"weights": "k", "points": "kd"},
     "RootMixture": {"amplitudes": "k", "means": "k", "variances": "k"},
-    "GaussianState": {"log_weights": "k", "means": "dk", "factors": "ddk"},
-    "ParticleState": {"log_weights": "k", "means": "dk", "factors": "d01"},
+    "GaussianState": _STATE_AXES | {"calls": ""},
+    "ParticleState": _STATE_AXES | {"factors": "d01", "calls": ""},
     "TrackerState": {
-        "log_weights": "k",
-        "means": "dk",
-        "factors": "ddk",
+        **_STATE_AXES,
         "labels": "k",
+        "next_label": "",
         "undetected_log_weights": "u",
         "undetected_means": "du",
         "undetected_factors": "ddu",
     },
 }
-"""The last axes of each array of each kind. Those before them are the stack's."""
+"""The last axes of each kind's arrays, one letter or digit each. Any others index a stack."""
 
-_COUNTERS = ("fault", "fault_step", "step", "calls", "next_label", "labels")
-
-
-def _is_index(value: Any, stop: int) -> bool:
-    return type(value) is int and 0 <= value < stop
+_INTEGER_ARRAYS = ("fault", "fault_step", "step", "calls", "next_label", "labels")
 
 
-def flaw(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> str | None:
-    """What is wrong, in words. A missing entry raises `KeyError`."""
-    layout, sizes = dict(_DENSITIES.get(header["kind"], {})), {"0": 0, "1": 1}
-    if not layout:
+def _inconsistency(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> str | None:
+    """How the arrays and the header fail to fit together, in words, if they do.
+
+    A checksum shows only that they are as written. A missing entry raises `KeyError`.
+    """
+    if header["kind"] not in _AXES:
         return None
-    lead = next(iter(layout))
-    stack, dtype = arrays[lead].shape[:-1], arrays[lead].dtype
-    if is_state := lead == "log_weights":
-        own_counter = "next_label" if "labels" in layout else "calls"
-        numbers = {*_COUNTERS[:3], own_counter, *arrays.keys() & {"error_estimate"}}
-        layout |= dict.fromkeys(numbers, "")
+    layout = dict(_AXES[header["kind"]])
+    is_state = "fault" in layout
+    if is_state and "error_estimate" in arrays:
+        layout["error_estimate"] = ""
+    first = next(iter(layout))
+    stack = arrays[first].shape[:-1]
+    dtype = arrays[first].dtype
+
+    sizes = {"0": 0, "1": 1}
     for name, axes in layout.items():
         array = arrays[name]
-        own = dict(zip(axes[::-1], array.shape[::-1], strict=False))
-        sizes = own | sizes
+        # An axis takes its size from the first array that has it.
+        sizes = dict(zip(axes[::-1], array.shape[::-1], strict=False)) | sizes
         if array.shape != (*stack, *(sizes.get(axis) for axis in axes)):
-            return f"`{name}` has shape {array.shape}, but `{lead}` has {arrays[lead].shape}"
+            return f"`{name}` has shape {array.shape}, but `{first}` has {arrays[first].shape}"
         is_real = array.dtype == dtype and dtype in (np.float32, np.float64)
-        if not (array.dtype.kind == "i" if name in _COUNTERS else is_real):
+        if not (array.dtype.kind == "i" if name in _INTEGER_ARRAYS else is_real):
             return f"`{name}` has the dtype {array.dtype}"
-    angles, modes = header["angles"], header.get("modes", 1)
+
+    angles = header["angles"]
+    modes = header.get("modes", 1)
     if 0 in (sizes["k"], sizes.get("d")):
         return "it is empty"
     if not isinstance(angles, list) or not all(_is_index(i, sizes.get("d", 0)) for i in angles):
@@ -136,102 +255,5 @@ def flaw(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> str | None:
     return None
 
 
-_PARTS = ("log_weights", "means", "factors")
-
-
-def flattened(state: TrackerState) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The header and the arrays."""
-    slots, labels, next_label = state._tracks
-    arrays = {name: getattr(slots, name) for name in _PARTS}
-    arrays |= {f"undetected_{name}": getattr(state._undetected, name) for name in _PARTS}
-    arrays |= {"labels": labels, "next_label": next_label, "step": state.step}
-    arrays |= {"fault": state.status.code, "fault_step": state.status.step}
-    return {"kind": "TrackerState", "angles": list(slots.angles), "tracker": state._tracker}, arrays
-
-
-def restored(header: dict[str, Any], stored: dict[str, Any]) -> TrackerState:
-    arrays = {name: jnp.asarray(x) for name, x in stored.items()}
-
-    def mixture(prefix: str) -> Components:
-        return Components(
-            **{name: arrays[prefix + name] for name in _PARTS}, angles=tuple(header["angles"])
-        )
-
-    return TrackerState(
-        Tracks(mixture(""), arrays["labels"], arrays["next_label"]),
-        mixture("undetected_"),
-        Status(arrays["fault"], arrays["fault_step"]),
-        arrays["step"],
-        str(header["tracker"]),
-    )
-
-
-Stored = GaussianMixture | DiracMixture | RootMixture | FilterState | TrackerState
-
-
-def _kinds(*classes: type) -> Iterator[tuple[str, type]]:
-    """A density can be stored if its class gives the name of its kind as `_stored_as`."""
-    for cls in classes:
-        if "_stored_as" in vars(cls):
-            yield vars(cls)["_stored_as"], cls
-        yield from _kinds(*cls.__subclasses__())
-
-
-def _array_names(cls: Any) -> list[str]:
-    fields = dataclasses.fields(cls)
-    return [f.name for f in fields if f.default is not None and not f.metadata.get("static")]
-
-
-def save(path: str | os.PathLike, value: Stored) -> None:
-    """Write a mixture, a filter's or tracker's state, or a stack of them, replacing any file."""
-    checks.instance(value, Stored, "value", "a mixture or a filter state, or a tracker's")
-    if isinstance(value, TrackerState):
-        header, fields = flattened(value)
-        return write_archive(Path(path), header, jax.tree.map(np.asarray, fields), 3)
-    source: Any = value._belief if isinstance(value, FilterState) else value
-    if isinstance(source, Components) and "_stored_as" not in vars(type(source)):
-        raise ValueError("An AuxiliaryFilter's state can be saved after `update`, not before.")
-    arrays: dict[str, Any] = {
-        name: np.asarray(getattr(source, name)) for name in _array_names(source)
-    }
-    header = {"kind": source._stored_as, "angles": list(getattr(source, "angles", ()))}
-    if getattr(source, "_is_sample", False):
-        header["sample"] = True
-    if isinstance(value, FilterState):
-        arrays |= {"fault": value.status.code, "fault_step": value.status.step}
-        arrays |= {"step": value.step, "calls": value._calls}
-        if value.error_estimate is not None:
-            arrays["error_estimate"] = value.error_estimate
-        if value._num_modes is not None:
-            header["modes"] = value._num_modes
-    # A release that knows no modes must refuse such a state, and not take it for a plain one.
-    version = 2 if "modes" in header else 1
-    write_archive(Path(path), header, jax.tree.map(np.asarray, arrays), version)
-
-
-def load(path: str | os.PathLike) -> Stored:
-    """Read what `save` wrote, bit for bit."""
-    header, stored = read_archive(Path(path))
-    if any(x.dtype != jax.dtypes.canonicalize_dtype(x.dtype) for x in stored.values()):
-        raise StorageError(f"{path} holds float64. Switch on jax_enable_x64 to load it.")
-    try:
-        if (wrong := flaw(header, stored)) is not None:
-            raise StorageError(f"{path} is damaged: {wrong}.")
-        if header["kind"] == "TrackerState":
-            return restored(header, stored)
-        cls: Any = dict(_kinds(AbstractMixture, RootMixture, Components))[header["kind"]]
-        arrays = jax.tree.map(jnp.asarray, stored)
-        fields = {name: arrays[name] for name in _array_names(cls)}
-        if cls is not RootMixture:
-            fields["angles"] = tuple(header["angles"])
-        if cls in (DiracMixture, Particles):
-            fields["_is_sample"] = header.get("sample") is True
-        if Components not in cls.__mro__:
-            return checks.unchecked(cls, **fields)
-        status = Status(arrays["fault"], arrays["fault_step"])
-        extras = arrays.get("error_estimate"), header.get("modes")
-        return FilterState(cls(**fields), status, arrays["step"], arrays["calls"], *extras)
-    except (KeyError, TypeError) as error:
-        raise StorageError(
-            f"{path} holds no mixture or filter state. For a study's folder, use gm.load_study."
-        ) from error
+def _is_index(value: Any, stop: int) -> bool:
+    return type(value) is int and 0 <= value < stop

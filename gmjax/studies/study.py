@@ -1,6 +1,7 @@
-"""One run of a study of filters.
+"""One run of a Monte-Carlo study: simulate the truth, run each estimator, and score it.
 
-One run of a study of trackers.
+Studies of filters and of trackers differ only in their scoring, which says what is simulated and
+which metrics are taken.
 """
 
 from collections.abc import Sequence
@@ -13,11 +14,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._jax import checks
 from .._jax.random import as_seed
-from .._jax.status import Fault, first_fault
+from .._jax.status import Fault, Status, first_fault
 from .._numerics.angles import wrap
 from ..densities.components import Components
 from ..densities.dirac_mixture import to_density
-from ..filters.drivers.algorithm import check_call, sizes_of
 from ..filters.drivers.interface import AbstractFilter
 from ..filters.drivers.passes import backward_pass
 from ..filters.drivers.smooth import final_forward_pass, smoothing_sizes
@@ -25,48 +25,63 @@ from ..filters.drivers.steps import init_step, scan_filter
 from ..models.binding import factor_noises, observation_at
 from ..models.clutter import in_order
 from ..models.data import check_prior
-from ..models.measurement import as_inputs
 from ..models.multi_target import MultiTargetModel
 from ..models.simulate import simulate, truth_seed
 from ..models.simulate_scans import draw_targets, noise_widths, num_target_slots
 from ..models.state_space import AbstractModel, check_model
 from ..tracking.state import TrackerState, reported
-from ..tracking.tracker import (
-    AbstractTracker,
-    ScanReport,
-    scan_tracker,
-)
-from .checkpoint import Probes
-from .gospa import between
+from ..tracking.tracker import AbstractTracker, ScanReport, scan_tracker
+from .gospa import Gospa, gospa_of_sets
 from .metrics import lpe, mse, nees
 from .results import StudyResult, TrackingResult
 
 
-class FilterStudy(eqx.Module):
-    """A checkpoint names its settings by these fields."""
+class Study(eqx.Module):
+    """All that determines the runs. A checkpoint names its settings by these fields.
 
-    filters: tuple[AbstractFilter, ...]
-    model: AbstractModel
-    truth: AbstractModel
+    Attributes:
+        filters: The filters, or the trackers.
+        model: What they assume.
+        truth: The model that is simulated.
+        key: The key's raw data, which NumPy can hold. `key_kind` names its generator.
+    """
+
+    filters: tuple
+    model: Any
+    truth: Any
     inputs: PyTree
     key: Array
     num_steps: int = eqx.field(static=True)
     key_kind: str = eqx.field(static=True)
+    scoring: "FilterScoring | TrackerScoring"
+
+    @property
+    def dtype(self) -> Any:
+        return self.model._single_target.prior.means.dtype
+
+    def run(self, index: Int[Array, ""]) -> Float[Array, "filters columns"]:
+        """A row for each estimator: its metrics averaged over time, its fault and that step."""
+        key = jax.random.wrap_key_data(self.key, impl=self.key_kind)
+        key = jax.random.fold_in(key, index)
+        simulated = self.scoring.simulate(self, key)
+        rows = []
+        for estimator in self.filters:
+            metrics, status = self.scoring.score(self, estimator, simulated, key)
+            averages = jnp.where(status.ok, jnp.mean(metrics, 0), jnp.nan)
+            fault = jnp.stack([status.code, status.step]).astype(self.dtype)
+            rows.append(jnp.concatenate([averages, fault]))
+        return jnp.stack(rows)
+
+
+class FilterScoring(eqx.Module):
+    """The MSE, LPE and NEES of the filtering densities, or with `smooth` of the smoothed ones."""
+
     smooth: bool = eqx.field(static=True)
     result: ClassVar[type] = StudyResult
 
     @staticmethod
-    def of(
-        filters: tuple,
-        model: AbstractModel,
-        truth: AbstractModel,
-        inputs: Any,
-        key: PRNGKeyArray,
-        num_steps: int,
-        smooth: bool,
-    ) -> "FilterStudy":
-        for filter in filters:
-            check_call(filter, model, None, key)
+    def of(model: AbstractModel, truth: AbstractModel, smooth: bool) -> "FilterScoring":
+        """Check that `truth` can be simulated and compared with `model`."""
         if check_model(truth, "truth")._has_clutter != model._has_clutter:
             raise ValueError(
                 "Either both `truth` and `model` have a Cluttered observation, or neither."
@@ -77,81 +92,63 @@ class FilterStudy(eqx.Module):
             )
         dimension = model.prior.means.shape[-1]
         checks.shape(truth.prior.means, ("K", dimension), "truth.prior.means", " to match `model`")
-        inputs = as_inputs(inputs, "inputs", model.prior.means.dtype, num_steps)
         check_prior(model, model.prior.means.dtype)
-        return FilterStudy(
-            filters,
-            model,
-            truth,
-            inputs,
-            jax.random.key_data(key),
-            num_steps,
-            str(jax.random.key_impl(key)),
-            bool(smooth),
-        )
+        return FilterScoring(bool(smooth))
 
-    @property
-    def dtype(self) -> Any:
-        return self.model.prior.means.dtype
-
-    def largest_arrays(self, filter: AbstractFilter) -> dict[str, int]:
+    def largest_arrays(self, study: Study, filter: AbstractFilter) -> dict[str, int]:
         if self.smooth:
-            return smoothing_sizes(filter, self.model, self.num_steps).arrays
-        return sizes_of(filter, self.model).arrays
+            return smoothing_sizes(filter, study.model, study.num_steps).arrays
+        return filter._largest_arrays(study.model, num_detections=1)
 
-    def probes(self) -> Probes:
-        return Probes(self.filters, self.model, self.truth, self.inputs, self.num_steps)
+    def simulate(self, study: Study, key: PRNGKeyArray) -> tuple[Array, Array]:
+        """The true states and the observations."""
+        states, observations = simulate(study.truth, study.num_steps, key=key, inputs=study.inputs)
+        if study.model._has_clutter:
+            observations = in_order(observations)
+        return states.astype(study.dtype), observations.astype(study.dtype)
 
-    def run(self, index: Int[Array, ""]) -> Float[Array, "filters 5"]:
-        key = jax.random.fold_in(jax.random.wrap_key_data(self.key, impl=self.key_kind), index)
-        states, observations = simulate(self.truth, self.num_steps, key=key, inputs=self.inputs)
-        dtype = self.model.prior.means.dtype
-        observations = in_order(observations) if self.model._has_clutter else observations
-        data = observations.astype(dtype), self.inputs, states.astype(dtype)
-        return jnp.stack(
-            [self._score(f, data, as_seed(key) if f.is_random else None) for f in self.filters]
-        )
-
-    def _score(self, filter: AbstractFilter, data: tuple, seed: Array | None) -> Float[Array, "5"]:
-        observations, inputs, states = data
+    def score(
+        self, study: Study, filter: AbstractFilter, simulated: tuple, key: PRNGKeyArray
+    ) -> tuple[Float[Array, "t 3"], Status]:
+        """Each step's metrics, and the first fault of the filter or of the simulation."""
+        states, observations = simulated
+        seed = as_seed(key) if filter.is_random else None
         if self.smooth:
-            run = final_forward_pass(filter, self.model, observations, inputs, seed, "last")
-            scores, _, status = backward_pass(run, _metrics, states)
+            run = final_forward_pass(filter, study.model, observations, study.inputs, seed, "last")
+            metrics, _, status = backward_pass(run, _density_metrics, states)
         else:
-            model, prior = factor_noises(self.model, states.dtype)
+            model, prior = factor_noises(study.model, study.dtype)
             # Each density is scored and dropped, so that no history of particles is kept.
-            (state, *_), scores = scan_filter(
+            (state, *_), metrics = scan_filter(
                 filter,
                 model,
                 init_step(filter, model, prior, seed),
-                data,
+                (observations, study.inputs, states),
                 seed,
-                lambda now: _metrics(now.after._belief, now.extra),
+                lambda step: _density_metrics(step.after._belief, step.extra),
             )
             status = state.status
-        is_lost = ~jnp.all(jnp.isfinite(states), 1)
-        step = jnp.argmax(is_lost)
-        is_first = jnp.any(is_lost) & (status.ok | (status.step < 0) | (step <= status.step))
-        code = jnp.where(is_first, Fault.TRUTH_NOT_FINITE, status.code)
-        fault = jnp.stack([code, jnp.where(is_first, step, status.step)]).astype(states.dtype)
-        return jnp.concatenate([jnp.where(code == 0, jnp.mean(scores, 0), jnp.nan), fault])
+
+        has_diverged = ~jnp.all(jnp.isfinite(states), 1)
+        diverged_at = jnp.argmax(has_diverged)
+        is_earlier = status.ok | (status.step < 0) | (diverged_at <= status.step)
+        blames_truth = jnp.any(has_diverged) & is_earlier
+        code = jnp.where(blames_truth, Fault.TRUTH_NOT_FINITE, status.code)
+        return metrics, Status(code, jnp.where(blames_truth, diverged_at, status.step))
 
 
-def _metrics(belief: Components, x: Float[Array, " d"]) -> Float[Array, "3"]:
+def _density_metrics(belief: Components, state: Float[Array, " d"]) -> Float[Array, "3"]:
     density = to_density(belief)
-    return jnp.stack([metric(density, x) for metric in (mse, lpe, nees)])
+    return jnp.stack([metric(density, state) for metric in (mse, lpe, nees)])
 
 
-class SceneStudy(eqx.Module):
-    """Without `indices`, targets are compared as the sensor sees them, in units of its noise."""
+class TrackerScoring(eqx.Module):
+    """The three parts of the squared GOSPA metric, and whether the tracker ran out of room.
 
-    filters: tuple[AbstractTracker, ...]
-    model: MultiTargetModel
-    truth: MultiTargetModel
-    inputs: PyTree
-    key: Array
-    num_steps: int = eqx.field(static=True)
-    key_kind: str = eqx.field(static=True)
+    Without `indices`, targets are compared in measurement space, in standard deviations of the
+    measurement noise. A checkpoint names its settings by these fields.
+    """
+
     max_targets: int = eqx.field(static=True)
     cutoff: float = eqx.field(static=True)
     indices: tuple[int, ...] | None = eqx.field(static=True)
@@ -160,93 +157,82 @@ class SceneStudy(eqx.Module):
 
     @staticmethod
     def of(
-        trackers: tuple,
         model: MultiTargetModel,
-        truth: MultiTargetModel,
-        inputs: Any,
-        key: PRNGKeyArray,
+        truth: Any,
         num_steps: int,
-        cutoff: float | None = None,
-        indices: Sequence[int] | None = None,
-        threshold: float = 0.5,
-        max_targets: int | None = None,
-    ) -> "SceneStudy":
-        for tracker in trackers:
-            checks.instance(tracker, AbstractTracker, "tracker", "a tracker, such as gm.PMB()")
-            tracker._check_call(model, key, "model")
+        cutoff: float | None,
+        indices: Sequence[int] | None,
+        threshold: float | None,
+        max_targets: int | None,
+    ) -> "TrackerScoring":
+        """Check `truth` and the arguments of `monte_carlo`, and fill in their defaults."""
         checks.instance(truth, MultiTargetModel, "truth", "a MultiTargetModel, like `model`")
-        means = model.birth.density.means
-        size = means.shape[-1]
-        checks.shape(truth.birth.density.means, ("K", size), "truth.birth.density.means")
+        dimension = model.birth.density.means.shape[-1]
+        checks.shape(truth.birth.density.means, ("K", dimension), "truth.birth.density.means")
         if cutoff is None and indices is not None:
             raise ValueError("With `indices`, give a `cutoff` in the units of those coordinates.")
         if cutoff is not None:
-            indices = checks.indices(range(size) if indices is None else indices, "indices", size)
+            indices = range(dimension) if indices is None else indices
+            indices = checks.indices(indices, "indices", dimension)
             if not (cutoff > 0 and indices):
                 raise ValueError("`cutoff` must be above 0, and `indices` must not be empty.")
-        return SceneStudy(
-            trackers,
-            model,
-            truth,
-            as_inputs(inputs, "inputs", means.dtype, num_steps),
-            jax.random.key_data(key),
-            num_steps,
-            str(jax.random.key_impl(key)),
-            num_target_slots(truth, num_steps, max_targets),
-            10.0 if cutoff is None else float(cutoff),
-            None if indices is None else tuple(indices),
-            float(threshold),
+        return TrackerScoring(
+            max_targets=num_target_slots(truth, num_steps, max_targets),
+            cutoff=10.0 if cutoff is None else float(cutoff),
+            indices=None if indices is None else tuple(indices),
+            threshold=0.5 if threshold is None else float(threshold),
         )
 
-    @property
-    def dtype(self) -> Any:
-        return self.model.birth.density.means.dtype
+    def largest_arrays(self, study: Study, tracker: AbstractTracker) -> dict[str, int]:
+        num_detections = self.max_targets + study.truth.observation.max_detections
+        return tracker._largest_arrays(study.model, num_detections)
 
-    def largest_arrays(self, tracker: AbstractTracker) -> dict[str, int]:
-        count = self.max_targets + self.truth.observation.max_detections
-        return tracker._largest_arrays(self.model, count)
-
-    def probes(self) -> Probes:
-        models = self.model._single_target, self.truth._single_target
-        settings = self.model._settings, self.truth._settings
-        return Probes((), *models, self.inputs, self.num_steps, settings)
-
-    def run(self, index: Int[Array, ""]) -> Float[Array, "filters 6"]:
-        key = jax.random.fold_in(jax.random.wrap_key_data(self.key, impl=self.key_kind), index)
-        seed = truth_seed(key)
-        states, scans, lacks, valid = draw_targets(
-            self.truth, self.num_steps, self.max_targets, seed, self.inputs
+    def simulate(self, study: Study, key: PRNGKeyArray) -> tuple[Array, Array, Array]:
+        """The true targets, the scans, and the simulation's fault code."""
+        targets, scans, has_overflowed, is_valid = draw_targets(
+            study.truth, study.num_steps, self.max_targets, truth_seed(key), study.inputs
         )
-        rows = (
-            in_order(scans).astype(self.dtype),
-            self.inputs,
-            (states.astype(self.dtype), self.inputs),
+        fault = first_fault(
+            (~is_valid, Fault.TRUTH_NOT_FINITE), (has_overflowed, Fault.SCENE_TOO_LARGE)
         )
-        lost = first_fault((~valid, Fault.TRUTH_NOT_FINITE), (lacks, Fault.SCENE_TOO_LARGE))
-        return jnp.stack([self._score(tracker, rows, lost) for tracker in self.filters])
+        return targets.astype(study.dtype), in_order(scans).astype(study.dtype), fault
 
-    def _score(self, tracker: AbstractTracker, rows: tuple, lost: Array) -> Float[Array, "6"]:
-        def keep(state: TrackerState, report: ScanReport, extra: tuple) -> Array:
-            slots = tracker._reported(state._tracks, state._undetected)[0]
-            estimates = reported(jnp.exp(slots.log_weights), slots.means.T, self.threshold)
+    def score(
+        self, study: Study, tracker: AbstractTracker, simulated: tuple, key: PRNGKeyArray
+    ) -> tuple[Float[Array, "t 4"], Status]:
+        """Each step's metrics, and the fault of the simulation or else of the tracker."""
+        targets, scans, simulation_fault = simulated
+
+        def step_metrics(state: TrackerState, report: ScanReport, row: tuple) -> Array:
+            truths, u = row
+            tracks = tracker._reported(state._tracks, state._undetected)[0]
+            estimates = reported(jnp.exp(tracks.log_weights), tracks.means.T, self.threshold)
+            costs = self._gospa(study, estimates, truths, u)
             is_crowded = report.lacks_slots | report.lacks_candidates
-            return jnp.stack([*self._costs(estimates, *extra), is_crowded])
+            return jnp.stack([costs.localisation, costs.missed, costs.false, is_crowded])
 
-        state, scores = scan_tracker(tracker, self.model, None, rows, keep)
-        code, step = first_fault(lost, state.status.code), jnp.where(lost, -1, state.status.step)
-        fault = jnp.stack([code, step]).astype(self.dtype)
-        return jnp.concatenate([jnp.where(code == 0, jnp.mean(scores, 0), jnp.nan), fault])
+        rows = (scans, study.inputs, (targets, study.inputs))
+        state, metrics = scan_tracker(tracker, study.model, None, rows, step_metrics)
+        code = first_fault(simulation_fault, state.status.code)
+        return metrics, Status(code, jnp.where(simulation_fault, -1, state.status.step))
 
-    def _costs(self, estimates: Array, truths: Array, u: PyTree) -> tuple:
+    def _gospa(
+        self, study: Study, estimates: Float[Array, "n d"], truths: Float[Array, "k d"], u: PyTree
+    ) -> Gospa:
         if self.indices is not None:
-            chosen = list(self.indices)
-            angles = tuple(i for i, x in enumerate(chosen) if x in self.model.dynamics.angles)
-            return between(estimates[:, chosen], truths[:, chosen], self.cutoff, 2, angles)[1:]
-        sensor = observation_at(self.model._single_target, u, self.dtype)
-        noise = sensor.stored_noise.variances()[0][:, None]
-        seen = (
-            jnp.where(jnp.isnan(x[:, :1]), jnp.nan, wrap(sensor.apply(x.T, noise), sensor.angles).T)
-            for x in (estimates, truths)
+            indices = list(self.indices)
+            state_angles = study.model.dynamics.angles
+            angles = tuple(i for i, index in enumerate(indices) if index in state_angles)
+            return gospa_of_sets(estimates[:, indices], truths[:, indices], self.cutoff, 2, angles)
+
+        sensor = observation_at(study.model._single_target, u, study.dtype)
+        noise_mean = sensor.stored_noise.variances()[0][:, None]
+
+        def measure(states: Float[Array, "n d"]) -> Float[Array, "n m"]:
+            measurements = wrap(sensor.apply(states.T, noise_mean), sensor.angles).T
+            return jnp.where(jnp.isnan(states[:, :1]), jnp.nan, measurements)
+
+        units = jax.vmap(lambda x: noise_widths(sensor, x), out_axes=1)(truths)
+        return gospa_of_sets(
+            measure(estimates), measure(truths), self.cutoff, 2, sensor.angles, units
         )
-        units = jax.vmap(lambda x: noise_widths(sensor, x), 0, 1)(truths)
-        return between(next(seen), next(seen), self.cutoff, 2, sensor.angles, units)[1:]
