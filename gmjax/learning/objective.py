@@ -1,10 +1,11 @@
-"""One sequence or several, laid end to end so that a single scan serves them all.
+"""What `fit_model` minimises: the negative log-likelihood of the data, as a filter computes it.
 
-The negative log-likelihood of a model's parameters, and its gradient.
+By the prediction error decomposition, it is a sum over the steps:
 
-Whether code that was compiled for a user's `build` still holds.
+    f(z) = −Σₜ log p(yₜ | y₁ … yₜ₋₁, θ(z))
 
-`build` makes new functions in every call, and they may read values that have changed since.
+where θ(z) are the parameters at the unconstrained coordinates z (Särkkä and Svensson, "Bayesian
+Filtering and Smoothing", who call it the energy function).
 """
 
 import contextlib
@@ -31,32 +32,158 @@ from ..models.data import as_rows, example_observation
 from ..models.functions import IndependentNoise, Likelihood, NonAdditive, probability_at
 from ..models.measurement import as_inputs
 from ..models.state_space import AbstractModel
-from .optimizer import Sample
+from .optimizer import Evaluation
 from .parameters import Parameters
+
+_MAX_FORWARD_MODE = 16
+"""Up to this many coordinates, derivatives are taken in forward mode. That compiles in a third of
+the time, keeps no history, and gives each step's gradient, whose outer products estimate the
+Hessian."""
 
 
 class Sequences(NamedTuple):
-    """`owners` says which sequence each row is from. With one, `is_first` is None."""
+    """One sequence of observations or several, concatenated so that one scan filters them all.
+
+    Attributes:
+        is_scored: Whether a step counts in the log-likelihood.
+        is_first: Whether a step begins a sequence; None if a single one was given.
+        sequence_indices: The sequence that each step belongs to.
+    """
 
     observations: Float[Array, "t *j m"]
     inputs: PyTree
     is_scored: Bool[Array, " t"]
     is_first: Bool[Array, " t"] | None
-    owners: Int[Array, " t"]
+    sequence_indices: Int[Array, " t"]
 
 
-def _depth(x: Any) -> int:
+class Diagnostics(NamedTuple):
+    """The first fault and its sequence, and the estimator's accuracy report."""
+
+    status: Status
+    sequence: Int[Array, ""]
+    accuracy: PyTree
+
+
+class Objective(eqx.Module):
+    """f and its gradient, for the models that `build` makes from `parameters`."""
+
+    filter: Estimator
+    build: Callable
+    parameters: Parameters
+    data: Sequences
+    seed: Seed | None
+
+    def __call__(self, point: Float[Array, " p"]) -> Evaluation:
+        forward = self._forward_mode(point)
+        if forward is None:
+            terms, pullback, diagnostics = jax.vjp(self._terms, point, has_aux=True)
+            (gradient,) = pullback(jnp.ones_like(terms))
+            outer_product = None
+        else:
+            jacobian, (terms, diagnostics) = forward
+            gradient = jacobian.sum(0)
+            outer_product = jnp.matmul(jacobian.T, jacobian, precision="highest")
+        value = jnp.where(diagnostics.status.ok, jnp.sum(terms), jnp.nan)
+        return Evaluation(point, value, gradient, outer_product, diagnostics)
+
+    def _terms(self, point: Float[Array, " p"]) -> tuple[Float[Array, " t"], Diagnostics]:
+        """Each step's term of f."""
+        values = self.parameters.split(self.parameters.entries(point))
+        model = self.build(self.parameters.tree(values))
+        log_likelihoods, statuses, accuracy = self.filter._step_log_likelihoods(
+            model, self.data.observations, self.data.inputs, self.seed, self.data.is_first
+        )
+        first_failure = jnp.argmax(statuses.code != 0)
+        status = jax.tree.map(lambda x: x[first_failure], statuses)
+        sequence = jnp.asarray(self.data.sequence_indices)[first_failure]
+        terms = jnp.where(self.data.is_scored, -log_likelihoods, 0)
+        return terms, Diagnostics(status, sequence, accuracy)
+
+    def _forward_mode(self, point: Float[Array, " p"]) -> tuple | None:
+        """The Jacobian of `_terms`, and its result; None if reverse mode is cheaper or needed."""
+        if len(point) > _MAX_FORWARD_MODE:
+            return None
+
+        def terms_with_aux(point: Array) -> tuple:
+            terms, diagnostics = self._terms(point)
+            return terms, (terms, diagnostics)
+
+        differentiate = jax.jacfwd(terms_with_aux, has_aux=True)
+        try:
+            traced, shapes = jax.make_jaxpr(differentiate, return_shape=True)(point)
+        except (NotImplementedError, TypeError, ValueError):
+            return None  # An error of any other cause is met again in reverse mode.
+        if is_reverse_only(traced.jaxpr):
+            return None
+        leaves = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, point)
+        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+
+def as_sequences(
+    observations: Any, inputs: Any, model: AbstractModel, skip: int, throw: bool
+) -> Sequences:
+    """Check the data that `fit_model` was given, and cast them to the precision of `run_filter`."""
+    are_several = _are_several(observations, inputs, model)
+    if are_several:
+        is_stacked = not isinstance(observations, list | tuple)
+        inputs = _inputs_per_sequence(inputs, len(observations), is_stacked)
+    else:
+        observations = [observations]
+        inputs = [inputs]
+    dtype = checks.float_dtype(model.prior.means, *observations)
+    sequences = []
+    for index, (ys, us) in enumerate(zip(observations, inputs, strict=True)):
+        try:
+            sequences.append(checked_data(model, as_rows(ys, model), us, dtype, throw))
+        except (TypeError, ValueError) as error:
+            if are_several:
+                error.add_note(f"This is in sequence {index}.")
+            raise
+    lengths = [len(ys) for ys, _ in sequences]
+    if max(lengths) <= skip:
+        raise ValueError(f"`skip` is {skip}, so no step of `observations` is left to be scored.")
+
+    xp = jnp if checks.is_traced(sequences) else np
+    if model._has_clutter:
+        scan_size = max(ys.shape[1] for ys, _ in sequences)
+        sequences = [
+            (xp.pad(ys, [(0, 0), (0, scan_size - ys.shape[1]), (0, 0)], constant_values=np.nan), us)
+            for ys, us in sequences
+        ]
+    try:
+        ys, us = jax.tree.map(lambda *x: xp.concatenate(x), *sequences)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"The sequences, and their `inputs`, may differ only in their length: {error}"
+        ) from error
+    steps: Any = np.concatenate([np.arange(length) for length in lengths])
+    indices: Any = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
+    return Sequences(
+        observations=ys,
+        inputs=us,
+        is_scored=steps >= skip,
+        is_first=steps == 0 if are_several else None,
+        sequence_indices=indices,
+    )
+
+
+def _ndim(x: Any) -> int:
+    """The number of axes of an array, or of nested lists that may be ragged."""
     if isinstance(x, list | tuple):
-        return 1 + max(map(_depth, x), default=0)
+        return 1 + max(map(_ndim, x), default=0)
     return np.ndim(x)
 
 
 def _are_several(observations: Any, inputs: Any, model: AbstractModel) -> bool:
-    depth = _depth(observations)
-    if depth != 2 or model._has_clutter or not isinstance(observations, list | tuple):
-        return depth == 3 + model._has_clutter
-    # These are either rows, or sequences of single numbers.
-    lengths = {len(x) if _depth(x) else None for x in observations}
+    """Whether `observations` holds several sequences, and not the steps of one."""
+    ndim = _ndim(observations)
+    if model._has_clutter:
+        return ndim == 4
+    if ndim != 2 or not isinstance(observations, list | tuple):
+        return ndim == 3
+    # A list of vectors holds either steps, or sequences of scalar measurements.
+    lengths = {len(x) if _ndim(x) else None for x in observations}
     if None in lengths or lengths == {1}:
         return False
     if len(lengths) > 1:
@@ -73,7 +200,7 @@ def _are_several(observations: Any, inputs: Any, model: AbstractModel) -> bool:
     return False
 
 
-def _each(inputs: Any, count: int, is_stacked: bool) -> list:
+def _inputs_per_sequence(inputs: Any, count: int, is_stacked: bool) -> list:
     if inputs is None:
         return [None] * count
     if isinstance(inputs, list | tuple) and len(inputs) == count:
@@ -85,148 +212,68 @@ def _each(inputs: Any, count: int, is_stacked: bool) -> list:
     )
 
 
-def as_sequences(
-    observations: Any, inputs: Any, model: AbstractModel, skip: int, throw: bool
-) -> Sequences:
-    """In the working precision, which is as for `run_filter`."""
-    given, several = [(observations, inputs)], _are_several(observations, inputs, model)
-    if several:
-        each = _each(inputs, len(observations), not isinstance(observations, list | tuple))
-        given = list(zip(observations, each, strict=True))
-    dtype, parts = checks.float_dtype(model.prior.means, *(ys for ys, _ in given)), []
-    for index, (ys, us) in enumerate(given):
-        try:
-            parts.append(checked_data(model, as_rows(ys, model), us, dtype, throw))
-        except (TypeError, ValueError) as error:
-            if several:
-                error.add_note(f"This is in sequence {index}.")
-            raise
-    lengths = [len(ys) for ys, _ in parts]
-    if max(lengths) <= skip:
-        raise ValueError(f"`skip` is {skip}, so no step of `observations` is left to be scored.")
-    xp = jnp if checks.is_traced(parts) else np
-    if model._has_clutter:
-        longest = max(ys.shape[1] for ys, _ in parts)
-        parts = [
-            (xp.pad(ys, [(0, 0), (0, longest - ys.shape[1]), (0, 0)], constant_values=np.nan), us)
-            for ys, us in parts
-        ]
-    try:
-        ys, us = jax.tree.map(lambda *x: xp.concatenate(x), *parts)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"The sequences, and their `inputs`, may differ only in their length: {error}"
-        ) from error
-    times = np.concatenate([np.arange(length) for length in lengths])
-    owners = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
-    return Sequences(ys, us, times >= skip, times == 0 if several else None, owners)  # type: ignore[arg-type]
+class CacheKey(NamedTuple):
+    """A static argument that makes `jit` compile an objective again if its `build` has changed.
 
+    `build` makes new functions in every call, and they may read values that have changed since
+    they were compiled.
 
-_MOST_FORWARD = 16
-"""Up to this many coordinates, derivatives are taken forwards. That compiles in a third of the
-time, keeps no history, and gives each step's gradient, from which the Hessian is guessed."""
-
-
-class Diagnostics(NamedTuple):
-    """The first fault and its sequence, and the estimator's accuracy report."""
-
-    status: Status
-    sequence: Int[Array, ""]
-    accuracy: PyTree
-
-
-class Objective(eqx.Module):
-    filter: Estimator
-    build: Callable
-    parameters: Parameters
-    data: Sequences
-    seed: Seed | None
-
-    def _terms(self, point: Float[Array, " p"]) -> tuple[Float[Array, " t"], Diagnostics]:
-        values = self.parameters.split(self.parameters.entries(point))
-        model = self.build(self.parameters.tree(values))
-        scores, statuses, accuracy = self.filter._step_log_likelihoods(
-            model, self.data.observations, self.data.inputs, self.seed, self.data.is_first
-        )
-        first = jnp.argmax(statuses.code != 0)
-        status = jax.tree.map(lambda x: x[first], statuses)
-        report = Diagnostics(status, jnp.asarray(self.data.owners)[first], accuracy)
-        return jnp.where(self.data.is_scored, -scores, 0), report
-
-    def __call__(self, point: Float[Array, " p"]) -> Sample:
-        if (forward := self._forward(point)) is not None:
-            slopes, (terms, report) = forward
-            gradient, outer = slopes.sum(0), jnp.matmul(slopes.T, slopes, precision="highest")
-        else:
-            terms, pull, report = jax.vjp(self._terms, point, has_aux=True)
-            (gradient,), outer = pull(jnp.ones_like(terms)), None
-        value = jnp.where(report.status.ok, jnp.sum(terms), jnp.nan)
-        return Sample(point, value, gradient, outer, report)
-
-    def _forward(self, point: Float[Array, " p"]) -> tuple | None:
-        """Each term's gradient, unless that is too costly or the model has only a reverse one."""
-
-        def twice(point: Array) -> tuple:
-            found = self._terms(point)
-            return found[0], found
-
-        if len(point) > _MOST_FORWARD:
-            return None
-        try:
-            traced, shapes = jax.make_jaxpr(jax.jacfwd(twice, has_aux=True), return_shape=True)(
-                point
-            )
-        except (NotImplementedError, TypeError, ValueError):
-            return None  # Any other error is met again in reverse mode.
-        if is_reverse_only(traced.jaxpr):
-            return None
-        leaves = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, point)
-        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
-
-
-class Identity(NamedTuple):
-    """What the model's functions do, and its settings."""
+    Attributes:
+        version: What the model's functions compute.
+        structure: The model's static settings.
+    """
 
     version: Version
-    settings: Any
+    structure: Any
 
     @staticmethod
-    def of(build: Callable, model: AbstractModel) -> "Identity":
-        bare = jax.tree.map(lambda _: None, checks.altered(model, _version=None), is_leaf=callable)
-        return Identity(version_of(Partial(_calls, build)), jax.tree.structure(bare))
+    def of(build: Callable, model: AbstractModel) -> "CacheKey":
+        unversioned = checks.altered(model, _version=None)
+        structure = jax.tree.structure(jax.tree.map(lambda _: None, unversioned, is_leaf=callable))
+        return CacheKey(version_of(Partial(_model_outputs, build)), structure)
 
-    def note(self, build: Callable, parameters: Parameters, y: Array, u: PyTree) -> None:
-        """Each compilation must call this, with one step of its data."""
-        self.version.note(Partial(_calls, build), parameters, y, u)
+    def record(self, objective: Objective) -> None:
+        """Record what the model's functions compute. Each compilation must call this."""
+        y = objective.data.observations[0]
+        u = jax.tree.map(lambda x: x[0], objective.data.inputs)
+        self.version.note(Partial(_model_outputs, objective.build), objective.parameters, y, u)
 
 
-def _calls(build: Callable, parameters: Parameters, y: Array, u: PyTree) -> list:
-    """The model's numbers, and what each of its functions returns."""
-    whole = build(parameters.tree(parameters.starts))
-    model, settings = whole._single_target, whole._settings
-    x, y = model.prior.means[0].astype(y.dtype), jnp.atleast_2d(y)[0]
+def _model_outputs(build: Callable, parameters: Parameters, y: Array, u: PyTree) -> list:
+    """The arrays of the model at the start, and what each of its functions returns in one step."""
+    model = build(parameters.tree(parameters.starts))
+    single_target = model._single_target
+    x = single_target.prior.means[0].astype(y.dtype)
+    y = jnp.atleast_2d(y)[0]
 
-    def of(form: Any) -> list:
-        if isinstance(form, Likelihood):
-            return [form.log_prob(y, x, u)]
-        if isinstance(form, Cluttered):
+    def outputs_of(function: Any) -> list:
+        if isinstance(function, Likelihood):
+            return [function.log_prob(y, x, u)]
+        if isinstance(function, Cluttered):
             return [
-                form._detection_probability(u, x),
-                form._densities(y[None], u),
-                of(form.observation),
+                function._detection_probability(u, x),
+                function._densities(y[None], u),
+                outputs_of(function.observation),
             ]
-        noise, duration = given_noise(form, u, "model"), getattr(form, "duration", None)
-        v = [jnp.zeros(_dimension(noise), x.dtype)] if isinstance(form, NonAdditive) else []
-        return [form.fn(x, *v, u), noise, duration(u) if callable(duration) else None]
+        noise = given_noise(function, u, "model")
+        if isinstance(function, NonAdditive):
+            output = function.fn(x, jnp.zeros(_noise_dimension(noise), x.dtype), u)
+        else:
+            output = function.fn(x, u)
+        duration = getattr(function, "duration", None)
+        return [output, noise, duration(u) if callable(duration) else None]
 
-    transition = getattr(model, "transition", None)
-    found = [of(form) for mode in model._modes for form in (mode.dynamics, mode.observation)]
-    found.append([probability_at(setting, name, x, u) for name, setting in settings.items()])
-    leaves = jax.tree.leaves([whole, found, transition(u) if callable(transition) else None])
-    return [leaf for leaf in leaves if eqx.is_array_like(leaf)]
+    outputs = [model]
+    for mode in single_target._modes:
+        outputs += [outputs_of(mode.dynamics), outputs_of(mode.observation)]
+    outputs += [probability_at(setting, name, x, u) for name, setting in model._settings.items()]
+    transition = getattr(single_target, "transition", None)
+    if callable(transition):
+        outputs.append(transition(u))
+    return [leaf for leaf in jax.tree.leaves(outputs) if eqx.is_array_like(leaf)]
 
 
-def _dimension(noise: Any) -> int:
+def _noise_dimension(noise: Any) -> int:
     if eqx.is_array(noise):
         return len(noise)
     return noise._size if isinstance(noise, IndependentNoise) else noise.means.shape[-1]

@@ -1,20 +1,19 @@
-"""Optimistix's BFGS, told one evaluation at a time, for a negative log-likelihood that may jump.
+"""Minimising a negative log-likelihood f, and measuring its Hessian, from gradients alone.
 
-The coordinates in which a likelihood is maximised.
+At the minimum, the Hessian of f is the observed information, whose inverse is the estimate's
+covariance. So lengths are measured in standard errors here, and a move of one costs ½ in f.
 
-What a measured Hessian of a negative log-likelihood says, and what it leaves open.
+1. BFGS with a backtracking line search finds a stationary point.
+2. Finite differences of the gradient give the Hessian there.
+3. A few trial points test that quadratic model. At a saddle or on a plateau, BFGS starts again.
+4. Splitting, merging and resampling make f discontinuous. If the test shows that, Newton's method
+   goes on, with finite differences so long that they follow the trend of f.
 
-Evaluations around a centre, and the derivatives that their differences give.
-
-Minimising a negative log-likelihood and measuring its curvature, without second derivatives.
-
-It asks for one point at a time, so that the objective is compiled once. BFGS descends. Narrow
-differences of the gradient then give the Hessian, and two points further out check it. If they
-show jumps, Newton's method goes on with differences that span over a standard error.
+BFGS, the line search and Newton's method are from Nocedal and Wright, "Numerical Optimization".
+The safeguards around them are heuristics; docs/benchmarks.md measures what each is worth.
 """
 
-import enum
-import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -27,188 +26,125 @@ from jaxtyping import Array, Bool, Float, Int
 from .._jax import loops
 from .._jax.loops import select
 
-_FUTILE = 4
-"""It gives up after so many short steps have been refused. One that met a jump counts twice."""
+_MAX_ROUNDS = 10
+"""The most runs of BFGS, and the most Newton steps."""
+
+_MAX_LOG_STEP = 2.0
+"""How far one step may move a constrained coordinate. A longer one could overshoot onto the
+plateau where, say, a variance is too small to matter."""
+
+_MAX_PAIRED = 16
+"""Above this many coordinates, the Hessian's cross terms come from gradients alone."""
 
 
-class Sample(NamedTuple):
-    """One evaluation. A failed one is not finite.
+class _Tolerances(NamedTuple):
+    """What depends on the precision.
 
     Attributes:
-        outer: The sum of the outer products of the terms' gradients, if they are known.
-        report: Anything that the caller wants back with the answer.
+        decrease: BFGS ends when a step promises a smaller decrease of f.
+        distance: How far from the minimum it may end, in standard errors.
+        step: The step of the finite differences, in standard errors.
+        is_central: Whether that is so long that the differences must be central.
+        jump: The least change of f that is not taken for rounding.
+        flat: A free coordinate is flat if its curvature, at its own scale, is less.
+        null: The range of the threshold below which a scaled singular value counts as zero.
+    """
+
+    decrease: float
+    distance: float
+    step: float
+    is_central: bool
+    jump: float
+    flat: float
+    null: tuple[float, float]
+
+
+def _tolerances(x: Array) -> _Tolerances:
+    if x.dtype == jnp.float64:
+        return _Tolerances(1e-9, 0.003, 3e-5, False, 1e-4, 1e-6, (1e-7, 3e-4))
+    return _Tolerances(1e-4, 0.05, 0.1, True, 2e-3, 1e-3, (1e-4, 0.02))
+
+
+def _rounding_error(value: Float[Array, ""]) -> Float[Array, ""]:
+    return 8 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+
+
+class Evaluation(NamedTuple):
+    """f and its gradient at a point. They are not finite if the filter failed.
+
+    Attributes:
+        outer_product: Σₜ gₜ gₜᵀ over the gradients gₜ of f's terms, if those are known.
+        diagnostics: Anything that the caller wants back with the minimum.
     """
 
     point: Float[Array, " p"]
     value: Float[Array, ""]
     gradient: Float[Array, " p"]
-    outer: Float[Array, "p p"] | None
-    report: Any
+    outer_product: Float[Array, "p p"] | None
+    diagnostics: Any
 
     def is_finite(self) -> Bool[Array, ""]:
         return jnp.all(jnp.isfinite(self.gradient + self.value))
 
 
-def limited(moves: Float[Array, "*n p"], limits: Float[Array, " p"]) -> Float[Array, "*n p"]:
-    """Each move, shortened until no coordinate goes past its limit."""
-    reach = jnp.max(jnp.abs(moves) / jnp.broadcast_to(limits, moves.shape), -1)
-    return moves / jnp.maximum(reach, 1)[..., None]
+Evaluate = Callable[[Float[Array, " p"]], Evaluation]
 
 
-class _Limited(optx.AbstractDescent):
-    """Newton's step, within the limits."""
-
-    limits: Float[Array, " p"]
-
-    def init(self, y: Array, f_info_struct: Any) -> Array:
-        return jnp.zeros_like(y)
-
-    def query(self, y: Array, f_info: Any, state: Array) -> Array:
-        step = -f_info.hessian_inv.mv(f_info.grad)
-        # Further out on a plateau, rounding would hide which way leads off it.
-        is_lost = jnp.abs(f_info.grad) * self.limits < float(jnp.finfo(y.dtype).eps) ** 0.75
-        return limited(jnp.where(is_lost, 0, step), self.limits)
-
-    def step(self, step_size: Array, state: Array) -> tuple[Array, Any]:
-        return step_size.astype(state.dtype) * state, optx.RESULTS.successful
-
-
-def _with_inverse(info: Any, inverse: Float[Array, "p p"]) -> Any:
-    return eqx.tree_at(lambda info: info.hessian_inv.pytree, info, inverse)
-
-
-class _Bold(optx.BFGS):
-    """It lengthens its steps wherever they prove too short, which plain BFGS is slow to do."""
-
-    def __init__(self, limits: Float[Array, " p"]):
-        super().__init__(0.0, 0.0)
-        self.descent = _Limited(limits)  # type: ignore[assignment]
-        self.search = _ARMIJO
-
-    def update_hessian(self, y: Array, y_eval: Array, info: Any, new: Any, state: None) -> tuple:
-        move, change, inverse = y_eval - y, new.grad - info.grad, info.hessian_inv.pytree
-        bend, fall = move @ change, -move @ info.grad
-        # Al-Baali's scaling; and where there is no curvature to learn, a longer step next time.
-        scaled = inverse * jnp.clip(bend / (change @ inverse @ change), 1, 4)
-        longer = inverse + 3 * jnp.outer(move, move) / fall
-        is_convex = bend > jnp.finfo(bend.dtype).eps
-        inverse = jnp.where(is_convex, scaled, jnp.where(fall > 0, longer, inverse))
-        return super().update_hessian(y, y_eval, _with_inverse(info, inverse), new, state)
-
-
-_ARMIJO: Any = optx.BacktrackingArmijo(decrease_factor=0.3, slope=1e-3)
-
-
-class Descent(NamedTuple):
-    """The solver's state, and how many short steps it has refused."""
-
-    state: Any
-    refusals: Int[Array, ""]
-
-    @staticmethod
-    def start(point: Float[Array, " p"], inverse: Float[Array, "p p"]) -> "Descent":
-        """It must first be told the sample at `point`. `inverse` is about the inverse Hessian."""
-        number = jax.ShapeDtypeStruct((), point.dtype)
-        state = _Bold(point).init(None, point, None, {}, number, None, frozenset())  # type: ignore[arg-type]
-        state = eqx.tree_at(lambda s: s.f_info, state, _with_inverse(state.f_info, inverse))
-        return Descent(state, jnp.zeros((), jnp.int32))
-
-    @property
-    def next_point(self) -> Float[Array, " p"]:
-        return self.state.y_eval
-
-    @property
-    def inverse(self) -> Float[Array, "p p"]:
-        return self.state.f_info.hessian_inv.pytree
-
-    def told(
-        self, best: Sample, new: Sample, limits: Float[Array, " p"], tolerance: float
-    ) -> tuple["Descent", Sample, Bool[Array, ""]]:
-        """The next state, the best sample, and whether there is no more to gain."""
-        move, rise = new.point - best.point, new.value - best.value
-        # Near the optimum, a jump or rounding would hide the gain. The two slopes still show it.
-        trapezoid, is_short = move @ (best.gradient + new.gradient) / 2, -move @ best.gradient < 0.5
-        miss = jnp.abs(rise - trapezoid) - 8 * jnp.finfo(rise.dtype).eps * jnp.abs(best.value)
-        rise = jnp.where(is_short & (miss < 0.5), trapezoid, rise)
-        is_jump = is_short & (miss < 0.5) & (miss > 1e-3 - move @ best.gradient)
-        rise = jnp.where(new.is_finite(), rise, 1)
-        slope = jnp.where(new.is_finite(), new.gradient, 0)
-        before = eqx.tree_at(lambda s: s.f_info.f, self.state, jnp.zeros_like(rise))
-        state = _Bold(limits).step(
-            lambda y, _: (rise + slope @ (y - new.point), None),
-            best.point,
-            None,
-            {},
-            before,
-            frozenset(),
-        )[1]
-        is_taken = state.num_accepted_steps > before.num_accepted_steps
-        is_convex = is_taken & (move @ (slope - best.gradient) > 0)
-        best = select(is_taken, new, best)
-        gain = (best.point - state.y_eval) @ best.gradient
-        is_futile = ~is_taken & (gain < jnp.where(new.is_finite(), 0.01, tolerance))
-        refusals = self.refusals + is_futile + 2 * is_jump.astype(jnp.int32)
-        is_done = (is_convex & (gain < tolerance)) | ~(gain > 0) | (refusals >= _FUTILE)
-        return Descent(state, refusals), best, is_done
-
-
-_LIMIT = 2.0
-"""How far a step may move a bounded coordinate."""
-
-
-class Ground(NamedTuple):
-    """The coordinates. A free one is the offset from its origin, and a bounded one a logarithm.
-
-    `span` is the length of the wide differences, in standard errors.
-    """
-
-    origins: Float[Array, " p"]
-    is_bounded: Bool[Array, " p"]
-    span: Float[Array, ""]
-
-    def sizes(self, point: Float[Array, " p"]) -> Float[Array, " p"]:
-        given = jnp.where(self.origins == 0, 1, jnp.abs(self.origins))
-        return jnp.where(self.is_bounded, 1, jnp.maximum(given, jnp.abs(self.origins + point)))
-
-    @property
-    def limits(self) -> Float[Array, " p"]:
-        return jnp.where(self.is_bounded, _LIMIT, jnp.inf).astype(self.origins.dtype)
-
-    def limited(self, moves: Float[Array, "*n p"]) -> Float[Array, "*n p"]:
-        return limited(moves, self.limits)
-
-    def guess(self, at: Sample) -> Float[Array, "p p"]:
-        """A definite stand-in for the Hessian."""
-        sizes = self.sizes(at.point)
-        if at.outer is None:
-            return jnp.diag((1 + jnp.linalg.norm(at.gradient * sizes)) / sizes**2)
-        own, share = jnp.diagonal(at.outer), float(jnp.finfo(sizes.dtype).eps) ** 0.4
-        return at.outer + jnp.diag(share * own + jnp.where(self.is_bounded, 0.1, 1e-8) / sizes**2)
-
-
-class Curvature(NamedTuple):
-    """Flat coordinates are held fixed, and null directions are left out.
+class Coordinates(NamedTuple):
+    """What is known of the scales of the coordinates.
 
     Attributes:
-        widths: Each coordinate's standard error with the others held; if it is flat, its size.
-        is_flat: Whether the coordinate, moved alone, hardly changes the value.
-        is_tail: Whether it is flat because the value dies away exponentially along it.
-        is_ridge: For each column of `rest`, whether it is a null direction.
-        nulls: As columns, in units of `widths`: other directions that change nothing; else zeros.
-        axes: As columns: independent steps of one standard error, and zeros.
-        rest: In the places of those zeros, steps that make the columns a basis.
-        signs: Of the curvature along each axis; 0 for the rest.
-        escape: A step to try, if this is a saddle or a plateau; otherwise zeros.
+        starts: The parameters' starting values. A free coordinate is the offset from its start.
+        is_constrained: Whether a coordinate is a logarithm or the like, whose scale is 1.
+        span: The step of the finite differences on a discontinuous f, in standard errors.
     """
 
-    widths: Float[Array, " p"]
+    starts: Float[Array, " p"]
+    is_constrained: Bool[Array, " p"]
+    span: Float[Array, ""]
+
+    def scales(self, point: Float[Array, " p"]) -> Float[Array, " p"]:
+        """The typical size of each coordinate."""
+        at_start = jnp.where(self.starts == 0, 1, jnp.abs(self.starts))
+        at_point = jnp.abs(self.starts + point)
+        return jnp.where(self.is_constrained, 1, jnp.maximum(at_start, at_point))
+
+    @property
+    def max_steps(self) -> Float[Array, " p"]:
+        return jnp.where(self.is_constrained, _MAX_LOG_STEP, jnp.inf).astype(self.starts.dtype)
+
+    def shorten(self, steps: Float[Array, "*n p"]) -> Float[Array, "*n p"]:
+        """Each step, scaled down until no coordinate moves by more than `max_steps`."""
+        excess = jnp.max(jnp.abs(steps) / jnp.broadcast_to(self.max_steps, steps.shape), -1)
+        return steps / jnp.maximum(excess, 1)[..., None]
+
+
+class Information(NamedTuple):
+    """The observed information H, without its flat coordinates and its null directions.
+
+    Attributes:
+        conditional_errors: Each coordinate's standard error with the others fixed, |Hᵢᵢ|^(−½);
+            or its scale, if it is flat.
+        is_flat: Whether f hardly changes with the coordinate.
+        tends_to_boundary: Whether it is flat because f falls exponentially towards a limit.
+        null_space: As columns, in units of `conditional_errors`: other directions in which f does
+            not change; and zeros.
+        axes: As columns: the principal axes, each one standard error long; and zeros. The
+            covariance is `axes @ axes.T`.
+        signs: The sign of the curvature along each column of `axes`.
+        complement: In place of the zeros in `axes`, columns that complete a basis.
+        is_null: Whether a column of `complement` is a null direction, and not a flat coordinate.
+        escape: A step that leads off a saddle or a plateau, if this is one; otherwise zeros.
+    """
+
+    conditional_errors: Float[Array, " p"]
     is_flat: Bool[Array, " p"]
-    is_tail: Bool[Array, " p"]
-    is_ridge: Bool[Array, " p"]
-    nulls: Float[Array, "p p"]
+    tends_to_boundary: Bool[Array, " p"]
+    null_space: Float[Array, "p p"]
     axes: Float[Array, "p p"]
-    rest: Float[Array, "p p"]
     signs: Float[Array, " p"]
+    complement: Float[Array, "p p"]
+    is_null: Bool[Array, " p"]
     escape: Float[Array, " p"]
 
     @property
@@ -216,341 +152,469 @@ class Curvature(NamedTuple):
         return self.axes @ self.axes.T
 
 
-def curvature_of(
-    slopes: Float[Array, "p p"],
-    gradient: Float[Array, " p"],
-    sizes: Float[Array, " p"],
-    is_bounded: Bool[Array, " p"],
-    is_wide: Bool[Array, ""],
-) -> Curvature:
-    """Row i of `slopes` is how the gradient changes with coordinate i, by differences.
+class Minimum(NamedTuple):
+    best: Evaluation
+    information: Information
+    converged: Bool[Array, ""]
 
-    `sizes` are the coordinates' natural scales. `is_wide` says that the differences span a
-    standard error.
-    """
-    is_double, own = slopes.dtype == jnp.float64, jnp.diagonal(slopes)
-    least = jnp.where(is_bounded, jnp.where(is_wide, 0.25, 0.01), 1e-6 if is_double else 1e-3)
-    is_flat = jnp.abs(own) * sizes**2 < least
-    is_tail = is_flat & is_bounded & (jnp.abs(own) < 5 * jnp.abs(gradient))
-    widths = jnp.where(is_flat, sizes, jnp.abs(jnp.where(is_flat, 1, own)) ** -0.5)
-    scales, identity = jnp.where(is_flat, 0, widths), jnp.eye(len(own), dtype=own.dtype)
-    scaled = scales[:, None] * slopes * scales[None]
 
-    # Every gradient is orthogonal to a ridge, however noisy; the symmetric part would hide that.
-    doubt = 3 * (jnp.linalg.norm(scaled - scaled.T) + jnp.linalg.norm(scales * gradient))
-    threshold = jnp.clip(doubt, *((1e-7, 3e-4) if is_double else (1e-4, 0.02)))
-    _, singular, rows = jnp.linalg.svd(scaled + identity * is_flat[None])
-    nulls = rows.T * (singular < threshold)[None]
+def minimize(objective: Evaluate, start: Evaluation, coordinates: Coordinates) -> Minimum:
+    """A local minimum of f and the observed information there, from the evaluation `start`."""
+    with jax.default_matmul_precision("highest"):
+        minimum, is_rough = _restarted_bfgs(objective, start, coordinates)
+        return _smoothed_newton(objective, minimum, is_rough, coordinates)
 
-    # What is left out gets eigenvalues of its own, by which it is known again.
-    live = identity * ~is_flat[None] - nulls @ nulls.T
-    apart = 2 * (1 + singular[0])
-    values, vectors = jnp.linalg.eigh(
-        live @ (scaled + scaled.T) @ live / 2 + apart * (identity - live + nulls @ nulls.T)
+
+# BFGS and its restarts
+
+
+class _RestartState(NamedTuple):
+    minimum: Minimum
+    inverse_hessian: Float[Array, "p p"]
+    is_rough: Bool[Array, ""]
+    has_failed: Bool[Array, ""]
+    num_rounds: Int[Array, ""]
+
+
+def _restarted_bfgs(
+    objective: Evaluate, start: Evaluation, coordinates: Coordinates
+) -> tuple[Minimum, Bool[Array, ""]]:
+    """Steps 1 to 3, until the point is a minimum or f proves rough; and whether it did."""
+    tolerances = _tolerances(start.point)
+
+    def goes_on(state: _RestartState) -> Bool[Array, ""]:
+        is_over = state.minimum.converged | state.is_rough | state.has_failed
+        return ~is_over & (state.num_rounds < _MAX_ROUNDS)
+
+    def one_round(state: _RestartState) -> _RestartState:
+        best, inverse = _bfgs(objective, state.minimum.best, state.inverse_hessian, coordinates)
+
+        if best.outer_product is None:
+            errors = jnp.minimum(jnp.diagonal(inverse) ** 0.5, coordinates.scales(best.point))
+        else:
+            errors = jnp.diagonal(_approximate_hessian(best, coordinates)) ** -0.5
+        steps = jnp.diag(tolerances.step * errors)
+        hessian, gradient, _ = _finite_differences(objective, best, steps, tolerances.is_central)
+        is_finite = jnp.all(jnp.isfinite(hessian))
+        information = _decompose(hessian, gradient, best.point, coordinates)
+
+        is_rough, has_escaped, lowest = _test_model(objective, best, information, coordinates)
+        distance = jnp.linalg.norm(information.axes.T @ gradient)
+        is_minimum = (distance < tolerances.distance) & jnp.all(information.signs >= 0)
+        converged = is_finite & is_minimum & ~is_rough & ~has_escaped
+        best = select(is_finite & has_escaped & ~is_rough, lowest, best)
+
+        # The ridge lets the next run move along flat coordinates and null directions too.
+        ridge = jnp.where(information.is_flat, 1, 1e-3) * information.conditional_errors**2
+        return _RestartState(
+            minimum=Minimum(best, information, converged),
+            inverse_hessian=information.covariance + jnp.diag(ridge),
+            is_rough=is_finite & is_rough,
+            has_failed=~is_finite,
+            num_rounds=state.num_rounds + 1,
+        )
+
+    hessian = _approximate_hessian(start, coordinates)
+    units = jnp.diagonal(hessian) ** -0.5
+    equilibration = jnp.outer(units, units)
+    shapes = jax.eval_shape(_decompose, hessian, start.gradient, start.point, coordinates)
+    initial = _RestartState(
+        minimum=Minimum(start, jax.tree.map(jnp.zeros_like, shapes), jnp.bool(False)),
+        inverse_hessian=equilibration * jnp.linalg.inv(equilibration * hessian),
+        is_rough=jnp.bool(False),
+        has_failed=~start.is_finite(),
+        num_rounds=jnp.int32(0),
     )
-    is_live = values < 0.75 * apart
-    lengths = jnp.where(is_live, jnp.maximum(jnp.abs(values), threshold) ** -0.5, 0)
-    axes = scales[:, None] * vectors * lengths[None]
-    rest = widths[:, None] * vectors * ~is_live[None]
-
-    # On a plateau the value falls exponentially: go to where that would gain a tenth.
-    is_plateau = is_tail & (own < 0)
-    fall = jnp.where(is_plateau, -own, 0.1)
-    inward = -gradient / fall * jnp.log(0.1 / fall)
-    escape = jnp.clip(inward, -50, 50) + jnp.where(values[0] < 0, vectors[:, 0] * scales, 0)
-    signs = jnp.sign(values) * is_live
-    is_tail, is_ridge = is_tail & (own > 0), values > 1.5 * apart
-    return Curvature(widths, is_flat, is_tail, is_ridge, nulls, axes, rest, signs, escape)
+    final = loops.while_loop(goes_on, one_round, initial)
+    return final.minimum, final.is_rough
 
 
-_MOST_PAIRED = 16
-"""Above this many coordinates, cross terms come from gradients alone."""
+def _approximate_hessian(at: Evaluation, coordinates: Coordinates) -> Float[Array, "p p"]:
+    """A positive-definite stand-in for the Hessian, which takes no more evaluations.
+
+    It is the outer product of the gradients with a small ridge (Berndt, Hall, Hall and Hausman,
+    "Estimation and inference in nonlinear structural models"), if that is known. Otherwise it is
+    the diagonal that makes the Newton step at most one scale long.
+    """
+    scales = coordinates.scales(at.point)
+    if at.outer_product is None:
+        return jnp.diag((1 + jnp.linalg.norm(at.gradient * scales)) / scales**2)
+    relative = float(jnp.finfo(scales.dtype).eps) ** 0.4 * jnp.diagonal(at.outer_product)
+    absolute = jnp.where(coordinates.is_constrained, 0.1, 1e-8) / scales**2
+    return at.outer_product + jnp.diag(relative + absolute)
+
+
+class _BfgsState(NamedTuple):
+    best: Evaluation
+    inverse_hessian: Float[Array, "p p"]
+    step: Float[Array, " p"]
+    num_stalls: Int[Array, ""]
+    is_done: Bool[Array, ""]
+
+
+def _bfgs(
+    objective: Evaluate,
+    start: Evaluation,
+    inverse_hessian: Float[Array, "p p"],
+    coordinates: Coordinates,
+) -> tuple[Evaluation, Float[Array, "p p"]]:
+    """The point at which BFGS ends, and its estimate B of the inverse Hessian.
+
+    Each iteration tries one step s, at first the quasi-Newton step −B g. The line search accepts
+    it if it meets the Armijo condition f(z + s) − f(z) ≤ 0.001 gᵀ s, and otherwise backtracks to
+    0.3 s. It ends when a step promises too little, or when it has stalled four times.
+    """
+    tolerance = _tolerances(start.point).decrease
+
+    def quasi_newton_step(inverse_hessian: Array, gradient: Array) -> Array:
+        # Further out on a plateau, rounding would hide which way leads off it.
+        negligible = float(jnp.finfo(gradient.dtype).eps) ** 0.75
+        is_negligible = jnp.abs(gradient) * coordinates.max_steps < negligible
+        return coordinates.shorten(jnp.where(is_negligible, 0, -inverse_hessian @ gradient))
+
+    def iterate(state: _BfgsState) -> _BfgsState:
+        current = state.best
+        trial = objective(current.point + state.step)
+        s = trial.point - current.point
+        change, has_jumped = _change_of_value(current, trial)
+        slope = s @ current.gradient
+        is_accepted = trial.is_finite() & (change <= 1e-3 * slope) & (slope <= 0)
+
+        best = select(is_accepted, trial, current)
+        updated = _bfgs_update(state.inverse_hessian, current, trial)
+        inverse_hessian = jnp.where(is_accepted, updated, state.inverse_hessian)
+        new_step = quasi_newton_step(inverse_hessian, best.gradient)
+        step = jnp.where(is_accepted, new_step, 0.3 * state.step)
+
+        promised = (best.point - (best.point + step)) @ best.gradient  # As it will be rounded.
+        is_convex = is_accepted & (s @ (trial.gradient - current.gradient) > 0)
+        # A stall is the rejection of a step that is short already. A discontinuity counts twice.
+        has_stalled = ~is_accepted & (promised < jnp.where(trial.is_finite(), 0.01, tolerance))
+        num_stalls = state.num_stalls + has_stalled + 2 * has_jumped.astype(jnp.int32)
+        is_done = (is_convex & (promised < tolerance)) | ~(promised > 0) | (num_stalls >= 4)
+        return _BfgsState(best, inverse_hessian, step, num_stalls, is_done)
+
+    step = quasi_newton_step(inverse_hessian, start.gradient)
+    initial = _BfgsState(start, inverse_hessian, step, jnp.int32(0), ~(step @ start.gradient < 0))
+    final = loops.while_loop(lambda state: ~state.is_done, iterate, initial)
+    return final.best, final.inverse_hessian
+
+
+def _change_of_value(old: Evaluation, new: Evaluation) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """The change of f that the line search judges by, and whether f jumped on the way.
+
+    Near the minimum, rounding or a small discontinuity would hide the decrease. So over a short
+    step s the change is taken from the gradients, by the trapezoidal rule sᵀ (g + g⁺) / 2.
+    """
+    s = new.point - old.point
+    promised = -s @ old.gradient
+    change = new.value - old.value
+    trapezoid = s @ (old.gradient + new.gradient) / 2
+    discrepancy = jnp.abs(change - trapezoid) - _rounding_error(old.value)
+    is_short = (promised < 0.5) & (discrepancy < 0.5)
+    return jnp.where(is_short, trapezoid, change), is_short & (discrepancy > 1e-3 + promised)
+
+
+def _bfgs_update(
+    inverse_hessian: Float[Array, "p p"], old: Evaluation, new: Evaluation
+) -> Float[Array, "p p"]:
+    """Optimistix's BFGS update of B, for the step s and the change of gradient y.
+
+        B⁺ = (I − ρ s yᵀ) τ B (I − ρ y sᵀ) + ρ s sᵀ,   ρ = 1 / sᵀ y
+
+    Plain BFGS, with τ = 1, is slow to lengthen steps that prove too short. So B is self-scaled by
+    τ = sᵀ y / yᵀ B y, kept within [1, 4], after Oren and Luenberger, and Al-Baali. Where f is not
+    convex along s there is no update, and B is stretched along s instead.
+    """
+    s = new.point - old.point
+    y = new.gradient - old.gradient
+    promised = -s @ old.gradient
+    scaled = inverse_hessian * jnp.clip(s @ y / (y @ inverse_hessian @ y), 1, 4)
+    stretched = inverse_hessian + jnp.where(promised > 0, 3 * jnp.outer(s, s) / promised, 0)
+    inverse_hessian = jnp.where(s @ y > jnp.finfo(s.dtype).eps, scaled, stretched)
+
+    solver: Any = optx.BFGS(rtol=0.0, atol=0.0)
+    before, _ = solver.init_hessian(old.point, old.value, old.gradient)
+    before = eqx.tree_at(lambda info: info.hessian_inv.pytree, before, inverse_hessian)
+    at_new = optx.FunctionInfo.EvalGrad(new.value, new.gradient)
+    after, _ = solver.update_hessian(old.point, new.point, before, at_new, None)
+    return after.hessian_inv.pytree
+
+
+def _test_model(
+    objective: Evaluate, center: Evaluation, information: Information, coordinates: Coordinates
+) -> tuple[Bool[Array, ""], Bool[Array, ""], Evaluation]:
+    """Whether f is rough; whether a distant point is lower; and the lowest of those points.
+
+    Two points a tenth of a standard error away, at ±d, show roughness in either of two ways:
+
+        f(d) − f(−d) ≠ dᵀ (g(−d) + 4 g(0) + g(d)) / 3    Simpson's rule fails, so f jumps
+        (g(d) − g(−d)) / 2 ≠ H d                         the Hessian does not hold so far out
+
+    Four distant points are tried too, if the centre may be a saddle, a plateau or a narrow spike.
+    """
+    p = len(center.point)
+    axes = information.axes
+    errors = information.conditional_errors
+    irregular_signs = np.sign(np.cos(2.4 * np.arange(p)))
+    diagonal = axes @ jnp.asarray(irregular_signs / p**0.5, axes.dtype)
+    near = coordinates.shorten(2 * diagonal) / 20
+    far = information.escape
+    can_escape = jnp.any(far != 0)
+    tries_far = can_escape
+    if center.outer_product is not None:
+        # At a true maximum of the likelihood, the outer product of the gradients is about H.
+        # A curvature far above it may be that of a narrow spike.
+        implied_rank = jnp.sum(axes * (center.outer_product @ axes))
+        tries_far |= implied_rank < 0.6 * jnp.sum(jnp.abs(information.signs))
+        far = jnp.where(can_escape, far, coordinates.shorten(15 * diagonal))
+    offsets = jnp.stack([near, -near, far, far / 3, -far, -far / 3])
+    trials = _evaluate_around(objective, center, offsets, jnp.where(tries_far, 6, 2))
+    values = trials.value
+    gradients = trials.gradient
+
+    jump = _tolerances(near).jump + _rounding_error(center.value)
+    simpson = near @ (gradients[0] + 4 * center.gradient + gradients[1]) / 3
+    has_jumped = jnp.abs(values[0] - values[1] - simpson) > jump
+    implied_step = axes @ (information.signs * (axes.T @ (gradients[0] - gradients[1]) / 2))
+    step_error = jnp.linalg.norm((implied_step - near) / errors)
+    is_not_quadratic = step_error > 0.2 * jnp.linalg.norm(near / errors) + 1e-4
+    # Around a spike, f falls again further out.
+    is_falling = jnp.sum(offsets[2:] * gradients[2:], 1) < -1
+    is_spike = tries_far & ~can_escape & jnp.any(is_falling)
+
+    is_usable = tries_far & jax.vmap(Evaluation.is_finite)(trials)[2:]
+    decreases = jnp.where(is_usable, center.value - values[2:], 0)
+    lowest = jax.tree.map(lambda x: x[2 + jnp.argmax(decreases)], trials)
+    return has_jumped | is_not_quadratic | is_spike, jnp.max(decreases) > jump, lowest
+
+
+# Newton's method, for a rough f
+
+
+class _NewtonState(NamedTuple):
+    minimum: Minimum
+    step: Float[Array, " p"]
+    num_rounds: Int[Array, ""]
+
+
+def _smoothed_newton(
+    objective: Evaluate, start: Minimum, is_rough: Bool[Array, ""], coordinates: Coordinates
+) -> Minimum:
+    """Step 4: the minimum of the trend of f if it `is_rough`, and otherwise `start`.
+
+    Each round measures the trend's gradient g and Hessian H over `span` standard errors along the
+    principal axes of the last H. It then takes the Newton step −H⁻¹ g, but at most three standard
+    errors along each axis. It has converged when that step is short and H has kept its scale.
+    """
+    span = coordinates.span
+
+    def goes_on(state: _NewtonState) -> Bool[Array, ""]:
+        return is_rough & ~state.minimum.converged & (state.num_rounds < _MAX_ROUNDS)
+
+    def one_round(state: _NewtonState) -> _NewtonState:
+        current, previous, _ = state.minimum
+        trial = objective(current.point + state.step)
+        # A step that raises f by more than discontinuities explain counts as a failure.
+        is_accepted = trial.is_finite() & (trial.value < current.value + span**2)
+        best = select(is_accepted, trial, current)
+
+        steps = coordinates.shorten((span * previous.axes + previous.complement / 2).T)
+        hessian, gradient, is_reliable = _finite_differences(
+            objective, best, steps, is_central=True, span=span, is_null=previous.is_null
+        )
+        has_succeeded = is_accepted & jnp.all(jnp.isfinite(hessian))
+        information = _decompose(hessian, gradient, best.point, coordinates, is_trend=True)
+
+        distances = information.axes.T @ gradient  # From the minimum, in standard errors.
+        # The tolerance grows with each round, since the roughness limits what can be reached.
+        is_near = jnp.max(jnp.abs(distances)) < 0.05 * span * (2 + state.num_rounds)
+        growth = jnp.diagonal(information.covariance) / jnp.diagonal(previous.covariance)
+        has_kept_scale = jnp.all(information.is_flat | (jnp.abs(jnp.log(growth)) < 0.7))
+        is_definite = jnp.all(information.signs >= 0)
+        converged = has_succeeded & is_reliable & is_near & has_kept_scale & is_definite
+        newton_step = coordinates.shorten(-information.axes @ jnp.clip(distances, -3, 3))
+
+        # After a failure it stays, and halves the steps of the differences.
+        halved = previous._replace(axes=previous.axes / 2, complement=previous.complement / 2)
+        return _NewtonState(
+            minimum=Minimum(best, select(has_succeeded, information, halved), converged),
+            step=jnp.where(has_succeeded, newton_step, 0),
+            num_rounds=state.num_rounds + 1,
+        )
+
+    best = start.best
+    if best.outer_product is not None:
+        # The local Hessian of a rough f is mostly noise, and the outer product gives better axes.
+        guess = _decompose(best.outer_product, best.gradient, best.point, coordinates)
+        start = start._replace(information=select(is_rough, guess, start.information))
+    initial = _NewtonState(start, jnp.zeros_like(best.point), jnp.int32(0))
+    return loops.while_loop(goes_on, one_round, initial).minimum
+
+
+# The observed information
+
+
+def _evaluate_around(
+    objective: Evaluate, center: Evaluation, offsets: Float[Array, "n p"], count: Any
+) -> Evaluation:
+    """A stack of evaluations: at the first `count` offsets from the centre, and then its own."""
+
+    def evaluate_one(carry: tuple[Array, Evaluation]) -> tuple[Array, Evaluation]:
+        i, stack = carry
+        evaluation = objective(center.point + offsets[i])
+        return i + 1, jax.tree.map(lambda rows, row: rows.at[i].set(row), stack, evaluation)
+
+    stack = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(offsets), *x.shape)), center)
+    return loops.while_loop(lambda carry: carry[0] < count, evaluate_one, (jnp.int32(0), stack))[1]
+
+
+def _finite_differences(
+    objective: Evaluate,
+    center: Evaluation,
+    steps: Float[Array, "p p"],
+    is_central: bool,
+    span: Float[Array, ""] | None = None,
+    is_null: Bool[Array, " p"] | None = None,
+) -> tuple[Float[Array, "p p"], Float[Array, " p"], Bool[Array, ""]]:
+    """The finite-difference Hessian H, the gradient, and whether noise leaves them reliable.
+
+    For the rows dᵢ of `steps`, with offsets taken from the centre:
+
+        dᵢᵀ H dⱼ = (g(dᵢ) − g(−dᵢ))ᵀ dⱼ / 2    central differences, or
+                 = (g(dᵢ) − g(0))ᵀ dⱼ          forward differences
+
+    H is not symmetrised, and is NaN if an evaluation fails. With `span`, the steps are about that
+    many standard errors long, and the results describe the trend of a rough f: see `_trend`.
+    """
+    p = len(steps)
+    offsets = [steps, -steps] if is_central else [steps]
+    if span is not None:
+        i, j = _pairs(p)
+        between = (steps[i] + steps[j]) / 2**0.5
+        offsets += [between, -between]
+    stencil = jnp.vstack(offsets)
+    around = _evaluate_around(objective, center, stencil, len(stencil))
+
+    # All derivatives are along the steps, until the change of basis at the end.
+    gradient = steps @ center.gradient
+    ahead = around.gradient[:p] @ steps.T
+    behind = around.gradient[p : 2 * p] @ steps.T
+    hessian = (ahead - behind) / 2 if is_central else ahead - gradient[None]
+    is_reliable = jnp.bool(True)
+    if span is not None and is_null is not None:
+        scatter = ahead + behind - 2 * gradient[None]
+        rises = around.value - center.value
+        hessian, gradient, is_reliable = _trend(hessian, gradient, scatter, rises, span, ~is_null)
+
+    inverse = jnp.linalg.inv(steps)
+    hessian = jnp.where(jax.vmap(Evaluation.is_finite)(around).all(), hessian, jnp.nan)
+    return inverse @ hessian @ inverse.T, inverse @ gradient, is_reliable
 
 
 def _pairs(p: int) -> tuple[np.ndarray, ...]:
-    return np.triu_indices(p if p <= _MOST_PAIRED else 0, 1)
+    return np.triu_indices(p if p <= _MAX_PAIRED else 0, 1)
 
 
-class Probes(NamedTuple):
-    """The first `wanted` moves from a centre are to be evaluated, and `done` have been."""
+def _trend(
+    hessian: Float[Array, "p p"],
+    gradient: Float[Array, " p"],
+    scatter: Float[Array, "p p"],
+    rises: Float[Array, " n"],
+    span: Float[Array, ""],
+    is_used: Bool[Array, " p"],
+) -> tuple[Float[Array, "p p"], Float[Array, " p"], Bool[Array, ""]]:
+    """The derivatives of a rough f along long steps, corrected by differences of its values.
 
-    centre: Float[Array, " p"]
-    moves: Float[Array, "n p"]
-    values: Float[Array, " n"]
-    gradients: Float[Array, "n p"]
-    wanted: Int[Array, ""]
-    done: Int[Array, ""]
+    Gradients do not see discontinuities. The `rises` r(d) = f(d) − f(0) do, and give
 
-    @staticmethod
-    def of(centre: Array, moves: Array, count: Array | int) -> "Probes":
-        moves = jnp.pad(
-            moves,
-            [(0, max(2 * (len(centre) + len(_pairs(len(centre))[0])) + 1, 6) - len(moves)), (0, 0)],
-        )
-        zeros = jnp.zeros_like(moves)
-        return Probes(centre, moves, zeros[:, 0], zeros, jnp.int32(count), jnp.int32(0))
+        gᵀ dᵢ     = (r(dᵢ) − r(−dᵢ)) / 2
+        dᵢᵀ H dᵢ  = r(dᵢ) + r(−dᵢ)
+        dᵢᵀ H dⱼ  = r(e) + r(−e) − (dᵢᵀ H dᵢ + dⱼᵀ H dⱼ) / 2,   e = (dᵢ + dⱼ) / √2
 
-    @staticmethod
-    def around(centre: Float[Array, " p"], moves: Float[Array, "p p"]) -> "Probes":
-        """For `wide`: both ways along each move, and between each two; and last the centre."""
-        i, j = _pairs(len(centre))
-        between = (moves[i] + moves[j]) / 2**0.5
-        moves = jnp.vstack([moves, -moves, between, -between])
-        return Probes.of(centre, moves, len(moves) + 1)
-
-    def after(self, new: Sample) -> "Probes":
-        return self._replace(
-            values=self.values.at[self.done].set(new.value),
-            gradients=self.gradients.at[self.done].set(new.gradient),
-            done=self.done + 1,
-        )
-
-    def is_finite(self) -> Bool[Array, ""]:
-        return jnp.all(jnp.isfinite(self.gradients + self.values[:, None]))
-
-    # The rest is for moves that are followed by their opposites.
-
-    def miss(self, centre: Sample) -> Float[Array, ""]:
-        """How far Simpson's rule on the gradients is from the rise across the first two points."""
-        slopes = self.gradients[0] + 4 * centre.gradient + self.gradients[1]
-        return self.values[0] - self.values[1] - jnp.sum(self.moves[0] * slopes) / 3
-
-    def narrow(self, centre: Sample) -> Float[Array, "p p"]:
-        """How the gradient changes with each coordinate, from moves along them."""
-        p = len(self.centre)
-        ahead, behind = self.gradients[:p], self.gradients[p : 2 * p]
-        changes = jnp.where(self.wanted == p, ahead - centre.gradient[None], (ahead - behind) / 2)
-        return changes / jnp.diagonal(self.moves[:p])[:, None]
-
-    def wide(
-        self, centre: Sample, span: Float[Array, ""], is_kept: Bool[Array, " p"]
-    ) -> tuple[Float[Array, "p p"], Float[Array, " p"], Bool[Array, ""]]:
-        """The Hessian and gradient of the trend, and whether the noise lets them be trusted.
-
-        The moves are about `span` independent standard errors. Those not kept count as level.
-        """
-        p, (i, j) = len(self.centre), _pairs(len(self.centre))
-        moves, kept = self.moves[:p], is_kept[:, None] & is_kept[None]
-        ahead, behind = jnp.split(self.gradients[: 2 * p] @ moves.T, 2)
-        middle, rates = moves @ centre.gradient, (ahead - behind) / 2
-        slopes = (2 * middle + jnp.mean(ahead + behind, 0)) / 4
-        noise = _mean_square(ahead + behind - 2 * middle[None], kept) / (6 * span**2)
-
-        ends = np.cumsum([p, p, len(i), len(i)]).tolist()
-        above, below, over, under, _ = jnp.split(self.values - centre.value, ends)
-        rises, own = (above - below) / 2, above + below
-        cross = over + under - (own[i] + own[j]) / 2
-        hessian = jnp.where(jnp.eye(p, dtype=bool), own[None], rates)
-        hessian = hessian.at[i, j].set(cross).at[j, i].set(cross)
-        scatter = _mean_square((over - under) / 2 - (rises[i] + rises[j]) / 2**0.5, kept[i, j])
-
-        # Values see the jumps, but bend over so long a way. Gradients serve if they are quiet.
-        rises += (slopes - rises) / (1 + noise / 0.01)
-        hessian += (rates - hessian) / (1 + noise / 0.03)
-        is_quiet = (noise < 25) & (scatter < (span**2 / 4) ** 2) & jnp.all(is_kept | (abs(own) < 1))
-        inverse = jnp.linalg.inv(moves)
-        hessian = inverse @ jnp.where(kept, hessian, 0) @ inverse.T
-        return hessian, inverse @ jnp.where(is_kept, rises, 0), is_quiet
-
-
-def _mean_square(x: Array, counts: Array) -> Float[Array, ""]:
-    return jnp.sum(jnp.where(counts, x**2, 0)) / jnp.maximum(jnp.sum(counts, dtype=x.dtype), 1)
-
-
-_ROUNDS = 10
-"""The most Hessians of either kind."""
-
-
-class Phase(enum.IntEnum):
-    START = 0
-    DESCEND = 1
-    NARROW = 2
-    WIDE = 3
-    CHECK = 4
-    GUESS = 5
-    CONVERGED = 6
-    STUCK = 7
-
-
-class _Precision(NamedTuple):
-    """Lengths are in standard errors.
-
-    Attributes:
-        gain: The descent ends when a step promises less.
-        distance: How far from the optimum it may end.
-        step: Of the narrow differences. They are central if it is long.
-        leeway: The factor by which that step may be off.
-        jump: The least that counts as one.
+    But over so long a step they have the larger truncation error. So they are weighted by the
+    noise in the gradients, which is measured by the gradients' second differences, `scatter`.
+    Along a step that is not used, f counts as constant.
     """
+    p = len(gradient)
+    i, j = _pairs(p)
+    ahead, behind, pair_ahead, pair_behind = jnp.split(rises, [p, 2 * p, 2 * p + len(i)])
+    slopes = (ahead - behind) / 2
+    curvatures = ahead + behind
+    cross_terms = pair_ahead + pair_behind - (curvatures[i] + curvatures[j]) / 2
+    from_values = jnp.where(jnp.eye(p, dtype=bool), curvatures[None], hessian)
+    from_values = from_values.at[i, j].set(cross_terms).at[j, i].set(cross_terms)
 
-    gain: float
-    distance: float
-    step: float
-    leeway: float
-    jump: float
+    are_used = is_used[:, None] & is_used[None]
+    gradient_noise = _mean_square(scatter, are_used) / (6 * span**2)
+    mean_gradient = gradient + jnp.mean(scatter, 0) / 4  # Half the centre's, half the others'.
+    gradient = slopes + (mean_gradient - slopes) / (1 + gradient_noise / 0.01)
+    hessian = from_values + (hessian - from_values) / (1 + gradient_noise / 0.03)
+
+    # For a quadratic, the slope between two steps follows from the slopes along them.
+    slope_errors = (pair_ahead - pair_behind) / 2 - (slopes[i] + slopes[j]) / 2**0.5
+    value_noise = _mean_square(slope_errors, are_used[i, j])
+    is_constant_elsewhere = jnp.all(is_used | (jnp.abs(curvatures) < 1))
+    is_reliable = (gradient_noise < 25) & (value_noise < (span**2 / 4) ** 2) & is_constant_elsewhere
+    return jnp.where(are_used, hessian, 0), jnp.where(is_used, gradient, 0), is_reliable
 
 
-_PRECISIONS = {
-    "float64": _Precision(1e-9, 0.003, 3e-5, 100.0, 1e-4),
-    "float32": _Precision(1e-4, 0.05, 0.1, 4.0, 2e-3),
-}
+def _mean_square(x: Array, mask: Array) -> Float[Array, ""]:
+    return jnp.sum(jnp.where(mask, x**2, 0)) / jnp.maximum(jnp.sum(mask, dtype=x.dtype), 1)
 
 
-class Survey(NamedTuple):
-    """`best` is the answer so far, and `rounds` counts the Hessians."""
+def _decompose(
+    hessian: Float[Array, "p p"],
+    gradient: Float[Array, " p"],
+    point: Float[Array, " p"],
+    coordinates: Coordinates,
+    is_trend: bool = False,
+) -> Information:
+    """The information, from the eigendecomposition of a measured Hessian at unit diagonal.
 
-    phase: Int[Array, ""]
-    best: Sample
-    descent: Descent
-    probes: Probes
-    curvature: Curvature
-    rounds: Int[Array, ""]
-    num_samples: Int[Array, ""]
+    `is_trend` says that it was measured over long steps, which resolve less.
+    """
+    tolerances = _tolerances(hessian)
+    hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
+    identity = jnp.eye(len(hessian), dtype=hessian.dtype)
+    diagonal = jnp.diagonal(hessian)
+    scales = coordinates.scales(point)
+    least = jnp.where(coordinates.is_constrained, 0.25 if is_trend else 0.01, tolerances.flat)
+    is_flat = jnp.abs(diagonal) * scales**2 < least
+    errors = jnp.where(is_flat, scales, jnp.abs(jnp.where(is_flat, 1, diagonal)) ** -0.5)
+    units = jnp.where(is_flat, 0, errors)
+    scaled = units[:, None] * hessian * units[None]
 
-    @staticmethod
-    def start(blank: Sample) -> "Survey":
-        """From the origin. `blank` has the shapes of a sample."""
-        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank)
-        point, zero = blank.point, jnp.int32(0)
-        square, no = jnp.diag(point), point != 0
-        curvature = Curvature(point, no, no, no, square, square, square, point, point)
-        descent, probes = Descent.start(point, square), Probes.of(point, square, 0)
-        return Survey(zero, blank, descent, probes, curvature, zero, zero)
+    # Every gradient is orthogonal to a null direction, however noisy. Symmetrising would hide
+    # that, so the null space comes from the SVD. The asymmetry measures the noise.
+    noise = 3 * (jnp.linalg.norm(scaled - scaled.T) + jnp.linalg.norm(units * gradient))
+    threshold = jnp.clip(noise, *tolerances.null)
+    _, singular_values, right_vectors = jnp.linalg.svd(scaled + identity * is_flat[None])
+    null_space = right_vectors.T * (singular_values < threshold)[None]
 
-    @property
-    def is_over(self) -> Bool[Array, ""]:
-        return self.phase >= Phase.CONVERGED
+    # Flat coordinates get the eigenvalue `marker` and null directions twice that, to tell them by.
+    onto_null = null_space @ null_space.T
+    onto_rest = identity * ~is_flat[None] - onto_null
+    marker = 2 * (1 + singular_values[0])
+    symmetric = onto_rest @ (scaled + scaled.T) @ onto_rest / 2
+    eigenvalues, vectors = jnp.linalg.eigh(symmetric + marker * (identity - onto_rest + onto_null))
+    is_axis = eigenvalues < 0.75 * marker
+    lengths = jnp.where(is_axis, jnp.maximum(jnp.abs(eigenvalues), threshold) ** -0.5, 0)
 
-    @property
-    def next_point(self) -> Float[Array, " p"]:
-        probe = self.probes.centre + self.probes.moves[self.probes.done]
-        return jnp.where(self.phase <= Phase.DESCEND, self.descent.next_point, probe)
-
-    def told(self, new: Sample, ground: Ground) -> "Survey":
-        """After the evaluation at `next_point`."""
-        probed = self._replace(probes=self.probes.after(new))
-        is_due = probed.probes.done >= probed.probes.wanted
-        branch = jnp.where(is_due, jnp.where(self.phase == Phase.CHECK, 3, 2), 1)
-        with jax.default_matmul_precision("highest"):
-            onward = loops.switch(
-                jnp.where(self.phase <= Phase.DESCEND, 0, branch),
-                [
-                    lambda: self._descended(new, ground),
-                    lambda: probed,
-                    lambda: probed._measured(new, ground),
-                    lambda: probed._checked(ground),
-                ],
-            )
-        return onward._replace(num_samples=self.num_samples + 1)
-
-    @property
-    def _precision(self) -> _Precision:
-        return _PRECISIONS[self.best.point.dtype.name]
-
-    def _in(self, phase: Phase, **fields: object) -> "Survey":
-        return self._replace(phase=jnp.int32(phase), **fields)  # type: ignore[arg-type]
-
-    def _descended(self, new: Sample, ground: Ground) -> "Survey":
-        guess = ground.guess(new)
-        scales = jnp.outer(*[jnp.diagonal(guess) ** -0.5] * 2)
-        fresh = Descent.start(new.point, scales * jnp.linalg.inv(scales * guess))
-        descent = select(self.phase == Phase.START, fresh, self.descent)
-        best = select(descent.state.first_step, new, self.best)
-        descent, best, is_done = descent.told(best, new, ground.limits, self._precision.gain)
-        onward = self._in(Phase.DESCEND, best=best, descent=descent)
-        if best.outer is None:
-            widths = jnp.minimum(jnp.diagonal(descent.inverse) ** 0.5, ground.sizes(best.point))
-        else:
-            widths = jnp.diagonal(ground.guess(best)) ** -0.5
-        onward = select(is_done, onward._narrow(widths), onward)
-        return select(best.is_finite(), onward, onward._in(Phase.STUCK))
-
-    def _narrow(self, widths: Float[Array, " p"]) -> "Survey":
-        step = self._precision.step
-        moves, count = jnp.diag(step * widths), len(widths) * (2 if step > 1e-3 else 1)
-        probes = Probes.of(self.best.point, jnp.vstack([moves, -moves]), count)
-        return self._in(Phase.NARROW, probes=probes)
-
-    def _wide(self, centre: Float[Array, " p"], ground: Ground) -> "Survey":
-        moves = ground.limited((ground.span * self.curvature.axes + self.curvature.rest / 2).T)
-        return self._in(Phase.WIDE, probes=Probes.around(centre, moves))
-
-    def _measured(self, last: Sample, ground: Ground) -> "Survey":
-        """After the evaluations for a Hessian."""
-        is_wide = self.phase == Phase.WIDE
-        # A step that lost more than the jumps explain is taken back, like one that failed.
-        is_taken = is_wide & last.is_finite() & (last.value < self.best.value + ground.span**2)
-        is_finite = self.probes.is_finite() & (is_taken | ~is_wide)
-        best = select(is_taken, last, self.best)
-        wide = self.probes.wide(best, ground.span, ~self.curvature.is_ridge)
-        slopes, gradient = select(is_wide, wide[:2], (self.probes.narrow(best), best.gradient))
-        if best.outer is not None:
-            slopes = jnp.where(self.phase == Phase.GUESS, best.outer, slopes)
-        slopes, sizes = jnp.where(is_finite, slopes, 0), ground.sizes(best.point)
-        found = curvature_of(slopes, gradient, sizes, ground.is_bounded, is_wide)
-        onward = self._replace(best=best, curvature=found, rounds=self.rounds + 1)
-        narrow = select(is_finite, onward._after_narrow(ground), self._in(Phase.STUCK))
-        narrow = select(self.phase == Phase.GUESS, onward._wide(best.point, ground), narrow)
-
-        # A wide Hessian counts if it was measured at its own scale.
-        offsets, before = found.axes.T @ gradient, jnp.diagonal(self.curvature.covariance)
-        growth = jnp.abs(jnp.log(jnp.diagonal(found.covariance) / before))
-        is_settled = jnp.all(found.is_flat | (growth < 0.7)) & jnp.all(found.signs >= 0) & wide[2]
-        is_settled &= jnp.max(jnp.abs(offsets)) < 0.05 * ground.span * (1 + self.rounds)
-        step = ground.limited(-found.axes @ jnp.clip(offsets, -3, 3))
-        nearer = self.curvature._replace(axes=self.curvature.axes / 2, rest=self.curvature.rest / 2)
-        again = select(is_finite, onward, onward._replace(curvature=nearer))
-        again = again._wide(best.point + jnp.where(is_finite, step, 0), ground)
-        again = select(self.rounds >= _ROUNDS, onward._in(Phase.STUCK), again)
-        again = select(is_finite & is_settled, onward._in(Phase.CONVERGED), again)
-        return select(is_wide, again, narrow)
-
-    def _after_narrow(self, ground: Ground) -> "Survey":
-        found, moves, p = self.curvature, self.probes.moves, len(self.best.point)
-        ratios = jnp.abs(jnp.log(self._precision.step * found.widths / jnp.diagonal(moves[:p])))
-        is_off = jnp.any(~found.is_flat & (ratios > math.log(self._precision.leeway)))
-        signs = jnp.asarray(np.sign(np.cos(2.4 * np.arange(p))) / p**0.5, moves.dtype)
-        across, escape = found.axes @ signs, found.escape
-        near, goes_far = ground.limited(2 * across) / 20, jnp.any(escape != 0)
-        if (outer := self.best.outer) is not None:
-            # A curvature far above what the terms' gradients imply may be that of a narrow spike.
-            implied = jnp.sum(found.axes * (outer @ found.axes))
-            escape = jnp.where(goes_far, escape, ground.limited(15 * across))
-            goes_far |= implied < 0.6 * jnp.sum(jnp.abs(found.signs))
-        trials = jnp.stack([near, -near, escape, escape / 3, -escape, -escape / 3])
-        probes = Probes.of(self.best.point, trials, jnp.where(goes_far, 6, 2))
-        checking = self._in(Phase.CHECK, probes=probes)
-        return select(is_off & (self.rounds <= 2), self._narrow(found.widths), checking)
-
-    def _checked(self, ground: Ground) -> "Survey":
-        """After two points at a tenth of a standard error, and perhaps four far out."""
-        (centre, moves, values, gradients, count, _), best = self.probes, self.best
-        found, precision = self.curvature, self._precision
-        jump = precision.jump + 8 * jnp.finfo(centre.dtype).eps * jnp.abs(best.value)
-        has_jumps = jnp.abs(self.probes.miss(best)) > jump
-        change = found.axes.T @ (gradients[0] - gradients[1]) / 2
-        miss = found.axes @ (found.signs * change) - moves[0]
-        scale = jnp.linalg.norm(moves[0] / found.widths)
-        is_rough = has_jumps | (jnp.linalg.norm(miss / found.widths) > 0.2 * scale + 1e-4)
-
-        tried = (jnp.arange(len(values)) >= 2) & (jnp.arange(len(values)) < count)
-        gains = jnp.where(tried & jnp.isfinite(values), best.value - values, 0)
-        escapes = jnp.max(gains) > jump
-        falls = tried & (jnp.sum(moves * gradients, 1) < -1)
-        is_rough |= jnp.any(falls) & jnp.all(found.escape == 0)
-        start = centre + jnp.where(escapes, moves[jnp.argmax(gains)], 0)
-        floor = jnp.where(found.is_flat, 1, 1e-3) * found.widths**2
-        again = self._in(
-            Phase.DESCEND, descent=Descent.start(start, found.covariance + jnp.diag(floor))
-        )
-
-        is_near = jnp.linalg.norm(found.axes.T @ best.gradient) < precision.distance
-        is_settled = is_near & jnp.all(found.signs >= 0) & ~escapes
-        onward = select(self.rounds >= _ROUNDS, self._in(Phase.STUCK), again)
-        onward = select(is_settled, self._in(Phase.CONVERGED), onward)
-        wide = self._replace(rounds=jnp.int32(0))
-        if best.outer is None:
-            return select(is_rough, wide._wide(centre, ground), onward)
-        # The narrow Hessian is then mostly noise, and the terms' gradients give better moves.
-        guess = wide._in(Phase.GUESS, probes=Probes.of(centre, 0 * moves[:1], 1))
-        return select(is_rough, guess, onward)
+    # Towards a boundary f varies like exp(±z), so that its slope and its curvature are alike.
+    # If it falls inwards, this is a plateau: go to where f would have fallen by a tenth.
+    is_exponential = is_flat & coordinates.is_constrained & (abs(diagonal) < 5 * abs(gradient))
+    fall = jnp.where(is_exponential & (diagonal < 0), -diagonal, 0.1)
+    off_plateau = jnp.clip(-gradient / fall * jnp.log(0.1 / fall), -50, 50)
+    off_saddle = jnp.where(eigenvalues[0] < 0, vectors[:, 0] * units, 0)
+    return Information(
+        conditional_errors=errors,
+        is_flat=is_flat,
+        tends_to_boundary=is_exponential & (diagonal > 0),
+        null_space=null_space,
+        axes=units[:, None] * vectors * lengths[None],
+        signs=jnp.sign(eigenvalues) * is_axis,
+        complement=errors[:, None] * vectors * ~is_axis[None],
+        is_null=eigenvalues > 1.5 * marker,
+        escape=off_plateau + off_saddle,
+    )

@@ -1,4 +1,4 @@
-"""What a fit by maximum likelihood finds, in the user's own units."""
+"""The maximum-likelihood estimate and its standard errors, in the user's own units."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +14,7 @@ from .._jax.jit import unoptimized_jit
 from .._jax.status import Fault, Status, first_fault, nan_if, record_fault
 from .._numerics import linalg as la
 from .objective import Sequences
-from .optimizer import Phase, Survey
+from .optimizer import Minimum
 from .parameters import Parameters
 
 
@@ -22,17 +22,18 @@ class ModelFit(eqx.Module):
     """What `fit_model` returns. It prints as a table.
 
     Attributes:
-        value: The estimate, a pytree like `initial`.
+        value: The maximum-likelihood estimate, a pytree like `initial`.
         standard_errors: Another, with None for what was not fitted. An entry is NaN if it lies on
             its boundary or is not identified, and all are if the fit did not converge.
-        covariance: Of the estimate's entries, in the order of `names`.
-        log_likelihood: At the estimate.
-        aic: 2 k − 2 `log_likelihood`, for k free numbers.
-        bic: The same with log n for each 2 of k, where n scored steps observed something.
+        covariance: The inverse of the observed information, for the entries in `names`.
+        log_likelihood: The log-likelihood at the estimate.
+        aic: Akaike's information criterion, 2 k − 2 `log_likelihood`, for k free parameters.
+        bic: The Bayesian information criterion, k log n − 2 `log_likelihood`, where n scored steps
+            observed something.
         converged: Whether this is a local maximum. It need not be the highest.
         status: The fault, if the filter failed at the start; the other results are then NaN.
-        names: Of the fitted entries.
-        num_evaluations: Of the gradient.
+        names: The names of the fitted entries.
+        num_evaluations: How often the log-likelihood and its gradient were evaluated.
     """
 
     value: Any
@@ -62,7 +63,7 @@ class ModelFit(eqx.Module):
 
     @property
     def unidentified(self) -> tuple[str, ...]:
-        """The names of the entries that the data leave open, alone or in a combination."""
+        """The names of the entries that the data do not identify, alone or in a combination."""
         return self._named(self._is_open)
 
     def _named(self, flags: Array) -> tuple[str, ...]:
@@ -77,7 +78,8 @@ class ModelFit(eqx.Module):
             return self.status.message
         notes = dict.fromkeys(self.on_boundary, "on its boundary")
         notes |= dict.fromkeys(self.unidentified, "not identified")
-        errors, width = np.sqrt(np.diagonal(self.covariance)), max(map(len, self.names))
+        errors = np.sqrt(np.diagonal(self.covariance))
+        width = max(map(len, self.names))
         lines = [f"{'':{width}}{'estimate':>14}{'standard error':>17}"]
         for name, value, error in zip(self.names, np.asarray(self._entries), errors, strict=True):
             text = notes.get(name, "unknown" if np.isnan(error) else f"{error:.4g}")
@@ -90,68 +92,53 @@ class ModelFit(eqx.Module):
         return "\n".join(lines)
 
 
-def _unit_rows(a: Float[Array, "n p"]) -> Float[Array, "n p"]:
-    largest = jnp.max(jnp.abs(a), 1, keepdims=True)
-    return a / jnp.where(largest > 0, largest, 1)
-
-
-def _flags(survey: Survey, parameters: Parameters, slopes: Array, is_used: Array) -> tuple:
-    """For each entry, whether it is on its boundary, and whether it is left open."""
-    found, point, places = survey.curvature, survey.best.point, parameters.places()
-    # So far out, a bounded value may have been rounded to the very end.
-    is_end = found.is_tail | (found.is_flat & parameters.is_bounded() & (jnp.abs(point) > 8))
-    none = jnp.zeros(len(slopes), bool)
-    on_boundary = none.at[places].set(is_end & is_used)
-    reach = _unit_rows(slopes * found.widths[None])
-    leaks = jnp.abs(reach @ found.nulls)
-    is_open = jnp.any(leaks > 0.03, 1) | none.at[places].set(found.is_flat & is_used)
-    # The upper triangle of a covariance has no coordinates, and goes with the lower.
-    on_boundary, is_open = (
-        jnp.concatenate(
-            [
-                (x + x.mT if kind == "covariance" and x.ndim > 1 else x).ravel() > 0
-                for kind, x in zip(parameters.kinds, parameters.split(flags), strict=True)
-            ]
-        )
-        for flags in (on_boundary, is_open)
-    )
-    return on_boundary, is_open
-
-
-def result_of(survey: Survey, parameters: Parameters, data: Sequences, build: Callable) -> ModelFit:
-    fields = _numbers(survey, parameters, data)
+def model_fit(
+    minimum: Minimum,
+    num_evaluations: Int[Array, ""],
+    parameters: Parameters,
+    data: Sequences,
+    build: Callable,
+) -> ModelFit:
+    """The fit at a minimum of the negative log-likelihood."""
+    fields = _array_fields(minimum, parameters, data)
     fields["value"] = parameters.tree(fields["value"])
-    fields["standard_errors"] = parameters.tree(fields["standard_errors"], only=True)
-    return ModelFit(**fields, _build=build, names=parameters.entry_names())
+    fields["standard_errors"] = parameters.tree(fields["standard_errors"], only_learned=True)
+    return ModelFit(
+        **fields, num_evaluations=num_evaluations, _build=build, names=parameters.entry_names()
+    )
 
 
 @unoptimized_jit
-def _numbers(survey: Survey, parameters: Parameters, data: Sequences) -> dict[str, Any]:
-    best, converged = survey.best, survey.phase == Phase.CONVERGED
-    unusable = first_fault((~best.is_finite(), Fault.GRADIENT_NOT_FINITE))
-    status = record_fault(best.report.status, unusable, -1)
+def _array_fields(minimum: Minimum, parameters: Parameters, data: Sequences) -> dict[str, Any]:
+    """The arrays of a `ModelFit`. The covariance follows by the delta method:
+
+        Cov(θ) = J H⁻¹ Jᵀ,   J = ∂θ/∂z
+
+    where H is the observed information in the unconstrained coordinates z.
+    """
+    best, information, converged = minimum
+    gradient_fault = first_fault((~best.is_finite(), Fault.GRADIENT_NOT_FINITE))
+    status = record_fault(best.diagnostics.status, gradient_fault, -1)
+
     with jax.default_matmul_precision("highest"):
-        slopes, at_start = jax.vmap(jax.jacfwd(parameters.entries))(
-            jnp.stack([best.point, 0 * best.point])
-        )
-        flags = _flags(survey, parameters, slopes, jnp.any(at_start != 0, 0))
-        # A zero that its constraint keeps at zero is on its boundary too.
-        on_boundary = (flags[0] | jnp.all(at_start == 0, 1)) & converged
-        is_open = flags[1] & ~on_boundary & converged
-        is_known = converged & ~on_boundary & ~is_open
-        spread = la.gram(slopes @ survey.curvature.axes)
-    covariance = jnp.where(is_known[:, None] & is_known[None], spread, jnp.nan)
-    # A simplex has one free number fewer than it has entries, and a zero that stays zero has none.
-    count = jnp.linalg.matrix_rank(_unit_rows(at_start)).astype(best.value.dtype)
-    ys = data.observations
-    is_seen = jnp.any(~jnp.isnan(ys), 1) if ys.ndim == 2 else True
-    steps = jnp.sum(data.is_scored & is_seen, dtype=best.value.dtype)
+        points = jnp.stack([best.point, 0 * best.point])
+        jacobian, start_jacobian = jax.vmap(jax.jacfwd(parameters.entries))(points)
+        on_boundary, is_unidentified = _classify(minimum, parameters, jacobian, start_jacobian)
+        covariance = la.gram(jacobian @ information.axes)
+    has_error = converged & ~on_boundary & ~is_unidentified
+    covariance = jnp.where(has_error[:, None] & has_error[None], covariance, jnp.nan)
+
+    # A simplex has one parameter fewer than it has entries, and a zero that stays zero has none.
+    dtype = best.value.dtype
+    num_parameters = jnp.linalg.matrix_rank(_normalize_rows(start_jacobian)).astype(dtype)
+    is_observed = jnp.any(~jnp.isnan(data.observations), 1) if data.observations.ndim == 2 else True
+    num_steps = jnp.sum(data.is_scored & is_observed, dtype=dtype)
     numbers = {
         "_entries": parameters.entries(best.point),
         "covariance": covariance,
         "log_likelihood": -best.value,
-        "aic": 2 * (count + best.value),
-        "bic": count * jnp.log(steps) + 2 * best.value,
+        "aic": 2 * (num_parameters + best.value),
+        "bic": num_parameters * jnp.log(num_steps) + 2 * best.value,
     }
     numbers = nan_if(numbers, ~status.ok)
     return numbers | {
@@ -159,7 +146,39 @@ def _numbers(survey: Survey, parameters: Parameters, data: Sequences) -> dict[st
         "standard_errors": parameters.split(jnp.sqrt(jnp.diagonal(covariance))),
         "converged": converged,
         "status": status,
-        "num_evaluations": survey.num_samples,
         "_on_boundary": on_boundary,
-        "_is_open": is_open,
+        "_is_open": is_unidentified,
     }
+
+
+def _classify(
+    minimum: Minimum,
+    parameters: Parameters,
+    jacobian: Float[Array, "entries p"],
+    start_jacobian: Float[Array, "entries p"],
+) -> tuple[Bool[Array, " entries"], Bool[Array, " entries"]]:
+    """For each entry, whether it lies on its boundary, and whether it is not identified."""
+    best, information, converged = minimum
+    has_effect = jnp.any(start_jacobian != 0, 0)
+
+    def to_entries(flags: Bool[Array, " p"]) -> Bool[Array, " entries"]:
+        unflagged = jnp.zeros(len(jacobian), bool)
+        return unflagged.at[parameters.coordinate_indices()].set(flags & has_effect)
+
+    # So far out, a constrained value may have been rounded to the very end of its range.
+    is_saturated = information.is_flat & parameters.is_constrained() & (jnp.abs(best.point) > 8)
+    on_boundary = parameters.mirror(to_entries(information.tends_to_boundary | is_saturated))
+    # A zero that its constraint keeps at zero is on its boundary too.
+    on_boundary |= jnp.all(start_jacobian == 0, 1)
+
+    # An entry is not identified if it moves along a null direction of the information.
+    sensitivities = _normalize_rows(jacobian * information.conditional_errors[None])
+    moves_freely = jnp.any(jnp.abs(sensitivities @ information.null_space) > 0.03, 1)
+    is_unidentified = parameters.mirror(moves_freely | to_entries(information.is_flat))
+    return on_boundary & converged, is_unidentified & ~on_boundary & converged
+
+
+def _normalize_rows(matrix: Float[Array, "n p"]) -> Float[Array, "n p"]:
+    """Each row divided by its largest magnitude, unless that is 0."""
+    largest = jnp.max(jnp.abs(matrix), 1, keepdims=True)
+    return matrix / jnp.where(largest > 0, largest, 1)

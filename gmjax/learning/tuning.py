@@ -1,4 +1,4 @@
-"""Tuning filters and models by gradient descent."""
+"""Tuning filters and models by stochastic gradient descent on any loss."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from .._jax import checks
 from .._jax.loops import select
 from .._jax.random import as_seed
 from .._numerics import linalg as la
-from .parameters import pick
+from .parameters import select_parameters
 
 
 class TuneResult(NamedTuple):
@@ -42,7 +42,7 @@ def tune(
     progress: bool = True,
     smoothing: float = 0.0,
 ) -> TuneResult:
-    """Lower `loss(candidate, key)` by gradient steps, each with a new key.
+    """Minimise `loss(candidate, key)` by stochastic gradient descent, with a new key each step.
 
     The library's own parameters keep their constraints by construction: a rho stays in [0, 1],
     exponents and weights on the simplex, and a covariance positive definite, or of the rank that it
@@ -52,85 +52,102 @@ def tune(
         loss: Returns one number. Run filters in it with `throw=False`, so that a failure is NaN.
         initial: Any pytree, such as a filter, a model, or a tuple of both.
         key: The source of the steps' keys.
-        num_steps: How many steps.
+        num_steps: The number of gradient steps.
         where: Picks the leaves or subtrees to tune, as for `equinox.tree_at`. By default, every
-            real array; a Python float inside a module may be a setting, so it is only named.
+            real array; a Python float inside a module may be a setting, so it only gets a warning.
         constraints: For your own parameters: a pytree prefix of `initial`, with "free",
-            "positive", "share", "simplex" or "covariance" at each leaf, or None to leave it be.
-        learning_rate: Of the default optimiser, Adam with a cosine decay, on gradients whose
-            spikes are clipped.
+            "positive", "share" (a probability or a fraction), "simplex" or "covariance" at each
+            leaf, or None for the leaf's default.
+        learning_rate: That of the default optimiser: Adam with a cosine decay, after adaptive
+            gradient clipping.
         optimizer: Any optax optimiser, in its place.
         progress: Whether to show a progress bar.
-        smoothing: If above 0, each gradient is a central difference along a random direction, about
-            this far in the unconstrained parameters. It sees the jumps that derivatives miss, but
-            is noisy unless the parameters are few.
+        smoothing: If above 0, the standard deviation of a Gaussian smoothing of the loss, in the
+            unconstrained parameters. Each gradient is then a central difference along a random
+            direction. It sees the discontinuities that derivatives miss, but is noisy unless the
+            parameters are few.
     """
     smoothing = float(checks.parameter(smoothing, "smoothing", low=0))
-    num_steps, _ = checks.count(num_steps, "num_steps"), as_seed(key)
-    parameters = pick(initial, where, constraints)
-
-    def candidate(free: list[Array]) -> Any:
-        return parameters.tree(parameters.values(free))
-
+    num_steps = checks.count(num_steps, "num_steps")
+    as_seed(key)  # Refuses what is not a key.
+    parameters = select_parameters(initial, where, constraints)
     if optimizer is None:
-        rates = optax.cosine_decay_schedule(learning_rate, num_steps, 0.05)
-        optimizer = optax.chain(_tame_spikes(), optax.adam(rates, b2=0.99))
-
+        schedule = optax.cosine_decay_schedule(learning_rate, num_steps, 0.05)
+        optimizer = optax.chain(_clip_adaptively(), optax.adam(schedule, b2=0.99))
     update = optax.with_extra_args_support(optimizer).update
 
-    @jax.jit
-    def step(free: list, good: list, state: Any, index: Array) -> tuple:
-        turn = jax.random.fold_in(key, index)
+    def candidate(z: list[Array]) -> Any:
+        return parameters.tree(parameters.constrain(z))
 
-        def objective(free: list) -> Array:
-            return loss(candidate(free), turn)
+    @jax.jit
+    def step(z: list, last_finite: list, state: Any, index: Array) -> tuple:
+        step_key = jax.random.fold_in(key, index)
+
+        def objective(z: list) -> Array:
+            return loss(candidate(z), step_key)
 
         if smoothing:
-            value, slopes = _difference(objective, free, smoothing, jax.random.fold_in(turn, 2**31))
+            direction_key = jax.random.fold_in(step_key, 2**31)
+            value, gradient = _smoothed_value_and_grad(objective, z, smoothing, direction_key)
         else:
-            value, slopes = jax.value_and_grad(objective)(free)
+            value, gradient = jax.value_and_grad(objective)(z)
         # Line searches and adaptive steps need the loss as well as its gradient.
-        extra = {"value": value, "grad": slopes, "value_fn": objective}
-        updates, new_state = update(slopes, state, free, **extra)
-        finite = la.all_finite(value, *slopes, *jax.tree.leaves(updates))
-        onward = optax.apply_updates(free, updates), free, new_state, value
-        back = [(a + b) / 2 for a, b in zip(free, good, strict=True)], good, state, jnp.nan
-        return select(finite, onward, back)
+        extras = {"value": value, "grad": gradient, "value_fn": objective}
+        updates, new_state = update(gradient, state, z, **extras)
+        is_finite = la.all_finite(value, *gradient, *jax.tree.leaves(updates))
+        stepped = optax.apply_updates(z, updates)
+        halfway_back = [(a + b) / 2 for a, b in zip(z, last_finite, strict=True)]
+        return select(
+            is_finite, (stepped, z, new_state, value), (halfway_back, last_finite, state, jnp.nan)
+        )
 
-    free = good = [jnp.zeros_like(start) for start in parameters.starts]
-    state, losses = optimizer.init(free), np.empty(num_steps)
-    for index in (bar := tqdm(range(num_steps), "tuning", disable=not progress)):
-        free, good, state, losses[index] = step(free, good, state, index)
+    z = [jnp.zeros_like(start) for start in parameters.starts]
+    last_finite = z
+    state = optimizer.init(z)
+    losses = np.empty(num_steps)
+    bar = tqdm(range(num_steps), "tuning", disable=not progress)
+    for index in bar:
+        z, last_finite, state, losses[index] = step(z, last_finite, state, index)
         bar.set_postfix(loss=f"{losses[index]:.6g}", refresh=False)
     if np.isnan(losses).all():
         raise ValueError("`loss` or its gradient was not finite at `initial`, in any step.")
-    return TuneResult(candidate(good), losses)
+    return TuneResult(candidate(last_finite), losses)
 
 
-def _difference(objective: Callable, free: list, width: float, key: PRNGKeyArray) -> tuple:
-    """Unbiased estimates of the objective blurred by a Gaussian, and of that blur's gradient."""
-    direction = optax.tree.random_like(key, free)
+def _smoothed_value_and_grad(
+    objective: Callable, z: list, std: float, key: PRNGKeyArray
+) -> tuple[Float[Array, ""], list]:
+    """Unbiased estimates of the Gaussian smoothing F(z) = E f(z + σ ε), and of its gradient.
 
-    def at(step: Array) -> Array:
-        return objective(
-            [x + step.astype(x.dtype) * d for x, d in zip(free, direction, strict=True)]
-        )
+        F(z)  ≈ (f(z + σ ε) + f(z − σ ε)) / 2
+        ∇F(z) ≈ (f(z + σ ε) − f(z − σ ε)) ε / (2 σ)
 
-    ahead, behind = jax.lax.map(at, jnp.array([width, -width]))
-    slope = (ahead - behind) / (2 * width)
+    for one draw ε ~ N(0, I), with σ = `std` (Nesterov and Spokoiny, "Random gradient-free
+    minimization of convex functions").
+    """
+    direction = optax.tree.random_like(key, z)
+
+    def along(step: Array) -> Array:
+        return objective([x + step.astype(x.dtype) * d for x, d in zip(z, direction, strict=True)])
+
+    ahead, behind = jax.lax.map(along, jnp.array([std, -std]))
+    slope = (ahead - behind) / (2 * std)
     return (ahead + behind) / 2, [slope.astype(d.dtype) * d for d in direction]
 
 
-def _tame_spikes() -> optax.GradientTransformation:
-    """Gradients in units of their typical recent size, and no larger than 2.
+def _clip_adaptively() -> optax.GradientTransformation:
+    """Divide each gradient g by the typical recent norm s, and clip the result to a norm of 2.
 
-    A filter's gradient can be a million times its usual size, which would stall Adam for good.
+        s ← s^0.8 ‖g‖^0.2,   g ← g / max(s, ‖g‖ / 2)
+
+    This is a heuristic. A filter's gradient can be a million times its usual size, which would
+    stall Adam for good.
     """
 
-    def update(slopes: Any, typical: Array, params: Any = None) -> tuple[Any, Array]:
-        size = optax.tree.norm(slopes).astype(typical.dtype) + 1e-20
-        typical = jnp.where(typical == 0, size, typical**0.8 * size**0.2)
-        unit = jnp.maximum(typical, size / 2)
-        return jax.tree.map(lambda x: x / unit.astype(x.dtype), slopes), typical
+    def update(gradient: Any, typical: Array, params: Any = None) -> tuple[Any, Array]:
+        norm = optax.tree.norm(gradient).astype(typical.dtype) + 1e-20
+        typical = jnp.where(typical == 0, norm, typical**0.8 * norm**0.2)
+        divisor = jnp.maximum(typical, norm / 2)
+        return jax.tree.map(lambda x: x / divisor.astype(x.dtype), gradient), typical
 
     return optax.GradientTransformation(lambda _: jnp.zeros((), jnp.float32), update)

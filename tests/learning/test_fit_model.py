@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from support import drive, series
 
 import gmjax as gm
+from gmjax._jax.jaxprs import inner_jaxprs
 
 KEY = jax.random.key(0)
 LEVEL = {"constraints": "positive", "skip": 1}
@@ -213,6 +214,23 @@ def test_restarts_under_jit_and_vmap_and_a_start_that_fails():
     assert np.isnan(fits.value[2]).all() and "shape=(3,)" in repr(fits)
     with pytest.raises(TypeError, match="has no derivative"):
         jax.grad(lambda start: fit(start).log_likelihood)(starts[0])
+
+
+def test_a_traced_fit_holds_one_copy_of_the_filter():
+    """Each copy would be compiled anew."""
+
+    def count_scans_over_the_data(jaxpr):
+        own = sum(equation.params.get("length") == len(series.NILE) for equation in jaxpr.eqns)
+        return own + sum(
+            count_scans_over_the_data(inner)
+            for equation in jaxpr.eqns
+            for inner in inner_jaxprs(equation)
+        )
+
+    def fit(start):
+        return gm.fit_model(gm.EKF(), series.local_level, start, series.NILE, **LEVEL).value
+
+    assert count_scans_over_the_data(jax.make_jaxpr(fit)(np.ones(2))) == 1
 
 
 @pytest.mark.study
