@@ -106,6 +106,7 @@ def test_moments_can_be_matched_exactly(dtype):
     )
 
 
+@pytest.mark.optimized
 @pytest.mark.study
 def test_weighted_points_are_reduced(rng):
     cloud = rng.uniform(-4, 4, (1500, 2))

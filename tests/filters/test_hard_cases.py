@@ -1,5 +1,6 @@
 """Smoothers where components differ widely in width, where nothing is added, and in float32."""
 
+import functools
 import itertools
 
 import jax
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose
 import gmjax as gm
 
 KEY = jax.random.key(0)
+optimized = functools.partial(pytest.param, marks=pytest.mark.optimized)
 
 
 def stay(x, u):
@@ -69,10 +71,10 @@ def test_an_iterated_smoother_adds_no_jitter_to_a_known_clock():
 @pytest.mark.parametrize(
     ("filter", "make"),
     [
-        (gm.EnKF(60, 1.04, 6), lambda: gm.problems.observed_lorenz96(40)),
-        (gm.EnKF(60, 1.04), lambda: gm.problems.observed_lorenz96(40)),
-        (gm.EnGMF(30, None, 3, 1.04), lambda: gm.problems.observed_lorenz96(12)),
-        (gm.EnGMF(100), gm.problems.observed_lorenz63),
+        optimized(gm.EnKF(60, 1.04, 6), lambda: gm.problems.observed_lorenz96(40)),
+        optimized(gm.EnKF(60, 1.04), lambda: gm.problems.observed_lorenz96(40)),
+        optimized(gm.EnGMF(30, None, 3, 1.04), lambda: gm.problems.observed_lorenz96(12)),
+        optimized(gm.EnGMF(100), gm.problems.observed_lorenz63),
         (gm.EnKF(100, 1.01), gm.problems.observed_lorenz63),
         (gm.RecursiveAGSF(16), gm.problems.observed_lorenz63),
         (gm.AGSF(8), gm.problems.observed_lorenz63),

@@ -97,6 +97,7 @@ def test_rho_as_a_function_of_the_input_and_the_component():
     assert_allclose(slope, (spread(0.3 + 1e-6)[0] - spread(0.3 - 1e-6)[0]) / 2e-6, rtol=1e-6)
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize(
     "filter",
     [
