@@ -217,7 +217,7 @@ def _function_values(
             else:
                 values += _outputs_and_noise(observation_at(mode, u, x.dtype), x)
         for settings in (study.model._settings, study.truth._settings):
-            values += [probability_at(setting, name, x, u) for name, setting in settings.items()]
+            values += [probability_at(settings[name], name, x, u) for name in sorted(settings)]
         covariance = model.prior.covariances[0] + 1e-2 * jnp.eye(len(x), dtype=x.dtype)
         for scale in (1e-4, 1e-2, 1, 100):
             values += [rho.fn(u, x, scale * covariance) for rho in rhos]
