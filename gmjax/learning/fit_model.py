@@ -227,7 +227,8 @@ class _Coroutine(NamedTuple):
 
     The function is `program(callback, first_answer, arguments)`. It may call `callback(point)`
     directly or in the bodies of `while_loop`s, and each answer has the shapes of `first_answer`,
-    which has a `point`. Its jaxpr is cut into basic blocks at those calls and loops.
+    whose field `point` has the argument's. Its jaxpr is cut into basic blocks at those calls and
+    loops.
 
     Attributes:
         block: The index of the block to go on with.
@@ -252,9 +253,9 @@ class _Coroutine(NamedTuple):
     def resume(self, program: Callable, answer: PyTree, arguments: PyTree) -> "_Coroutine":
         """Take the answer, and run until the next call of the callback or the end."""
         graph = _ControlFlowGraph(program, answer, arguments)
-        result, structure = jax.tree.flatten(self.result)
+        result = jax.tree.leaves(self.result)
         names = ["block", "point", "is_done", "is_running", *graph.outputs, *graph.live]
-        initial = [self.block, self.point, self.is_done, True, *result, *self.variables]
+        initial: list = [self.block, self.point, self.is_done, True, *result, *self.variables]
 
         def run_blocks(carry: list) -> list:
             # Each block runs if it is due. Only a jump backwards needs another pass.
@@ -273,7 +274,9 @@ class _Coroutine(NamedTuple):
             variables=[state[name] for name in graph.live],
             point=state["point"],
             is_done=state["is_done"],
-            result=structure.unflatten(state[name] for name in graph.outputs),
+            result=jax.tree.unflatten(
+                jax.tree.structure(self.result), [state[name] for name in graph.outputs]
+            ),
         )
 
 
@@ -309,7 +312,11 @@ def _with_callback(program: Callable, answer: PyTree, arguments: PyTree) -> PyTr
     """The program, with the primitive `_CALLBACK` for each call of its callback."""
     leaves, structure = jax.tree.flatten(answer)
     avals = tuple(jax.typeof(leaf) for leaf in leaves)
-    return program(lambda x: structure.unflatten(_CALLBACK.bind(x, avals=avals)), answer, arguments)
+
+    def callback(point: Array) -> PyTree:
+        return jax.tree.unflatten(structure, _CALLBACK.bind(point, avals=avals))
+
+    return program(callback, answer, arguments)
 
 
 def _has_callback(equation: JaxprEqn) -> bool:
@@ -372,6 +379,7 @@ class _ControlFlowGraph:
         self.blocks.append([_Instruction(equation.outvars, self._answer)])
 
     def _add_while_loop(self, equation: JaxprEqn) -> None:
+        """The condition is tested before the body's blocks, and again after them."""
         condition = equation.params["cond_jaxpr"]
         body = equation.params["body_jaxpr"]
         condition_constants = equation.invars[: equation.params["cond_nconsts"]]

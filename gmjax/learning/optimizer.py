@@ -110,12 +110,12 @@ class Coordinates(NamedTuple):
         return jnp.where(self.is_constrained, 1, jnp.maximum(at_start, at_point))
 
     @property
-    def max_steps(self) -> Float[Array, " p"]:
+    def step_limits(self) -> Float[Array, " p"]:
         return jnp.where(self.is_constrained, _MAX_LOG_STEP, jnp.inf).astype(self.starts.dtype)
 
     def shorten(self, steps: Float[Array, "*n p"]) -> Float[Array, "*n p"]:
-        """Each step, scaled down until no coordinate moves by more than `max_steps`."""
-        excess = jnp.max(jnp.abs(steps) / jnp.broadcast_to(self.max_steps, steps.shape), -1)
+        """Each step, scaled down until no coordinate moves by more than `step_limits`."""
+        excess = jnp.max(jnp.abs(steps) / jnp.broadcast_to(self.step_limits, steps.shape), -1)
         return steps / jnp.maximum(excess, 1)[..., None]
 
 
@@ -269,7 +269,7 @@ def _bfgs(
     def quasi_newton_step(inverse_hessian: Array, gradient: Array) -> Array:
         # Further out on a plateau, rounding would hide which way leads off it.
         negligible = float(jnp.finfo(gradient.dtype).eps) ** 0.75
-        is_negligible = jnp.abs(gradient) * coordinates.max_steps < negligible
+        is_negligible = jnp.abs(gradient) * coordinates.step_limits < negligible
         return coordinates.shorten(jnp.where(is_negligible, 0, -inverse_hessian @ gradient))
 
     def iterate(state: _BfgsState) -> _BfgsState:

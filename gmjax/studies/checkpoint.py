@@ -84,12 +84,12 @@ class Checkpoint:
     def _probes(self) -> dict[str, np.ndarray]:
         """A short simulation, and the functions' values along a whole one, at up to 256 steps."""
         study = self.study
-        states, observations = simulate(
+        run = simulate(
             study.truth._single_target, study.num_steps, key=jax.random.key(0), inputs=study.inputs
         )
         steps = np.linspace(0, study.num_steps - 1, min(study.num_steps, 256)).astype(np.int32)
-        states = np.asarray(states)[steps]
-        observations = np.asarray(observations)[steps]
+        states = np.asarray(run[0])[steps]
+        observations = np.asarray(run[1])[steps]
         return {
             "probe": _short_simulation(study),
             "probe_rows": steps,

@@ -133,8 +133,8 @@ def monte_carlo(
     )
     # NumPy arrays belong to no device or mesh, so every process can pass its own copy.
     study = jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, study)
-    for estimator in filters:
-        check_memory(scoring.largest_arrays(study, estimator), dtype.itemsize, max_bytes)
+    for each in study.filters:
+        check_memory(scoring.largest_arrays(study, each), dtype.itemsize, max_bytes)
 
     mesh = _flat_mesh(mesh)
     is_cpu = mesh.devices[0].platform == "cpu"
