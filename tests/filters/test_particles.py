@@ -55,6 +55,7 @@ def test_many_particles_give_the_kalman_filter(kind, resampling, additive, dtype
         assert_allclose(result.log_likelihoods, scores, atol=0.05)
 
 
+@pytest.mark.optimized
 @pytest.mark.study
 @pytest.mark.parametrize("kind", [gm.BootstrapFilter, gm.AuxiliaryFilter])
 def test_the_likelihood_is_unbiased_whenever_it_resamples(kind):
@@ -127,6 +128,7 @@ def test_observations_that_particles_cannot_weigh_are_reported():
             gm.run_filter(gm.AuxiliaryFilter(20), model, ys, inputs, KEY)
 
 
+@pytest.mark.optimized
 @pytest.mark.study
 def test_theorem_3_rho_of_zero_is_the_bootstrap_filter():
     model, ys, inputs = curved_case()

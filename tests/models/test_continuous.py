@@ -73,7 +73,9 @@ def test_a_linear_equation_at_irregular_times(filter, dtype, options):
 
 @pytest.mark.study
 @pytest.mark.parametrize(
-    "filter", [gm.BootstrapFilter(20_000), gm.AGSF(3)], ids=["particles", "AGSF"]
+    "filter",
+    [pytest.param(gm.BootstrapFilter(20_000), marks=pytest.mark.optimized), gm.AGSF(3)],
+    ids=["particles", "AGSF"],
 )
 def test_other_filters(filter):
     result = gm.run_filter(filter, spring(), YS, DURATIONS, KEY)
