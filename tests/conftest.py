@@ -14,6 +14,9 @@ older = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)
 os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1" + older)
 jax.config.update("jax_include_full_tracebacks_in_locations", False)
 gc.set_threshold(200_000, 50, 100)
+# JAX hashes each program for its persistent cache, even when that has no folder.
+if not jax.config.jax_compilation_cache_dir:
+    jax.config.update("jax_enable_compilation_cache", False)
 # These reach the processes that start later: the workers, the demos and the notebooks. The workers
 # fill the cores already, so further BLAS threads would only spin.
 os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "0")

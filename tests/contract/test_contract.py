@@ -14,7 +14,7 @@ import gmjax as gm
 
 KEY = jax.random.key(0)
 # A filter's tests share its compilations, so they are all quick or all studies.
-STUDIES = "published", "auxiliary", "progressive", "moment", "EnGMF", "iterated", "blob"
+STUDIES = "published", "auxiliary", "progressive", "moment", "EnKF", "EnGMF", "iterated", "blob"
 
 
 @pytest.fixture(params=as_parameters(FILTER_CASES, STUDIES), scope="module")

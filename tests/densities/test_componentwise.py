@@ -32,6 +32,7 @@ def test_too_few_points_for_a_covariance_still_have_the_mean():
     assert_allclose(*(gm.standard_normal_points(2, 2).points * np.array([[1], [-1]])), atol=1e-12)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("allocation", ["proportional", "equal"])
 def test_every_component_keeps_its_mass_mean_and_covariance(allocation, dtype):
     for seed in range(20):

@@ -113,6 +113,7 @@ def test_a_stack_of_mixtures(rng):
         stack.sample(3, key=jax.random.key(0))
 
 
+@pytest.mark.study
 def test_square_root_information_form(rng):
     weights, means, covariances = mixture_arrays(rng, 3, 4)
     matrices = np.asarray(gm.GaussianMixture(weights, means, covariances).sqrt_information())

@@ -32,11 +32,15 @@ FILTERS = {
     "blob filter": lambda: gm.BlobFilter(1e3 * np.eye(3), 4),
     "default AGSF": lambda: gm.AGSF(4),
 }
+STUDIES = "S2KF", "published AGSF at rho 1", "adaptive AGSF", "blob filter"
 
 
 @pytest.mark.parametrize(
     ("name", "additive", "dtype"),
-    [(name, True, np.float64) for name in FILTERS]
+    [
+        pytest.param(name, True, np.float64, marks=[pytest.mark.study] * (name in STUDIES))
+        for name in FILTERS
+    ]
     + [(name, False, np.float64) for name in ("EKF", "UKF", "gauss-hermite", "default AGSF")]
     + [(name, True, np.float32) for name in ("EKF", "UKF", "default AGSF")],
 )

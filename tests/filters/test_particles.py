@@ -170,6 +170,7 @@ def test_theorem_3_rho_of_one_is_the_gaussian_sum_filter(rng):
     assert gm.isd(ours.final_state.density, gsf.final_state.density) < 1e-10
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("side", [-1, 1])
 def test_a_noise_that_is_nonlinear_on_one_side_does_not_pass_for_affine(side):
     sensor = gm.NonAdditive(lambda x, v, u: x + jnp.where(side * v > 0, 3 * v, v), 1.0)

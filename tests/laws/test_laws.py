@@ -225,6 +225,7 @@ EDGES = {
 }
 
 
+@pytest.mark.study
 def test_e_a_parameter_at_its_edge_gives_the_limit(drawn):
     case, n = drawn(dtype=np.float64)
     for name in (name for name, applies in EDGES.items() if applies(case)):
@@ -235,6 +236,7 @@ def test_e_a_parameter_at_its_edge_gives_the_limit(drawn):
             assert_allclose(at.log_likelihood, near.log_likelihood, atol=max(allowed(case), 1e-4))
 
 
+@pytest.mark.study
 def test_f_a_gradient_is_a_finite_difference(drawn):
     # Samples that are drawn again make the value jump at every scale.
     case, n = drawn(lambda c: c.filter not in ("bootstrap", "auxiliary", "EnGMF"), dtype=np.float64)

@@ -107,6 +107,7 @@ def projected_gradient(a, h, iterations=4000):
     return current
 
 
+@pytest.mark.study
 def test_the_program_is_solved_as_well_as_by_an_independent_solver(dtype):
     solve = jax.jit(solve_box_sdp)
     for seed in range(15):

@@ -153,6 +153,7 @@ def test_figures_4_and_5():
     assert max(after) < 0.05 and min(before) > 0.2
 
 
+@pytest.mark.study
 def test_lattices_keep_the_moments_and_have_the_right_gradient_under_vmap(rng):
     arrays, nudges = mixture_arrays(rng, 3, 2), mixture_arrays(rng, 3, 2)
 

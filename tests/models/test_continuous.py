@@ -118,7 +118,8 @@ def opaque_decay(rates, x, u):
     return -rates * jnp.where(x > 0, x, x)
 
 
-@pytest.mark.parametrize("drift", [decay, study(opaque_decay)])
+@pytest.mark.study
+@pytest.mark.parametrize("drift", [decay, opaque_decay])
 @pytest.mark.parametrize(
     ("rates", "mean", "variances", "diffusion", "duration"),
     [

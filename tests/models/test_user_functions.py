@@ -198,6 +198,7 @@ def test_single_calls_and_rhos_see_present_values():
         assert filter.chosen_rho(model, filter.init(model)) == plant.gain
 
 
+@pytest.mark.study
 def test_a_traced_attribute_is_differentiated_again_and_again():
     plant = Plant()
 

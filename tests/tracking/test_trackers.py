@@ -104,6 +104,7 @@ def test_the_phd_is_stone_soups():
             assert_allclose(intensity_at(result, step), intensity(*found), 2e-3, 2e-3)
 
 
+@pytest.mark.study
 @both
 def test_labels_stay_in_their_slots_and_never_return(tracker):
     model, _ = drawn(1, rate=0.3, survival=0.8)
