@@ -56,16 +56,16 @@ def examples(options):
             print(f"{name + ', 8,000 particles':55}{mean:9.4f}{spread:9.4f}", flush=True)
 
 
-def bend(x, u):
+def sensor_fn(x, u):
     return 0.5 * x + 0.4 * jnp.sin(x)
 
 
 def figure_errors(prior):
     """Relative L2 errors after linearised propagation and update, against a grid."""
     exact, x = gm.problems.three_blobs()[0], np.linspace(-10, 10, 4001)
-    density, outputs = exact.prob(x[:, None]), bend(x, None)
+    density, outputs = exact.prob(x[:, None]), sensor_fn(x, None)
     filter = gm.GSF(len(prior.weights))
-    model = gm.StateSpaceModel(prior, gm.Additive(bend, 0.0), gm.Additive(bend, 0.01))
+    model = gm.StateSpaceModel(prior, gm.Additive(sensor_fn, 0.0), gm.Additive(sensor_fn, 0.01))
     state = filter.init(model)
     moved = density / (0.5 + 0.4 * np.cos(x))
     posterior = density * np.exp(-50 * (outputs + 1.4) ** 2)

@@ -89,13 +89,15 @@ def _acceleration(intensity):
     return intensity * np.kron([[1 / 3, 1 / 2], [1 / 2, 1]], np.eye(2))
 
 
-def _square(side, targets, false, chance=0.9, intensity=0.02, survival=0.99, unit=1.0, places=None):
+def _square(
+    side, targets, false, detection=0.9, intensity=0.02, survival=0.99, unit=1.0, places=None
+):
     """About so many targets at any time. `unit` is the sensor's standard deviation."""
     births = gm.gaussian([side / 2, side / 2, 0, 0], np.square([side / 4, side / 4, unit, unit]))
     sensor, region = gm.Additive(_position, unit**2 * np.eye(2)), [(0, side)] * 2
     return gm.MultiTargetModel(
         gm.Additive(_coast, _acceleration(unit**2 * intensity)),
-        gm.Cluttered(sensor, chance, false / side**2, region=region, max_detections=places),
+        gm.Cluttered(sensor, detection, false / side**2, region=region, max_detections=places),
         gm.Poisson(targets * (1 - survival), births),
         survival,
         gm.Poisson(targets, births),
@@ -107,8 +109,8 @@ def drawn(options):
     rng, ratios, crowded = np.random.default_rng(0), [], 0
     for seed in range(options.runs):
         unit, targets, false = 10 ** rng.uniform([-0.3, 0.3, -0.5], [0.7, 1, 1])
-        chance, intensity = rng.uniform(0.6, 0.99), 10 ** rng.uniform(-3, -1)
-        model = _square(100, targets, false, chance, intensity, 0.97, unit, 32)
+        detection, intensity = rng.uniform(0.6, 0.99), 10 ** rng.uniform(-3, -1)
+        model = _square(100, targets, false, detection, intensity, 0.97, unit, 32)
         states, scans = gm.simulate(model, 50, key=jax.random.key(seed), max_targets=32)
         states, scans = np.asarray(states), np.asarray(scans)
         with warnings.catch_warnings():
@@ -187,13 +189,13 @@ def radar(options):
 
 def learning(options):
     def build(p):
-        return _square(300, 4, p["false"], p["chance"])
+        return _square(300, 4, p["false"], p["detection"])
 
-    kinds, errors = {"false": "positive", "chance": "share"}, []
+    kinds, errors = {"false": "positive", "detection": "share"}, []
     for seed in range(10):
-        truth = {"false": 10.0, "chance": 0.9}
+        truth = {"false": 10.0, "detection": 0.9}
         scans = np.asarray(gm.simulate(build(truth), 500, key=jax.random.key(seed))[1])
-        began, start = time.perf_counter(), {"false": 3.0, "chance": 0.6}
+        began, start = time.perf_counter(), {"false": 3.0, "detection": 0.6}
         fit = gm.fit_model(gm.PMB(48), build, start, scans, constraints=kinds)
         errors.append([fit.value[name] / x - 1 for name, x in truth.items()])
         print(f"{fit}; {time.perf_counter() - began:.0f} s", flush=True)

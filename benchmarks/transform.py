@@ -20,7 +20,7 @@ def to_cartesian(x):
 def by_pyest(prior, fn, criterion, children, depth):
     """Split to a fixed depth, with derivatives that JAX compiles.
 
-    Each piece then goes through the unscented rule, which does far better here than linearising.
+    Each child then goes through the unscented rule, which does far better here than linearising.
     """
     jacobian, hessian = jax.jit(jax.jacfwd(fn)), jax.jit(jax.hessian(fn))
 
@@ -45,8 +45,8 @@ def by_pyest(prior, fn, criterion, children, depth):
         return centre, jnp.cov(outputs.T, bias=True) + 2 * jnp.outer(bias, bias)
 
     def run():
-        pieces = split.recursive_split(start, options, *arguments)
-        return pieces.w, *unscented(pieces.m, pieces.Schol)
+        children = split.recursive_split(start, options, *arguments)
+        return children.w, *unscented(children.m, children.Schol)
 
     return run
 

@@ -87,7 +87,7 @@ ERRORS = {
     r"`state` has 1 components": lambda: run(gm.GSF(3), state=gm.EKF().init(MODEL)),
     r"`state` has dimension 3": lambda: run(state=gm.EKF().init(linear_case().model)),
     r"`y` must have shape \(m,\)": lambda: gm.EKF().update(MODEL, gm.EKF().init(MODEL), YS),
-    r"cannot serve a Likelihood.*gm.BootstrapFilter": lambda: run(
+    r"does not support a Likelihood.*gm.BootstrapFilter": lambda: run(
         gm.AGSF(3), observation=gm.Likelihood(jnp.add)
     ),
     r"Likelihood.*cannot be drawn": lambda: gm.simulate(

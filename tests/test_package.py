@@ -49,6 +49,13 @@ def test_no_files_import_each_other_in_a_cycle():
     graphlib.TopologicalSorter(graph).prepare()
 
 
+def test_a_class_name_means_one_thing():
+    trees = (ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py"))
+    names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert len(names) > 100
+    assert [name for name in set(names) if names.count(name) > 1] == []
+
+
 def test_importing_changes_no_setting_and_starts_no_backend():
     program = """
 import sys, jax, equinox

@@ -34,8 +34,12 @@ def fit(ys, inputs, start):
     best = optimize.minimize(loss, np.log(start), bounds=bounds, tol=1e-8).x
     steps = 0.005 * np.eye(3)
     ends = {(i, j): steps[i] + steps[j] for i in range(3) for j in range(i + 1)}
-    bends = {key: loss(best + x) + loss(best - x) - 2 * loss(best) for key, x in ends.items()}
+    second_differences = {
+        key: loss(best + x) + loss(best - x) - 2 * loss(best) for key, x in ends.items()
+    }
     hessian = np.empty((3, 3))
-    for (i, j), bend in bends.items():
-        hessian[i, j] = hessian[j, i] = (bend - (bends[i, i] + bends[j, j]) / 4) / (2 * 0.005**2)
+    for (i, j), difference in second_differences.items():
+        hessian[i, j] = hessian[j, i] = (
+            difference - (second_differences[i, i] + second_differences[j, j]) / 4
+        ) / (2 * 0.005**2)
     return np.exp(best), np.exp(best) * np.sqrt(np.diag(np.linalg.inv(hessian)))

@@ -91,7 +91,7 @@ def dynamax_filter(model, first, is_unscented):
 
 
 def cuthbert_filter(model, is_unscented):
-    """cuthbert has no ready UKF; its quadrature supplies the line for its moment filter."""
+    """cuthbert has no ready UKF; its quadrature linearises for its moment filter."""
     process = jnp.pad(_root(model.dynamics.noise), [(0, 0), (0, 2)])
     sensor = jnp.linalg.cholesky(model.observation.noise)
     quadrature = unscented.weights(4, **UNSCENTED)

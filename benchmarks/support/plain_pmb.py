@@ -36,7 +36,7 @@ class Linear(NamedTuple):
 
 
 def propagate_beliefs(odds, tolerance):
-    """Each track's chances for each detection and for none; each detection's chance of no track."""
+    """The association probabilities: of each track with each detection or none, and of no track."""
     back = np.ones_like(odds)
     for _ in range(1000):
         terms = odds * back
@@ -71,7 +71,7 @@ def matched(weights, means, covariances):
 
 def run(model, scans, threshold=1e-5, tolerance=1e-4):
     """Each step's existences, means and covariances."""
-    d, chance, found = len(model.mean), model.detection, []
+    d, p_detection, found = len(model.mean), model.detection, []
     tracks = hidden = np.zeros(0), np.zeros((0, d)), np.zeros((0, d, d))
     for time, scan in enumerate(scans):
         scan = scan[~np.isnan(scan[:, 0])]
@@ -84,14 +84,16 @@ def run(model, scans, threshold=1e-5, tolerance=1e-4):
 
         likelihoods, means, narrowed = corrected(model, *hidden[1:], scan)
         narrowed = np.broadcast_to(narrowed, (len(scan), *narrowed.shape))
-        fresh, *born = matched(chance * hidden[0] * likelihoods.T, means.swapaxes(0, 1), narrowed)
-        hidden = [x[hidden[0] > threshold] for x in ((1 - chance) * hidden[0], *hidden[1:])]
+        fresh, *born = matched(
+            p_detection * hidden[0] * likelihoods.T, means.swapaxes(0, 1), narrowed
+        )
+        hidden = [x[hidden[0] > threshold] for x in ((1 - p_detection) * hidden[0], *hidden[1:])]
 
         likelihoods, means, narrowed = corrected(model, *tracks[1:], scan)
-        unseen, others = 1 - chance * tracks[0], model.clutter + fresh
-        odds = (chance * tracks[0] / unseen)[:, None] * likelihoods / others
+        unseen, others = 1 - p_detection * tracks[0], model.clutter + fresh
+        odds = (p_detection * tracks[0] / unseen)[:, None] * likelihoods / others
         weights, unclaimed = propagate_beliefs(odds, tolerance)
-        weights[:, -1] *= (1 - chance) * tracks[0] / unseen
+        weights[:, -1] *= (1 - p_detection) * tracks[0] / unseen
         means = np.concatenate([means, tracks[1][:, None]], 1)
         narrowed = np.repeat(narrowed[:, None], len(scan), 1)
         tracks = matched(weights, means, np.concatenate([narrowed, tracks[2][:, None]], 1))

@@ -194,13 +194,13 @@ def is_probability(x: Any) -> Any:
     return (x >= 0) & (x <= 1)
 
 
-def clip_probabilities(shares: Any) -> Any:
+def clip_probabilities(probabilities: Any) -> Any:
     """Clip probabilities that rounding has put just outside [0, 1], such as 1 − 0.8 − 0.2.
 
     Values further outside are left for the checks to refuse.
     """
-    xp = _array_module(shares)
-    p = xp.asarray(shares)
+    xp = _array_module(probabilities)
+    p = xp.asarray(probabilities)
     is_just_below = (p < 0) & (p > -_PROBABILITY_TOLERANCE)
     is_just_above = (p > 1) & (p < 1 + _PROBABILITY_TOLERANCE)
     return xp.where(is_just_below | is_just_above, xp.abs(xp.round(p)), p)

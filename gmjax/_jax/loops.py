@@ -133,10 +133,10 @@ def scan(step: Callable, carry: T, xs: Any = None, **options: Any) -> tuple[T, A
     return lax.scan(body, cast(carry), xs, **options)
 
 
-def while_loop(goes_on: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
+def while_loop(should_continue: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
     """`lax.while_loop`."""
-    cast = _cast_to_varying((goes_on, carry), (body, carry))
-    return lax.while_loop(goes_on, lambda carry: cast(body(carry)), cast(carry))
+    cast = _cast_to_varying((should_continue, carry), (body, carry))
+    return lax.while_loop(should_continue, lambda carry: cast(body(carry)), cast(carry))
 
 
 def fori_loop(start: Any, stop: Any, body: Callable[[Any, T], T], carry: T) -> T:
@@ -154,15 +154,17 @@ def fori_loop(start: Any, stop: Any, body: Callable[[Any, T], T], carry: T) -> T
 
 
 def bounded_while_loop(
-    goes_on: Callable[[T], Any], body: Callable[[T], T], carry: T, max_steps: int
+    should_continue: Callable[[T], Any], body: Callable[[T], T], carry: T, max_steps: int
 ) -> T:
     """A while loop of at most `max_steps` iterations, which reverse mode can differentiate."""
     if not _tracks_varying_axes():
-        return eqxi.while_loop(goes_on, body, carry, max_steps=max_steps, kind="checkpointed")
+        return eqxi.while_loop(
+            should_continue, body, carry, max_steps=max_steps, kind="checkpointed"
+        )
 
     # Equinox's own counters cannot be cast, so inside `shard_map` every run takes all the steps.
     def step(carry: T, _: None) -> tuple[T, None]:
-        return cond(goes_on(carry), lambda: body(carry), lambda: carry), None
+        return cond(should_continue(carry), lambda: body(carry), lambda: carry), None
 
     carry, _ = scan(jax.checkpoint(step), carry, length=max_steps)
     return carry

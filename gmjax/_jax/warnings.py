@@ -23,7 +23,7 @@ from .status import host_call_if_any, nan_if
 
 T = TypeVar("T")
 
-_PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__))
+_PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 def warn_the_caller(message: str, category: type[Warning]) -> None:

@@ -64,7 +64,7 @@ class QuadraticModel(NamedTuple):
         return self.pseudoinverse - self.projector @ vectors @ (coupling / curvatures[:, None])
 
 
-def expand(problem: ConstrainedProblem, y: Float[Array, " n"]) -> QuadraticModel:
+def quadratic_model(problem: ConstrainedProblem, y: Float[Array, " n"]) -> QuadraticModel:
     """The quadratic model of a problem at `y`, by automatic differentiation."""
 
     def stacked(y: Array) -> Array:
@@ -106,7 +106,7 @@ class TrustRegionState(NamedTuple):
 
     radius: Float[Array, ""]
     violation: Float[Array, ""]
-    slope: Float[Array, ""]
+    projected_gradient: Float[Array, ""]
 
 
 class ConstrainedNewton(optx.AbstractMinimiser):
@@ -156,7 +156,7 @@ class ConstrainedNewton(optx.AbstractMinimiser):
         return TrustRegionState(
             radius=jnp.full((), 0.5, y.dtype),
             violation=jnp.full((), jnp.inf, y.dtype),
-            slope=jnp.full((), jnp.inf, y.dtype),
+            projected_gradient=jnp.full((), jnp.inf, y.dtype),
         )
 
     def step(  # type: ignore[override]
@@ -165,7 +165,7 @@ class ConstrainedNewton(optx.AbstractMinimiser):
         def problem(y: Array) -> tuple[Array, Array]:
             return fn(y, args)
 
-        model = expand(problem, y)
+        model = quadratic_model(problem, y)
 
         def normal_step(constraints: Array) -> Array:
             step = -model.pseudoinverse @ constraints
@@ -196,7 +196,7 @@ class ConstrainedNewton(optx.AbstractMinimiser):
         next_state = TrustRegionState(
             radius=jnp.where(is_accepted, larger_radius, smaller_radius),
             violation=optx.max_norm(model.constraints),
-            slope=optx.max_norm(model.projector @ model.gradient),
+            projected_gradient=optx.max_norm(model.projector @ model.gradient),
         )
         # The tolerances were tested at `y`, so a converged `y` is returned as it is.
         next_y = jnp.where(is_accepted & ~self._is_converged(next_state), trials[best], y)
@@ -214,7 +214,7 @@ class ConstrainedNewton(optx.AbstractMinimiser):
         return y, aux, {}
 
     def _is_converged(self, state: TrustRegionState) -> Array:
-        return (state.violation <= self.atol) & (state.slope <= self.rtol)
+        return (state.violation <= self.atol) & (state.projected_gradient <= self.rtol)
 
 
 class _NoAdjoint(optx.AbstractAdjoint):

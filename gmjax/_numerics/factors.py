@@ -22,29 +22,29 @@ from . import linalg as la
 
 
 def condition_factors(
-    given: Float[Array, "m k *b"], rest: Float[Array, "n r *b"], square: bool = True
+    y_factor: Float[Array, "m k *b"], x_factor: Float[Array, "n r *b"], square: bool = True
 ) -> tuple[Float[Array, "m m *b"], Float[Array, "n m *b"], Float[Array, "n #n *b"]]:
     """The blocks L₁₁, L₂₁ and L₂₂ that condition a Gaussian x on a jointly Gaussian y.
 
     This is the square-root (array) form of the Kalman update and of the Rauch-Tung-Striebel (RTS)
-    step. The rows of the joint factor are `given` for y, and `rest`, padded with zeros, for x. An
-    orthogonal Θ makes them lower triangular:
+    step. The rows of the joint factor are `y_factor` for y, and `x_factor`, padded with zeros, for
+    x. An orthogonal Θ makes them lower triangular:
 
-        ⎡  given  ⎤       ⎡ L₁₁   0    0 ⎤
-        ⎣ rest  0 ⎦  Θ  = ⎣ L₂₁  L₂₂   0 ⎦
+        ⎡   y_factor  ⎤       ⎡ L₁₁   0    0 ⎤
+        ⎣ x_factor  0 ⎦  Θ  = ⎣ L₂₁  L₂₂   0 ⎦
 
     Multiplying each side by its transpose gives
 
         L₁₁ L₁₁ᵀ = Cov(y),   L₂₁ L₁₁ᵀ = Cov(x, y),   L₂₂ L₂₂ᵀ = Cov(x | y)
 
-    For the Kalman update, y = H x + r with P = L Lᵀ and R = L_R L_Rᵀ. Then `given` is [H L, L_R],
-    `rest` is L, and
+    For the Kalman update, y = H x + r with P = L Lᵀ and R = L_R L_Rᵀ. Then `y_factor` is
+    [H L, L_R], `x_factor` is L, and
 
         L₁₁ L₁₁ᵀ = S = H P Hᵀ + R          innovation covariance
         L₂₁ L₁₁⁻¹ = K = P Hᵀ S⁻¹           Kalman gain
         L₂₂ L₂₂ᵀ = P − K S Kᵀ              posterior covariance
 
-    For the RTS step, y = F x + q is the next state, and `given` is [F L, L_Q]:
+    For the RTS step, y = F x + q is the next state, and `y_factor` is [F L, L_Q]:
 
         L₁₁ L₁₁ᵀ = P⁻ = F P Fᵀ + Q         predicted covariance
         L₂₁ L₁₁⁻¹ = G = P Fᵀ (P⁻)⁻¹        smoother gain
@@ -52,14 +52,14 @@ def condition_factors(
 
     See Kailath, Sayed and Hassibi, "Linear Estimation", on array algorithms.
 
-    A zero row of `given`, which is a missing measurement, gives a zero column of L₁₁ and L₂₁.
+    A zero row of `y_factor`, which is a missing measurement, gives a zero column of L₁₁ and L₂₁.
     With `square=False`, L₂₂ may be returned with all k columns and not triangular, which saves the
     work that is cubic in n.
     """
-    m, k = given.shape[:2]
-    rest = _pad(rest, axis=1, after=k - rest.shape[1])
-    joint = la.concatenate([given, rest], 0)
-    if m > la.SMALL or (square and rest.shape[0] > la.SMALL):
+    m, k = y_factor.shape[:2]
+    x_factor = _pad(x_factor, axis=1, after=k - x_factor.shape[1])
+    joint = la.concatenate([y_factor, x_factor], 0)
+    if m > la.SMALL or (square and x_factor.shape[0] > la.SMALL):
         lower = triangularize(joint, optional=m)
         return lower[:m, :m], lower[m:, :m], lower[m:, m:]
     columns, posterior = _gram_schmidt(joint, m, reorthogonalize=joint.dtype == jnp.float32)
@@ -71,11 +71,11 @@ def condition_factors(
 
 
 def compress_measurements(
-    rows: Float[Array, "m k *b"], scales: Float[Array, " m"]
+    rows: Float[Array, "m k *b"], stds: Float[Array, " m"]
 ) -> tuple[Float[Array, "k k *b"], Float[Array, "*b"]]:
     """Compress m measurements with independent noise into k equivalent ones with unit noise.
 
-    `rows` is [H, r]: the measurement matrix, with the residual as its last column. `scales` holds
+    `rows` is [H, r]: the measurement matrix, with the residual as its last column. `stds` holds
     the noise's standard deviations σ. The rows are whitened, and a QR decomposition leaves k:
 
         diag(σ)⁻¹ [H, r] = Q [H′, r′]
@@ -87,13 +87,13 @@ def compress_measurements(
 
     Returns [H′, r′], and Σ log σᵢ for the constant.
     """
-    scales = positive_scales(scales, rows[:, :-1])
-    whitened = rows / scales[:, None]
+    stds = positive_stds(stds, rows[:, :-1])
+    whitened = rows / stds[:, None]
     lower = triangularize(la.transpose(whitened))
-    return la.transpose(lower), jnp.sum(jnp.log(scales), 0)
+    return la.transpose(lower), jnp.sum(jnp.log(stds), 0)
 
 
-def positive_scales(scales: Float[Array, " m"], rows: Float[Array, "m k *b"]) -> Array:
+def positive_stds(stds: Float[Array, " m"], rows: Float[Array, "m k *b"]) -> Array:
     """The noise's standard deviations, made positive so that `rows` can be divided by them.
 
     A noise-free measurement gets √ε times the norm of its row, for the machine epsilon ε, or 1 if
@@ -101,8 +101,8 @@ def positive_scales(scales: Float[Array, " m"], rows: Float[Array, "m k *b"]) ->
     """
     eps = float(jnp.finfo(rows.dtype).eps)
     floors = lax.stop_gradient(jnp.sqrt(eps * la.total(rows**2, 1)))
-    scales = la.append_axes(scales, floors.ndim)
-    return jnp.where(scales > 0, scales, jnp.where(floors > 0, floors, 1))
+    stds = la.append_axes(stds, floors.ndim)
+    return jnp.where(stds > 0, stds, jnp.where(floors > 0, floors, 1))
 
 
 # Triangularisation

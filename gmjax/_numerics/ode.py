@@ -32,20 +32,20 @@ _MIN_STEP = 1e-14
 class Tolerance(NamedTuple):
     """The local error that each entry of the state y may have in one step.
 
-        |error| ≤ floors + rtol · sizes(start, y)
+        |error| ≤ atol + rtol · magnitudes(start, y)
 
     Attributes:
         rtol: The relative tolerance.
-        floors: The absolute tolerance of each entry.
-        sizes: The magnitude of each entry, from the initial and the current state.
-        coarsest: The absolute tolerance for an implicit solver's iterations. It must be well above
-            the rounding error of the entry's rate.
+        atol: The absolute tolerance of each entry.
+        magnitudes: The magnitude of each entry, from the initial and the current state.
+        iteration_atol: The absolute tolerance for an implicit solver's iterations. It must be well
+            above the rounding error of the entry's rate.
     """
 
     rtol: float
-    floors: Float[Array, "d columns 1"]
-    sizes: Callable[[ODEState, ODEState], ODEState]
-    coarsest: Float[Array, "d columns 1"]
+    atol: Float[Array, "d columns 1"]
+    magnitudes: Callable[[ODEState, ODEState], ODEState]
+    iteration_atol: Float[Array, "d columns 1"]
 
 
 def is_implicit(solver: Any) -> bool:
@@ -68,12 +68,12 @@ def solve(
         return jax.vmap(solve_one, in_axes=-1, out_axes=-1)(start)
 
     # An implicit solver's iterations take one `atol` for all entries, so it gets z = y / unit.
-    unit = tolerance.coarsest if implicit else 1
+    unit = tolerance.iteration_atol if implicit else 1
     safe_rates = _with_finite_gradient(rates, start)
 
     def allowed_error(z: ODEState) -> ODEState:
-        magnitudes = tolerance.sizes(lax.stop_gradient(start), z * unit)
-        return (tolerance.floors + tolerance.rtol * magnitudes) / unit
+        magnitudes = tolerance.magnitudes(lax.stop_gradient(start), z * unit)
+        return (tolerance.atol + tolerance.rtol * magnitudes) / unit
 
     def vector_field(time: Any, z: ODEState, _: None) -> ODEState:
         dy_dt = safe_rates(jnp.asarray(time, start.dtype), z.astype(start.dtype) * unit)

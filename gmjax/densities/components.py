@@ -2,7 +2,7 @@
 
 `Components` holds log weights, means and covariance factors, with the batch axes last. Two
 subclasses hold densities with independent coordinates without forming a matrix: `DiagonalGaussian`,
-and `Separable`, in which each coordinate is a scalar Gaussian mixture.
+and `IndependentMixture`, in which each coordinate is a scalar Gaussian mixture.
 """
 
 import dataclasses
@@ -205,7 +205,7 @@ class DiagonalGaussian(Components):
         )
 
     @property
-    def scales(self) -> Float[Array, " d"]:
+    def stds(self) -> Float[Array, " d"]:
         """The standard deviations."""
         return self.factors[:, 0, 0]
 
@@ -224,13 +224,13 @@ class DiagonalGaussian(Components):
         shape = (self.dimension, n)
 
         def draw_noise() -> Array:
-            return self.scales[:, None] * random.normal(seed, shape, self.dtype)
+            return self.stds[:, None] * random.normal(seed, shape, self.dtype)
 
         if math.prod(shape) < 1024:
             return wrap(self.means + draw_noise(), self.angles)
         # Ensembles often have no process noise, and drawing it would be much of their time.
         noise = loops.cond_for_batch(
-            jnp.all(self.scales == 0), lambda: jnp.zeros(shape, self.dtype), draw_noise
+            jnp.all(self.stds == 0), lambda: jnp.zeros(shape, self.dtype), draw_noise
         )
         return wrap(self.means + noise, self.angles)
 
@@ -247,18 +247,18 @@ class SensorMixtures(NamedTuple):
     offsets: Float[Array, "*m k"]
     variances: Float[Array, "*m k"]
 
-    def scores(
+    def weighted_log_densities(
         self,
         residuals: Float[Array, "*m k n"],
-        spreads: Float[Array, "*m 1 n"] | float = 0.0,
+        added_variances: Float[Array, "*m 1 n"] | float = 0.0,
     ) -> Float[Array, "*m k n"]:
         """Each component's weighted log density, log wᵢₖ + log N(rᵢₖ; 0, σᵢₖ² + sᵢ).
 
-        The `residuals` r are taken from each component's own mean, and s is `spreads`.
+        The `residuals` r are taken from each component's own mean, and s is `added_variances`.
         Where the total variance is zero, the result is −inf.
         """
         log_weights = la.append_axes(self.log_weights, residuals.ndim)
-        variances = la.append_axes(self.variances, residuals.ndim) + spreads
+        variances = la.append_axes(self.variances, residuals.ndim) + added_variances
         is_singular = variances == 0
         variances = jnp.where(is_singular, 1, variances)
         weighted = log_weights - (residuals**2 / variances + jnp.log(math.tau * variances)) / 2
@@ -266,11 +266,11 @@ class SensorMixtures(NamedTuple):
 
     def log_prob(self, residuals: Float[Array, "m k n"], observed: Array) -> Float[Array, " n"]:
         """Σᵢ log pᵢ over the observed coordinates, given residuals from each component's mean."""
-        per_coordinate = logsumexp(self.scores(residuals), 1)
+        per_coordinate = logsumexp(self.weighted_log_densities(residuals), 1)
         return jnp.sum(jnp.where(observed[:, None], per_coordinate, 0), 0)
 
 
-class Separable(DiagonalGaussian):
+class IndependentMixture(DiagonalGaussian):
     """A product of scalar Gaussian mixtures, Πᵢ pᵢ(xᵢ − mᵢ): an `IndependentNoise`, factored.
 
     The fields of `DiagonalGaussian` hold its mean and standard deviations, and `sensor_mixtures`
@@ -281,7 +281,7 @@ class Separable(DiagonalGaussian):
     sensor_mixtures: SensorMixtures = eqx.field(kw_only=True)
 
     @staticmethod
-    def of_terms(
+    def of_components(
         weights: Float[Array, "m k"], means: Float[Array, "m k"], variances: Float[Array, "m k"]
     ) -> tuple[DiagonalGaussian, Bool[Array, ""]]:
         """The product of m mixtures of k components each, and whether it is a valid density.
@@ -296,7 +296,7 @@ class Separable(DiagonalGaussian):
         if weights.shape[1] == 1:
             return matched, valid
         mixtures = SensorMixtures(safe_log(weights), offsets, variances)
-        product = Separable(
+        product = IndependentMixture(
             matched.log_weights, matched.means, matched.factors, sensor_mixtures=mixtures
         )
         return product, valid

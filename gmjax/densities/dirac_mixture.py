@@ -124,7 +124,7 @@ def check_mixture(mixture: Any, name: str) -> None:
     checks.instance(mixture, AbstractMixture, name, "a GaussianMixture or a DiracMixture")
 
 
-def to_working_form(mixture: Mixture) -> tuple[Components, Bool[Array, ""]]:
+def to_factored(mixture: Mixture) -> tuple[Components, Bool[Array, ""]]:
     """The factored form of either kind of mixture, and whether the mixture is a valid density."""
     if isinstance(mixture, DiracMixture):
         return to_particles(mixture)

@@ -126,7 +126,7 @@ def _fit_em(
     max_steps: int,
 ) -> EMResult:
     particles, valid = to_particles(dirac)
-    min_stds = least_width(lax.stop_gradient(particles), min_width)
+    min_stds = em_std_floor(lax.stop_gradient(particles), min_width)
 
     def run_from(start: Components) -> _EMState:
         return _iterate(start, particles, min_stds, tolerance, max_steps)
@@ -171,7 +171,7 @@ def em_step(
     mixture: Components,
     weights: Float[Array, " n"],
     points: Float[Array, "d n"],
-    width: Float[Array, "d 1"],
+    min_stds: Float[Array, "d 1"],
     anchor: tuple[Float[Array, "d d k"], Float[Array, ""]] | None = None,
 ) -> tuple[Components, Float[Array, ""]]:
     """One EM iteration: the next mixture, and the points' weighted log-likelihood under this one.
@@ -182,7 +182,7 @@ def em_step(
         w⁺ = Σᵢ αᵢ γᵢ,   z̄ = Σᵢ αᵢ γᵢ zᵢ / w⁺,   S = Σᵢ αᵢ γᵢ zᵢ zᵢᵀ − w⁺ z̄ z̄ᵀ
         m⁺ = m + L z̄,   L⁺ = L chol(S / w⁺)
 
-    The diagonal of L⁺ is raised to at least `width`. An `anchor` (A, κ) is a prior on each
+    The diagonal of L⁺ is raised to at least `min_stds`. An `anchor` (A, κ) is a prior on each
     covariance: A Aᵀ counts like points of total weight κ, so that
 
         P⁺ = (L S Lᵀ + κ A Aᵀ) / (w⁺ + κ)
@@ -209,7 +209,7 @@ def em_step(
         factors=la.matmul(lower, clamped_cholesky(z_covariance)),
         angles=mixture.angles,
     )
-    return widen(fitted, width), log_likelihood
+    return widen(fitted, min_stds), log_likelihood
 
 
 def _expectation_step(
@@ -266,43 +266,43 @@ def _sum_outer_products(
     return lower_triangle[np.array(symmetric)].reshape(size, size, -1)
 
 
-def least_width(mixture: Components, share: Array | float) -> Float[Array, "d 1"]:
+def em_std_floor(mixture: Components, fraction: Array | float) -> Float[Array, "d 1"]:
     """A floor for `widen`: a fraction of each standard deviation, plus the rounding error."""
     mean, covariance = mixture.moments()
     rounding = 8 * float(jnp.finfo(mean.dtype).eps) * jnp.abs(mean)
     stds = la.safe_sqrt(jnp.diagonal(covariance))
-    return jnp.maximum(share * stds + rounding, 1e-15)[:, None]
+    return jnp.maximum(fraction * stds + rounding, 1e-15)[:, None]
 
 
-def widen(mixture: Components, width: Float[Array, "d 1"]) -> Components:
-    """The mixture with its Cholesky factors' diagonals raised to `width`, so none is singular.
+def widen(mixture: Components, min_stds: Float[Array, "d 1"]) -> Components:
+    """The mixture with its Cholesky factors' diagonals raised to `min_stds`, so none is singular.
 
     Each diagonal entry is a coordinate's standard deviation given the coordinates before it.
     """
-    diagonals = jnp.maximum(la.diagonal(mixture.factors), width)
+    diagonals = jnp.maximum(la.diagonal(mixture.factors), min_stds)
     return mixture.replace(factors=la.with_diagonal(mixture.factors, diagonals))
 
 
 def best_of_restarts(
     fit: Callable[[Components], RestartResult],
-    cloud: Components,
+    particles: Components,
     size: int,
-    width: Array,
+    min_stds: Array,
     seed: random.Seed,
     count: int,
 ) -> RestartResult:
     """The best result of `fit` from `count` random initial mixtures of `size` components.
 
-    `fit` returns a tuple that begins with a mixture and its log-likelihood. `cloud` holds the
-    weighted points, and `width` is the floor on the standard deviations.
+    `fit` returns a tuple that begins with a mixture and its log-likelihood. `particles` holds the
+    weighted points, and `min_stds` is the floor on the standard deviations.
     """
     # With one component every restart ends alike.
-    uniforms = random.uniform(seed, (count if size > 1 else 1, size), cloud.dtype)
-    results = jax.vmap(lambda row: fit(_kmeans_plus_plus(cloud, row, width)))(uniforms)
+    uniforms = random.uniform(seed, (count if size > 1 else 1, size), particles.dtype)
+    results = jax.vmap(lambda row: fit(_kmeans_plus_plus(particles, row, min_stds)))(uniforms)
     mixtures, log_likelihoods = results[:2]
     # A component that has collapsed onto a few points has a high likelihood but is a poor fit, so
     # only the restarts with the fewest standard deviations on the floor compete.
-    num_collapsed = jax.vmap(lambda m: jnp.sum(la.diagonal(m.factors) <= width))(mixtures)
+    num_collapsed = jax.vmap(lambda m: jnp.sum(la.diagonal(m.factors) <= min_stds))(mixtures)
     best = jnp.argmax(jnp.where(num_collapsed == num_collapsed.min(), log_likelihoods, -jnp.inf))
     return jax.tree.map(lambda x: x[best], results)
 

@@ -30,7 +30,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax import checks
 from .._jax.status import Fault, Status, first_fault, nan_if, record_fault, success, throw_if_failed
-from .._numerics.constrained import ConstrainedNewton, expand
+from .._numerics.constrained import ConstrainedNewton, quadratic_model
 from .gaussian_mixture import GaussianMixture
 from .quadrature import gauss_hermite
 from .root_mixture import RootMixture, square_of_root
@@ -114,18 +114,18 @@ def _fit_moments(moments: Float[Array, " m"], size: int, max_steps: int) -> Mome
 
 def fit_recurrence(
     mean: Float[Array, ""],
-    scale: Float[Array, ""],
-    shape: Float[Array, " m"],
+    std: Float[Array, ""],
+    recurrence: Float[Array, " m"],
     size: int,
     max_steps: int,
 ) -> MomentFit:
-    """The fit with `size` Gaussians in its root, given the recurrence of (x − mean) / scale."""
-    feasible = jnp.all(jnp.isfinite(shape)) & (scale > 0)
-    target = jnp.where(feasible, shape, 0).at[:2].set(0)
+    """The fit with `size` Gaussians in its root, given the recurrence of (x − mean) / std."""
+    feasible = jnp.all(jnp.isfinite(recurrence)) & (std > 0)
+    target = jnp.where(feasible, recurrence, 0).at[:2].set(0)
     root, converged = _least_fisher_root(target, size, max_steps)
     # One affine map makes the first two moments exact.
     root_mean = root.mean()[0]
-    stretch = scale / jnp.sqrt(root.covariance()[0, 0])
+    stretch = std / jnp.sqrt(root.covariance()[0, 0])
     root = _unchecked_root(
         amplitudes=root.amplitudes,
         means=mean + stretch * (root.means - root_mean),
@@ -165,7 +165,7 @@ def _least_fisher_root(
         solution, search = ConstrainedNewton(atol, rtol).minimize(problem, start, max_steps)
         objective, constraints = problem(solution)
         violation = jnp.max(jnp.abs(constraints))
-        converged = (violation <= max_violation) & (search.slope <= 0.03)
+        converged = (violation <= max_violation) & (search.projected_gradient <= 0.03)
         # Starts that failed rank behind all that converged, in the order of their violations.
         cost = jnp.where(converged, objective, 1e3 + jnp.fmin(violation, 1e3))
         return solution, converged, cost
@@ -285,7 +285,7 @@ def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[RootParameters, Root
     _, _, target_tangent = tangents
     problem = functools.partial(_objective_and_constraints, start=start, target=target)
     with jax.default_matmul_precision("highest"):
-        return solution, expand(problem, solution).sensitivity() @ target_tangent
+        return solution, quadratic_model(problem, solution).sensitivity() @ target_tangent
 
 
 # Conversions between densities, moments and the three-term recurrence.
@@ -318,7 +318,7 @@ def _recurrence_of_mixture(mixture: UnivariateMixture, order: int) -> Float[Arra
     dtype = mixture.means.dtype
     node_weights, nodes = gauss_hermite(order // 2 + 1, 1)
     (unit_points,) = jnp.asarray(nodes, dtype)
-    points = mixture.means[None] + unit_points[:, None] * mixture.widths[None]
+    points = mixture.means[None] + unit_points[:, None] * mixture.stds[None]
     weights = jnp.outer(jnp.asarray(node_weights, dtype), mixture.weights)
     return recurrence_of_points(weights.ravel(), points.ravel(), order)
 

@@ -54,7 +54,7 @@ def square_of_root(amplitudes: Array, means: Array, variances: Array) -> Squared
     density = UnivariateMixture(
         weights=weights / integral,
         means=means[i] - gains * delta,
-        widths=jnp.sqrt(gains * variances[j]),
+        stds=jnp.sqrt(gains * variances[j]),
     )
     return SquaredRoot(density, integral, pair_information=4 * (1 - squared_distances) / s)
 

@@ -13,16 +13,16 @@ from .._numerics import linalg as la
 
 
 class UnivariateMixture(NamedTuple):
-    """The density Σₖ wₖ N(x; mₖ, σₖ²). The weights sum to one, and `widths` holds the σₖ."""
+    """The density Σₖ wₖ N(x; mₖ, σₖ²). The weights sum to one, and `stds` holds the σₖ."""
 
     weights: Float[Array, " k"]
     means: Float[Array, " k"]
-    widths: Float[Array, " k"]
+    stds: Float[Array, " k"]
 
     def cdf(self, x: Float[Array, " n"], side: Array | int = 1) -> Float[Array, " n"]:
         """F(x) = Σₖ wₖ Φ((x − mₖ) / σₖ) or, where `side` is −1, the upper tail 1 − F(x)."""
         x = jnp.clip(x, -1e20, 1e20)
-        z = (x[None] - self.means[:, None]) / jnp.maximum(self.widths, 1e-15)[:, None]
+        z = (x[None] - self.means[:, None]) / jnp.maximum(self.stds, 1e-15)[:, None]
         return la.total(self.weights[:, None] * ndtr(z * jnp.atleast_1d(side)[None]))
 
     def quantile(self, p: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -54,7 +54,7 @@ class UnivariateMixture(NamedTuple):
         """
         raw = [jnp.ones_like(self.means), self.means]
         for n in range(1, order):
-            raw.append(self.means * raw[-1] + n * self.widths**2 * raw[-2])
+            raw.append(self.means * raw[-1] + n * self.stds**2 * raw[-2])
         return jnp.sum(jnp.stack(raw[1:]) * self.weights[None], 1)
 
 
@@ -73,7 +73,7 @@ def _invert_cdf(
 ) -> Float[Array, " n"]:
     """The x for which `mixture.cdf(x, side)` is `tail`, by Newton's method with bisection."""
     info = jnp.finfo(tail.dtype)
-    min_std = jnp.min(mixture.widths)
+    min_std = jnp.min(mixture.stds)
 
     def residual_at(x: Array) -> Array:
         return side * (mixture.cdf(x, side) - tail)
@@ -103,7 +103,7 @@ def _invert_cdf(
         return ~jnp.all(search.converged) & (search.num_steps < 8 * info.nmant)
 
     # The mixture's quantile lies between the least and the greatest of its components' quantiles.
-    quantiles = mixture.means[:, None] + mixture.widths[:, None] * (side * ndtri(tail))[None]
+    quantiles = mixture.means[:, None] + mixture.stds[:, None] * (side * ndtri(tail))[None]
     start = _QuantileSearch(
         low=quantiles.min(0),
         high=quantiles.max(0),

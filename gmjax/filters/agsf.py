@@ -129,7 +129,7 @@ class AGSF(AbstractGaussianSum):
         if num_axes == 0:
             return None
         task = SplitTask(fn, parents, count, num_axes, is_update)
-        return rho.narrowing(task) if isinstance(rho, AbstractRho) else task.evenly(rho)
+        return rho.narrowing(task) if isinstance(rho, AbstractRho) else task.with_single_rho(rho)
 
     def _subspace(self, fn: AbstractBoundFunction, dimension: int) -> Subspace | None:
         count, rho = self._split_settings(fn.measurement is not None)

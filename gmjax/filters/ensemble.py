@@ -21,7 +21,7 @@ from ..models.bound_function import AbstractBoundFunction
 from ..models.measurement import Measurement
 from ..models.state_space import AbstractModel, StateSpaceModel
 from ..updates.ensemble import EnsembleFactors, Localization, ensemble_analysis
-from ..updates.ensemble_smoothing import Regression
+from ..updates.ensemble_smoothing import EnsembleRegression
 from ..updates.rts import BackwardKernel
 from .drivers.state import Code, Outcome
 from .particle import AbstractMonteCarloFilter, at_mean_noise
@@ -74,7 +74,7 @@ class AbstractEnsembleFilter(AbstractMonteCarloFilter):
     def _check(self, model: AbstractModel) -> None:
         if model._has_likelihood or model._has_clutter:
             raise TypeError(
-                f"`filter` is an {type(self).__name__}, which does not support a Likelihood or a "
+                f"`filter` is {type(self).__name__}, which does not support a Likelihood or a "
                 "Cluttered observation. Use gm.BootstrapFilter, or gm.RecursiveAGSF for clutter."
             )
 
@@ -133,8 +133,8 @@ class AbstractEnsembleFilter(AbstractMonteCarloFilter):
         inflation = jnp.where(was_updated, self.inflation, 1).astype(belief.dtype)
         return self._regression(belief.dimension).kernel(belief, moved, inflation, smoothed_stds)
 
-    def _regression(self, dimension: int) -> Regression:
-        return Regression(self._bandwidth_and_centers, self._localization(dimension))
+    def _regression(self, dimension: int) -> EnsembleRegression:
+        return EnsembleRegression(self._bandwidth_and_centers, self._localization(dimension))
 
     def _localization(self, dimension: int) -> Localization | None:
         if isinstance(self.localization, float):
@@ -192,7 +192,7 @@ class AbstractEnsembleFilter(AbstractMonteCarloFilter):
             outputs = outputs + bias
             noise = (perturbations - bias) / (count - 1) ** 0.5
         elif isinstance(sensor.stored_noise, DiagonalGaussian):
-            noise = sensor.stored_noise.scales
+            noise = sensor.stored_noise.stds
         else:
             noise = collapse(sensor.stored_noise).factors[..., 0]
         if self.localization is not None and noise.ndim == 2:

@@ -232,7 +232,7 @@ class AbstractGaussianSum(AbstractFilter):
     def _check(self, model: AbstractModel) -> None:
         if model._has_likelihood:
             raise TypeError(
-                f"`filter` is a {type(self).__name__}, which needs the observation as a function "
+                f"`filter` is {type(self).__name__}, which needs the observation as a function "
                 "of the state and does not support a Likelihood. Use gm.BootstrapFilter, or write "
                 "it as gm.Additive or gm.NonAdditive."
             )

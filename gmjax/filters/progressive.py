@@ -64,7 +64,7 @@ class ProgressiveFilter(AbstractSampledFilter):
         check_total(num_samples, self.predictor.num_components, dimension, "num_samples")
 
     def _num_samples(self, dimension: int) -> int:
-        return self.progression.total(dimension)
+        return self.progression.samples_per_step(dimension)
 
     def _bayes_update(
         self, belief: Components, merged: Components, log_likelihoods: LogLikelihoods

@@ -159,14 +159,14 @@ class RecursiveAGSF(AbstractGaussianSum):
         )
         if measurement.log_odds is None:
             posterior, code, log_likelihood, loss = loops.cond(
-                uses_only_first(refined.leaves.log_shares, size),
-                lambda: update_and_merge(refined.first(size).fitted(self.rule)),
-                lambda: update_and_merge(refined.fitted(self.rule), input_matrix),
+                uses_only_first(refined.components.log_fractions, size),
+                lambda: update_and_merge(refined.first(size).linearized(self.rule)),
+                lambda: update_and_merge(refined.linearized(self.rule), input_matrix),
             )
-            loss += _innovation_penalty(measurement, refined.misfit)
+            loss += _innovation_penalty(measurement, refined.nis)
         else:
             posterior, code, log_likelihood, loss = update_and_merge(
-                refined.fitted(self.rule), input_matrix
+                refined.linearized(self.rule), input_matrix
             )
         code = first_fault((sensor.valid & ~refined.defined, Fault.OBSERVATION_NOT_FINITE), code)
         return Outcome(posterior, code, log_likelihood, refined.error_estimate + loss)

@@ -217,7 +217,7 @@ class Iterated(AbstractRule):
             _, deviations = fn.deviations(point, state_offsets)
             return la.solve_lower(t, error[:, None] - deviations - la.matmul(g_noise, z_trials[n:]))
 
-        damping = secant_share(current.tangent_step, tangent_step[:n], current.step_size)
+        damping = secant_step_size(current.tangent_step, tangent_step[:n], current.step_size)
         step = normal_step + damping[None] * tangent_step
         step_size = _line_search(z, z_star, step, la.matvec(factors, step[:n]), whitened_violations)
 
@@ -266,7 +266,7 @@ def _line_search(
     return lax.stop_gradient(jnp.max(jnp.where(is_acceptable, sizes[:-1], sizes[-2:-1]), 0))
 
 
-def secant_share(
+def secant_step_size(
     previous: Float[Array, "n *b"], step: Float[Array, "n *b"], previous_size: Float[Array, "*b"]
 ) -> Float[Array, "*b"]:
     """Return the fraction of `step` to take, so that a fixed-point iteration does not oscillate.

@@ -35,17 +35,17 @@ class Joint(eqx.Module):
     Attributes:
         state: The components of the state.
         output: The output's linearisation under each. Its residual holds the noise as well as the
-            linearisation error, unless `scales` holds the noise.
+            linearisation error, unless `noise_stds` holds the noise.
         angles: The outputs that wrap.
-        scales: The standard deviations of the noise, for many independent sensors.
+        noise_stds: The standard deviations of the noise, for many independent sensors.
         parents: The slot that each component was split from, if the slots have unequally many.
-        sensor_mixtures: Each sensor's own mixture noise, if `scales` only matches its variance.
+        sensor_mixtures: Each sensor's own mixture noise, if `noise_stds` only matches its variance.
     """
 
     state: Components
     output: Linearization
     angles: tuple[int, ...] = eqx.field(static=True)
-    scales: Float[Array, " m"] | None = None
+    noise_stds: Float[Array, " m"] | None = None
     parents: Int[Array, " k"] | None = None
     sensor_mixtures: SensorMixtures | None = None
 
@@ -53,8 +53,8 @@ class Joint(eqx.Module):
     def output_factor(self) -> Float[Array, "m k *b"]:
         """A square root of the output's covariance A P Aᵀ + Ω + R, with R that of the noise."""
         blocks = [self.output.slope, self.output.residual]
-        if self.scales is not None:
-            blocks.append(la.append_axes(jnp.diag(self.scales), self.output.slope.ndim))
+        if self.noise_stds is not None:
+            blocks.append(la.append_axes(jnp.diag(self.noise_stds), self.output.slope.ndim))
         return la.concatenate(blocks, 1)
 
     def marginal(self) -> Components:
@@ -141,7 +141,7 @@ def propagate_pairs(
     mean, slope, residual = output
     if fn.additive:
         mean = mean + noise_means
-        if fn.scales is None:
+        if fn.noise_stds is None:
             residual = la.concatenate([residual, noise_factors], 1)
     else:
         residual = la.concatenate([residual, slope[:, rank:]], 1)
@@ -149,7 +149,9 @@ def propagate_pairs(
     output = Linearization(mean, slope, residual)
     if is_fixed:
         output = _with_fixed_matrix(output, state.means, state.factors)
-    return Joint(state, output, angles, scales=fn.scales, sensor_mixtures=fn.sensor_mixtures)
+    return Joint(
+        state, output, angles, noise_stds=fn.noise_stds, sensor_mixtures=fn.sensor_mixtures
+    )
 
 
 def _linearize_in_subspace(

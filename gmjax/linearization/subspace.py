@@ -64,11 +64,11 @@ class Subspace(NamedTuple):
 
     @staticmethod
     def of(fn: AbstractBoundFunction, dimension: int) -> "Subspace | None":
-        """Decompose `fn`. Return None for a flow, and wherever `separate` does."""
+        """Decompose `fn`. Return None for a flow, and wherever `separate_linear_part` does."""
         # Within one step of a flow, the drift's linear states feed its nonlinear ones.
         if not isinstance(fn, BoundFunction):
             return None
-        decomposition = separate(fn.fn, fn.argument(dimension))
+        decomposition = separate_linear_part(fn.fn, fn.argument(dimension))
         if decomposition is None:
             return None
         nonlinear_fn, input_matrix, linear_matrix = decomposition
@@ -121,7 +121,7 @@ class LinearDecomposition(NamedTuple):
     linear_matrix: Float[Array, "m n"]
 
 
-def separate(fn: Callable[[Array], Array], like: Any) -> LinearDecomposition | None:
+def separate_linear_part(fn: Callable[[Array], Array], like: Any) -> LinearDecomposition | None:
     """Write a function of a vector with the shape and dtype of `like` as g(A x) + B x.
 
     Returns None if it is affine, if A would have no fewer rows than x, or if its program cannot be

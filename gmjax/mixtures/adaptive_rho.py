@@ -50,7 +50,7 @@ class AdaptiveRho(AbstractRho):
         denominator = jnp.sum(jnp.trace(hessians, axis1=1, axis2=2) ** 2, 0)
         is_split = numerator < denominator
         rho = jnp.where(is_split, numerator / jnp.where(is_split, denominator, 1), 1)
-        return task.evenly(rho)
+        return task.with_single_rho(rho)
 
 
 class DirectionalRho(AbstractRho):

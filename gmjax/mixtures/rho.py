@@ -51,7 +51,7 @@ class SplitTask(NamedTuple):
         matrix = curvature(self.fn, self.parents, self.is_update)
         return lax.stop_gradient(matrix) if self.fn.fixed_linearization else matrix
 
-    def evenly(self, rho: Float[Array, "*#k"]) -> Narrowing:
+    def with_single_rho(self, rho: Float[Array, "*#k"]) -> Narrowing:
         """Apply one rho to all the axes that the split can span, the most nonlinear first."""
         rho = jnp.asarray(rho, self.parents.dtype).reshape(1, -1)
         if self.num_axes == self.parents.dimension:
@@ -121,7 +121,7 @@ class FunctionRho(AbstractRho):
             return rho.reshape(())
 
         covariances = la.gram(task.parents.factors)
-        return task.evenly(jax.vmap(rho_of, in_axes=-1)(task.parents.means, covariances))
+        return task.with_single_rho(jax.vmap(rho_of, in_axes=-1)(task.parents.means, covariances))
 
 
 Rho = Float[Array, ""] | AbstractRho

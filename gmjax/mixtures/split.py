@@ -6,7 +6,7 @@ For any Δ with 0 ≼ Δ ≼ P,
 
 (Tsampourakis and Elvira, "A Gaussian Sum Filter for Unifying Gaussian and Particle Filters",
 equations 25 and 29). A `Narrowing` sets the children's covariance Δ, and a split places their
-means zₙ. `resize` and `revive` combine splitting with merging.
+means zₙ. `resize` and `merge_and_split` combine splitting with merging.
 """
 
 import math
@@ -233,7 +233,7 @@ def resize(mixture: Components, size: int, rho: Array | float) -> Components:
     return Merge()(mixture, size, None)
 
 
-def revive(mixture: Components) -> Components:
+def merge_and_split(mixture: Components) -> Components:
     """Reallocate one slot by a merge and a split, preserving the mixture's mean and covariance.
 
     This is a heuristic. The pair with the least Runnalls bound is merged, which is cheap for an

@@ -17,7 +17,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._jax import checks
-from ..densities.components import DiagonalGaussian, Separable
+from ..densities.components import DiagonalGaussian, IndependentMixture
 from ..densities.gaussian_mixture import Diagonal, Factored, GaussianMixture, cast, factor_together
 from .bound_function import AbstractBoundFunction, BoundFunction
 from .continuous import Continuous, Flow
@@ -76,7 +76,7 @@ def _as_density(noise: Any, dtype: DTypeLike) -> GaussianMixture | Factored:
     """Return a noise as a mixture to factor, or as `Factored` if its entries are independent."""
     noise = cast(noise, dtype)
     if isinstance(noise, IndependentNoise):
-        return Factored(*Separable.of_terms(*noise._tables()))
+        return Factored(*IndependentMixture.of_components(*noise._tables()))
     if isinstance(noise, GaussianMixture):
         if isinstance(noise.covariances, Diagonal):
             variances = noise.covariances.variances[0]

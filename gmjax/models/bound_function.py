@@ -20,7 +20,7 @@ from .._jax.status import Fault, first_fault
 from .._jax.trigonometry import with_polynomials
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
-from ..densities.components import Components, DiagonalGaussian, SensorMixtures, Separable
+from ..densities.components import Components, DiagonalGaussian, IndependentMixture, SensorMixtures
 from .measurement import Measurement
 from .structure import discontinuous_operations, is_affine
 
@@ -76,7 +76,7 @@ class AbstractBoundFunction(abc.ABC):
         return self.stored_noise.dense()
 
     @property
-    def scales(self) -> Float[Array, " m"] | None:
+    def noise_stds(self) -> Float[Array, " m"] | None:
         """The noise's standard deviations, if the update is to treat it as diagonal.
 
         That is for independent sensors, if they are many or have `sensor_mixtures`.
@@ -85,7 +85,7 @@ class AbstractBoundFunction(abc.ABC):
         if type(noise) is not DiagonalGaussian:
             return None
         are_many = self.additive and self.measurement is not None and noise.dimension > la.SMALL
-        return noise.scales if are_many or self.sensor_mixtures is not None else None
+        return noise.stds if are_many or self.sensor_mixtures is not None else None
 
     def for_sequential_update(self) -> Self:
         """Return the function with an `IndependentNoise` kept as one mixture for each sensor.
@@ -93,7 +93,7 @@ class AbstractBoundFunction(abc.ABC):
         That suits a caller that updates one sensor at a time, or needs only the moments. Otherwise
         such a noise is one mixture, of every combination of the sensors' components.
         """
-        if not (self.additive and isinstance(self.stored_noise, Separable)):
+        if not (self.additive and isinstance(self.stored_noise, IndependentMixture)):
             return self
         return dataclasses.replace(
             self,

@@ -112,7 +112,7 @@ def _as_bounds(region: Any) -> Float[np.ndarray, "m 2"]:
     return bounds
 
 
-def in_order(scans: Float[Array, "*t j m"]) -> Float[Array, "*t j m"]:
+def sort_detections(scans: Float[Array, "*t j m"]) -> Float[Array, "*t j m"]:
     """Sort each scan's detections, so that not even rounding depends on the order they came in."""
     xp = jnp if checks.is_traced(scans) else np
     order = xp.lexsort(xp.moveaxis(xp.asarray(scans), -1, 0))

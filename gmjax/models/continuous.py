@@ -31,7 +31,7 @@ from .._jax.status import Fault, first_fault
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
 from .._numerics.factors import square_root
-from ..densities.components import Separable
+from ..densities.components import IndependentMixture
 from .bound_function import AbstractBoundFunction, BoundFunction
 from .functions import (
     AbstractNoisyFunction,
@@ -192,7 +192,7 @@ class Flow(AbstractBoundFunction):
     def of(dynamics: Continuous, drift: BoundFunction) -> "Flow":
         """Return the flow of a bound drift."""
         diffusion = drift.stored_noise
-        if isinstance(diffusion, Separable) or diffusion.batch_shape != (1,):
+        if isinstance(diffusion, IndependentMixture) or diffusion.batch_shape != (1,):
             raise TypeError("`diffusion` must return a covariance, and cannot be a mixture.")
         duration = setting_at(dynamics.duration, "duration", diffusion.dtype, drift.u)
         has_valid_duration = (duration >= 0) & (duration < jnp.inf)

@@ -20,7 +20,7 @@ from .._jax.warnings import checked_cast, is_below_precision, warn_of_precision_
 from ..densities.components import Components
 from ..densities.gaussian_mixture import Diagonal, GaussianMixture
 from .binding import observation_at
-from .clutter import in_order
+from .clutter import sort_detections
 from .functions import Additive, IndependentNoise
 from .state_space import AbstractModel
 
@@ -37,7 +37,7 @@ def as_rows(observations: Any, model: AbstractModel, name: str = "observations")
         if ys.ndim == 3 and ys.shape[1] == 0:
             ys = np.full((len(ys), 1, ys.shape[2]), np.nan, ys.dtype)
         checks.shape(ys, (num_steps, "J", "m"), name, ", since the observation is Cluttered")
-        return in_order(ys)
+        return sort_detections(ys)
     if ys.ndim == 1:
         ys = ys[:, None]
     checks.shape(ys, (num_steps, "m"), name, ", or (T,) for scalar ones")
@@ -47,7 +47,7 @@ def as_rows(observations: Any, model: AbstractModel, name: str = "observations")
 def as_row(y: Any, model: AbstractModel) -> Any:
     """Return one observation with shape (m,), or (J, m) in clutter, in its own dtype."""
     if model._has_clutter:
-        return in_order(_as_scan(y, "y"))
+        return sort_detections(_as_scan(y, "y"))
     y = _as_array(np.nan if y is None else y, "y")
     if y.ndim == 0:
         y = y[None]

@@ -72,7 +72,7 @@ def condition_on_mode(block: Components) -> tuple[Components, Float[Array, ""]]:
     return block.replace(log_weights=log_weights), log_probability
 
 
-def mixing_input(
+def imm_mixing(
     belief: Components, log_transition: Float[Array, "s s"], mode: Array
 ) -> tuple[Components, Float[Array, ""]]:
     """Return the density of the state before a step, given that the step's mode is j; and log c̄ⱼ.

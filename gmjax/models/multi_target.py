@@ -158,13 +158,13 @@ class FactoredTargetModel:
 
     Attributes:
         model: The user's model.
-        single: The model of one target, from which the dynamics and the sensor are bound.
+        single_target: The model of one target, from which the dynamics and the sensor are bound.
         birth: The density of `model.birth`.
         initial: That of `model.initial`, if there is one.
     """
 
     model: MultiTargetModel
-    single: StateSpaceModel
+    single_target: StateSpaceModel
     birth: Factored
     initial: Factored | None
 
@@ -178,10 +178,10 @@ class FactoredTargetModel:
 
     @property
     def clutter(self) -> Cluttered:
-        return self.single._watched(self.model.observation)
+        return self.single_target._watched(self.model.observation)
 
     def survival(self, u: PyTree) -> StateProbability:
-        setting = self.single._watch(self.model.survival_probability)
+        setting = self.single_target._watch(self.model.survival_probability)
         return StateProbability(setting, "survival_probability", u)
 
     def detection(self, u: PyTree) -> StateProbability:
@@ -206,7 +206,7 @@ class FactoredTargetModel:
         intensities = []
         valid = jnp.ones((), bool)
         for name, (density, is_valid_density), applies in processes:
-            setting = self.single._watch(self.model._settings[name])
+            setting = self.single_target._watch(self.model._settings[name])
             rate = jnp.where(applies, setting_at(setting, name, density.dtype, u), 0)
             intensities.append(density.replace(log_weights=density.log_weights + safe_log(rate)))
             valid &= is_valid_density & (rate >= 0) & (rate < jnp.inf)

@@ -84,14 +84,14 @@ def _clutter_box(
         bounds = np.array(cluttered.region, state.dtype)
         checks.shape(bounds, (len(center), 2), "region", " to match the observation")
         return jnp.asarray(bounds.mean(1)), jnp.asarray(bounds[:, 1] - bounds[:, 0])
-    deviations = noise_widths(sensor, state)
+    deviations = noise_stds_at(sensor, state)
     density = cluttered._densities(wrap(center, sensor.angles)[None], sensor.u)[0]
     volume = (cluttered.max_detections - 1) / 2 / jnp.where(density > 0, density, 1)
     sides = deviations * (volume / jnp.prod(deviations)) ** (1 / len(deviations))
     return center, jnp.where(angle_mask(sensor.angles, sides), jnp.minimum(sides, math.tau), sides)
 
 
-def noise_widths(sensor: BoundFunction, state: Float[Array, " d"]) -> Float[Array, " m"]:
+def noise_stds_at(sensor: BoundFunction, state: Float[Array, " d"]) -> Float[Array, " m"]:
     """Return roughly the standard deviation of each output at a state; 1 where it has none.
 
     Each entry of the noise is moved by its standard deviation, and the effects add in squares.
@@ -171,7 +171,7 @@ def draw_targets(
 
         p_survival = factored.survival(u).at(states)
         survives = was_alive & (random.uniform(seeds[0], (num_slots,), dtype) < p_survival)
-        dynamics = dynamics_at(factored.single, u, dtype)
+        dynamics = dynamics_at(factored.single_target, u, dtype)
 
         # New targets take the first free slots. One more is drawn than can fit, to see an overflow.
         intensities, valid = factored.birth_intensities(u, time == 0)
@@ -184,7 +184,7 @@ def draw_targets(
         is_alive = survives | is_born
         has_overflowed = num_births > jnp.sum(~was_alive)
 
-        sensor = observation_at(factored.single, u, dtype)
+        sensor = observation_at(factored.single_target, u, dtype)
         cluttered = factored.clutter
         p_detection = factored.detection(u).at(states)
         is_used = is_alive & (random.uniform(seeds[4], (num_slots,), dtype) < p_detection)

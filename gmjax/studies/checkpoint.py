@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._jax.versions import Version
-from ..densities.components import Separable
+from ..densities.components import IndependentMixture
 from ..mixtures.rho import FunctionRho
 from ..models.binding import dynamics_at, observation_at
 from ..models.bound_function import AbstractBoundFunction
@@ -235,7 +235,7 @@ def _outputs_and_noise(function: AbstractBoundFunction, x: Float[Array, " d"]) -
     """The function's outputs for the mean noise and a typical one, and the noise's parameters."""
     noise = function.stored_noise
     sensor_mixtures: tuple = ()
-    if isinstance(noise, Separable):
+    if isinstance(noise, IndependentMixture):
         sensor_mixtures = noise.sensor_mixtures
         function = dataclasses.replace(function, stored_noise=noise.matched())
     mean, covariance = function.noise.moments()

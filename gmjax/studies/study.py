@@ -23,13 +23,13 @@ from ..filters.drivers.passes import backward_pass
 from ..filters.drivers.smooth import final_forward_pass, smoothing_sizes
 from ..filters.drivers.steps import init_step, scan_filter
 from ..models.binding import factor_noises, observation_at
-from ..models.clutter import in_order
+from ..models.clutter import sort_detections
 from ..models.data import check_prior
 from ..models.multi_target import MultiTargetModel
 from ..models.simulate import simulate, truth_seed
-from ..models.simulate_scans import draw_targets, noise_widths, num_target_slots
+from ..models.simulate_scans import draw_targets, noise_stds_at, num_target_slots
 from ..models.state_space import AbstractModel, check_model
-from ..tracking.state import TrackerState, reported
+from ..tracking.state import TrackerState, extract_estimates
 from ..tracking.tracker import AbstractTracker, ScanReport, scan_tracker
 from .gospa import Gospa, gospa_of_sets
 from .metrics import lpe, mse, nees
@@ -104,7 +104,7 @@ class FilterScoring(eqx.Module):
         """The true states and the observations."""
         states, observations = simulate(study.truth, study.num_steps, key=key, inputs=study.inputs)
         if study.model._has_clutter:
-            observations = in_order(observations)
+            observations = sort_detections(observations)
         return states.astype(study.dtype), observations.astype(study.dtype)
 
     def score(
@@ -195,7 +195,7 @@ class TrackerScoring(eqx.Module):
         fault = first_fault(
             (~is_valid, Fault.TRUTH_NOT_FINITE), (has_overflowed, Fault.SCENE_TOO_LARGE)
         )
-        return targets.astype(study.dtype), in_order(scans).astype(study.dtype), fault
+        return targets.astype(study.dtype), sort_detections(scans).astype(study.dtype), fault
 
     def score(
         self, study: Study, tracker: AbstractTracker, simulated: tuple, key: PRNGKeyArray
@@ -206,7 +206,9 @@ class TrackerScoring(eqx.Module):
         def step_metrics(state: TrackerState, report: ScanReport, row: tuple) -> Array:
             truths, u = row
             tracks = tracker._reported(state._tracks, state._undetected)[0]
-            estimates = reported(jnp.exp(tracks.log_weights), tracks.means.T, self.threshold)
+            estimates = extract_estimates(
+                jnp.exp(tracks.log_weights), tracks.means.T, self.threshold
+            )
             costs = self._gospa(study, estimates, truths, u)
             is_crowded = report.lacks_slots | report.lacks_candidates
             return jnp.stack([costs.localisation, costs.missed, costs.false, is_crowded])
@@ -232,7 +234,7 @@ class TrackerScoring(eqx.Module):
             measurements = wrap(sensor.apply(states.T, noise_mean), sensor.angles).T
             return jnp.where(jnp.isnan(states[:, :1]), jnp.nan, measurements)
 
-        units = jax.vmap(lambda x: noise_widths(sensor, x), out_axes=1)(truths)
+        units = jax.vmap(lambda x: noise_stds_at(sensor, x), out_axes=1)(truths)
         return gospa_of_sets(
             measure(estimates), measure(truths), self.cutoff, 2, sensor.angles, units
         )

@@ -86,12 +86,12 @@ class TrackerResult(eqx.Module):
 
         A component of `PHD` that stands for several targets is repeated.
         """
-        for_each_step = jnp.vectorize(reported, excluded=[2], signature="(n),(n,d)->(n,d)")
+        for_each_step = jnp.vectorize(extract_estimates, excluded=[2], signature="(n),(n,d)->(n,d)")
         with jax.debug_nans(False):
             return for_each_step(self.existence, self.means, threshold)
 
 
-def reported(
+def extract_estimates(
     existence: Float[Array, " n"], means: Float[Array, "n d"], threshold: float
 ) -> Float[Array, "n d"]:
     """Extract one step's state estimates, padded with rows of NaN.

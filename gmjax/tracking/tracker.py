@@ -264,7 +264,7 @@ def tracker_step(
 
     detection_probability = factored.detection(u)
     scan = read_scan(factored.clutter, y, u)
-    sensor = observation_at(factored.single, u, y.dtype, Measurement(None, scan.observed))
+    sensor = observation_at(factored.single_target, u, y.dtype, Measurement(None, scan.observed))
     predicted_measurements = _predict_measurements(rule, sensor, predicted)
     candidates = gate(predicted_measurements, scan.y.T, scan.present, tracker.max_candidates)
 
@@ -327,7 +327,7 @@ def _predict(
     undetected = state._undetected.where(state._undetected.log_weights > _NEGLIGIBLE_LOG_WEIGHT)
     targets = reset_unused_slots(concatenate_mixtures(state._tracks.slots, undetected), birth)
     survivors, is_survival_valid = weight_by_probability(targets, factored.survival(u))
-    dynamics = dynamics_at(factored.single, u, birth.dtype)
+    dynamics = dynamics_at(factored.single_target, u, birth.dtype)
     predicted = moment_match(predict_output(rule, dynamics, survivors)).flatten()
     births, are_births_valid = factored.birth_intensities(u, is_first)
     code = first_fault(

@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._jax import checks, loops
 from .._numerics import linalg as la
-from .._numerics.factors import positive_scales, triangularize
+from .._numerics.factors import positive_stds, triangularize
 from .kalman import score_innovation
 
 Positions = tuple[tuple[float, ...], ...]
@@ -195,7 +195,7 @@ def _analysis_in_ensemble_space(
         vᵀ S⁻¹ v = ‖v − Y a‖² + ‖a‖²,    det S^½ = det R^½ · det L
     """
     states, outputs, noise, observed = factors
-    noise_stds = positive_scales(noise, outputs)
+    noise_stds = positive_stds(noise, outputs)
     outputs = outputs / noise_stds[:, None]
     innovations = innovations / noise_stds[:, None]
     identity = jnp.eye(states.shape[1], dtype=states.dtype)

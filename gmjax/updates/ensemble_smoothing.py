@@ -36,7 +36,7 @@ def _center(members: Components) -> _CenteredEnsemble:
     return _CenteredEnsemble(*mean_and_deviations(weights, members.means, members.angles))
 
 
-class Regression(NamedTuple):
+class EnsembleRegression(NamedTuple):
     """How an ensemble filter reads its members as equally weighted Gaussians, for smoothing.
 
     The Gaussians share the covariance h² Σ, for the sample covariance Σ and a bandwidth h. The

@@ -137,11 +137,11 @@ def _innovation(joint: Joint, y: Float[Array, "m *#b"], observed: Bool[Array, " 
     measured = jnp.where(is_observed, la.append_axes(y, predicted.ndim), 0)
     value = wrap(measured - predicted, joint.angles)
     n = slope.shape[1] + error_factor.shape[1] + 1
-    if joint.scales is None or len(y) <= n:
+    if joint.noise_stds is None or len(y) <= n:
         return _Innovation(value, joint.output_factor, observed, log_weights)
 
     rows = la.concatenate([slope, error_factor, value[:, None]], 1)
-    rows, log_normalizer = compress_measurements(rows, joint.scales)
+    rows, log_normalizer = compress_measurements(rows, joint.noise_stds)
     log_normalizer += (jnp.sum(observed, dtype=y.dtype) - n) * math.log(math.tau) / 2
     return _Innovation(
         value=rows[:, -1],

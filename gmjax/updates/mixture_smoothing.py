@@ -95,7 +95,7 @@ def mixture_backward_step(
     else:
 
         def smooth_mode(_: None, mode: Array) -> tuple[None, Components]:
-            from_mode = jnp.where(kernel.sources[:, None] == mode, pair_log_weights, -jnp.inf)
+            from_mode = jnp.where(kernel.earlier_modes[:, None] == mode, pair_log_weights, -jnp.inf)
             return None, smooth_and_merge(from_mode, size // num_modes)
 
         _, by_mode = loops.scan(smooth_mode, None, jnp.arange(num_modes, dtype=jnp.int32))

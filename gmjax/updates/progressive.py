@@ -41,11 +41,11 @@ from ..densities.dirac_mixture import (
     locations,
     to_particles,
 )
-from ..densities.em import best_of_restarts, em_step, least_width, widen
+from ..densities.em import best_of_restarts, em_std_floor, em_step, widen
 from ..densities.gaussian_mixture import GaussianMixture, from_components, to_components
 from ..densities.point_sets import check_total, sample_components
 from ..mixtures.moment_matching import collapse
-from ..mixtures.split import resize, revive
+from ..mixtures.split import merge_and_split, resize
 from ..models.functions import as_versioned, at_each_point
 from .schedules import AbstractSchedule, EntropySchedule, FixedSchedule, TemperingStep
 
@@ -145,7 +145,7 @@ def progressive_update(
     if isinstance(prior, GaussianMixture) and not exact_target:
         # The first step samples the prior's own components.
         most_sampled = max(num_components, num_prior_components)
-    check_total(settings.total(dimension), most_sampled, dimension, "num_samples")
+    check_total(settings.samples_per_step(dimension), most_sampled, dimension, "num_samples")
     log_likelihood = as_versioned(log_likelihood, "log_likelihood")
     result = _update(prior, log_likelihood, settings, random.seed_or_fixed(key), save_intermediates)
     return throw_if_failed(result, result.status) if throw else result
@@ -194,7 +194,7 @@ def batch_likelihood(log_likelihood: Callable) -> LogLikelihoods:
 
 def std_floor(mixture: Components) -> Float[Array, "d 1"]:
     """Return the least standard deviations of a component fitted to this mixture's samples."""
-    return least_width(lax.stop_gradient(mixture), 100 * float(jnp.finfo(mixture.dtype).eps))
+    return em_std_floor(lax.stop_gradient(mixture), 100 * float(jnp.finfo(mixture.dtype).eps))
 
 
 class Progress(NamedTuple):
@@ -300,7 +300,7 @@ class Progression(eqx.Module):
         example = "a schedule, such as gm.EntropySchedule(0.97)"
         checks.instance(self.schedule, AbstractSchedule, "schedule", example)
 
-    def total(self, dimension: int) -> int:
+    def samples_per_step(self, dimension: int) -> int:
         """Return how many samples each step draws."""
         return self.num_samples or 40 * self.num_components * dimension
 
@@ -318,7 +318,7 @@ class Progression(eqx.Module):
         samples the prior itself, and fits from several initial mixtures.
         """
         max_steps = self.schedule.max_steps
-        num_samples = self.total(prior.dimension)
+        num_samples = self.samples_per_step(prior.dimension)
         final_fits = 1 + (self.refinements if self.exact_target else 0)
         max_final_fits = final_fits + _EXTRA_REFINEMENTS
         min_stds = std_floor(prior)
@@ -446,7 +446,9 @@ class Progression(eqx.Module):
             rotations = jnp.linalg.qr(random.normal(seed, shape, mixture.dtype))[0]
             mixture = mixture.replace(factors=la.matmul(mixture.factors, la.batch_last(rotations)))
         return sample_components(
-            mixture, self.total(mixture.dimension), "equal" if self.exact_target else "proportional"
+            mixture,
+            self.samples_per_step(mixture.dimension),
+            "equal" if self.exact_target else "proportional",
         )
 
     def _reweight(
@@ -519,7 +521,7 @@ class Progression(eqx.Module):
         """Return the EM fit from `mixture`, or from its split-and-merge move if that is better."""
         if not self.revive or self.num_components == 1:
             return self._fit(mixture, samples, min_stds)[0]
-        revived = widen(revive(mixture), min_stds)
+        revived = widen(merge_and_split(mixture), min_stds)
         starts = jax.tree.map(lambda *x: jnp.stack(x), mixture, revived)
         fits, log_densities = jax.vmap(lambda start: self._fit(start, samples, min_stds))(starts)
         is_revived_better = log_densities[1] > log_densities[0] + 1e-3

@@ -29,7 +29,7 @@ from ..densities.components import Components
 from ..linearization.propagate import Joint
 from ..models.binding import dynamics_at
 from ..models.bound_function import AbstractBoundFunction
-from ..models.modes import for_each_mode, join_modes, mixing_input, slot_modes
+from ..models.modes import for_each_mode, imm_mixing, join_modes, slot_modes
 from ..models.state_space import AbstractModel, StateSpaceModel
 from ..models.switching import SwitchingModel
 
@@ -48,8 +48,8 @@ class BackwardKernel(NamedTuple):
         scaled_gains: G L⁻, so that the smoother gain is G = `scaled_gains` · W.
         conditional_factors: C, with C Cᵀ = P − G P⁻ Gᵀ.
         jitter: The diagonal of J, where P⁻ includes a small noise J². See `_jitter`.
-        sources: The mode of xₜ₋₁. Without modes, the slot of its filtered component.
-        targets: The mode of xₜ.
+        earlier_modes: The mode of xₜ₋₁. Without modes, the slot of its filtered component.
+        later_modes: The mode of xₜ.
     """
 
     log_weights: Float[Array, " p"]
@@ -59,8 +59,8 @@ class BackwardKernel(NamedTuple):
     scaled_gains: Float[Array, "d d p"]
     conditional_factors: Float[Array, "d d p"]
     jitter: Float[Array, "d p"]
-    sources: Int[Array, " p"]
-    targets: Int[Array, " p"]
+    earlier_modes: Int[Array, " p"]
+    later_modes: Int[Array, " p"]
 
     def take(self, indices: Int[Array, " n"]) -> "BackwardKernel":
         return jax.tree.map(lambda x: take(x, indices), self)
@@ -105,7 +105,7 @@ class BackwardKernel(NamedTuple):
         log_peaks = self.log_weights + la.total(jnp.log(la.diagonal(self.whiteners)))
         log_joint = log_peaks[:, None] - jnp.minimum(distances + penalties, 1e30) / 2
         if modes is not None:
-            log_joint = jnp.where(self.targets[:, None] == modes[None], log_joint, -jnp.inf)
+            log_joint = jnp.where(self.later_modes[:, None] == modes[None], log_joint, -jnp.inf)
         unnormalized = jnp.exp(log_joint - max_ignoring_nan(log_joint)[None])
         return unnormalized / long_total(unnormalized)[None]
 
@@ -144,8 +144,8 @@ def backward_kernel_of(
         scaled_gains=for_each_component(scaled_gains),
         conditional_factors=for_each_component(conditional_factors),
         jitter=for_each_component(jitter),
-        sources=parents,
-        targets=0 * parents,
+        earlier_modes=parents,
+        later_modes=0 * parents,
     )
 
 
@@ -205,9 +205,9 @@ def backward_kernel_at(
     log_transition = model._log_transition(u, belief.dtype)[0]
 
     def predict_into(single_mode: StateSpaceModel, mode: Array, _: None) -> BackwardKernel:
-        prior = mixing_input(belief, log_transition, mode)[0]
+        prior = imm_mixing(belief, log_transition, mode)[0]
         kernel = predict(single_mode, prior, substream(seed, mode))
-        sources = take(slot_modes(belief, model._num_modes), kernel.sources)
-        return kernel._replace(sources=sources, targets=kernel.targets + mode)
+        earlier_modes = take(slot_modes(belief, model._num_modes), kernel.earlier_modes)
+        return kernel._replace(earlier_modes=earlier_modes, later_modes=kernel.later_modes + mode)
 
     return join_modes(for_each_mode(model, "dynamics", predict_into))

@@ -94,7 +94,7 @@ class _ScalarUpdate(NamedTuple):
         innovations = residuals[None] - noise.offsets[:, None]
         innovations = jnp.where(sensor.is_angle, wrap(innovations[None], (0,))[0], innovations)
         innovation_variances = jnp.where(is_uninformative[None], 1, s + noise.variances[:, None])
-        log_likelihoods = noise.scores(innovations, s)
+        log_likelihoods = noise.weighted_log_densities(innovations, s)
         return _ScalarUpdate(
             directions=directions,
             scaled_gains=la.matvec(hypotheses.factors, directions),

@@ -232,7 +232,7 @@ def test_transform_sees_a_window():
 
 
 @pytest.mark.study
-def test_every_way_to_run_names_the_first_unresolved_step():
+def test_every_way_to_run_names_the_first_inaccurate_step():
     filter, model = gm.RecursiveAGSF(8), still([0], [[100]], doors, 0.01)
     inputs, ys, key = np.tile([5, 0, 1e-6, 0, 0], (4, 1)), [0.0, 0, 1, 1], jax.random.key(0)
     state = gm.run_filter(filter, model, ys[:2], inputs[:2]).final_state
@@ -256,7 +256,7 @@ def test_a_forecast_and_a_transform_warn_too():
     model = gm.StateSpaceModel(prior, gm.Additive(fold, 1e-4), gm.Additive(stay, 1.0))
     with pytest.warns(gm.AccuracyWarning, match="Step 0 "):
         gm.forecast(filter, model, filter.init(model), 2)
-    with pytest.warns(gm.AccuracyWarning, match="`fn` was left unresolved"):
+    with pytest.warns(gm.AccuracyWarning, match="through `fn` has an error estimate"):
         gm.transform(prior, fold, 1, tolerance=100)
 
 

@@ -301,7 +301,7 @@ def test_what_is_not_supported_is_refused_with_a_way_out():
     for name, modes, clutter in itertools.product(FILTERS, (False, True), (False, True)):
         case = draw(0)._replace(filter=name, modes=modes, clutter=clutter)
         if not case.is_supported:
-            with pytest.raises(TypeError, match=r"cannot serve.*Use .*gm\."):
+            with pytest.raises(TypeError, match=r"does not support.*Use .*gm\."):
                 run(case, numbers(case))
             refused += 1
     assert refused > 10

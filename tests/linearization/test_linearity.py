@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from gmjax.linearization.subspace import separate
+from gmjax.linearization.subspace import separate_linear_part
 from gmjax.models.structure import is_affine
 
 DENSE = np.random.default_rng(1).normal(size=(2, 6))
@@ -33,7 +33,7 @@ def test_only_what_is_plainly_affine_is_called_so(fn, expected):
 
 
 def rebuilt(fn, x):
-    nonlinear, reads, passes = separate(fn, x)
+    nonlinear, reads, passes = separate_linear_part(fn, x)
     return nonlinear(reads @ x) + passes @ x
 
 
@@ -65,13 +65,13 @@ def without_a_derivative(x):
 )
 def test_the_fewest_combinations_are_found(fn, rank, rng):
     x = jnp.asarray(rng.normal(size=6))
-    assert separate(fn, x).reads.shape == (rank, 6)
+    assert separate_linear_part(fn, x).input_matrix.shape == (rank, 6)
     assert_allclose(jax.jit(lambda x: rebuilt(fn, x))(x), jax.jit(fn)(x), atol=1e-12)
 
 
 @pytest.mark.parametrize("fn", [lambda x: 2 * x, jnp.sin, lambda x: jnp.sin(x[:3]) * x[3:]])
 def test_there_is_nothing_to_separate_if_none_or_all_are_nonlinear(fn):
-    assert separate(fn, jnp.zeros(6)) is None
+    assert separate_linear_part(fn, jnp.zeros(6)) is None
 
 
 def test_programs_drawn_at_random_keep_their_values_and_derivatives():

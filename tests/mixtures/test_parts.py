@@ -5,13 +5,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gmjax.mixtures.recursive.probing import scattered, stencil
-from gmjax.mixtures.recursive.rounds import LONGEST, Pool, rows
+from gmjax.mixtures.recursive.rounds import MAX_CHILDREN, Pool, split_table
 
 
 @pytest.mark.parametrize("overlap", [0.27, 0.5])
 def test_every_row_has_the_moments_of_its_parent(overlap):
-    for count in range(3, LONGEST + 1):
-        means, log_weights, widths = rows(overlap)[:, count, :count]
+    for count in range(3, MAX_CHILDREN + 1):
+        means, log_weights, widths = split_table(overlap)[:, count, :count]
         moments = np.array([means**0, means, means**2 + widths**2]) @ np.exp(log_weights)
         assert_allclose(moments, [1, 0, 1], atol=1e-12)
 
@@ -40,15 +40,15 @@ def test_any_number_of_scattered_points_is_spread_evenly(n):
         assert_allclose(np.cov(points) / np.var(points), np.eye(n), atol=slack)
 
 
-def test_thinning_keeps_the_heavy_leaves_and_the_weight_of_the_light(rng):
+def test_thinning_keeps_the_heavy_components_and_the_weight_of_the_light(rng):
     weights = rng.exponential(size=300) ** 3
     weights /= weights.sum()
     table = np.zeros((300, 6))
     table[:, 0], table[:, 1] = np.arange(300), np.log(weights)
     zeros = jnp.zeros(300, jnp.float32)
     pool = Pool(jnp.asarray(table), jnp.log(weights).astype(jnp.float32), zeros, zeros, zeros)
-    leaves, error = jax.jit(lambda pool: pool.leaves(100, 1))(pool)
-    kept = np.bincount(leaves.roots, np.exp(leaves.log_shares), 300)
+    components, error = jax.jit(lambda pool: pool.active(100, 1))(pool)
+    kept = np.bincount(components.roots, np.exp(components.log_fractions), 300)
     heavy = np.argsort(weights)[-30:]
     assert_allclose(kept[heavy], weights[heavy])
     assert_allclose(np.cumsum(kept), np.cumsum(weights), atol=0.003)

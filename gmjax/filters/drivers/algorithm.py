@@ -129,7 +129,7 @@ class AbstractAlgorithm(FastBindingModule):
     def _per_mode(self, num_modes: int) -> "AbstractAlgorithm":
         """The filter that each mode of a switching model gets."""
         raise TypeError(
-            f"`filter` is a {type(self).__name__}, which does not support a SwitchingModel. Use "
+            f"`filter` is {type(self).__name__}, which does not support a SwitchingModel. Use "
             "gm.IMM, gm.GSF, gm.AGSF, gm.RecursiveAGSF, gm.BootstrapFilter or gm.AuxiliaryFilter."
         )
 
@@ -152,7 +152,7 @@ class AbstractAlgorithm(FastBindingModule):
         """The belief as a Gaussian mixture."""
         if isinstance(belief, Particles):
             raise TypeError(
-                f"`filter` is a {type(self).__name__}, whose points have no known ancestors "
+                f"`filter` is {type(self).__name__}, whose points have no known ancestors "
                 "to smooth by. Use gm.BootstrapFilter, or a filter that keeps a GaussianMixture."
             )
         return belief

@@ -20,7 +20,7 @@ from ...densities.dirac_mixture import (
     check_mixture,
     locations,
     to_density,
-    to_working_form,
+    to_factored,
 )
 from ...densities.gaussian_mixture import GaussianMixture, cast, from_components, gaussian
 from ...mixtures.merge import Merge
@@ -141,7 +141,7 @@ def _checked_belief(density: Any, like: Components, name: str) -> tuple[Componen
     """The density that the user's method `name` returned, in square-root form; and a fault code."""
     check_mixture(density, name)
     checks.shape(locations(density), ("K", like.dimension), name)
-    belief, valid = to_working_form(checks.altered(cast(density, like.dtype), angles=like.angles))
+    belief, valid = to_factored(checks.altered(cast(density, like.dtype), angles=like.angles))
     return belief, first_fault((~valid, Fault.INVALID_RESULT))
 
 

@@ -11,7 +11,7 @@ from ..._jax.random import Seed, as_seed
 from ..._jax.status import Status, nan_if, throw_if_failed
 from ..._jax.warnings import InaccurateStep, warn_of_run, warn_of_step
 from ...densities.components import Components
-from ...densities.dirac_mixture import Mixture, to_density, to_working_form
+from ...densities.dirac_mixture import Mixture, to_density, to_factored
 from ...densities.gaussian_mixture import GaussianMixture
 from ...models.binding import factor_noises, prior_of
 from ...models.data import as_row, cast_observations, check_prior
@@ -94,12 +94,12 @@ class AbstractFilter(AbstractAlgorithm):
 
     def start(self, prior: GaussianMixture, key: PRNGKeyArray | None) -> Mixture:
         """The filter's approximation of the prior. Its kind and size are kept from step to step."""
-        belief, code = self._start(to_working_form(prior)[0], _seed(key))
+        belief, code = self._start(to_factored(prior)[0], _seed(key))
         return nan_if(to_density(belief), code != 0)
 
     def propagate(self, density: Mixture, dynamics: Step, key: PRNGKeyArray | None) -> Mixture:
         """The predicted density, one step later. A `GaussianMixture` may grow."""
-        belief, _ = to_working_form(density)
+        belief, _ = to_factored(density)
         outcome = self._predict(dynamics._model, belief, dynamics._u, _seed(key))
         return nan_if(to_density(outcome.belief), outcome.code != 0)
 
@@ -108,7 +108,7 @@ class AbstractFilter(AbstractAlgorithm):
     ) -> tuple[Mixture, Float[Array, ""]]:
         """The posterior given y, and the log-likelihood of y. It is skipped if all is missing."""
         assert observation._measurement is not None
-        belief, _ = to_working_form(density)
+        belief, _ = to_factored(density)
         measurement = observation._measurement._replace(y=y)
         belief, code, log_likelihood, _ = self._update(
             observation._model, belief, measurement, observation._u, _seed(key)

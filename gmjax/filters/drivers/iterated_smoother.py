@@ -23,7 +23,7 @@ from ..._numerics.angles import wrap
 from ..._numerics.factors import triangularize
 from ...densities.components import Components
 from ...densities.gaussian_mixture import Factored
-from ...linearization.iterated import Iterated, secant_share
+from ...linearization.iterated import Iterated, secant_step_size
 from ...linearization.propagate import propagate
 from ...linearization.rule import AbstractRule
 from ...models.binding import dynamics_at, observation_at
@@ -81,7 +81,7 @@ def relinearized(
         scaled_step = lax.stop_gradient(step / jnp.where(stds > 0, stds, 1)).ravel()
         length = jnp.max(jnp.abs(scaled_step))
         # A step that is longer than an earlier one is not converging, so less of it is taken.
-        damping = secant_share(last.step, scaled_step, last.damping)
+        damping = secant_step_size(last.step, scaled_step, last.damping)
         damping = damping * jnp.minimum(last.shortest / (length + eps), 1)
         damping = jnp.maximum(damping, 0.05)
         moved = path.replace(
@@ -92,8 +92,10 @@ def relinearized(
         return _Iteration(moved, scaled_step, damping, jnp.fmin(length, last.shortest), best)
 
     def iterate(last: _Iteration, _: None) -> tuple[_Iteration, None]:
-        goes_on = (last.shortest > max(rule.tolerance, 100 * eps)) & la.all_finite(last.step)
-        return loops.cond(goes_on, lambda: improve(last), lambda: last), None
+        should_continue = (last.shortest > max(rule.tolerance, 100 * eps)) & la.all_finite(
+            last.step
+        )
+        return loops.cond(should_continue, lambda: improve(last), lambda: last), None
 
     path = _smoothed(run)
     zero = jnp.zeros((), path.dtype)

@@ -222,7 +222,7 @@ def _sample_kernels(
             kernel = kernel.take(draw_components(probabilities, step_seed))
         points = Components(jnp.zeros(1, last.dtype), states, states[:, None][:, :0], last.angles)
         means, factors = kernel.rts_step(points)
-        earlier_modes = jnp.broadcast_to(kernel.sources, count) * (num_modes is not None)
+        earlier_modes = jnp.broadcast_to(kernel.earlier_modes, count) * (num_modes is not None)
         return (draw_states(means, factors, step_seed), earlier_modes), later
 
     last_seed = random.derive(seed, 0)

@@ -23,8 +23,8 @@ from ...models.modes import (
     condition_on_mode,
     confine_clutter,
     for_each_mode,
+    imm_mixing,
     join_modes,
-    mixing_input,
     split_modes,
 )
 from ...models.state_space import StateSpaceModel
@@ -57,7 +57,7 @@ def predict_modes(
     log_transition, is_valid = model._log_transition(u, belief.dtype)
 
     def predict(mode_model: StateSpaceModel, mode: Array, _: None) -> tuple[Outcome, Array]:
-        mixture, log_probability = mixing_input(belief, log_transition, mode)
+        mixture, log_probability = imm_mixing(belief, log_transition, mode)
         mode_seed = substream(seed, mode)
         mixed = mode_filter._mix(mixture, substream(mode_seed, 2))
         return mode_filter._predict(mode_model, mixed, u, mode_seed), log_probability

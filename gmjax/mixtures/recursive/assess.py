@@ -150,7 +150,9 @@ def _collapse_sensor_noise(
     info = jnp.finfo(residuals.dtype)
     floor = 100 * float(info.eps) * predicted_variances + float(info.tiny / info.eps)
     differences = wrap(residuals[:, None] - offsets[..., None], fn.angles)
-    scores = fn.sensor_mixtures.scores(differences, (predicted_variances + floor)[:, None])
+    scores = fn.sensor_mixtures.weighted_log_densities(
+        differences, (predicted_variances + floor)[:, None]
+    )
     log_total = logsumexp(scores, 1)
     precisions = jnp.exp(scores - log_total[:, None]) / (variances[..., None] + floor[:, None])
     variance = 1 / la.total(precisions, 1)
@@ -202,7 +204,7 @@ def assess(
         predicted = center + bias + projected.linear_means
         residuals = wrap(ys.T[:, :, None] - predicted[:, None], fn.angles)
         count = state_factor.shape[1] + error_factor.shape[1]
-        units = fn.scales
+        units = fn.noise_stds
         if fn.sensor_mixtures is not None:
             residuals, scales, correction = _collapse_sensor_noise(
                 fn, residuals[:, 0], from_state + from_error

@@ -102,7 +102,7 @@ class Descendants(NamedTuple):
     """
 
     roots: Int[Array, " k"]
-    log_shares: Float[Array, " k"]
+    log_fractions: Float[Array, " k"]
     offsets: Float[Array, "r k"]
     shrinks: Float[Array, "r r k"]
 

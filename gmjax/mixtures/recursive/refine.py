@@ -45,10 +45,10 @@ class SplitChoice(NamedTuple):
     undefined_weight: Float32[Array, ""]
 
 
-def _unsplit(slots: Array, log_shares: Float[Array, " k"], n: int) -> Descendants:
-    zeros = jnp.zeros((n, len(slots)), log_shares.dtype)
+def _unsplit(slots: Array, log_fractions: Float[Array, " k"], n: int) -> Descendants:
+    zeros = jnp.zeros((n, len(slots)), log_fractions.dtype)
     return Descendants(
-        slots, log_shares, zeros, jnp.eye(n, dtype=zeros.dtype)[..., None] + zeros[None]
+        slots, log_fractions, zeros, jnp.eye(n, dtype=zeros.dtype)[..., None] + zeros[None]
     )
 
 
@@ -77,8 +77,8 @@ def _choose(
         slots = jnp.arange(budget.capacity, dtype=jnp.int32)
         is_used = jnp.pad(log_weights > -jnp.inf, (0, budget.capacity - count))
         slots = jnp.where(is_used, slots, jnp.argmax(log_weights).astype(jnp.int32))
-        log_shares = jnp.where(is_used, jnp.zeros((), dtype), -jnp.inf)
-        return SplitChoice(_unsplit(slots, log_shares, n), error, nis, undefined_weight)
+        log_fractions = jnp.where(is_used, jnp.zeros((), dtype), -jnp.inf)
+        return SplitChoice(_unsplit(slots, log_fractions, n), error, nis, undefined_weight)
 
     def split() -> SplitChoice:
         guide = None
@@ -93,7 +93,7 @@ def _choose(
             return choose_axes(entries, errors, curvature, guide, projected)
 
         def enter(entries: Descendants) -> Pool:
-            entry_log_weights = take(log_weights, entries.roots) + entries.log_shares
+            entry_log_weights = take(log_weights, entries.roots) + entries.log_fractions
             assessment, new = measure(projected.narrowed(entries), entry_log_weights)
             return new.with_rows(entries, assessment)
 
@@ -101,7 +101,7 @@ def _choose(
         pool = split_in_rounds(
             enter, axis_chooser, roots.with_rows(themselves, at_roots), n, budget, tolerance
         )
-        active, thinned = pool.leaves(budget.capacity, n)
+        active, thinned = pool.active(budget.capacity, n)
         error, nis, undefined_weight = pool.summary()
         return SplitChoice(active, error + thinned, nis, undefined_weight)
 
@@ -176,7 +176,7 @@ class Refinement(NamedTuple):
 
     Attributes:
         error_estimate: The linearisation error, plus the weight that was thinned out or dropped.
-        misfit: The normalised innovation squared, averaged with the posterior weights.
+        nis: The normalised innovation squared, averaged with the posterior weights.
         defined: Whether the function is finite nearly everywhere.
     """
 
@@ -184,17 +184,17 @@ class Refinement(NamedTuple):
     subspace: Subspace | None
     roots: Components
     projection: Projection | None
-    leaves: Descendants
+    components: Descendants
     error_estimate: Float[Array, ""]
-    misfit: Float[Array, ""]
+    nis: Float[Array, ""]
     defined: Bool[Array, ""]
 
     def first(self, count: int) -> "Refinement":
-        return self._replace(leaves=jax.tree.map(lambda x: x[..., :count], self.leaves))
+        return self._replace(components=jax.tree.map(lambda x: x[..., :count], self.components))
 
     def _components(self) -> Components:
         """Return the components in the coordinates of the state."""
-        descendants = self.leaves
+        descendants = self.components
         projection = self.projection
         parents = self.roots.take(descendants.roots)
         if projection is None:
@@ -208,12 +208,12 @@ class Refinement(NamedTuple):
             changes = la.matmul(changes, take(projection.basis, descendants.roots))
             factors = parents.factors + la.matmul(directions, changes)
         return parents.replace(
-            log_weights=parents.log_weights + descendants.log_shares,
+            log_weights=parents.log_weights + descendants.log_fractions,
             means=wrap(parents.means + la.matvec(directions, descendants.offsets), parents.angles),
             factors=factors,
         )
 
-    def fitted(self, rule: AbstractRule) -> Joint:
+    def linearized(self, rule: AbstractRule) -> Joint:
         """Return the components with their linearisations, as `propagate` does."""
         fn = self.fn
         children = self._components()
@@ -221,7 +221,7 @@ class Refinement(NamedTuple):
         if fn.measurement is None or fn.measurement.y is None:
             children = children.replace(log_weights=normalize(children.log_weights)[0])
         if fn.additive:
-            noise = _noise_of(fn, self.leaves.roots)
+            noise = _noise_of(fn, self.components.roots)
             joint = propagate_pairs(rule, fn, children, noise, self.subspace)
         else:
             d = children.dimension - fn.noise.dimension
@@ -231,7 +231,7 @@ class Refinement(NamedTuple):
             stacked_joint = propagate_pairs(rule, stacked, children, no_noise, self.subspace)
             state = children.replace(means=children.means[:d], factors=children.factors[:d])
             joint = Joint(state, stacked_joint.output, stacked_joint.angles)
-        return checks.altered(joint, parents=self.leaves.roots // num_noises)
+        return checks.altered(joint, parents=self.components.roots // num_noises)
 
 
 def refine(
@@ -284,4 +284,4 @@ def refined_linearization(
     if fn.is_affine(parents.dimension):
         return propagate(rule, fn, parents), jnp.ones((), bool), jnp.zeros((), parents.dtype)
     refinement = refine(fn, parents, budgets, tolerance)
-    return refinement.fitted(rule), refinement.defined, refinement.error_estimate
+    return refinement.linearized(rule), refinement.defined, refinement.error_estimate

@@ -1,8 +1,8 @@
 """The loop of a recursive split: in each round, the worst active components get new children.
 
-A component is split along one axis into a row of evenly spaced children (`rows`). The `Pool` holds
-every component so far, in arrays of fixed size. The loop only chooses descendants, relative to
-their roots, and no derivative passes through it.
+A component is split along one axis into a row of evenly spaced children (`split_table`). The
+`Pool` holds every component so far, in arrays of fixed size. The loop only chooses descendants,
+relative to their roots, and no derivative passes through it.
 """
 
 import functools
@@ -25,21 +25,21 @@ from ..resampling import select_by_thinning
 from .assess import Assessment
 from .probing import Descendants
 
-LONGEST = 64
+MAX_CHILDREN = 64
 """The most children in one row."""
 
 
 @functools.cache
-def rows(overlap: float) -> Float[np.ndarray, "3 count slot"]:
+def split_table(overlap: float) -> Float[np.ndarray, "3 count slot"]:
     """Tabulate splits of N(0, 1) into a row of each length: means, log weights, deviations.
 
     Each row has mean 0 and variance 1. Its means are evenly spaced, and `overlap` is the standard
     deviation over the spacing in a row of seven. The density then ripples by 2 exp(−2 π² overlap²).
     Longer rows are smoother and reach further.
     """
-    table = np.zeros((3, LONGEST + 1, LONGEST))
+    table = np.zeros((3, MAX_CHILDREN + 1, MAX_CHILDREN))
     table[2] = 1
-    for count in range(3, LONGEST + 1):
+    for count in range(3, MAX_CHILDREN + 1):
         means = np.linspace(-1, 1, count) * (2.8 + 1.15 * math.log((count - 1) / 6))
         std = min(overlap + 0.05 * math.log(count / 7), 0.65) * (means[1] - means[0])
         weights = np.exp(-(means**2) / 2)
@@ -86,7 +86,7 @@ class Pool(NamedTuple):
 
     def with_rows(self, entries: Descendants, assessment: Assessment) -> "Pool":
         heads = jnp.stack(
-            [entries.roots.astype(assessment.error.dtype), entries.log_shares, assessment.error]
+            [entries.roots.astype(assessment.error.dtype), entries.log_fractions, assessment.error]
         )
         curvature = jnp.where(assessment.defined[None, None], assessment.curvature, 0)
         matrices = (x.reshape(-1, x.shape[-1]) for x in (entries.shrinks, curvature))
@@ -110,9 +110,9 @@ class Pool(NamedTuple):
     ) -> tuple[Descendants, Float[Array, " k"], Float[Array, "n n k"]]:
         """Return some entries, their errors, and their curvature matrices."""
         fields = jnp.split(self.table[slots].T, [3, 3 + n, 3 + n + n * n])
-        (roots, log_shares, errors), offsets, shrinks, curvature = fields
+        (roots, log_fractions, errors), offsets, shrinks, curvature = fields
         entries = Descendants(
-            roots.astype(jnp.int32), log_shares, offsets, shrinks.reshape(n, n, -1)
+            roots.astype(jnp.int32), log_fractions, offsets, shrinks.reshape(n, n, -1)
         )
         return entries, errors, curvature.reshape(n, n, -1)
 
@@ -131,7 +131,7 @@ class Pool(NamedTuple):
         )
         return jnp.sum(weights * self.errors), jnp.sum(weights * self.nis), undefined_weight
 
-    def leaves(self, capacity: int, n: int) -> tuple[Descendants, Float32[Array, ""]]:
+    def active(self, capacity: int, n: int) -> tuple[Descendants, Float32[Array, ""]]:
         """Return the active entries on which the function is defined, used slots first.
 
         If there are too many, the lightest are thinned out. Their weight is returned too.
@@ -141,8 +141,8 @@ class Pool(NamedTuple):
         slots, used, inclusion = select_by_thinning(weights, usable, capacity, 256)
         active = self.read(slots, n)[0]
         log_corrections = -jnp.log(take(inclusion, slots).astype(self.table.dtype))
-        log_shares = jnp.where(used, active.log_shares + log_corrections, -jnp.inf)
-        active = active._replace(log_shares=log_shares)
+        log_fractions = jnp.where(used, active.log_fractions + log_corrections, -jnp.inf)
+        active = active._replace(log_fractions=log_fractions)
         return active, jnp.sum(jnp.where(usable & (inclusion < 1), weights, 0))
 
 
@@ -163,8 +163,8 @@ class Budget(NamedTuple):
         capacity: The most components that it returns.
         batch: The children of one round.
         rounds: The most rounds.
-        overlaps: Of neighbouring children (see `rows`), where their parent's linearisation is good
-            and where it is poor. Narrow children resolve more, but their density ripples.
+        overlaps: Of adjacent children (see `split_table`), where their parent's linearisation is
+            good and where it is poor. Narrow children resolve more, but their density ripples.
         negligible: The log weight below which a component takes none of the capacity.
         kept: The slots that the components are merged into straight away, if they are.
         points: The scattered points, where there is no measurement whose NIS could call for them.
@@ -216,7 +216,7 @@ def _plan(
     fractions = jnp.nan_to_num(fractions).astype(jnp.float32)
     useful = 8 * lax.rsqrt(jnp.sqrt(jnp.maximum(1 - fractions, 1e-9)))
     affordable = jnp.exp(fractions * fast_log(room.astype(jnp.float32) * take(weights, slots)))
-    most = jnp.minimum(jnp.maximum(useful, affordable), min(LONGEST, budget.batch))
+    most = jnp.minimum(jnp.maximum(useful, affordable), min(MAX_CHILDREN, budget.batch))
     lowest = jnp.maximum(fast_log(tolerance) - 6, -60)
 
     def counts_at(level: Array) -> Array:
@@ -243,14 +243,14 @@ def _children(pool: Pool, plan: _RoundPlan, budget: Budget) -> Descendants:
     kinds, counts, ends = take(jnp.stack([kinds, plan.counts, plan.ends]), owners)
     positions = jnp.arange(budget.batch, dtype=jnp.int32) - ends + counts
     used = (positions >= 0) & (positions < counts)
-    table = np.stack([rows(overlap) for overlap in budget.overlaps], 1)
-    entries = jnp.where(used, (kinds * (LONGEST + 1) + counts) * LONGEST + positions, 0)
-    shifts, log_shares, stds = take(jnp.asarray(table.reshape(3, -1), pool.table.dtype), entries)
+    table = np.stack([split_table(overlap) for overlap in budget.overlaps], 1)
+    entries = jnp.where(used, (kinds * (MAX_CHILDREN + 1) + counts) * MAX_CHILDREN + positions, 0)
+    shifts, log_fractions, stds = take(jnp.asarray(table.reshape(3, -1), pool.table.dtype), entries)
     parent, axes = jax.tree.map(lambda x: take(x, owners), (plan.parents, plan.axes))
     directions = la.matvec(parent.shrinks, axes)
     return Descendants(
         parent.roots,
-        jnp.where(used, parent.log_shares + log_shares, -jnp.inf),
+        jnp.where(used, parent.log_fractions + log_fractions, -jnp.inf),
         parent.offsets + directions * shifts[None],
         parent.shrinks - (directions * (1 - stds)[None])[:, None] * axes[None],
     )
