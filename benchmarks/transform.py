@@ -45,8 +45,8 @@ def by_pyest(prior, fn, criterion, children, depth):
         return centre, jnp.cov(outputs.T, bias=True) + 2 * jnp.outer(bias, bias)
 
     def run():
-        children = split.recursive_split(start, options, *arguments)
-        return children.w, *unscented(children.m, children.Schol)
+        mixture = split.recursive_split(start, options, *arguments)
+        return mixture.w, *unscented(mixture.m, mixture.Schol)
 
     return run
 
