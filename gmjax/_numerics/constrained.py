@@ -101,7 +101,7 @@ class TrustRegionState(NamedTuple):
     Attributes:
         radius: The trust region's radius Δ for the next step.
         violation: The constraint violation ‖c‖∞, at the point before the last step.
-        slope: The norm ‖Π g‖∞ of the projected gradient, at the same point.
+        projected_gradient: Its norm ‖Π g‖∞, at the same point.
     """
 
     radius: Float[Array, ""]
