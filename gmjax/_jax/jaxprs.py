@@ -2,7 +2,7 @@
 
 A replay can evaluate some equations in another way. Reading a jaxpr also tells in which mode a
 user's function can be differentiated. All this relies on the layout of jaxprs, which a later JAX
-may change, so code that replays one must catch `JAXPR_ERRORS` and fall back on plain JAX.
+may change, so a replay that is only there for speed must catch `JAXPR_ERRORS` and use plain JAX.
 """
 
 import math

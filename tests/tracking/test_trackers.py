@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import warnings
+import shutil
 from pathlib import Path
 
 import equinox as eqx
@@ -408,6 +409,18 @@ def test_a_study_scores_the_runs_and_resumes(tmp_path):
 def test_a_study_of_format_3_opens():
     found = gm.load_study(Path(__file__).parents[1] / "studies/format_3/trackers")["PMB"]
     assert found.gospa.shape == (2,) and np.all(found.gospa > 0) and found.num_failed == 0
+
+
+@pytest.mark.study
+def test_a_study_of_format_3_resumes(tmp_path):
+    copy = shutil.copytree(Path(__file__).parents[1] / "studies/format_3/trackers", tmp_path / "c")
+    stored = gm.load_study(copy)["PMB"]
+    model = drawn(2, f=np.eye(3), detection=0.9, survival=0.95)[0]
+    found = gm.monte_carlo(
+        {"PMB": gm.PMB(24)}, model, 3, 12, key=jax.random.key(0), checkpoint=copy
+    )
+    assert found["PMB"].gospa.shape == (3,) and found["PMB"].num_failed == 0
+    assert_allclose(found["PMB"].gospa[:2], stored.gospa, 0)
 
 
 def test_the_plot_has_a_line_for_each_reported_label():
