@@ -1,9 +1,9 @@
 """The trackers on linear scenes, against sums over all associations and other implementations."""
 
+import shutil
 import subprocess
 import sys
 import warnings
-import shutil
 from pathlib import Path
 
 import equinox as eqx
