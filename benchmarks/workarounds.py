@@ -18,6 +18,7 @@ from gmjax._jax import batch_last, fusion, one_kernel, random, trigonometry
 CASES = {
     "EKF": (gm.EKF(), np.float64, None),
     "256 EKFs": (gm.EKF(), np.float32, 256),
+    "256 smoothers": (gm.EKF(), np.float64, 256),
     "AGSF(32)": (gm.AGSF(32), np.float32, None),
     "RecursiveAGSF(32)": (gm.RecursiveAGSF(32), np.float64, None),
     "RecursiveAGSF(256)": (gm.RecursiveAGSF(256), np.float32, None),
@@ -36,6 +37,7 @@ PLAIN = {
     trigonometry.with_polynomials: (lambda fn, like: fn, ("256 EKFs", "AGSF(32)", "particles")),
     fusion._short_sum: (jnp.sum, ("256 EKFs", "AGSF(32)", "RecursiveAGSF(32)")),
     fusion.materialize: (lambda x: x, ("AGSF(32)", "RecursiveAGSF(32)", "particles")),
+    fusion.divide_once: (jnp.divide, ("EKF", "256 smoothers")),
     fusion.top_k: (lax.top_k, ("RecursiveAGSF(256)",)),
     random.uniform: (_jax_uniform, ("particles",)),
 }
@@ -52,6 +54,14 @@ def replaced(old, new):
         yield
 
 
+def _smoothing(filter, model):
+    def run(observations, inputs, key):
+        result = gm.run_smoother(filter, model, observations, inputs, key, throw=False)
+        return result.means, result.covariances
+
+    return run
+
+
 def _built(run, data):
     jax.clear_caches()
     compiled, seconds = compile_and_time(lambda *data: run(*data), *data)
@@ -63,7 +73,7 @@ def workarounds(options):
     for case, (filter, dtype, sequences) in CASES.items():
         with jax.enable_x64(dtype == np.float64):
             model, _, data = problem(options.steps, sequences=sequences, dtype=dtype)
-            run = with_history(filter, model)
+            run = (_smoothing if "smoothers" in case else with_history)(filter, model)
             run = jax.vmap(run, (0, None, None)) if sequences else run
             built = {"": _built(run, data)}
             for workaround, (plain, cases) in PLAIN.items():

@@ -62,6 +62,28 @@ def _fusion_barrier(arrays: T) -> T:
     return lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), arrays)
 
 
+def divide_once(a: Array, b: Array) -> Array:
+    """a / b, computed once however many consumers it has, since XLA repeats no division."""
+    return on_cpu(_opaque_division, jnp.divide, a, b)
+
+
+def _opaque_division(a: Array, b: Array) -> Array:
+    # XLA would turn a constant or broadcast divisor into a factor, and it does repeat products.
+    # This divisor differs from b only where a is NaN.
+    return a / jnp.where(a == a, b, 2)
+
+
+@jax.custom_jvp
+def compute_once(x: Array) -> Array:
+    """x, computed once however many consumers it has. It is lighter than `materialize`."""
+    return divide_once(x, jnp.ones_like(x))
+
+
+@compute_once.defjvp
+def _compute_once_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return compute_once(primals[0]), tangents[0]
+
+
 def _identity(x: Any) -> Any:
     return x
 

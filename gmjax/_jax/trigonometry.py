@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float32
 
-from .fusion import on_cpu
+from .fusion import compute_once, on_cpu
 from .jaxprs import JAXPR_ERRORS, JaxprEqn, Program, as_traced, replay
 
 _SINE = (-0.166666536, 0.00833209031, -0.000195052395)
@@ -50,7 +50,7 @@ def _polynomial(s: Array, coefficients: tuple[float, ...]) -> Array:
 def sine_and_cosine(x: Float32[Array, "*b"]) -> tuple[Float32[Array, "*b"], Float32[Array, "*b"]]:
     """sin x and cos x: by polynomials in float32 on a CPU, and otherwise by the library."""
     if x.dtype != jnp.float32:
-        return lax.sin(x), lax.cos(x)
+        return compute_once(lax.sin(x)), compute_once(lax.cos(x))
     return on_cpu(_sine_and_cosine, lambda x: (lax.sin(x), lax.cos(x)), x)
 
 
@@ -93,7 +93,7 @@ def _sine_and_cosine(x: Float32[Array, "*b"]) -> tuple[Float32[Array, "*b"], Flo
 def arctan2(y: Float32[Array, "*b"], x: Float32[Array, "*b"]) -> Float32[Array, "*b"]:
     """The angle of (x, y): by a polynomial in float32 on a CPU, and otherwise by the library."""
     if x.dtype != jnp.float32:
-        return lax.atan2(y, x)
+        return compute_once(lax.atan2(y, x))
     return on_cpu(_arctan2, lax.atan2, y, x)
 
 

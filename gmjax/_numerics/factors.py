@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax import loops
-from .._jax.fusion import materialize
+from .._jax.fusion import compute_once, materialize
 from . import linalg as la
 
 # Conditioning
@@ -168,6 +168,7 @@ def _gram_schmidt(
     basis_squares = []
     # For each row, the part of its squared norm that has been projected out.
     removed = jnp.zeros((len(rows),) + (1,) * (rows.ndim - 2), rows.dtype)
+    is_large = rows.shape[0] * rows.shape[1] > 40
     for i in range(count):
         products = sum_groups(la.total(rows * rows[:1], 1))
         is_zero = negligible(products[:1], products[:1] + removed[:1])
@@ -177,6 +178,9 @@ def _gram_schmidt(
         basis_rows.append(rows[0])
         basis_squares.append(jnp.where(is_zero, jnp.inf, products[:1])[0])
         rows = rows[1:] - to_members(coefficients[1:])[:, None] * rows[:1]
+        if is_large:
+            # XLA would otherwise repeat all the earlier steps inside each inner product.
+            rows = compute_once(rows)
         removed = removed[1:] + coefficients[1:] * products[1:]
         columns.append(_pad(coefficients, axis=0, before=i))
         squared_pivots.append(products[0])
@@ -185,7 +189,7 @@ def _gram_schmidt(
         # sensor is larger than the true remainder. In exact arithmetic this pass would do nothing.
         basis, squares = lax.stop_gradient([jnp.stack(basis_rows), jnp.stack(basis_squares)])
         corrections = la.matmul(lax.stop_gradient(rows), la.transpose(basis)) / squares[None]
-        rows = rows - la.matmul(corrections, basis)
+        rows = compute_once(rows - la.matmul(corrections, basis))
     # All the square roots are taken together at the end, which saves a kernel for each column.
     return jnp.stack(columns, 1) * la.safe_sqrt(jnp.stack(squared_pivots))[None], rows
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._jax import loops
-from .._jax.fusion import total
+from .._jax.fusion import divide_once, total
 
 SMALL = 8
 """The largest dimension that is unrolled. Above it, library routines are faster."""
@@ -89,7 +89,7 @@ def divide(a: Array, b: Array) -> Array:
 
     JAX's own rule squares the divisor, which underflows if that is itself a square.
     """
-    return a / b
+    return divide_once(a, b)
 
 
 @divide.defjvp

@@ -33,8 +33,8 @@ def test_only_what_is_plainly_affine_is_called_so(fn, expected):
 
 
 def rebuilt(fn, x):
-    nonlinear, reads, passes = separate_linear_part(fn, x)
-    return nonlinear(reads @ x) + passes @ x
+    g, a, b = separate_linear_part(fn, x)
+    return g(a @ x) + b @ x
 
 
 def three_of_two(x):
