@@ -16,7 +16,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from .fusion import cpu_branch, materialize, on_cpu
+from .fusion import compute_once, cpu_branch, materialize, on_cpu
 from .jaxprs import JAXPR_ERRORS, JaxprEqn, Program, as_traced, inner_jaxprs, replay
 
 _ELEMENTWISE = {
@@ -85,10 +85,7 @@ def _call_with_batching_rule(traced: Any, arguments: tuple) -> list:
         def with_batch_last(*flat: Any) -> list:
             common = {i: x for i, x in enumerate(flat) if not in_batched[i]}
             common |= materialize({i: x for i, x in common.items() if i >= num_constants})
-            inputs = [
-                common[i] if i in common else _Batched(jnp.moveaxis(x, 0, -1))
-                for i, x in enumerate(flat)
-            ]
+            inputs = [common[i] if i in common else _move_batch_last(x) for i, x in enumerate(flat)]
             results = run(functools.partial(_apply_batched, size), *inputs)
             out_batched[:] = (isinstance(x, _Batched) for x in results)
             return [jnp.moveaxis(x.array, -1, 0) if isinstance(x, _Batched) else x for x in results]
@@ -120,6 +117,12 @@ class _Batched(NamedTuple):
     """A value of the jaxpr that has the batch as an extra last axis."""
 
     array: Array
+
+
+def _move_batch_last(x: Array) -> _Batched:
+    x = jnp.moveaxis(x, 0, -1)
+    # XLA would otherwise repeat the transposition in each consumer.
+    return _Batched(compute_once(x) if jnp.issubdtype(x.dtype, jnp.floating) else x)
 
 
 def _broadcast(x: Any, shape: tuple[int, ...], size: int) -> Array:
