@@ -8,43 +8,40 @@ import jax
 import numpy as np
 import pytest
 
-# The suite's time is nearly all tracing and compiling. These settings save over half of it: XLA's
-# older code generator where it exists, no source locations, and rare garbage collection.
-older = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1" + older)
-jax.config.update("jax_include_full_tracebacks_in_locations", False)
 gc.set_threshold(200_000, 50, 100)
-# JAX hashes each program for its persistent cache, even when that has no folder.
-if not jax.config.jax_compilation_cache_dir:
-    jax.config.update("jax_enable_compilation_cache", False)
 # These reach the processes that start later: the workers, the demos and the notebooks. The workers
 # fill the cores already, so further BLAS threads would only spin.
 os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# With x64 on, a float32 test also shows that nothing is widened on the way.
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # Groups that take far longer than their number of tests suggests.
-LONG_GROUPS = "test_combinations", "laws0", "test_transforms", "test_jax_tools", "test_problems"
+LONG_GROUPS = "test_combinations", "test_transforms", "test_jax_tools", "test_problems"
 
 
 def pytest_configure(config):
     config.option.loadscopereorder = False  # the hook below orders the groups, not xdist
+    if config.getoption("--user-settings"):
+        return
+    # The suite's time is nearly all tracing and compiling. These settings save over half of it:
+    # XLA's older code generator where it exists, and no source locations.
+    older = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1" + older)
+    jax.config.update("jax_include_full_tracebacks_in_locations", False)
+    # JAX hashes each program for its persistent cache, even when that has no folder.
+    if not jax.config.jax_compilation_cache_dir:
+        jax.config.update("jax_enable_compilation_cache", False)
+    # With x64 on, a float32 test also shows that nothing is widened on the way.
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
 def pytest_addoption(parser):
     default = Path(__file__).resolve().parents[2] / "shared" / "data"
     parser.addoption("--data", type=Path, default=default, help="folder of the robot logs")
     parser.addoption("--long", action="store_true", help="run 100,000 steps of slow filters too")
-    parser.addoption("--laws", type=int, default=1, help="drawn cases for each of the laws")
-
-
-def pytest_generate_tests(metafunc):
-    if metafunc.definition.path.parent.name == "laws" and "seed" in metafunc.fixturenames:
-        seeds = range(metafunc.config.getoption("--laws"))
-        group = pytest.mark.xdist_group
-        metafunc.parametrize("seed", [pytest.param(i, marks=group(f"laws{i}")) for i in seeds])
+    parser.addoption("--laws", type=int, default=10, help="sets of numbers for each law and shape")
+    parser.addoption("--shapes", type=int, default=0, help="further shapes to draw for the laws")
+    parser.addoption("--user-settings", action="store_true", help="leave JAX at its defaults")
 
 
 def group_of(item):
@@ -75,7 +72,8 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(autouse=True)
 def optimization(request):
     """Tests on small problems skip the slow passes of the compiler, unless marked `optimized`."""
-    jax.config.update("jax_disable_most_optimizations", "optimized" not in request.keywords)
+    is_optimized = "optimized" in request.keywords or request.config.getoption("--user-settings")
+    jax.config.update("jax_disable_most_optimizations", not is_optimized)
 
 
 @pytest.fixture(autouse=True)

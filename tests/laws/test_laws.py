@@ -1,307 +1,213 @@
-"""Laws that hold for every filter and model. `--laws 40` tries each on forty drawn cases."""
+"""Laws that change only a model's numbers, so that all of a shape's share one compilation."""
 
-import itertools
 import warnings
-from typing import NamedTuple
 
-import jax
 import numpy as np
 import pytest
-import reference
-from drawn_models import (
-    FILTERS,
-    MIXTURES,
-    RANDOM,
-    STEPS,
-    build,
-    draw,
-    exact,
-    numbers,
-    observations,
+from comparing import (
+    Moments,
+    allowed,
+    assert_within,
+    distance,
+    distance_of_runs,
+    holds_for,
+    run,
 )
-from numpy.testing import assert_allclose
+from drawn_models import STEPS, discrete, exact, observations
+from shapes import ENSEMBLES, ITERATED, PARTICLES, SAMPLED
 
 import gmjax as gm
 
-KEY = jax.random.key(0)
 pytestmark = pytest.mark.filterwarnings("ignore::gmjax.AccuracyWarning")
 
 
-class Moments(NamedTuple):
-    means: np.ndarray
-    covariances: np.ndarray
-
-
-@pytest.fixture
-def drawn(seed, request):
-    """`draw` for this law and seed. A failure prints its case."""
-
-    def pick(suits=lambda case: True, **fixed):
-        case = draw(1000 * sum(request.function.__name__.encode()) + seed, suits, **fixed)
-        print(case)
-        return case, numbers(case)
-
-    return pick
-
-
-def run(case, n, ys=None):
-    call = gm.run_smoother if case.smooth else gm.run_filter
-    ys = observations(case, n) if ys is None else ys
-    result = call(FILTERS[case.filter](), build(case, n), ys, n["inputs"], KEY)
-    assert result.means.dtype == case.dtype
-    return result
-
-
-def in_plain_units(case, n, result):
-    means, covariances = (np.asarray(x, float) for x in (result.means, result.covariances))
-    d, unit = case.d, n["unit"]
-    return Moments(
-        (means[:, :d] - n["origin"]) / unit, covariances[:, :d, :d] / np.outer(unit, unit)
-    )
-
-
-def assert_alike(case, found, expected, error):
-    """In the answer's standard deviations, and up to whole turns."""
-    if case.dtype == np.float32 or case.dynamics == "continuous":
-        error = max(error, 2e-3)
-    shifts = np.array(found.means - expected.means)
-    if case.angle:
-        shifts[:, case.d - 1] = reference.wrap(shifts[:, case.d - 1])
-    scales = np.sqrt(np.diagonal(expected.covariances, 0, 1, 2))
-    assert_allclose(shifts / scales, 0, atol=error)
-    gaps = (found.covariances - expected.covariances) / scales[:, None] / scales[:, :, None]
-    assert_allclose(gaps, 0, atol=error)
-
-
-def allowed(case):
-    """How far two runs may differ that take other samples, or merge other components."""
-    if case.is_rough:
-        return 0.2
-    merges = case.filter in MIXTURES or (case.smooth and case.modes)
-    return 0.06 if merges and not case.is_gaussian else 1e-7
-
-
-@pytest.mark.study
-def test_a_units_change_only_the_units(drawn):
-    case, n = drawn()
-    rng, reach = np.random.default_rng(case.seed), 9 if case.dtype == np.float64 else 4
-    other = n | {
-        name: 10 ** rng.uniform(-reach, reach, len(n[name])) for name in ("unit", "y unit")
-    }
-    if case.angle:
-        other["unit"][-1] = 1
-    found, expected = (in_plain_units(case, x, run(case, x)) for x in (other, n))
-    # In float64 all take the same samples and the same components.
-    is_exact = case.dtype == np.float64 and case.dynamics != "continuous"
-    assert_alike(case, found, expected, 1e-5 if is_exact else allowed(case))
-
-
-def test_a_a_shift_changes_only_the_place_or_warns(drawn):
-    case, n = drawn()
-    rng, reach = np.random.default_rng(case.seed), 9 if case.dtype == np.float64 else 7
-    far = 10 ** rng.uniform(2, reach)
-    other = n | {name: far * rng.normal(size=len(n[name])) for name in ("origin", "y origin")}
-    if case.angle:
-        other["origin"][-1] = 0
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", gm.PrecisionWarning)
-        found = in_plain_units(case, other, run(case, other))
-    rounding = far * np.finfo(case.dtype).eps
-    if caught:
-        assert rounding > 1e-3
-    else:
-        error = max(allowed(case), 1e-3, min(50 * rounding, 0.5))
-        assert_alike(case, found, in_plain_units(case, n, run(case, n)), error)
-
-
-@pytest.mark.study
-def test_b_unread_states_change_nothing(drawn):
-    # A sigma-point rule's reach grows with the dimension, as published. So does a kernel's width.
-    case, n = drawn(
-        lambda c: (
-            c.filter != "progressive"
-            and (not c.nonlinearity or c.filter in ("EKF", "IMM", "GSF", "recursive", *RANDOM[:3]))
-            and (c.is_gaussian or c.filter != "EnGMF")
-        )
-    )
-    sizes = (1, 7) if case.is_rough else (1, 7, 31)
-    wider = case._replace(unread=sizes[case.seed % len(sizes)])
-    found, expected = (in_plain_units(x, n, run(x, n)) for x in (wider, case))
-    assert_alike(case, found, expected, allowed(case))
-
-
-@pytest.mark.study
-def test_c_every_form_of_noise_and_dynamics_gives_one_answer(drawn):
-    case, n = drawn(lambda c: c.noise != "two terms", nonlinearity=0.0)
-    other = case._replace(dynamics="additive", sensor="additive", noise="matrix")
-    other = other._replace(dynamics="nonadditive") if other == case else other
-    assert_alike(case, run(other, n), run(case, n), allowed(case))
-
-
-def test_c_identical_modes_are_no_modes(drawn):
-    case, n = drawn(lambda c: c.filter != "iterated" or not c.nonlinearity, modes=True)
-    n["A"][1], n["rates"][1] = n["A"][0], n["rates"][0]
-    found, expected = run(case, n), run(case._replace(modes=False), n)
-    assert_alike(case, found, expected, 2 * allowed(case))
-    assert_allclose(found.log_likelihood, expected.log_likelihood, atol=max(allowed(case), 1e-3))
-
-
-def test_c_an_angle_need_not_be_declared(drawn):
-    case, n = drawn(angle=True)
-    if case.filter in ("EKF", "UKF", "iterated") and case.is_gaussian:
-        # A rate so wide that it turns the angle by more than half a turn.
-        n["A"][:, -1, 0] = 9
-    else:
-        n["A"][:, -1] /= 3
-        n["P"], n["Q"] = n["P"] / 4, n["Q"] / 4
+def linear(shape, n):
+    """The numbers without their nonlinearity. An angle stays narrow, and lies at the cut."""
+    n = n | {"nonlinearity": 0.0}
+    if shape.angle:
+        scales = np.r_[np.ones(shape.d - 1), 0.4]
+        n["A"] = n["A"] * scales[:, None]
+        n["P"], n["Q"] = (n[name] * np.outer(scales, scales) for name in "PQ")
         n["mean"][-1] = 3.0
-    found, expected = run(case, n), run(case._replace(angle=False), n)
-    assert_alike(case, found, expected, allowed(case))
+    return n
 
 
-def test_d_a_smoother_is_its_filter_where_nothing_later_is_seen(drawn):
-    case, n = drawn(lambda c: not (c.modes and c.clutter) and c.filter != "iterated", smooth=True)
-    ys = observations(case, n)
-    ys[1:] = np.nan
-    result = run(case, n, ys)
-    assert_alike(case, result, result.filtered, 1e-7)
+def error_against_exact(shape, n, ys, result, states=slice(None)):
+    """The worst of the smoother, of the filter at each step, and of the log-likelihood."""
+    *smoothed, log_likelihood = exact(shape, n, ys)
+    so_far = [exact(shape, n, ys[:t]) for t in range(1, STEPS)] + [smoothed]
+    filtered = [np.array([answer[i][-1] for answer in so_far]) for i in (0, 1)]
+    errors = [abs(result.log_likelihood - log_likelihood) / STEPS]
+    if shape.clutter:  # Its log-likelihood is relative to that of the clutter alone.
+        errors = []
+    if states != slice(None):
+        shape = shape._replace(angle=False)
+    for found, expected in ((result, smoothed), (result.filtered, filtered)):
+        pair = [
+            Moments(np.asarray(means)[:, states], np.asarray(covariances)[:, states, states])
+            for means, covariances in ((found.means, found.covariances), expected)
+        ]
+        errors.append(distance(shape, *pair))
+    return np.max(errors)
 
 
-def is_exact(case):
-    return case.filter in MIXTURES or case.is_gaussian
+@holds_for(lambda shape: shape.is_exact)
+def test_a_linear_model_is_filtered_and_smoothed_exactly(shape, draws):
+    def error(n):
+        ys = observations(shape, n)
+        return error_against_exact(shape, n, ys, run(shape, n, ys))
+
+    assert_within(shape, (error(linear(shape, n)) for n in draws), allowed(shape))
 
 
-def test_d_a_linear_model_is_smoothed_exactly(drawn):
-    case, n = drawn(is_exact, smooth=True, nonlinearity=0.0, angle=False)
-    expected = Moments(*exact(case, n, observations(case, n)))
-    assert_alike(case, run(case, n), expected, allowed(case))
+@holds_for(lambda shape: shape.angle and shape.is_exact)
+def test_an_unobserved_angle_changes_no_other_state(shape, draws):
+    def error(n):
+        # A rate so wide that a measurement of it turns the angle by more than half a turn.
+        n["A"][:, -1, 0] = 9
+        ys = observations(shape, n)
+        return error_against_exact(shape, n, ys, run(shape, n, ys), slice(-1))
+
+    assert_within(shape, (error(n | {"nonlinearity": 0.0}) for n in draws), allowed(shape))
 
 
-@pytest.mark.study
-def test_d_a_smoother_agrees_with_its_paths(drawn):
-    case, n = drawn(lambda c: is_exact(c) or c.filter in RANDOM, smooth=True, angle=False)
-    filter, data = FILTERS[case.filter](), (build(case, n), observations(case, n))
-    paths = np.asarray(gm.sample_paths(filter, *data, 20_000, n["inputs"], key=KEY), float)
-    found = Moments(paths.mean(0), np.array([np.cov(x.T) for x in paths.swapaxes(0, 1)]))
-    assert_alike(case, found, run(case, n), 0.05 + allowed(case))
+def has_second_order(shape):
+    taylor = "EKF", "IEKF", "IMM", "GSF", "published", "blob"
+    return shape.filter not in (*taylor, "IPLF", "small EnKF") and not shape.affine
 
 
-def many_runs(case, n, filter, count):
-    """Simulated states and modes, and what the smoother makes of their observations."""
-    model = build(case, n)
+@holds_for(lambda shape: has_second_order(shape) and shape.is_gaussian and shape.m <= 2)
+def test_a_curved_sensor_gives_the_posterior_mean(shape, draws):
+    """The curvature adds little to the innovation's variance, but shifts its mean."""
 
-    def simulate(key):
-        return gm.simulate(model, STEPS, key=key, inputs=n["inputs"], return_modes=case.modes)
+    def error(n):
+        rng, d = np.random.default_rng(n["seed"]), shape.d
+        f, b, q = discrete(n, 0)
+        mean, covariance = f @ n["mean"] + b * n["inputs"][0], f @ n["P"] @ f.T + q
+        points = rng.multivariate_normal(mean, covariance, 100_000)
+        squares = np.sum(points[:, : d - shape.angle] ** 2, 1)
+        n["curvature"] = 0.4 / squares.std()
+        outputs = points @ n["H"].T + n["curvature"] * squares[:, None]
+        ys = np.full((STEPS, shape.m), np.nan, shape.dtype)
+        ys[0] = outputs.mean(0) + 0.5 * rng.normal(size=shape.m)
+        misses = ys[0] - outputs
+        weights = np.exp(-np.sum(misses @ np.linalg.inv(n["R"]) * misses, 1) / 2)
+        expected = weights @ points / weights.sum()
+        shift = np.asarray(run(shape, n, ys).filtered.means[0]) - expected
+        shift = shift[: d - shape.angle]
+        return np.sqrt(shift @ np.linalg.solve(covariance[: len(shift), : len(shift)], shift))
 
-    def smooth(run):
-        return gm.run_smoother(filter, model, run[0], n["inputs"], run[1], throw=False)
-
-    # Two programs, since XLA's older code generator, which the tests use, can hang on them as one.
-    states, ys, *modes = jax.lax.map(simulate, keys := jax.random.split(KEY, count))
-    result = jax.lax.map(smooth, (ys, keys))
-    assert result.status.ok.all(), result.status.message
-    return states, modes, result
+    assert_within(shape, (error(linear(shape, n)) for n in draws), 0.1)
 
 
-@pytest.mark.study
-def test_d_a_smoother_is_on_average_no_worse_than_its_filter(drawn):
-    case, n = drawn(lambda c: c.filter != "progressive", angle=False)
-    n["process"] = 1.0 if case.filter in RANDOM[:2] else (1.0, 0.01, 0.0)[case.seed % 3]
-    filter = type(FILTERS[case.filter]())(300) if case.filter in RANDOM else FILTERS[case.filter]()
-    states, _, result = many_runs(case, n, filter, 200)
-    after, before = (((r.means - states) ** 2).sum((1, 2)) for r in (result, result.filtered))
-    # A discrete noise gives modes, and the backward pass magnifies the error of merging.
-    slack = 0.1 * (case.noise == "two terms" and not n["process"] and not is_exact(case))
-    losses = after - (1 + slack) * before
-    assert np.mean(losses) < 2 * np.std(losses) / len(losses) ** 0.5
+def takes_exact_readings(shape):
+    is_plain = shape.is_gaussian and shape.is_exact and min(shape.d - shape.angle, shape.m) > 1
+    return is_plain and shape.filter not in (*PARTICLES, *SAMPLED)
+
+
+@holds_for(takes_exact_readings)
+def test_a_conserved_quantity_that_is_read_exactly_counts_once(shape, draws):
+    def error(n):
+        weights = n["H"][-1]
+        projector = np.eye(shape.d) - np.outer(weights, weights) / (weights @ weights)
+        n["A"], n["Q"] = projector @ n["A"], projector @ n["Q"] @ projector
+        n["R"][-1] = n["R"][:, -1] = n["inputs"][:] = 0
+        ys = observations(shape, n)
+        ys[:, -1] = ys[0, -1]
+        result = run(shape, n, ys)
+        ys[1:, -1] = np.nan
+        return error_against_exact(shape, n, ys, result)
+
+    assert_within(shape, (error(linear(shape, n)) for n in draws), allowed(shape))
+
+
+@holds_for(lambda s: s.is_gaussian and s.is_exact and s.m > 1 and s.noise != "variances")
+def test_a_reading_that_is_a_sum_of_the_others_adds_nothing(shape, draws):
+    def error(n):
+        mixing = np.eye(shape.m)
+        mixing[-1] = np.r_[np.random.default_rng(n["seed"]).normal(size=shape.m - 1), 0]
+        n["H"], n["R"] = mixing @ n["H"], mixing @ n["R"] @ mixing.T
+        ys = (np.nan_to_num(observations(shape, n)) @ mixing.T).astype(shape.dtype)
+        result = run(shape, n, ys)
+        ys[:, -1] = np.nan
+        return error_against_exact(shape, n, ys, result)
+
+    assert_within(shape, (error(linear(shape, n)) for n in draws), allowed(shape))
+
+
+@holds_for(lambda shape: shape.filter != "blob")  # Its covariance bound has units.
+def test_units_change_only_the_units(shape, draws):
+    def error(n):
+        rng, reach = np.random.default_rng(n["seed"]), 9 if shape.dtype == np.float64 else 4
+        other = n | {x: 10 ** rng.uniform(-reach, reach, len(n[x])) for x in ("unit", "y unit")}
+        if shape.angle:
+            other["unit"][-1] = 1
+        return distance_of_runs(shape, *((shape, x, run(shape, x)) for x in (other, n)))
+
+    # In float64 all take the same samples and the same components.
+    is_exact = shape.dtype == np.float64 and shape.dynamics != "continuous"
+    assert_within(shape, map(error, draws), 1e-5 if is_exact else allowed(shape, shape.affine))
+
+
+def test_a_shift_changes_only_the_place_or_warns(shape, draws):
+    def excess(n):
+        rng, reach = np.random.default_rng(n["seed"]), 9 if shape.dtype == np.float64 else 7
+        far = 10 ** rng.uniform(2, reach)
+        other = n | {name: far * rng.normal(size=len(n[name])) for name in ("origin", "y origin")}
+        if shape.angle:
+            other["origin"][-1] = 0
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", gm.PrecisionWarning)
+            found = run(shape, other)
+        rounding = far * np.finfo(shape.dtype).eps
+        if any(warning.category is gm.PrecisionWarning for warning in caught):
+            assert rounding > 1e-3
+            return 0
+        error = distance_of_runs(shape, (shape, other, found), (shape, n, run(shape, n)))
+        return max(error - min(50 * rounding, 0.5), 0)
+
+    assert_within(shape, map(excess, draws), max(allowed(shape, shape.affine), 3e-4))
+
+
+@holds_for(lambda shape: not (shape.modes and shape.clutter) and shape.filter not in ITERATED)
+def test_a_smoother_is_its_filter_where_nothing_later_is_seen(shape, draws):
+    def error(n):
+        ys = observations(shape, n)
+        ys[1:] = np.nan
+        result = run(shape, n, ys)
+        return distance(shape, result, result.filtered)
+
+    assert_within(shape, map(error, draws), 1e-7)
+
+
+@holds_for(lambda shape: shape.modes and not shape.clutter and shape.noise == "matrix")
+def test_identical_modes_are_no_modes(shape, draws):
+    def error(n):
+        n["A"][1] = n["A"][0]
+        ys = observations(shape, n)
+        return error_against_exact(shape._replace(modes=False), n, ys, run(shape, n, ys))
+
+    plain = shape._replace(modes=False)
+    assert_within(shape, (error(linear(shape, n)) for n in draws), allowed(plain))
 
 
 EDGES = {
-    "stay": lambda case: case.modes,
-    "share": lambda case: case.noise == "two terms",
-    "detection": lambda case: case.clutter,
-    "duration": lambda case: case.dynamics == "continuous",
-    "process": lambda case: True,
+    "stay": lambda shape: shape.modes,
+    "share": lambda shape: shape.noise in ("two terms", "own"),
+    "detection": lambda shape: shape.clutter,
+    "duration": lambda shape: shape.dynamics == "continuous",
+    "process": lambda shape: shape.filter not in (*PARTICLES, *ENSEMBLES),
 }
 
 
-@pytest.mark.study
-def test_e_a_parameter_at_its_edge_gives_the_limit(drawn):
-    case, n = drawn(dtype=np.float64)
-    for name in (name for name, applies in EDGES.items() if applies(case)):
-        for edge in (0.0,) if name in ("duration", "process") else (0.0, 1.0):
-            print(name, edge)
-            at, near = (run(case, n | {name: x}) for x in (edge, abs(edge - 1e-12)))
-            assert_alike(case, at, near, max(allowed(case), 1e-4))
-            assert_allclose(at.log_likelihood, near.log_likelihood, atol=max(allowed(case), 1e-4))
+@holds_for(lambda shape: shape.dtype == np.float64 and any(f(shape) for f in EDGES.values()))
+def test_a_parameter_at_its_edge_gives_the_limit(shape, draws):
+    def errors(n):
+        for name in (name for name, applies in EDGES.items() if applies(shape)):
+            for edge in (0.0,) if name in ("duration", "process") else (0.0, 1.0):
+                at, near = (run(shape, n | {name: x}) for x in (edge, abs(edge - 1e-12)))
+                yield distance_of_runs(shape, (shape, n, at), (shape, n, near))
+                yield abs(at.log_likelihood - near.log_likelihood)
 
-
-@pytest.mark.study
-def test_f_a_gradient_is_a_finite_difference(drawn):
-    # Samples that are drawn again make the value jump at every scale.
-    case, n = drawn(lambda c: c.filter not in ("bootstrap", "auxiliary", "EnGMF"), dtype=np.float64)
-    names = ["nonlinearity", *(name for name, applies in EDGES.items() if applies(case))]
-    ys, call = observations(case, n), gm.run_smoother if case.smooth else gm.run_filter
-
-    @jax.jit
-    @jax.value_and_grad
-    def score(values):
-        model = build(case, n | dict(zip(names, values, strict=True)), n)
-        result = call(FILTERS[case.filter](), model, ys, n["inputs"], KEY, throw=False)
-        return result.log_likelihood + result.means[0, 0] + result.covariances[0, 0, 0]
-
-    start, step = np.array([0.3, *(n[name] for name in names[1:])]), 1e-6
-    ahead, behind = (
-        np.array([score(start + sign * move)[0] for move in step * np.eye(len(start))])
-        for sign in (1, -1)
-    )
-    value, slopes = score(start)
-    # A choice of components may change on one side.
-    misses = np.minimum(*(np.abs(x / step - slopes) for x in (ahead - value, value - behind)))
-    # The recursive filter's gradient holds its axes fixed.
-    error = 0.05 if case.filter == "recursive" else 1e-3
-    assert_allclose(misses / (1 + np.abs(slopes)), 0, atol=error)
-
-
-@pytest.mark.study
-def test_g_simulate_draws_from_the_model_that_the_filters_assume(drawn):
-    case, n = drawn(filter="GSF", nonlinearity=0.0, angle=False)
-    states, modes, result = many_runs(case, n, gm.GSF(16, prior_rho=1.0), 2000)
-    errors, variances = states - result.filtered.means, result.filtered.variances
-    surprises = [errors, errors**2 - variances, errors * result.filtered.means]
-    if case.modes:
-        probabilities = result.filtered.mode_probabilities[..., 1]
-        surprises += [modes[0] - probabilities, (modes[0] - probabilities) * probabilities]
-    for surprise in surprises:
-        assert np.abs(surprise.mean(0) / surprise.std(0)).max() * len(states) ** 0.5 < 4
-
-
-@pytest.mark.study
-@pytest.mark.parametrize(
-    "law",
-    [
-        test_a_units_change_only_the_units,
-        test_a_a_shift_changes_only_the_place_or_warns,
-        test_c_identical_modes_are_no_modes,
-        test_c_an_angle_need_not_be_declared,
-        test_d_a_smoother_is_its_filter_where_nothing_later_is_seen,
-    ],
-)
-def test_the_laws_hold_with_a_mixture_on_each_sensor(law, seed):
-    def pick(suits=lambda case: True, **fixed):
-        own = 1000 * sum(law.__name__.encode()) + seed
-        print(case := draw(own, suits, **fixed | {"noise": "own", "sensor": "additive", "m": 2}))
-        return case, numbers(case)
-
-    law(pick)
-
-
-def test_what_is_not_supported_is_refused_with_a_way_out():
-    refused = 0
-    for name, modes, clutter in itertools.product(FILTERS, (False, True), (False, True)):
-        case = draw(0)._replace(filter=name, modes=modes, clutter=clutter)
-        if not case.is_supported:
-            with pytest.raises(TypeError, match=r"does not support.*Use .*gm\."):
-                run(case, numbers(case))
-            refused += 1
-    assert refused > 10
+    error = max(allowed(shape, shape.affine), 3e-5)
+    assert_within(shape, (np.max(list(errors(n))) for n in draws), error)

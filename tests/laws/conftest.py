@@ -1,0 +1,33 @@
+import jax
+import numpy as np
+import pytest
+from drawn_models import numbers
+from shapes import QUICK, SHAPES, drawn_shape
+
+
+def pytest_generate_tests(metafunc):
+    """Give a law each shape that it `holds_for`. A shape's laws share a worker, and its program."""
+    if "shape" not in metafunc.fixturenames:
+        return
+    shapes = SHAPES + [drawn_shape(seed) for seed in range(metafunc.config.getoption("--shapes"))]
+    if not jax.config.jax_enable_x64:
+        shapes = [shape._replace(dtype=np.float32) for shape in shapes]
+    holds_for = getattr(metafunc.function, "holds_for", lambda shape: True)
+
+    def parameter(shape):
+        marks = [pytest.mark.xdist_group(str(shape)), *[pytest.mark.study] * (shape not in QUICK)]
+        return pytest.param(shape, marks=marks, id=str(shape))
+
+    metafunc.parametrize("shape", [parameter(shape) for shape in shapes if holds_for(shape)])
+
+
+@pytest.fixture
+def draws(shape, request):
+    """Sets of numbers for the shape. A failure prints the seed of the last."""
+
+    def generate():
+        for seed in range(request.config.getoption("--laws")):
+            print("seed", seed)
+            yield numbers(shape, seed)
+
+    return generate()
