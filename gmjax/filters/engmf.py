@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -9,7 +10,8 @@ from .._jax import checks, random
 from .._jax.random import Seed
 from .._jax.status import Fault, first_fault
 from .._numerics import linalg as la
-from .._numerics.factors import take, triangularize
+from .._numerics.angles import wrap
+from .._numerics.factors import negligible, take, triangularize
 from .._numerics.weights import normalize, silverman_bandwidth
 from ..densities.components import Components
 from ..linearization.propagate import propagate
@@ -17,10 +19,11 @@ from ..linearization.sigma_points import Cubature
 from ..mixtures.resampling import resample_indices
 from ..models.bound_function import AbstractBoundFunction
 from ..updates.ensemble import Localization
+from ..updates.ensemble_noise import EnsembleNoise, noise_components
 from ..updates.kalman import kalman_update
 from ..updates.sequential import sequential_update
 from .drivers.state import Code
-from .ensemble import AbstractEnsembleFilter, innovations
+from .ensemble import AbstractEnsembleFilter, centered, innovations
 from .particle import at_mean_noise
 
 
@@ -35,8 +38,9 @@ class EnGMF(AbstractEnsembleFilter):
     from its posterior. (Anderson and Anderson, "A Monte Carlo Implementation of the Nonlinear
     Filtering Problem to Produce Ensemble Assimilations and Forecasts", 1999.)
 
-    Up to 8 states without localisation, the sensor is linearised around each kernel. Otherwise all
-    share the ensemble's Kalman gain, and no d × d matrix is formed.
+    Up to 8 states without localisation, the sensor is linearised around each kernel. Otherwise each
+    kernel has its own predicted measurement, but all share one Kalman gain, and no d × d matrix is
+    formed.
 
     Args:
         num_members: The size of the ensemble.
@@ -87,10 +91,11 @@ class EnGMF(AbstractEnsembleFilter):
         sensor: AbstractBoundFunction,
         mean: Float[Array, " d"],
         deviations: Float[Array, "d n"],
+        noise: EnsembleNoise,
         seed: Seed,
     ) -> tuple[Float[Array, "d n"], Float[Array, ""]]:
         if len(mean) > la.SMALL or self.localization is not None:
-            return self._assimilate_with_shared_gain(sensor, mean, deviations, seed)
+            return self._assimilate_with_shared_gain(sensor, mean, deviations, noise, seed)
         assert sensor.measurement is not None and sensor.measurement.y is not None
         kernels = self._kernels(mean, deviations, sensor.state_angles)
         joint = propagate(Cubature(), sensor.for_sequential_update(), kernels)
@@ -103,32 +108,87 @@ class EnGMF(AbstractEnsembleFilter):
             posterior = posterior.replace(log_weights=posterior.log_weights + log_likelihood)
         slots, log_likelihood = self._choose_kernels(posterior.log_weights, seed)
         chosen = posterior.take(slots)
-        noise = random.normal(seed, deviations.shape, mean.dtype)
-        noise = noise - jnp.mean(noise, 1, keepdims=True)
-        return chosen.means + la.matvec(chosen.factors, noise), log_likelihood
+        draws = _without_mean(random.normal(seed, deviations.shape, mean.dtype))
+        return chosen.means + la.matvec(chosen.factors, draws), log_likelihood
 
     def _assimilate_with_shared_gain(
-        self, sensor: AbstractBoundFunction, mean: Array, deviations: Array, seed: Seed
+        self,
+        sensor: AbstractBoundFunction,
+        mean: Float[Array, " d"],
+        deviations: Float[Array, "d n"],
+        noise: EnsembleNoise,
+        seed: Seed,
     ) -> tuple[Array, Array]:
-        bandwidth, centers = self._bandwidth_and_centers(mean, deviations)
+        """The update with one Kalman gain for each component of the noise, which all kernels share.
+
+        A draw from a kernel's posterior is a draw from the kernel, moved by the same gain.
+        """
         count = self.num_members
-        predicted = self._observe_members(sensor, mean[:, None] + deviations, seed)
+        bandwidth, centers = self._bandwidth_and_centers(mean, deviations)
         states = bandwidth * deviations
-        outputs = bandwidth * predicted.deviations
+        predicted, outputs = _kernel_outputs(sensor, centers, states)
 
-        def rotated(x: Array) -> Array:
-            # Each member takes another's deviation as its draw from the kernel. This rotation among
-            # the members keeps their covariance, and loses no rank.
-            x = jnp.hstack([x[:, count // 2 :], -x[:, : count // 2]])
-            return x - jnp.mean(x, 1, keepdims=True)
+        def update(noise: EnsembleNoise) -> tuple[Array, Array, Array]:
+            of_centers = innovations(sensor, predicted + noise.bias)
+            of_draws = -_rotated(outputs) - noise.perturbations
+            columns = jnp.hstack([of_centers, of_draws])
+            increments, log_densities = self._apply_gain(
+                sensor, states, outputs, noise.factor, columns
+            )
+            return increments[:, :count], increments[:, count:], log_densities[:count]
 
-        # A draw from a kernel's posterior is a draw from the kernel, moved by the same gain.
-        of_centers = innovations(sensor, at_mean_noise(sensor, centers))
-        of_draws = -rotated(outputs) - predicted.perturbations
-        columns = jnp.hstack([of_centers, of_draws])
-        increments, log_densities = self._apply_gain(
-            sensor, states, outputs, predicted.noise, columns
-        )
-        slots, log_likelihood = self._choose_kernels(log_densities[:count] - math.log(count), seed)
-        posterior_centers = take(centers + increments[:, :count], slots)
-        return posterior_centers + rotated(states) + increments[:, count:], log_likelihood
+        log_weights, noises = noise_components(sensor, noise, self.localization is not None, seed)
+        center_increments, draw_increments, log_densities = jax.vmap(update)(noises)
+        log_weights = log_weights[:, None] + log_densities - math.log(count)
+        slots, log_likelihood = self._choose_kernels(log_weights.ravel(), seed)
+        components, kernels = jnp.divmod(slots, count)
+        posterior_centers = take(centers, kernels) + center_increments[components, :, kernels].T
+        draws = _rotated(states) + draw_increments[components, :, jnp.arange(count)].T
+        return posterior_centers + draws, log_likelihood
+
+
+def _kernel_outputs(
+    sensor: AbstractBoundFunction, centers: Float[Array, "d n"], offsets: Float[Array, "d n"]
+) -> tuple[Float[Array, "m n"], Float[Array, "m n"]]:
+    """The mean of h under each kernel, and the deviation of h from that mean at each offset.
+
+    The offsets δᵢ are a sample of N(0, β² P). Each is tried at the centre c of another member, and
+    the change of h is split into an odd and an even part:
+
+        oᵢ = (h(c + δᵢ) − h(c − δᵢ)) / 2,    eᵢ = (h(c + δᵢ) + h(c − δᵢ)) / 2 − h(c)
+
+    The mean of e is what the curvature of h adds to h(c). One pair of points is too few to estimate
+    it, so for each sensor e is regressed on h(c) over all kernels, as e ≈ a + b h(c). Then
+
+        E[h] = h(c) + a + b h(c),    deviation = oᵢ + eᵢ − a − b h(c)
+
+    This heuristic is exact for a quadratic, an exponential or a sinusoid. At β = 1 it is the EnKF.
+    """
+    shift = centers.shape[1] // 2
+    others = jnp.roll(centers, shift, 1)
+    points = jnp.hstack([others, others + offsets, others - offsets])
+    at_centers, ahead, behind = jnp.split(at_mean_noise(sensor, points), 3, 1)
+    ahead = wrap(ahead - at_centers, sensor.angles)
+    behind = wrap(behind - at_centers, sensor.angles)
+    even = (ahead + behind) / 2
+    _, regressor = centered(at_centers, sensor.angles)
+    squares = jnp.sum(regressor**2, 1, keepdims=True)
+    products = jnp.sum(regressor * _without_mean(even), 1, keepdims=True)
+    # Where the centres' outputs differ by rounding alone, there is nothing to regress on.
+    is_constant = negligible(squares, jnp.sum(at_centers**2, 1, keepdims=True))
+    slopes = jnp.where(is_constant, 0, products / jnp.where(is_constant, 1, squares))
+    fitted = jnp.mean(even, 1, keepdims=True) + slopes * regressor
+    return jnp.roll(at_centers + fitted, -shift, 1), _without_mean(ahead - fitted)
+
+
+def _rotated(deviations: Float[Array, "d n"]) -> Float[Array, "d n"]:
+    """For each member, another's deviation as its draw from the kernel.
+
+    This rotation among the members keeps their covariance, and loses no rank.
+    """
+    half = deviations.shape[1] // 2
+    return _without_mean(jnp.hstack([deviations[:, half:], -deviations[:, :half]]))
+
+
+def _without_mean(x: Float[Array, "d n"]) -> Float[Array, "d n"]:
+    return x - jnp.mean(x, 1, keepdims=True)

@@ -6,7 +6,9 @@ from jaxtyping import Array, ArrayLike, Float
 from .._jax.random import Seed
 from ..models.bound_function import AbstractBoundFunction
 from ..updates.ensemble import Localization
-from .ensemble import AbstractEnsembleFilter, innovations
+from ..updates.ensemble_noise import EnsembleNoise
+from .ensemble import AbstractEnsembleFilter, centered, innovations
+from .particle import at_mean_noise
 
 
 class EnKF(AbstractEnsembleFilter):
@@ -43,15 +45,16 @@ class EnKF(AbstractEnsembleFilter):
         sensor: AbstractBoundFunction,
         mean: Float[Array, " d"],
         deviations: Float[Array, "d n"],
+        noise: EnsembleNoise,
         seed: Seed,
     ) -> tuple[Float[Array, "d n"], Float[Array, ""]]:
         members = mean[:, None] + deviations
-        predicted = self._observe_members(sensor, members, seed)
-        innovation = innovations(sensor, predicted.mean[:, None])
-        perturbed = innovation - predicted.deviations - predicted.perturbations
+        predicted, outputs = centered(at_mean_noise(sensor, members), sensor.angles)
+        innovation = innovations(sensor, predicted[:, None] + noise.bias)
+        perturbed = innovation - outputs - noise.perturbations
         # The first column gives the log-likelihood, and the others move the members.
         columns = jnp.hstack([innovation, perturbed])
         increments, log_densities = self._apply_gain(
-            sensor, deviations, predicted.deviations, predicted.noise, columns
+            sensor, deviations, outputs, noise.factor, columns
         )
         return members + increments[:, 1:], log_densities[0]

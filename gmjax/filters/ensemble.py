@@ -2,45 +2,28 @@
 
 import abc
 import numbers
-from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .._jax import checks, random
+from .._jax import checks
 from .._jax.checks import Sizes
 from .._jax.random import Seed
 from .._jax.status import Fault, first_fault
 from .._numerics import linalg as la
 from .._numerics.angles import mean_and_deviations, wrap
-from ..densities.components import Components, DiagonalGaussian
-from ..mixtures.moment_matching import collapse
+from ..densities.components import Components
 from ..models.binding import observation_at
 from ..models.bound_function import AbstractBoundFunction
 from ..models.measurement import Measurement
 from ..models.state_space import AbstractModel, StateSpaceModel
 from ..updates.ensemble import EnsembleFactors, Localization, ensemble_analysis
+from ..updates.ensemble_noise import EnsembleNoise, ensemble_noise
 from ..updates.ensemble_smoothing import EnsembleRegression
 from ..updates.rts import BackwardKernel
 from .drivers.state import Code, Outcome
-from .particle import AbstractMonteCarloFilter, at_mean_noise
-
-
-class PredictedObservations(NamedTuple):
-    """What the members would observe.
-
-    Attributes:
-        mean: Of the members' outputs, with the noise at its mean.
-        deviations: Of each member's output from that mean.
-        perturbations: A draw of the observation noise for each member, centred over the ensemble.
-        noise: A factor of the noise's covariance or, if it is diagonal, its standard deviations.
-    """
-
-    mean: Float[Array, " m"]
-    deviations: Float[Array, "m n"]
-    perturbations: Float[Array, "m n"]
-    noise: Float[Array, "m *q"]
+from .particle import AbstractMonteCarloFilter
 
 
 class AbstractEnsembleFilter(AbstractMonteCarloFilter):
@@ -147,6 +130,7 @@ class AbstractEnsembleFilter(AbstractMonteCarloFilter):
         sensor: AbstractBoundFunction,
         mean: Float[Array, " d"],
         deviations: Float[Array, "d n"],
+        noise: EnsembleNoise,
         seed: Seed,
     ) -> tuple[Float[Array, "d n"], Float[Array, ""]]:
         """The analysis ensemble given `sensor.measurement`, and the log-likelihood."""
@@ -165,41 +149,19 @@ class AbstractEnsembleFilter(AbstractMonteCarloFilter):
             jnp.exp(belief.log_weights), belief.means, belief.angles
         )
         inflated = self.inflation.astype(belief.dtype) * deviations
-        members, log_likelihood = self._assimilate(sensor, mean, inflated, seed)
+        is_localized = self.localization is not None
+        noise = ensemble_noise(sensor, mean[:, None] + inflated, is_localized, seed)
+        members, log_likelihood = self._assimilate(sensor, mean, inflated, noise, seed)
         members = jnp.where(
             jnp.any(measurement.observed), wrap(members, belief.angles), belief.means
         )
         code = first_fault(
             (~sensor.valid, Fault.INVALID_OBSERVATION_NOISE),
-            (self.localization is not None and _is_correlated(sensor), Fault.CORRELATED_NOISE),
+            (noise.ignores_correlations, Fault.CORRELATED_NOISE),
             (log_likelihood == -jnp.inf, Fault.ZERO_LIKELIHOOD),
             (~la.all_finite(members, log_likelihood), Fault.OBSERVATION_NOT_FINITE),
         )
         return Outcome(checks.altered(belief, means=members, _is_sample=True), code, log_likelihood)
-
-    def _observe_members(
-        self, sensor: AbstractBoundFunction, members: Float[Array, "d n"], seed: Seed
-    ) -> PredictedObservations:
-        count = self.num_members
-        outputs = at_mean_noise(sensor, members)
-        draws = sensor.stored_noise.draw(count, random.derive(seed, 3))
-        if sensor.additive:
-            perturbations = draws
-        else:
-            perturbations = wrap(sensor.apply(members, draws) - outputs, sensor.angles)
-        bias = jnp.mean(perturbations, 1, keepdims=True)
-        if not sensor.additive:
-            outputs = outputs + bias
-            noise = (perturbations - bias) / (count - 1) ** 0.5
-        elif isinstance(sensor.stored_noise, DiagonalGaussian):
-            noise = sensor.stored_noise.stds
-        else:
-            noise = collapse(sensor.stored_noise).factors[..., 0]
-        if self.localization is not None and noise.ndim == 2:
-            noise = la.safe_sqrt(jnp.sum(noise**2, 1))
-        weights = jnp.full(count, 1 / count, members.dtype)
-        mean, deviations = mean_and_deviations(weights, outputs, sensor.angles)
-        return PredictedObservations(mean, deviations, perturbations - bias, noise)
 
     def _apply_gain(
         self,
@@ -229,8 +191,7 @@ def innovations(sensor: AbstractBoundFunction, outputs: Float[Array, "m n"]) -> 
     return wrap(y[:, None] - outputs, sensor.angles)
 
 
-def _is_correlated(sensor: AbstractBoundFunction) -> Bool[Array, ""] | bool:
-    if not sensor.additive or isinstance(sensor.stored_noise, DiagonalGaussian):
-        return False
-    covariance = sensor.stored_noise.moments()[1]
-    return jnp.any((covariance != 0) & (la.identity_like(covariance) == 0))
+def centered(outputs: Float[Array, "m n"], angles: tuple[int, ...]) -> tuple[Array, Array]:
+    """The mean of the members' outputs, and their deviations from it."""
+    weights = jnp.full(outputs.shape[1], 1 / outputs.shape[1], outputs.dtype)
+    return mean_and_deviations(weights, outputs, angles)
