@@ -66,7 +66,7 @@ def mixture_backward_step(
     modes = None if num_modes is None else jnp.tile(slot_modes(later, num_modes), num_nodes)
     penalties = jnp.tile(_trace_terms(kernel, later), (1, num_nodes))
     responsibilities = kernel.responsibilities(
-        child_means.reshape(later.dimension, -1), modes, later.angles, penalties
+        child_means.reshape(later.dimension, -1), modes, penalties
     )
     responsibilities = responsibilities.reshape(num_predicted, num_nodes, size)
     child_weights = responsibilities * node_weights[None, :, None]  # ωⱼ rᵢⱼₖ

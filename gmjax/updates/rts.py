@@ -25,6 +25,7 @@ from .._jax.random import Seed, substream
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
 from .._numerics.factors import condition_factors, take, triangularize
+from .._numerics.unwrapping import AngleConditionals
 from ..densities.components import Components
 from ..linearization.propagate import Joint
 from ..models.binding import dynamics_at
@@ -50,6 +51,7 @@ class BackwardKernel(NamedTuple):
         jitter: The diagonal of J, where P⁻ includes a small noise J². See `_jitter`.
         earlier_modes: The mode of xₜ₋₁. Without modes, the slot of its filtered component.
         later_modes: The mode of xₜ.
+        angles: What unwraps the angles of xₜ − m⁻, if there are any.
     """
 
     log_weights: Float[Array, " p"]
@@ -61,11 +63,14 @@ class BackwardKernel(NamedTuple):
     jitter: Float[Array, "d p"]
     earlier_modes: Int[Array, " p"]
     later_modes: Int[Array, " p"]
+    angles: AngleConditionals | None
 
     def take(self, indices: Int[Array, " n"]) -> "BackwardKernel":
         return jax.tree.map(lambda x: take(x, indices), self)
 
-    def rts_step(self, later: Components) -> tuple[Float[Array, "d p"], Float[Array, "d k p"]]:
+    def rts_step(
+        self, later: Components, uniforms: Float[Array, "a p"] | None = None
+    ) -> tuple[Float[Array, "d p"], Float[Array, "d k p"]]:
         """Return the smoothed means and factors of xₜ₋₁, by one Rauch-Tung-Striebel step each.
 
         `later` holds a smoothed N(mₜˢ, Pₜˢ) of xₜ for each component, with Pₜˢ = Lₜˢ Lₜˢᵀ.
@@ -75,9 +80,14 @@ class BackwardKernel(NamedTuple):
 
         The jitter is added to Pₜˢ as it was to P⁻. So the factor of Pˢ that is returned is
         [C, G Lₜˢ, G J], which takes no subtraction, and is not triangular.
+
+        The angles of mₜˢ − m⁻ take their likeliest number of whole turns. For points, `uniforms`
+        draw that number instead.
         """
         smoother_gains = la.matmul(self.scaled_gains, self.whiteners)
-        residuals = wrap(later.means - self.predicted_means, later.angles)
+        residuals = later.means - self.predicted_means
+        if self.angles is not None:
+            residuals, _ = self.angles.unwrap(residuals, uniforms)
         jitter = self.jitter[:, None] * la.identity_like(self.scaled_gains)
         # One product gives G (mₜˢ − m⁻) in the first column, and then G Lₜˢ and G J.
         columns = la.concatenate([residuals[:, None], later.factors, jitter], 1)
@@ -90,7 +100,6 @@ class BackwardKernel(NamedTuple):
         self,
         points: Float[Array, "d n"],
         modes: Int[Array, " n"] | None,
-        angles: tuple[int, ...],
         penalties: Float[Array, "p n"] | float = 0.0,
     ) -> Float[Array, "p n"]:
         """Return, for each point xₜ, the probability that it came from each component i.
@@ -100,7 +109,10 @@ class BackwardKernel(NamedTuple):
         `penalties` are added to the squared Mahalanobis distances. Given the points' `modes`, only
         the components that lead to a point's mode count.
         """
-        residuals = wrap(points[:, None] - self.predicted_means[:, :, None], angles)
+        residuals = points[:, None] - self.predicted_means[:, :, None]
+        if self.angles is not None:
+            residuals, log_ratios = self.angles.unwrap(residuals)
+            penalties = penalties - 2 * log_ratios
         distances = la.square_norms(self.whiteners[..., None], residuals)
         log_peaks = self.log_weights + la.total(jnp.log(la.diagonal(self.whiteners)))
         log_joint = log_peaks[:, None] - jnp.minimum(distances + penalties, 1e30) / 2
@@ -136,6 +148,7 @@ def backward_kernel_of(
     def for_each_component(x: Array) -> Array:
         return jnp.broadcast_to(x, (*x.shape[:-1], len(parents)))
 
+    angles = AngleConditionals.of(lower, filtered.angles) if filtered.angles else None
     return BackwardKernel(
         log_weights=filtered.log_weights,
         predicted_means=predicted_means,
@@ -146,6 +159,7 @@ def backward_kernel_of(
         jitter=for_each_component(jitter),
         earlier_modes=parents,
         later_modes=0 * parents,
+        angles=jax.tree.map(for_each_component, angles),
     )
 
 

@@ -218,10 +218,14 @@ def _sample_kernels(
         kernel = run.kernel(stored, jnp.mean(jnp.abs(states), 1))
         if len(kernel.log_weights) > 1:
             known_modes = None if num_modes is None else modes
-            probabilities = kernel.responsibilities(states, known_modes, last.angles)
+            probabilities = kernel.responsibilities(states, known_modes)
             kernel = kernel.take(draw_components(probabilities, step_seed))
         points = Components(jnp.zeros(1, last.dtype), states, states[:, None][:, :0], last.angles)
-        means, factors = kernel.rts_step(points)
+        uniforms = None
+        if last.angles:
+            shape = (len(last.angles), count)
+            uniforms = random.uniform(random.derive(step_seed, 2), shape, last.dtype)
+        means, factors = kernel.rts_step(points, uniforms)
         earlier_modes = jnp.broadcast_to(kernel.earlier_modes, count) * (num_modes is not None)
         return (draw_states(means, factors, step_seed), earlier_modes), later
 
