@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax import loops
@@ -137,6 +138,12 @@ def negligible(square: Array, row_square: Array) -> Bool[Array, "..."]:
     tiny = float(info.tiny)
     # A strict comparison, so that an overflow or a NaN is passed on and not read as zero.
     return square < (4 * eps) ** 2 * row_square + tiny / eps
+
+
+def rounding_margin(dtype: DTypeLike) -> float:
+    """The relative size below which a standard deviation is taken for a few steps' rounding."""
+    eps = float(jnp.finfo(dtype).eps)
+    return (16 if eps > 1e-10 else 4096) * eps
 
 
 def _gram_schmidt(

@@ -24,7 +24,7 @@ from .._jax.fusion import long_total, max_ignoring_nan
 from .._jax.random import Seed, substream
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
-from .._numerics.factors import condition_factors, take, triangularize
+from .._numerics.factors import condition_factors, rounding_margin, take, triangularize
 from .._numerics.unwrapping import AngleConditionals
 from ..densities.components import Components
 from ..linearization.propagate import Joint
@@ -84,14 +84,15 @@ class BackwardKernel(NamedTuple):
         The angles of mₜˢ − m⁻ take their likeliest number of whole turns. For points, `uniforms`
         draw that number instead.
         """
-        smoother_gains = la.matmul(self.scaled_gains, self.whiteners)
         residuals = later.means - self.predicted_means
         if self.angles is not None:
             residuals, _ = self.angles.unwrap(residuals, uniforms)
         jitter = self.jitter[:, None] * la.identity_like(self.scaled_gains)
         # One product gives G (mₜˢ − m⁻) in the first column, and then G Lₜˢ and G J.
         columns = la.concatenate([residuals[:, None], later.factors, jitter], 1)
-        columns = la.matmul(smoother_gains, columns)
+        # The smoother gain G itself is not formed. For a singular P⁻ its entries are huge, and
+        # their rounding would move the state in a direction where it has no variance.
+        columns = la.matmul(self.scaled_gains, la.matmul(self.whiteners, columns))
         means = wrap(self.filtered_means + columns[:, 0], later.angles)
         factors = la.concatenate([self.conditional_factors, columns[:, 1:]], 1)
         return means, factors
@@ -175,9 +176,8 @@ def _jitter(
     to within rounding get it: elsewhere it would be a process noise that the filter never added.
     """
     d = len(predicted_means)
-    eps = float(jnp.finfo(predicted_means.dtype).eps)
     magnitudes = jnp.max(jnp.abs(predicted_means), -1, keepdims=True) + smoothed_stds[:, None]
-    jitter = (16 if eps > 1e-10 else 4096) * eps * magnitudes
+    jitter = rounding_margin(predicted_means.dtype) * magnitudes
     # In units of the jitter, and with it added everywhere: each coordinate's variance given the
     # others. If the prediction is singular, at least one of these is no more than d.
     scaled = predicted_factors / jnp.where(jitter > 0, jitter, 1)[:, None]

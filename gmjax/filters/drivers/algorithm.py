@@ -21,6 +21,7 @@ from ...models.binding import observation_at, reads_missing_input
 from ...models.bound_function import AbstractBoundFunction
 from ...models.measurement import Measurement, read_measurement
 from ...models.state_space import AbstractModel, StateSpaceModel, check_model
+from ...updates.exact_readings import find_exact_readings
 from ...updates.rts import BackwardKernel, backward_kernel_at
 from .state import Code, FilterState, Outcome
 
@@ -187,10 +188,15 @@ def update_belief(
 ) -> Outcome:
     """The filter's update for a model without modes, from an observation that may be missing."""
     measurement, code = read_measurement(model, y, u)
-    outcome = filter._update(model, belief, measurement, u, seed)
+    exact = find_exact_readings(model, belief, measurement, u)
+    informative = measurement if exact is None else exact.informative(measurement)
+    outcome = filter._update(model, belief, informative, u, seed)
     assert outcome.log_likelihood is not None
+    if exact is not None:
+        code = first_fault(code, (exact.is_contradictory, Fault.ZERO_LIKELIHOOD))
+        outcome = outcome._replace(belief=exact.enforce(model, outcome.belief, measurement, u))
     lacks_input = reads_missing_input(model, u, measurement.observed, belief.means[:, 0])
-    is_observed = jnp.any(measurement.observed)
+    is_observed = jnp.any(informative.observed)
     return outcome._replace(
         code=first_fault(code, outcome.code, (lacks_input, Fault.OBSERVATION_NOT_FINITE)),
         log_likelihood=jnp.where(is_observed, outcome.log_likelihood, measurement.log_miss),

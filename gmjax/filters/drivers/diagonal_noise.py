@@ -1,6 +1,8 @@
-"""Recognising a large observation noise R that is diagonal, though it was given as a matrix.
+"""Looking at the values of the observation noise R before compiling, to compile less.
 
-Held as a vector of variances, it makes the update's cost linear in the number of sensors.
+A large R that is diagonal, though it was given as a matrix, is held as a vector of variances. That
+makes the update's cost linear in the number of sensors. An R that is far from singular is marked,
+so that the search for exact readings is left out.
 """
 
 import functools
@@ -18,6 +20,8 @@ from ..._numerics import linalg as la
 from ..._numerics.factors import is_diagonal
 from ...models.functions import Additive
 from ...models.state_space import AbstractModel, StateSpaceModel
+from ...models.switching import SwitchingModel
+from ...updates.exact_readings import NoisyAdditive, marked_if_noisy
 
 F = TypeVar("F", bound=Callable)
 
@@ -45,6 +49,19 @@ def with_diagonal_noise(model: AbstractModel) -> AbstractModel:
     return _with_variances(model, variances) if is_uncorrelated else model
 
 
+def with_known_noise(model: AbstractModel) -> AbstractModel:
+    """The model with all that the values of R show, if they are known: see the top of this file."""
+    model = with_diagonal_noise(model)
+    if not isinstance(model, StateSpaceModel | SwitchingModel):
+        return model
+    if not isinstance(model.observation, tuple):
+        return checks.altered(model, observation=marked_if_noisy(model.observation))
+    # Modes whose sensors have the same type are batched, so all are marked or none.
+    sensors = tuple(map(marked_if_noisy, model.observation))
+    are_noisy = all(isinstance(sensor, NoisyAdditive) for sensor in sensors)
+    return checks.altered(model, observation=sensors) if are_noisy else model
+
+
 def jit_with_diagonal_noise(fn: F) -> F:
     """Compile `fn(filter, model, ...)`, and give it a large diagonal R as variances."""
     compiled = jit_on_mesh(fn)
@@ -66,6 +83,6 @@ def jit_with_diagonal_noise(fn: F) -> F:
         if noise is not None and checks.is_traced(noise) and len(noise) >= min_size:
             # A traced R is known only at run time. From this size, compiling both cases pays.
             return decide_at_run_time(filter, model, *rest)
-        return compiled(filter, with_diagonal_noise(model), *rest)
+        return compiled(filter, with_known_noise(model), *rest)
 
     return cast(F, call)

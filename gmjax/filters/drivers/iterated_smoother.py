@@ -30,6 +30,7 @@ from ...models.binding import dynamics_at, observation_at
 from ...models.bound_function import AbstractBoundFunction
 from ...models.functions import Additive
 from ...models.measurement import Measurement
+from ...updates.exact_readings import NoisyAdditive, informative_readings
 from ..ekf import EKF
 from .passes import ForwardPass, backward_pass, forward_pass
 
@@ -67,7 +68,7 @@ def relinearized(
     if not len(observations):
         return run
     eps = float(jnp.finfo(observations.dtype).eps)
-    predicted_stds = _predicted_stds(run, rule.rule)
+    predicted_stds, observations = _first_predictions(run, rule.rule, observations)
 
     def filter_around(path: Components) -> ForwardPass:
         return _linearized_pass(run, rule.rule, observations, path, predicted_stds)
@@ -110,16 +111,24 @@ def _smoothed(run: ForwardPass) -> Components:
     return jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest]), first, rows)
 
 
-def _predicted_stds(run: ForwardPass, rule: AbstractRule) -> Float[Array, "t+1 d"]:
-    """The standard deviations of x₀ … x_T in the first pass, before each was observed."""
+def _first_predictions(
+    run: ForwardPass, rule: AbstractRule, observations: Float[Array, "t m"]
+) -> tuple[Float[Array, "t+1 d"], Float[Array, "t m"]]:
+    """The first pass's standard deviations of x₀ … x_T before each was observed, and the
+    observations without the readings that it found redundant.
 
-    def predicted_variances(before: Components, u: PyTree) -> Array:
-        dynamics = dynamics_at(run.model._modes[0], u, before.dtype)
-        return propagate(rule, dynamics, before).marginal().flatten().variances()[1]
+    A regression's matrices are too inexact for a later pass to find those again.
+    """
+    model = run.model._modes[0]
+
+    def predict(before: Components, y: Array, u: PyTree) -> tuple[Array, Array]:
+        dynamics = dynamics_at(model, u, before.dtype)
+        predicted = propagate(rule, dynamics, before).marginal().flatten()
+        return predicted.variances()[1], informative_readings(model, predicted, y, u)
 
     _, first = jax.tree.map(lambda x: x[0], run.steps.before).variances()
-    rest = jax.vmap(predicted_variances)(run.steps.before, run.steps.u)
-    return lax.stop_gradient(jnp.sqrt(jnp.concatenate([first[None], rest])))
+    rest, observations = jax.vmap(predict)(run.steps.before, observations, run.steps.u)
+    return lax.stop_gradient(jnp.sqrt(jnp.concatenate([first[None], rest]))), observations
 
 
 def _linearized_pass(
@@ -147,7 +156,7 @@ def _linearized_pass(
         def fn(x: Array, u: Any) -> Array:
             return la.matvec(u[index].matrix, wrap(x - u[index].anchor, model._angles))
 
-        return Additive(fn, lambda u: u[index].noise, output_angles)
+        return NoisyAdditive(fn, lambda u: u[index].noise, output_angles)
 
     before = jax.tree.map(lambda x: x[:-1], (path, predicted_stds))
     after = jax.tree.map(lambda x: x[1:], (path, predicted_stds))

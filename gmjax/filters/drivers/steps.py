@@ -26,6 +26,7 @@ from ...densities.components import Components
 from ...densities.gaussian_mixture import Factored
 from ...models.state_space import AbstractModel
 from ...models.switching import SwitchingModel
+from ...updates.exact_readings import informative_readings
 from .algorithm import AbstractAlgorithm, update_belief
 from .state import FilterState
 from .switching import (
@@ -156,7 +157,12 @@ def innovation(
     u: PyTree,
     seed: Seed | None,
 ) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
-    """The innovation y − E[y], and the innovation covariance. Both are 0 for missing entries."""
+    """The innovation y − E[y], and the innovation covariance. Both are 0 for missing entries.
+
+    A redundant exact reading counts as missing, as it does in the update.
+    """
+    if not isinstance(model, SwitchingModel):
+        y = informative_readings(model._modes[0], state._belief, y, u)
     observed = ~jnp.isnan(y)
     seed = substream(seed, state._calls)
     predicted = predict_observation(filter, model, state._belief, observed, u, seed)
