@@ -42,13 +42,19 @@ def test_lorenz96_follows_its_differential_equation():
 
 @pytest.mark.optimized
 @pytest.mark.study
-def test_the_default_beats_the_papers_best_agsf_in_experiment_a():
+def test_the_default_beats_the_papers_best_agsf_and_no_split_in_experiment_a():
     for acceleration, table in ((0.5, TABLE_I), (0.05, TABLE_III)):
         best = np.min([row for (family, _), row in table.items() if "AGSF" in family], 0)
         for noise, targets in zip((2.5, 0.025, 2.5e-5), best.reshape(3, 2), strict=True):
             model, inputs = gm.problems.maneuvering_target(acceleration, noise)
-            scores = score(gm.AGSF(8), model, inputs, 500, runs=12, seed=1)
-            assert np.all(np.mean([scores.mse, scores.lpe], 1) < targets)
+            split, unsplit = (
+                np.mean([scores.mse, scores.lpe], 1)
+                for filter in (gm.AGSF(8), gm.UKF())
+                for scores in [score(filter, model, inputs, 500, runs=12, seed=1)]
+            )
+            assert np.all(split < targets)
+            # In half of these settings the paper's figures are so weak that the UKF beats them too.
+            assert split[0] < 0.95 * unsplit[0] and split[1] < unsplit[1]
 
 
 @pytest.mark.optimized
@@ -86,8 +92,16 @@ def test_the_ground_is_bilinear_and_level_beyond_the_map(rng):
     assert_allclose(jax.vmap(ground, (0, None))(points, None), expected, atol=1e-5)
 
 
-def test_the_sensors_take_their_turns():
-    sensors = gm.problems.range_only()[1]
-    places = [len(np.unique(part, axis=0)) for part in np.split(np.asarray(sensors), 3)]
-    assert places == [1, 2, 3]
-    assert_allclose(gm.problems.bearings_only()[1][-1], [2.75, 1.825], rtol=1e-5)
+def test_the_ranges_come_from_one_then_two_then_three_stations_in_turn():
+    model, sensors = gm.problems.range_only()
+    a, b, c = [0, 0], [20, 0], [0, 20]
+    assert_allclose(sensors, [a] * 20 + [a, b] * 10 + ([b, c, a] * 7)[:20])
+    assert_allclose(model.observation.fn(np.array([23.0, 4, 1, 1]), sensors[21]), 5)
+
+
+def test_the_observer_of_the_bearings_turns_after_15_steps():
+    model, places = gm.problems.bearings_only()
+    velocities = np.diff(places, axis=0, prepend=0)
+    assert_allclose(velocities, [[0.10, -0.12]] * 15 + [[0.05, 0.145]] * 25, atol=1e-6)
+    state = np.r_[places[20] + np.array([-1, 3**0.5]), 0, 0]
+    assert_allclose(model.observation.fn(state, places[20]), 2 * np.pi / 3, rtol=1e-5)

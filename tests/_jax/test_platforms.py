@@ -1,6 +1,7 @@
 """What is lowered for an accelerator holds no CPU workaround, and the workarounds can fail."""
 
 import functools
+import re
 
 import jax
 import numpy as np
@@ -12,8 +13,13 @@ import gmjax as gm
 from gmjax._jax import jaxprs
 
 KEY = jax.random.key(0)
-# A barrier, and the first coefficient of the polynomial for the sine.
-WORKAROUNDS = "optimization_barrier", "0.1666665"
+WORKAROUNDS = {
+    "barrier": r"optimization_barrier",
+    "polynomial sine": r"0\.1666665",
+    "polynomial arctangent": r"0\.3333316",
+    "disguised sum": r"(%\w+) = stablehlo\.subtract .*\n\s*%\w+ = stablehlo\.negate \1 : tensor<f32>",
+    "opaque division": r"compare +EQ, (%\w+), \1,(.*\n){1,4}.*stablehlo\.divide",
+}
 
 
 def plain():
@@ -29,6 +35,11 @@ def switching():
     return gm.problems.turning_aircraft(0.01), np.ones((8, 3, 2), np.float32), None
 
 
+def bearings():
+    model, inputs = gm.problems.bearings_only(8)
+    return model, np.zeros((8, 1), np.float32), inputs
+
+
 def continuous():
     model, ys, inputs = plain()
     flow = gm.Continuous(model.dynamics.fn, 0.1)
@@ -37,6 +48,7 @@ def continuous():
 
 CASES = {
     "EKF": (gm.EKF, plain),
+    "bearings": (gm.EKF, bearings),
     "recursive": (lambda: gm.RecursiveAGSF(4), plain),
     "bootstrap": (lambda: gm.BootstrapFilter(2000), plain),
     "UKF": (gm.UKF, continuous),
@@ -62,24 +74,29 @@ CASES = {
 def lowered(name, *platforms):
     with jax.enable_x64(False):
         filter, (model, ys, inputs) = (make() for make in CASES[name])
-        run = functools.partial(gm.run_smoother, filter, model, inputs=inputs, key=KEY, throw=False)
-        # Under `vmap`, diffrax's own loops hold an assertion that could call the host.
-        over = jax.lax.map if CASES[name][1] is continuous else lambda f, x: jax.vmap(f)(x)
-        batch = jax.jit(lambda batch: over(lambda ys: run(ys).means, batch))
-        return jax.export.export(batch, platforms=platforms)(np.stack([ys, ys])).mlir_module()
+    # This is lowered with float64 switched on, or there could be no such array to find.
+    run = functools.partial(gm.run_smoother, filter, model, inputs=inputs, key=KEY, throw=False)
+    # Under `vmap`, diffrax's own loops hold an assertion that could call the host.
+    over = jax.lax.map if CASES[name][1] is continuous else lambda f, x: jax.vmap(f)(x)
+    batch = jax.jit(lambda batch: over(lambda ys: run(ys).means, batch))
+    return jax.export.export(batch, platforms=platforms)(np.stack([ys, ys])).mlir_module()
+
+
+def workarounds_in(text):
+    return {name for name, sign in WORKAROUNDS.items() if re.search(sign, text)}
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.study] * (i > 2)) for i, n in enumerate(CASES)]
+    "name", [pytest.param(n, marks=[pytest.mark.study] * (i > 3)) for i, n in enumerate(CASES)]
 )
 def test_every_filter_and_smoother_lowers_for_cuda_and_tpu(name):
     text = lowered(name, "cuda", "tpu")
-    assert not [sign for sign in (*WORKAROUNDS, "callback", "xf64>") if sign in text]
+    assert not workarounds_in(text)
+    assert not [sign for sign in ("callback", "xf64>") if sign in text]
 
 
 def test_the_same_program_has_them_for_a_cpu():
-    text = lowered("EKF", "cpu")
-    assert all(sign in text for sign in WORKAROUNDS)
+    assert workarounds_in(lowered("EKF", "cpu") + lowered("bearings", "cpu")) == set(WORKAROUNDS)
 
 
 @pytest.mark.study
