@@ -254,6 +254,10 @@ def _far_residuals(
     """Return ¼ [f − q] at each axis's far points, where q is the parabola through the near ones."""
     forward = wrap(forward - center, fn.angles)
     backward = wrap(backward - center, fn.angles)
+    if fn.angles and fn.measurement is None:
+        # A wide rate turns its angle by more than half a turn, and that is no curvature.
+        _, near = fn.unwrapped_differences(means, _STEP * la.concatenate([axes, -axes], 1))
+        forward, backward = jnp.split(near, 2, 1)
     odd = (forward - backward) * (_FAR / _STEP / 2)
     even = (forward + backward) * ((_FAR / _STEP) ** 2 / 2)
     extrapolated = la.concatenate([even + odd, even - odd], 1)

@@ -125,13 +125,14 @@ class AbstractBoundFunction(abc.ABC):
             # The points of a very uncertain angle are drawn in, and their deviations scaled back.
             largest = jnp.max(jnp.abs(self._angle_offsets(offsets)), (0, 1), keepdims=True)
             shrink = _MAX_ANGLE_OFFSET / jnp.maximum(largest, _MAX_ANGLE_OFFSET)
-        at_mean, deviations = self._unwrapped_differences(means, offsets * shrink)
+        at_mean, deviations = self.unwrapped_differences(means, offsets * shrink)
         return at_mean, deviations / shrink
 
     def _angle_offsets(self, offsets: Float[Array, "n p *b"]) -> Float[Array, "angles p *b"]:
         return offsets[np.array(self.state_angles)]
 
-    def _unwrapped_differences(self, means: Array, offsets: Array) -> tuple[Array, Array]:
+    def unwrapped_differences(self, means: Array, offsets: Array) -> tuple[Array, Array]:
+        """Return `deviations`, without drawing in the points of a very uncertain angle."""
         return self._differences(means, offsets)
 
     def _differences(self, means: Array, *offsets: Array) -> tuple[Array, Array]:
@@ -165,7 +166,7 @@ class BoundFunction(AbstractBoundFunction):
     def is_affine(self, dimension: int) -> bool:
         return is_affine(self.fn, self.argument(dimension))
 
-    def _unwrapped_differences(self, means: Array, offsets: Array) -> tuple[Array, Array]:
+    def unwrapped_differences(self, means: Array, offsets: Array) -> tuple[Array, Array]:
         """Return `_differences`, with any wrapping that the function did itself undone.
 
         Wrapping the differences would not do. An output angle may truly differ by more than π, as

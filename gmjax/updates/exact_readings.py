@@ -189,13 +189,13 @@ def _examine(sensor: AbstractBoundFunction, belief: Components, is_diagonal: boo
 
     # A sum's rounding error follows the size of its terms, and not that of its value.
     roundings = margin * (la.total(jnp.abs(slopes), 1) + jnp.abs(predicted))
-    # Forming a covariance matrix leaves standard deviations of √ε of the wide ones around them.
+    # Rounding a covariance matrix leaves a standard deviation of √ε times the others around it.
     relative_stds = stds / jnp.where(magnitudes > 0, magnitudes, 1)
-    tolerances = _AGREEMENT * (roundings + margin * jnp.abs(y))
-    tolerances += 8 * root_eps * la.matvec(jnp.abs(slopes), relative_stds)
+    residues = 8 * root_eps * la.matvec(jnp.abs(slopes), relative_stds)
+    tolerances = _AGREEMENT * (roundings + margin * jnp.abs(y)) + residues
     columns = jnp.hstack([innovations[:, None], slopes, spreads])
     columns = jnp.where(usable[:, None], columns, 0)
-    bounds = jnp.stack([roundings, tolerances, 0.003 * _norms(slopes)], 1)
+    bounds = jnp.stack([roundings, residues, tolerances, 0.003 * _norms(slopes)], 1)
     bounds = jnp.where(usable[:, None], bounds, 0)
 
     combinations = None
@@ -211,13 +211,15 @@ def _examine(sensor: AbstractBoundFunction, belief: Components, is_diagonal: boo
         earlier = jnp.abs(combinations - identity)
         leaks = root_eps * la.matvec(earlier, _norms(columns[:, 1 + len(mean) :]))
         bounds = _combine(jnp.abs(combinations), bounds) + jnp.stack(
-            [leaks, 4 * floors, 0 * leaks], 1
+            [leaks, 0 * leaks, 4 * floors, 0 * leaks], 1
         )
         columns = _combine(combinations, columns)
-    roundings, tolerances, slope_errors = bounds.T
+    roundings, residues, tolerances, slope_errors = bounds.T
     innovations, slopes, spreads = jnp.split(columns, [1, 1 + len(mean)], 1)
 
-    floors = jnp.where(is_exact, roundings, jnp.inf)
+    # Such a residue is told from a true variance by a reading that does not deviate at all.
+    floors = roundings + jnp.where(jnp.abs(innovations[:, 0]) <= roundings, residues, 0)
+    floors = jnp.where(is_exact, floors, jnp.inf)
     is_informative, innovations, floors, _ = eliminate(spreads, innovations, floors)
     is_known = is_exact & ~is_informative
     agrees = jnp.abs(innovations[:, 0]) <= tolerances + _AGREEMENT * floors

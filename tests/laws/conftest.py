@@ -16,6 +16,7 @@ def pytest_generate_tests(metafunc):
 
     def parameter(shape):
         marks = [pytest.mark.xdist_group(str(shape)), *[pytest.mark.study] * (shape not in QUICK)]
+        marks += [pytest.mark.optimized] * (shape.filter == "EnGMF")
         return pytest.param(shape, marks=marks, id=str(shape))
 
     metafunc.parametrize("shape", [parameter(shape) for shape in shapes if holds_for(shape)])

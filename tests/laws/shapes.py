@@ -33,9 +33,9 @@ FILTERS = {
     "moment": lambda: gm.MomentFilter(4, 2),
     "bootstrap": lambda: gm.BootstrapFilter(20_000),
     "auxiliary": lambda: gm.AuxiliaryFilter(20_000),
-    "EnKF": lambda: gm.EnKF(16_000),
+    "EnKF": lambda: gm.EnKF(8000),
     "small EnKF": lambda: gm.EnKF(10),
-    "EnGMF": lambda: gm.EnGMF(16_000, 0.9),
+    "EnGMF": lambda: gm.EnGMF(8000, 0.9),
 }
 PARTICLES = "bootstrap", "auxiliary"
 ENSEMBLES = "EnKF", "small EnKF", "EnGMF"

@@ -45,7 +45,7 @@ def distance_to_twin(shape, twin, n):
 def test_unread_states_change_nothing(shape, draws):
     # The reach of sigma points grows with the dimension, as published.
     is_linear = shape.filter in ("UKF", "IPLF", "AGSF")
-    twin = shape._replace(unread=max(9 - shape.d, 1) if shape.d != 3 else 31)
+    twin = shape._replace(unread=31 if shape.filter == "EKF" else max(9 - shape.d, 1))
     errors = (distance_to_twin(shape, twin, linear(shape, n) if is_linear else n) for n in draws)
     assert_within(shape, errors, allowed(shape, is_linear))
 
