@@ -138,6 +138,11 @@ def gram(a: Float[Array, "n k *b"]) -> Float[Array, "n n *b"]:
     return matmul(a, transpose(a))
 
 
+def row_norms(a: Float[Array, "n k *b"]) -> Float[Array, "n *b"]:
+    """The length of each row. For a factor of a covariance, these are the standard deviations."""
+    return safe_sqrt(total(a**2, 1))
+
+
 def square_norms(lower: Float[Array, "d d *#b"], x: Float[Array, "d *b"]) -> Float[Array, "*b"]:
     """‖L x‖² for a lower-triangular L.
 

@@ -22,7 +22,7 @@ from .._numerics import linalg as la
 from .._numerics.angles import mean_and_deviations, wrap
 from .._numerics.factors import group_sum, grouped_factor, take, triangularize
 from .._numerics.weights import logsumexp
-from ..densities.components import Components
+from ..densities.components import Components, IndependentMixture
 
 
 class _Members(NamedTuple):
@@ -205,6 +205,12 @@ def merge_two(a: Components, b: Components) -> Components:
     members = _Members.of([a.with_new_axis(), b.with_new_axis()])
     only_a = np.array([0, -np.inf], a.dtype).reshape((2,) + (1,) * len(a.batch_shape))
     return _match_moments(members, _OverAxis(), a.means, log_weights_if_empty=only_a)
+
+
+def matched_gaussian(noise: Components) -> Components:
+    """`collapse` for a noise in any of its stored forms. The factor is a full matrix."""
+    matched = noise.matched() if isinstance(noise, IndependentMixture) else collapse(noise)
+    return matched.dense()
 
 
 def collapse(components: Components) -> Components:

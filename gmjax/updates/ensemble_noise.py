@@ -16,7 +16,7 @@ from .._jax.random import Seed
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
 from ..densities.components import MAX_JOINT_COMPONENTS, DiagonalGaussian, IndependentMixture
-from ..mixtures.moment_matching import collapse
+from ..mixtures.moment_matching import collapse, matched_gaussian
 from ..models.bound_function import AbstractBoundFunction
 
 _MIN_SLOPE_MEMBERS = 16
@@ -56,7 +56,7 @@ def ensemble_noise(
         return EnsembleNoise(bias, perturbations, density.stds, jnp.array(False))
     factor = collapse(density).factors[..., 0]
     if is_localized:
-        stds = _row_norms(factor)
+        stds = la.row_norms(factor)
         return EnsembleNoise(bias, perturbations, stds, _is_correlated(factor, stds))
     return EnsembleNoise(bias, perturbations, factor, jnp.array(False))
 
@@ -85,22 +85,21 @@ def _nonadditive_noise(
     m = len(effects)
     if is_localized and m * len(draws) > _MAX_LOCALIZED_SLOPES:
         # B would be a matrix of the size that localisation is there to avoid.
-        stds = _row_norms(perturbations) / math.sqrt(count - 1)
+        stds = la.row_norms(perturbations) / math.sqrt(count - 1)
         bias = jnp.mean(effects, 1, keepdims=True)
         return EnsembleNoise(bias, perturbations, stds, jnp.array(False))
 
-    matched = density.matched() if isinstance(density, IndependentMixture) else collapse(density)
-    lower = matched.dense().factors[..., 0]
+    lower = matched_gaussian(density).factors[..., 0]
     whitened = la.solve_lower(la.without_zero_pivots(lower), draws - noise_mean[:, None])
     slope = _slope_in_noise(sensor, members, draws, whitened, lower, seed)
     residuals = effects - la.apply(slope, whitened)
     bias = jnp.mean(residuals, 1, keepdims=True)
     residuals = (residuals - bias) / math.sqrt(count - 1)
     if is_localized:
-        stds = _row_norms(jnp.hstack([slope, residuals]))
+        stds = la.row_norms(jnp.hstack([slope, residuals]))
         return EnsembleNoise(bias, perturbations, stds, _is_correlated(slope, stds))
     shrinkage = m / (m + count)
-    diagonal = jnp.diag(math.sqrt(shrinkage) * _row_norms(residuals))
+    diagonal = jnp.diag(math.sqrt(shrinkage) * la.row_norms(residuals))
     factor = jnp.hstack([slope, math.sqrt(1 - shrinkage) * residuals, diagonal])
     return EnsembleNoise(bias, perturbations, factor, jnp.array(False))
 
@@ -153,10 +152,6 @@ def noise_components(
         return EnsembleNoise(bias, la.apply(factor, draws), factor, jnp.array(False))
 
     return density.log_weights, jax.vmap(component, -1)(density.means, density.factors)
-
-
-def _row_norms(factor: Float[Array, "m k"]) -> Float[Array, " m"]:
-    return la.safe_sqrt(jnp.sum(factor**2, 1))
 
 
 def _is_correlated(factor: Float[Array, "m k"], stds: Float[Array, " m"]) -> Bool[Array, ""]:

@@ -17,28 +17,32 @@ Neither step needs a derivative of h, and neither has one.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._jax import checks, loops
+from .._jax import loops
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
 from .._numerics.elimination import eliminate
-from .._numerics.factors import rounding_margin, triangularize
-from ..densities.components import Components, DiagonalGaussian, IndependentMixture
-from ..densities.gaussian_mixture import GaussianMixture
+from .._numerics.factors import rounding_margin
+from ..densities.components import Components, DiagonalGaussian
 from ..mixtures.moment_matching import collapse
 from ..models.binding import observation_at
 from ..models.bound_function import AbstractBoundFunction
-from ..models.functions import AbstractNoisyFunction, Additive
+from ..models.functions import AbstractNoisyFunction
 from ..models.measurement import Measurement
 from ..models.state_space import StateSpaceModel
+from .singular_noise import (
+    NoisyAdditive,
+    general_position,
+    may_be_singular,
+    noise_effects,
+    rank_tolerance,
+)
 
 _AGREEMENT = 64
 """How many times its rounding margin a redundant reading may differ from its prediction."""
@@ -106,9 +110,8 @@ class ExactReadings(NamedTuple):
             solution = eliminate(self.slopes, errors, floors).solution
             moves = (self.magnitudes[:, None] * solution).reshape(columns.shape)
             # A state that is read as 0 has no size by which to tell its rounding, so it becomes 0.
-            is_cancelled = jnp.sum(jnp.abs(columns + moves), 1) < 0.05 * jnp.sum(
-                jnp.abs(columns), 1
-            )
+            sizes = jnp.sum(jnp.abs(columns), 1)
+            is_cancelled = jnp.sum(jnp.abs(columns + moves), 1) < 0.05 * sizes
             return jnp.where(is_cancelled[:, None], -columns, moves)
 
         is_unneeded = ~jnp.any(self.is_exact)
@@ -134,15 +137,7 @@ def find_exact_readings(
         return None
     belief = lax.stop_gradient(belief)
     sensor = observation_at(model, u, belief.dtype, measurement)
-    if not sensor.additive:
-        is_singular = _is_singular_at(sensor, belief.means[:, 0])
-    elif callable(observation.noise):
-        is_singular = _is_singular(sensor.stored_noise, measurement.observed)
-    else:
-        # A constant noise is tested whole, so that all the runs of a `vmap` take one branch.
-        noise = observation_at(model, u, belief.dtype).stored_noise
-        is_singular = _is_singular(noise, jnp.ones(noise.dimension, bool))
-
+    is_singular = may_be_singular(model, sensor, belief.means[:, 0], u)
     m = len(measurement.observed)
     is_diagonal = sensor.additive and isinstance(sensor.stored_noise, DiagonalGaussian)
     none = ExactReadings(
@@ -170,153 +165,135 @@ def informative_readings(
     return y if exact is None else jnp.where(exact.is_redundant, jnp.nan, y)
 
 
+class _Rows(NamedTuple):
+    """What h shows about the prediction N(m, P), with a row for each reading or combination.
+
+    Attributes:
+        innovations: y − h(m).
+        slopes: H diag(s), by finite differences.
+        spreads: h(x) − h(m) at points x in general position. That is a factor of the covariance
+            that the state gives y, and also shows what no linearisation does.
+    """
+
+    innovations: Float[Array, "m 1"]
+    slopes: Float[Array, "m d"]
+    spreads: Float[Array, "m p"]
+
+
+class _Errors(NamedTuple):
+    """Bounds on what rounding leaves in each row.
+
+    Attributes:
+        values: In h. A sum's error follows the size of its terms, and not that of its value.
+        residues: In the spread, from a covariance matrix that was rounded. It leaves a standard
+            deviation of √ε times the others in a direction that should have none.
+        readings: In a reading that agrees with its prediction.
+        slopes: In the finite differences.
+    """
+
+    values: Float[Array, " m"]
+    residues: Float[Array, " m"]
+    readings: Float[Array, " m"]
+    slopes: Float[Array, " m"]
+
+
 def _examine(sensor: AbstractBoundFunction, belief: Components, is_diagonal: bool) -> ExactReadings:
     """`find_exact_readings`, from the values of h about the prediction's mean and covariance."""
-    measurement = sensor.measurement
-    assert measurement is not None
-    margin = rounding_margin(belief.dtype)
-    root_eps = float(jnp.finfo(belief.dtype).eps) ** 0.5
+    assert sensor.measurement is not None
     gaussian = collapse(belief)
-    mean = gaussian.means[:, 0]
-    factor = gaussian.factors[..., 0]
-    stds = _norms(factor)
-    magnitudes = jnp.abs(mean) + stds
-    predicted, slopes, spreads, noises = _probe(sensor, mean, factor, magnitudes)
-    y = _readings(measurement)
-    innovations = wrap(y - predicted, sensor.angles)
-    usable = measurement.observed & jnp.isfinite(innovations + _norms(slopes) + _norms(spreads))
-    is_sensitive = jnp.any(slopes != 0, 1)
-
-    # A sum's rounding error follows the size of its terms, and not that of its value.
-    roundings = margin * (la.total(jnp.abs(slopes), 1) + jnp.abs(predicted))
-    # Rounding a covariance matrix leaves a standard deviation of √ε times the others around it.
-    relative_stds = stds / jnp.where(magnitudes > 0, magnitudes, 1)
-    residues = 8 * root_eps * la.matvec(jnp.abs(slopes), relative_stds)
-    tolerances = _AGREEMENT * (roundings + margin * jnp.abs(y)) + residues
-    columns = jnp.hstack([innovations[:, None], slopes, spreads])
-    columns = jnp.where(usable[:, None], columns, 0)
-    bounds = jnp.stack([roundings, residues, tolerances, 0.003 * _norms(slopes)], 1)
-    bounds = jnp.where(usable[:, None], bounds, 0)
+    magnitudes = jnp.abs(gaussian.means[:, 0]) + la.row_norms(gaussian.factors[..., 0])
+    rows, errors, noises = lax.stop_gradient(_probe(sensor, gaussian, magnitudes))
+    usable = sensor.measurement.observed & jnp.all(jnp.isfinite(jnp.hstack([*rows, noises])), 1)
+    rows, errors, noises = jax.tree.map(
+        lambda x: jnp.where(la.append_axes(usable, x.ndim), x, 0), (rows, errors, noises)
+    )
+    is_sensitive = jnp.any(rows.slopes != 0, 1)
 
     combinations = None
     if is_diagonal:
-        is_exact = usable & (noises[:, 0] <= bounds[:, 0])
+        is_noisy = noises[:, 0] > errors.values
     else:
-        identity = la.identity_like(noises)
-        noises = jnp.where(usable[:, None], noises, 0)
-        floors = bounds[:, 0] + _rank_tolerance(len(y), y.dtype) * _norms(noises)
-        is_noisy, combinations, floors, _ = eliminate(noises, identity, floors)
-        is_exact = usable & ~is_noisy
-        # N is inexact too, so a little of the earlier readings is left in each combination.
-        earlier = jnp.abs(combinations - identity)
-        leaks = root_eps * la.matvec(earlier, _norms(columns[:, 1 + len(mean) :]))
-        bounds = _combine(jnp.abs(combinations), bounds) + jnp.stack(
-            [leaks, 0 * leaks, 4 * floors, 0 * leaks], 1
-        )
-        columns = _combine(combinations, columns)
-    roundings, residues, tolerances, slope_errors = bounds.T
-    innovations, slopes, spreads = jnp.split(columns, [1, 1 + len(mean)], 1)
+        is_noisy, combinations, rows, errors = _eliminate_noise(noises, rows, errors)
+    is_exact = usable & ~is_noisy
 
-    # Such a residue is told from a true variance by a reading that does not deviate at all.
-    floors = roundings + jnp.where(jnp.abs(innovations[:, 0]) <= roundings, residues, 0)
+    # A residue is told from a true variance by a reading that does not deviate at all.
+    is_as_predicted = jnp.abs(rows.innovations[:, 0]) <= errors.values
+    floors = errors.values + jnp.where(is_as_predicted, errors.residues, 0)
     floors = jnp.where(is_exact, floors, jnp.inf)
-    is_informative, innovations, floors, _ = eliminate(spreads, innovations, floors)
+    is_informative, innovations, floors, _ = eliminate(rows.spreads, rows.innovations, floors)
     is_known = is_exact & ~is_informative
-    agrees = jnp.abs(innovations[:, 0]) <= tolerances + _AGREEMENT * floors
-    # Where h is flat, as for a sensor in saturation, some state further off may explain a reading.
-    is_contradictory = jnp.any(is_known & ~agrees & is_sensitive)
+    agrees = jnp.abs(innovations[:, 0]) <= errors.readings + _AGREEMENT * floors
     return ExactReadings(
-        is_exact,
-        is_known & agrees,
-        is_contradictory,
-        combinations,
-        magnitudes,
-        slopes,
-        slope_errors,
-        tolerances,
+        is_exact=is_exact,
+        is_redundant=is_known & agrees,
+        # Where h is flat, as for a sensor in saturation, a state further off may explain a reading.
+        is_contradictory=jnp.any(is_known & ~agrees & is_sensitive),
+        combinations=combinations,
+        magnitudes=magnitudes,
+        slopes=rows.slopes,
+        slope_errors=errors.slopes,
+        tolerances=errors.readings,
     )
+
+
+def _eliminate_noise(
+    noises: Float[Array, "m q"], rows: _Rows, errors: _Errors
+) -> tuple[Bool[Array, " m"], Float[Array, "m m"], _Rows, _Errors]:
+    """Subtract from each reading what the earlier ones say of its noise, whose factor is `noises`.
+
+    Returns which readings have some noise left, the combinations N, and their rows and errors.
+    """
+    identity = la.identity_like(noises)
+    floors = errors.values + rank_tolerance(len(noises), noises.dtype) * la.row_norms(noises)
+    is_noisy, combinations, floors, _ = eliminate(noises, identity, floors)
+    errors = _Errors(*la.apply(jnp.abs(combinations), jnp.stack(errors, 1)).T)
+    # N is inexact too, so a little of the earlier readings is left in each combination.
+    earlier = la.matvec(jnp.abs(combinations - identity), la.row_norms(rows.spreads))
+    errors = errors._replace(
+        values=errors.values + float(jnp.finfo(noises.dtype).eps) ** 0.5 * earlier,
+        readings=errors.readings + 4 * floors,
+    )
+    return is_noisy, combinations, _Rows(*(la.apply(combinations, x) for x in rows)), errors
 
 
 def _probe(
-    sensor: AbstractBoundFunction,
-    mean: Float[Array, " d"],
-    factor: Float[Array, "d d"],
-    magnitudes: Float[Array, " d"],
-) -> tuple[Float[Array, " m"], Float[Array, "m d"], Float[Array, "m p"], Float[Array, "m q"]]:
-    """Return h(m), H diag(s), and factors of the covariances that the state and the noise give y.
+    sensor: AbstractBoundFunction, gaussian: Components, magnitudes: Float[Array, " d"]
+) -> tuple[_Rows, _Errors, Float[Array, "m q"]]:
+    """Return each reading's rows and errors, and a factor of the noise's covariance.
 
-    The first factor holds h(x) − h(m) at points x in general position, so that it also shows what
-    no linearisation does. A diagonal noise gives its standard deviations, as one column.
+    A diagonal noise gives its standard deviations instead, as one column.
     """
-    d = len(mean)
+    assert sensor.measurement is not None
+    d = gaussian.dimension
+    eps = float(jnp.finfo(gaussian.dtype).eps)
     density = sensor.stored_noise
     count = 2 * max(d, 0 if sensor.additive else density.dimension) + 2
-    step = float(jnp.finfo(mean.dtype).eps) ** (1 / 3)
-    points = mean[:, None] + la.apply(factor, _general_position(d, count, mean.dtype))
-    nearby = mean[:, None] + step * jnp.diag(magnitudes)
-    noise_mean = _noise_mean(sensor)[:, None]
-    outputs = sensor.apply(jnp.hstack([mean[:, None], nearby, points]), noise_mean)
+    factor = gaussian.factors[..., 0]
+    points = gaussian.means + la.apply(factor, general_position(d, count, gaussian.dtype))
+    step = eps ** (1 / 3)
+    nearby = gaussian.means + step * jnp.diag(magnitudes)
+    states = jnp.hstack([gaussian.means, nearby, points])
+    outputs = sensor.apply(states, _noise_mean(sensor)[:, None])
     differences = wrap(outputs[:, 1:] - outputs[:, :1], sensor.angles)
-    if not sensor.additive:
-        noises = _noise_effects(sensor, points)
-    elif isinstance(density, DiagonalGaussian):
-        noises = density.stds[:, None]
-    else:
-        noises = collapse(density).factors[..., 0]
-    spreads = differences[:, d:] / math.sqrt(count)
-    return lax.stop_gradient((outputs[:, 0], differences[:, :d] / step, spreads, noises))
-
-
-def _noise_effects(sensor: AbstractBoundFunction, points: Float[Array, "d p"]) -> Array:
-    """Return a factor of the covariance that a non-additive noise gives y, over the points."""
-    count = points.shape[1]
-    density = sensor.stored_noise
-    matched = density.matched() if isinstance(density, IndependentMixture) else collapse(density)
-    factor = matched.dense().factors[..., 0]
-    offsets = la.apply(factor, _general_position(len(factor), count, points.dtype, seed=1))
-    noises = matched.means + jnp.hstack([offsets, jnp.zeros_like(offsets)])
-    with_noise, without = jnp.split(sensor.apply(jnp.hstack([points, points]), noises), 2, 1)
-    return wrap(with_noise - without, sensor.angles) / math.sqrt(count)
-
-
-def _is_singular_at(sensor: AbstractBoundFunction, state: Float[Array, " d"]) -> Bool[Array, ""]:
-    """Whether a non-additive noise may leave some combination of the readings exact."""
-    assert sensor.measurement is not None
-    points = jnp.tile(state[:, None], (1, sensor.stored_noise.dimension + 1))
-    effects = lax.stop_gradient(_noise_effects(sensor, points))
-    pivots = la.diagonal(triangularize(effects, len(effects)))
-    floors = _least_noise(state.dtype) + 4 * _rank_tolerance(len(pivots), state.dtype) * _norms(
-        effects
+    y = _readings(sensor.measurement)
+    rows = _Rows(
+        innovations=wrap(y[:, None] - outputs[:, :1], sensor.angles),
+        slopes=differences[:, :d] / step,
+        spreads=differences[:, d:] / math.sqrt(count),
     )
-    return jnp.any(sensor.measurement.observed & (pivots <= floors))
 
+    margin = rounding_margin(gaussian.dtype)
+    values = margin * (la.total(jnp.abs(rows.slopes), 1) + jnp.abs(outputs[:, 0]))
+    relative_stds = la.row_norms(factor) / jnp.where(magnitudes > 0, magnitudes, 1)
+    residues = 8 * math.sqrt(eps) * la.matvec(jnp.abs(rows.slopes), relative_stds)
+    readings = _AGREEMENT * (values + margin * jnp.abs(y)) + residues
+    errors = _Errors(values, residues, readings, slopes=0.003 * la.row_norms(rows.slopes))
 
-def _is_singular(noise: Components, observed: Bool[Array, " m"]) -> Bool[Array, ""]:
-    """Whether an additive noise may leave some combination of the observed readings exact."""
-    factors = lax.stop_gradient(noise.factors)
-    stds = jnp.sqrt(la.total(factors**2, 1))
-    is_tiny = jnp.any(observed[:, None] & (stds <= _least_noise(noise.dtype)))
-    if isinstance(noise, DiagonalGaussian):
-        return is_tiny
-    # The factors come from a pivoted decomposition, so their columns show the rank.
-    floors = _rank_tolerance(len(factors), noise.dtype) * stds[:, None]
-    ranks = jnp.sum(jnp.any(jnp.abs(factors) > floors, 0), 0)
-    return is_tiny | jnp.any(ranks < jnp.sum(observed))
-
-
-def _least_noise(dtype: Any) -> float:
-    """The standard deviation below which a noise may be lost in the rounding of ordinary sizes."""
-    return 8 * rounding_margin(dtype)
-
-
-def _rank_tolerance(m: int, dtype: Any) -> float:
-    """The fraction of a reading's noise that the rounding of the matrix R can leave unexplained."""
-    return math.sqrt(16 * m * float(jnp.finfo(dtype).eps))
-
-
-def _general_position(dimension: int, count: int, dtype: Any, seed: int = 0) -> Array:
-    """Return fixed standard normal points, which lie on no axis and have no symmetry."""
-    return jnp.asarray(np.random.default_rng(seed).normal(size=(dimension, count)), dtype)
+    if not sensor.additive:
+        return rows, errors, noise_effects(sensor, points)
+    if isinstance(density, DiagonalGaussian):
+        return rows, errors, density.stds[:, None]
+    return rows, errors, collapse(density).factors[..., 0]
 
 
 def _readings(measurement: Measurement) -> Float[Array, " m"]:
@@ -328,40 +305,5 @@ def _noise_mean(sensor: AbstractBoundFunction) -> Float[Array, " q"]:
     return sensor.stored_noise.variances()[0]
 
 
-def _norms(rows: Float[Array, "m k"]) -> Float[Array, " m"]:
-    return jnp.sqrt(jnp.sum(rows**2, 1))
-
-
 def _combine(combinations: Float[Array, "m m"] | None, rows: Float[Array, "m k"]) -> Array:
     return rows if combinations is None else la.apply(combinations, rows)
-
-
-class NoisyAdditive(Additive):
-    """An additive sensor whose noise is known to be far from singular. Nothing need examine it."""
-
-
-def marked_if_noisy(sensor: Any) -> Any:
-    """Return the sensor as a `NoisyAdditive`, if its noise is at hand and shows that it is one."""
-    if type(sensor) is not Additive or callable(sensor.noise):
-        return sensor
-    if any(map(checks.is_traced, jax.tree.leaves(sensor.noise))):
-        return sensor
-    noise = sensor.noise
-    if isinstance(noise, GaussianMixture):
-        covariances = np.asarray(noise._with_matrices().covariances)
-    elif eqx.is_array(noise) and noise.ndim == 2:
-        covariances = np.asarray(noise)[None]
-    else:
-        variances = noise if eqx.is_array(noise) else noise.variances
-        covariances = np.reshape(np.asarray(variances), (-1, 1, 1))
-    variances = np.diagonal(covariances, 0, 1, 2)
-    # The working precision is not yet known, so the limits are those of float32.
-    if not variances.min() > _least_noise(np.float32) ** 2:
-        return sensor
-    m = variances.shape[1]
-    if m > 1:
-        scales = variances**-0.5
-        correlations = covariances * scales[:, None] * scales[:, :, None]
-        if not np.linalg.eigvalsh(correlations).min() > _rank_tolerance(m, np.float32) ** 2:
-            return sensor
-    return checks.unchecked(NoisyAdditive, **vars(sensor))

@@ -4,6 +4,8 @@ import pytest
 from drawn_models import numbers
 from shapes import QUICK, SHAPES, drawn_shape
 
+from gmjax.filters.drivers import diagonal_noise
+
 
 def pytest_generate_tests(metafunc):
     """Give a law each shape that it `holds_for`. A shape's laws share a worker, and its program."""
@@ -20,6 +22,13 @@ def pytest_generate_tests(metafunc):
         return pytest.param(shape, marks=marks, id=str(shape))
 
     metafunc.parametrize("shape", [parameter(shape) for shape in shapes if holds_for(shape)])
+
+
+@pytest.fixture(autouse=True)
+def one_program(monkeypatch, request):
+    """Compile the search for exact readings whatever R is, so that all numbers share a program."""
+    if not request.config.getoption("--user-settings"):
+        monkeypatch.setattr(diagonal_noise, "marked_if_noisy", lambda sensor: sensor)
 
 
 @pytest.fixture

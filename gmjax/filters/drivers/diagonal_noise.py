@@ -21,7 +21,7 @@ from ..._numerics.factors import is_diagonal
 from ...models.functions import Additive
 from ...models.state_space import AbstractModel, StateSpaceModel
 from ...models.switching import SwitchingModel
-from ...updates.exact_readings import NoisyAdditive, marked_if_noisy
+from ...updates.singular_noise import NoisyAdditive, marked_if_noisy
 
 F = TypeVar("F", bound=Callable)
 

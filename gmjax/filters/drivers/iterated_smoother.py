@@ -30,7 +30,8 @@ from ...models.binding import dynamics_at, observation_at
 from ...models.bound_function import AbstractBoundFunction
 from ...models.functions import Additive
 from ...models.measurement import Measurement
-from ...updates.exact_readings import NoisyAdditive, informative_readings
+from ...updates.exact_readings import informative_readings
+from ...updates.singular_noise import NoisyAdditive
 from ..ekf import EKF
 from .passes import ForwardPass, backward_pass, forward_pass
 
