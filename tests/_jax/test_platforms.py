@@ -17,7 +17,7 @@ WORKAROUNDS = {
     "barrier": r"optimization_barrier",
     "polynomial sine": r"0\.1666665",
     "polynomial arctangent": r"0\.3333316",
-    "disguised sum": r"(%\w+) = stablehlo\.subtract .*\n\s*%\w+ = stablehlo\.negate \1 : tensor<f32>",
+    "disguised sum": r"(%\w+) = stablehlo\.subtract .*\n.*stablehlo\.negate \1 : tensor<f32>",
     "opaque division": r"compare +EQ, (%\w+), \1,(.*\n){1,4}.*stablehlo\.divide",
 }
 

@@ -79,6 +79,7 @@ def assert_within(shape, errors, error):
 def allowed(shape, is_linear=True):
     """How far two runs may differ that take other samples, or merge other components."""
     if shape.is_rough:
-        return 0.1
+        # The EnGMF's smoother is slow with many members, so it has few, and more sampling error.
+        return 0.2 if shape.filter == "EnGMF" else 0.1
     merges = shape.filter in MIXTURES or shape.modes
     return 0.03 if merges and not (is_linear and shape.is_gaussian) else 1e-7

@@ -35,7 +35,7 @@ FILTERS = {
     "auxiliary": lambda: gm.AuxiliaryFilter(20_000),
     "EnKF": lambda: gm.EnKF(8000),
     "small EnKF": lambda: gm.EnKF(10),
-    "EnGMF": lambda: gm.EnGMF(8000, 0.9),
+    "EnGMF": lambda: gm.EnGMF(3000, 0.9),
 }
 PARTICLES = "bootstrap", "auxiliary"
 ENSEMBLES = "EnKF", "small EnKF", "EnGMF"

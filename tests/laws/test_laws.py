@@ -11,9 +11,10 @@ from comparing import (
     distance,
     distance_of_runs,
     holds_for,
+    key_of,
     run,
 )
-from drawn_models import STEPS, discrete, exact, observations
+from drawn_models import STEPS, build, discrete, exact, observations
 from shapes import ENSEMBLES, ITERATED, PARTICLES, SAMPLED
 
 import gmjax as gm
@@ -77,27 +78,31 @@ def has_second_order(shape):
 
 
 @holds_for(lambda shape: has_second_order(shape) and shape.is_gaussian and shape.m <= 2)
-def test_a_curved_sensor_gives_the_posterior_mean(shape, draws):
-    """The curvature adds little to the innovation's variance, but shifts its mean."""
+def test_a_curved_sensor_biases_nothing(shape, draws):
+    """At y = E[y], a Gaussian filter keeps its mean, and an exact one has the posterior's."""
+    filter = gm.EnGMF(30_000, 0.9) if shape.filter == "EnGMF" else None
 
     def error(n):
-        rng, d = np.random.default_rng(n["seed"]), shape.d
+        rng, d = np.random.default_rng(n["seed"]), shape.d - shape.angle
         f, b, q = discrete(n, 0)
         mean, covariance = f @ n["mean"] + b * n["inputs"][0], f @ n["P"] @ f.T + q
-        points = rng.multivariate_normal(mean, covariance, 100_000)
-        squares = np.sum(points[:, : d - shape.angle] ** 2, 1)
+        points = rng.multivariate_normal(mean, covariance, 50_000)[:, :d]
+        squares = np.sum(points**2, 1)
+        # The curvature adds little to the innovation's variance, but shifts its mean.
         n["curvature"] = 0.4 / squares.std()
-        outputs = points @ n["H"].T + n["curvature"] * squares[:, None]
+        outputs = points @ n["H"][:, :d].T + n["curvature"] * squares[:, None]
         ys = np.full((STEPS, shape.m), np.nan, shape.dtype)
-        ys[0] = outputs.mean(0) + 0.5 * rng.normal(size=shape.m)
+        ys[0] = outputs.mean(0)
         misses = ys[0] - outputs
         weights = np.exp(-np.sum(misses @ np.linalg.inv(n["R"]) * misses, 1) / 2)
-        expected = weights @ points / weights.sum()
-        shift = np.asarray(run(shape, n, ys).filtered.means[0]) - expected
-        shift = shift[: d - shape.angle]
-        return np.sqrt(shift @ np.linalg.solve(covariance[: len(shift), : len(shift)], shift))
+        if filter is None:
+            result = run(shape, n, ys).filtered
+        else:
+            result = gm.run_filter(filter, build(shape, n), ys, n["inputs"], key_of(n))
+        shifts = np.asarray(result.means[0, :d]) - [mean[:d], weights @ points / weights.sum()]
+        return np.sqrt(np.sum(shifts @ np.linalg.inv(covariance[:d, :d]) * shifts, 1).min())
 
-    assert_within(shape, (error(linear(shape, n)) for n in draws), 0.1)
+    assert_within(shape, (error(linear(shape, n)) for n in draws), 0.05)
 
 
 def takes_exact_readings(shape):

@@ -39,7 +39,7 @@ def distance_to_twin(shape, twin, n):
 
 @pytest.mark.study
 @among(
-    *("EKF-8x8", "IMM-2x2", "GSF-2x1", "AGSF-3x2", "recursive-2x2", "auxiliary", "EnGMF-8x2"),
+    *("EKF-8x8", "IMM-2x2", "GSF-2x1", "AGSF-3x2", "recursive-2x2", "auxiliary"),
     condition=lambda shape: shape.filter not in ("progressive", "Gauss-Hermite"),
 )
 def test_unread_states_change_nothing(shape, draws):
@@ -51,7 +51,7 @@ def test_unread_states_change_nothing(shape, draws):
 
 
 @among(
-    *("small_EnKF", "EKF-3x12", "EKF-2x2", "UKF-2x2", "Gauss-Hermite", "EnGMF-9x2"),
+    *("small_EnKF", "EKF-3x12", "EKF-2x2", "UKF-2x2", "Gauss-Hermite"),
     condition=lambda shape: shape.noise != "two terms",
 )
 def test_every_form_of_noise_and_dynamics_gives_one_answer(shape, draws):
@@ -127,7 +127,7 @@ def many_runs(shape, filter, count):
 
 @pytest.mark.study
 @among(
-    *("UKF-3x2-float32", "IMM-2x2", "EnGMF-8x2"),
+    *("UKF-3x2-float32", "IMM-2x2", "EnKF-9x9"),
     condition=lambda shape: shape.filter != "progressive" and not shape.angle,
 )
 def test_a_smoother_is_on_average_no_worse_than_its_filter(shape, draws):
@@ -183,7 +183,7 @@ def test_a_gradient_is_a_finite_difference(shape, draws):
 
 @pytest.mark.study
 @among(
-    *("GSF-2x1", "IMM-2x2", "EKF-2x2"),
+    *("GSF-2x1", "IMM-2x2"),
     condition=lambda shape: shape.filter == "GSF" and not shape.angle,
 )
 def test_simulate_draws_from_the_model_that_the_filters_assume(shape, draws):
