@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from .fusion import compute_once, cpu_branch, materialize, on_cpu
-from .jaxprs import JAXPR_ERRORS, JaxprEqn, Program, as_traced, inner_jaxprs, replay
+from .jaxprs import JAXPR_ERRORS, JaxprEqn, Program, all_equations, as_traced, replay
 
 _ELEMENTWISE = {
     *("abs", "add", "add_any", "div", "floor", "max", "min", "mul", "neg", "sign", "sub"),
@@ -52,12 +52,10 @@ def _is_replayable(jaxpr: Any) -> bool:
 
     Callbacks, `custom_vjp` and other libraries' primitives rely on being transformed as written.
     """
-    for equation in jaxpr.eqns:
+    for equation in all_equations(jaxpr):
         name = equation.primitive.name
         is_lax = hasattr(lax, f"{name}_p") or hasattr(lax.linalg, f"{name}_p")
         if not (is_lax or name in _ELEMENTWISE or name in _CALLS or name in _OTHER_REPLAYABLE):
-            return False
-        if not all(map(_is_replayable, inner_jaxprs(equation))):
             return False
     return True
 

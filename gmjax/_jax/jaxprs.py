@@ -43,6 +43,14 @@ def inner_jaxprs(equation: JaxprEqn) -> Iterator[Any]:
                 yield candidate
 
 
+def all_equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+    """The equations of a jaxpr, and of every jaxpr inside it."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in inner_jaxprs(equation):
+            yield from all_equations(inner)
+
+
 def replay(
     jaxpr: Program,
     constants: Sequence[Any],
@@ -76,10 +84,7 @@ def is_reverse_only(jaxpr: Any) -> bool:
 
     JAX traces that derivative as the placeholder `custom_lin`, and fails only when it is evaluated.
     """
-    return any(
-        equation.primitive.name == "custom_lin" or any(map(is_reverse_only, inner_jaxprs(equation)))
-        for equation in jaxpr.eqns
-    )
+    return any(equation.primitive.name == "custom_lin" for equation in all_equations(jaxpr))
 
 
 def linearize(

@@ -72,10 +72,15 @@ def _primitive() -> Any:
     """JAX's call primitive under another name, so that it can have its own lowering on a CPU."""
     from jax._src import core
     from jax._src.interpreters import ad, mlir, partial_eval
+    from jax._src.state import discharge
 
     call = core.CallPrimitive("one_kernel")
     call.def_impl(core.call_impl)
-    rule_tables: Any = (partial_eval.dce_rules, partial_eval.partial_eval_jaxpr_custom_rules)
+    rule_tables: Any = (
+        partial_eval.dce_rules,
+        partial_eval.partial_eval_jaxpr_custom_rules,
+        discharge._discharge_rules,  # A loop with refs becomes a plain call.
+    )
     for rules in rule_tables:
         rules[call] = rules[core.call_p]
     ad.fancy_transposes[call] = functools.partial(ad.call_transpose_fancy, call)

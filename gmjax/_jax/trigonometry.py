@@ -134,7 +134,8 @@ _REPLACEMENTS: dict[str, Callable[..., Array]] = {
 def with_polynomials(fn: Callable[[Array], Array], like: Array) -> Callable[[Array], Array]:
     """`fn`, with this module's sine, cosine and arctan2, for arguments of the type of `like`.
 
-    Only those that depend on the argument are replaced, and none inside a nested `jit` or loop.
+    Only those that depend on the argument are replaced, and none inside a nested `jit` or loop,
+    or with an `accuracy` of its own.
     """
     traced = jax.make_jaxpr(fn)(like)
 
@@ -162,6 +163,8 @@ def _replaceable_equations(jaxpr: Any) -> set[int]:
         if dependent.intersection(map(id, equation.invars)):
             dependent.update(map(id, equation.outvars))
             is_trigonometric = equation.primitive.name in _REPLACEMENTS
-            if is_trigonometric and equation.outvars[0].aval.dtype in (jnp.float32, jnp.float64):
+            if not is_trigonometric or equation.params.get("accuracy") is not None:
+                continue
+            if equation.outvars[0].aval.dtype in (jnp.float32, jnp.float64):
                 replaceable.add(id(equation))
     return replaceable

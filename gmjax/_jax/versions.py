@@ -11,7 +11,6 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
-import itertools
 import types
 import weakref
 from collections.abc import Callable
@@ -20,6 +19,8 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
+
+from .refs import uses_refs, without_refs
 
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 
@@ -37,10 +38,12 @@ class Fingerprint:
     Attributes:
         has_custom_derivatives: Whether the program has a `custom_jvp` or a `custom_vjp`. Their
             derivative rules are not part of the fingerprint.
+        has_refs: Whether it uses a mutable array.
     """
 
     def __init__(self, traced: Any):
         self.has_custom_derivatives = False
+        self.has_refs = uses_refs(traced.jaxpr)
         # By `id`: each callback's number, and the callback itself so that its `id` is not reused.
         self._callbacks: dict[int, tuple[int, Any]] = {}
         self._key = self._encode(traced)
@@ -211,8 +214,8 @@ class Version:
         self._records: list[_CallRecord] = []
         self._is_reusable = True
 
-    def note(self, fn: Callable, *arguments: Any) -> None:
-        """Record the fingerprint of `fn(*arguments)`."""
+    def note(self, fn: Callable, *arguments: Any) -> Fingerprint | None:
+        """Record and return the fingerprint of `fn(*arguments)`."""
         call = _Call.of(fn, arguments)
         fingerprint = call.fingerprint()
         record = _find_record(self._records, call)
@@ -221,14 +224,17 @@ class Version:
             self._records.append(record)
         # Code that was compiled from two different programs is right for no later pytree.
         self._is_reusable &= fingerprint is not None and fingerprint == record.value
+        return fingerprint
 
     def watch(self, fn: Any) -> Any:
-        """`fn`, wrapped so that each call is recorded. What is not callable is left as it is."""
+        """`fn`, with each call recorded and its refs discharged. What is not callable stays."""
         if not callable(fn):
             return fn
 
         def watched(*arguments: Any) -> Any:
-            self.note(fn, *arguments)
+            fingerprint = self.note(fn, *arguments)
+            if fingerprint is not None and fingerprint.has_refs:
+                return without_refs(fn, *arguments)(*arguments)
             return fn(*arguments)
 
         watched.__wrapped__ = fn  # type: ignore[attr-defined]
@@ -249,7 +255,12 @@ class Version:
 _LIVE_VERSIONS: "weakref.WeakValueDictionary[int, Version]" = weakref.WeakValueDictionary()
 """The versions that a model or one of JAX's caches still holds, oldest first."""
 
-_SERIAL_NUMBERS = itertools.count()
+_num_builds = 0
+
+
+def num_builds() -> int:
+    """How many pytrees of functions have asked for their version so far."""
+    return _num_builds
 
 
 def version_of(tree: Any) -> Version:
@@ -258,6 +269,8 @@ def version_of(tree: Any) -> Version:
     It is an existing one if that has the same functions, and each of its recorded calls still has
     the same fingerprint. Otherwise it is new.
     """
+    global _num_builds
+    _num_builds += 1
     leaves, structure = jax.tree.flatten(tree)
     functions = _Functions(structure, [leaf if callable(leaf) else 0 for leaf in leaves])
     retraced: list[_CallRecord] = []
@@ -274,5 +287,5 @@ def version_of(tree: Any) -> Version:
         if is_candidate and all(map(is_unchanged, version._records)):
             return version
     version = Version(functions)
-    _LIVE_VERSIONS[next(_SERIAL_NUMBERS)] = version
+    _LIVE_VERSIONS[id(version)] = version
     return version

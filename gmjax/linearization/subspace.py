@@ -130,7 +130,7 @@ def separate_linear_part(fn: Callable[[Array], Array], like: Any) -> LinearDecom
     argument = jax.ShapeDtypeStruct(like.shape, like.dtype)
     traced = jax.make_jaxpr(fn)(argument)
     try:
-        graph = DataflowGraph(traced, [True])
+        graph = DataflowGraph(traced, [True], like.dtype)
         if graph.is_affine:
             return None
         cut = _minimum_cut(graph)

@@ -1,35 +1,40 @@
 """What the traced program of a model function shows: where it is linear, and whether it can jump.
 
-Both tests go by the names of JAX's primitives, and err on the safe side: an unknown operation
-counts as nonlinear and discontinuous. `linearization/subspace.py` uses the dataflow graph to find
-the states that enter linearly.
+Both tests go by JAX's primitives and their parameters, and err on the safe side: an unknown
+operation counts as nonlinear and discontinuous. `linearization/subspace.py` uses the dataflow graph
+to find the states that enter linearly.
 """
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from .._jax.jaxprs import JAXPR_ERRORS, JaxprEqn, inner_jaxprs
+from .._jax.jaxprs import JAXPR_ERRORS, JaxprEqn, all_equations, inner_jaxprs
+from .._jax.refs import uses_refs
 
 _LINEAR_PRIMITIVES = {
     *("add", "add_any", "broadcast_in_dim", "concatenate", "copy", "cumsum", "dynamic_slice"),
     *("dynamic_update_slice", "gather", "neg", "pad", "reduce_sum", "reshape", "rev", "scatter"),
     *("scatter-add", "select_n", "slice", "split", "squeeze", "stack", "sub", "transpose"),
-    *("unstack", "convert_element_type"),
+    *("unstack", "convert_element_type", "cond", "div", "dot_general", "mul"),
 }
+"""The primitives that can be affine. `_is_linear` says with which operands and parameters."""
 
 _CONTINUOUS_PRIMITIVES = _LINEAR_PRIMITIVES | {
-    *("abs", "acos", "asin", "asinh", "atan", "cbrt", "clamp", "cos", "cosh", "div", "dot_general"),
-    *("erf", "exp", "expm1", "integer_pow", "log", "log1p", "logistic", "max", "min", "mul", "pow"),
+    *("abs", "acos", "asin", "asinh", "atan", "cbrt", "clamp", "cos", "cosh"),
+    *("erf", "exp", "expm1", "integer_pow", "log", "log1p", "logistic", "max", "min", "pow"),
     *("rsqrt", "sin", "sinh", "sqrt", "square", "stop_gradient", "tan", "tanh"),
-    *("cond", "custom_jvp_call", "jit", "scan"),
+    *("custom_jvp_call", "jit", "scan"),
 }
+"""The primitives that are continuous between their poles, if the programs that they hold are."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -66,12 +71,19 @@ class Operation(NamedTuple):
 class DataflowGraph:
     """A traced program with its calls to `jit` inlined, and without repeated or unused operations.
 
+    A program with refs or other effects raises `NotImplementedError`. Its operations also act on
+    each other outside the graph, so none could be called repeated or unused.
+
     Args:
         traced: A closed jaxpr.
         is_variable: For each of its inputs, whether it depends on the argument.
+        dtype: The argument's.
     """
 
-    def __init__(self, traced: Any, is_variable: Sequence[bool]):
+    def __init__(self, traced: Any, is_variable: Sequence[bool], dtype: DTypeLike):
+        if traced.effects or uses_refs(traced.jaxpr):
+            raise NotImplementedError("A program with effects has no dataflow graph.")
+        self._dtype = dtype
         self._seen: dict[Any, Any] = {}
         self.inputs = [
             Value(aval, is_variable=flag, has_linear_path=flag)
@@ -130,7 +142,7 @@ class DataflowGraph:
         key = (equation.primitive, tuple(equation.params.items()), *inputs)
         if key not in self._seen:
             is_variable = any(value.is_variable for value in inputs)
-            is_nonlinear = is_variable and not _is_linear(equation, inputs)
+            is_nonlinear = is_variable and not _is_linear(equation, inputs, self._dtype)
             has_linear_path = not is_nonlinear and any(value.has_linear_path for value in inputs)
             outputs = [Value(out.aval, is_variable, has_linear_path) for out in equation.outvars]
             self._seen[key] = outputs
@@ -153,17 +165,26 @@ def _is_real(value: Any) -> bool:
     return jnp.issubdtype(value.aval.dtype, jnp.floating)
 
 
-def _is_linear(equation: JaxprEqn, inputs: list[Value]) -> bool:
-    """Return whether an operation is affine in those of its inputs that are variables."""
+def _is_linear(equation: JaxprEqn, inputs: list[Value], dtype: DTypeLike) -> bool:
+    """Return whether an operation is affine in its variable inputs, to the precision of `dtype`."""
     name = equation.primitive.name
+    params = equation.params
     is_variable = [value.is_variable for value in inputs]
     # An index or a condition that depends on the argument is not a real number.
     variables = [value for value in inputs if value.is_variable]
     if not all(map(_is_real, [*variables, *equation.outvars])):
         return False
+    # Rounding to a narrower type is a quantiser. A product's algorithm may round its operands so.
+    if any(jnp.finfo(out.aval.dtype).eps > jnp.finfo(dtype).eps for out in equation.outvars):
+        return False
+    if isinstance(params.get("precision"), lax.DotAlgorithm | lax.DotAlgorithmPreset):
+        return False
     if name == "cond":
-        branches = equation.params["branches"]
-        return all(DataflowGraph(branch, is_variable[1:]).is_affine for branch in branches)
+        graphs = (DataflowGraph(branch, is_variable[1:], dtype) for branch in params["branches"])
+        return all(graph.is_affine for graph in graphs)
+    if name == "scatter":
+        # With a function of its own, it is `x.at[i].apply(fn)`.
+        return params["update_jaxpr"] is None
     if name in ("mul", "dot_general"):
         return not all(is_variable)
     if name == "div":
@@ -175,27 +196,36 @@ def is_affine(fn: Callable[[Any], Any], like: Any) -> bool:
     """Return whether the program of `fn` shows it to be affine. False proves nothing."""
     traced = jax.make_jaxpr(fn)(jax.ShapeDtypeStruct(like.shape, like.dtype))
     try:
-        return DataflowGraph(traced, [True]).is_affine
+        return DataflowGraph(traced, [True], like.dtype).is_affine
     except JAXPR_ERRORS:
         return False
 
 
 def discontinuous_operations(fn: Callable, like: jax.ShapeDtypeStruct) -> set[str]:
-    """Return the operations in `fn` that may jump, as one that wraps an angle does."""
+    """Return the operations in `fn` that may jump, as one that wraps an angle does.
+
+    An inverse trigonometric function turns a pole into a jump, as in 2 arctan(tan(θ / 2)) and
+    arctan(y / x). A program that has both counts as one with an "atan2".
+    """
     traced = jax.make_jaxpr(fn)(like)
     try:
-        return set(_discontinuous_primitives(traced.jaxpr))
+        equations = list(all_equations(traced.jaxpr))
+        jumps = {equation.primitive.name for equation in equations if _may_jump(equation)}
+        has_inverse = any(each.primitive.name in ("acos", "asin", "atan") for each in equations)
+        return jumps | {"atan2"} if has_inverse and any(map(_has_pole, equations)) else jumps
     except JAXPR_ERRORS:
         return {"unknown"}
 
 
-def _discontinuous_primitives(jaxpr: Any) -> Iterator[str]:
-    for equation in jaxpr.eqns:
-        name = equation.primitive.name
-        subprograms = list(inner_jaxprs(equation))
-        stays_real = subprograms or all(map(_is_real, equation.outvars))
-        is_continuous = name in _CONTINUOUS_PRIMITIVES and stays_real
-        if any(map(_is_real, equation.invars)) and not is_continuous:
-            yield name
-        for subprogram in subprograms:
-            yield from _discontinuous_primitives(subprogram)
+def _may_jump(equation: JaxprEqn) -> bool:
+    stays_real = list(inner_jaxprs(equation)) or all(map(_is_real, equation.outvars))
+    is_continuous = equation.primitive.name in _CONTINUOUS_PRIMITIVES and stays_real
+    return any(map(_is_real, equation.invars)) and not is_continuous
+
+
+def _has_pole(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    if name == "div":
+        is_literal = hasattr(equation.invars[1], "val")
+        return not is_literal
+    return name in ("pow", "rsqrt", "tan") or (name == "integer_pow" and equation.params["y"] < 0)
