@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
 from .checks import is_traced
+from .recompilation import note_call
 
 F = TypeVar("F", bound=Callable)
 
@@ -63,8 +64,11 @@ def fast_filter_jit(fn: Callable, **options: Any) -> Callable:
 
     Array leaves of the arguments are traced, and all others are static. `options` go to `jax.jit`.
     """
+    num_traces = 0
 
     def flat_fn(structure: Any, static_leaves: tuple, leaves: list) -> Any:
+        nonlocal num_traces
+        num_traces += 1
         for index, _, leaf in static_leaves:
             leaves.insert(index, leaf)
         return fn(*structure.unflatten(leaves))
@@ -83,7 +87,10 @@ def fast_filter_jit(fn: Callable, **options: Any) -> Callable:
             else:
                 # The type is part of the cache key, because 1, 1.0 and True compare equal.
                 static_leaves.append((index, type(leaf), leaf))
-        return compiled(structure, tuple(static_leaves), arrays)
+        before = num_traces
+        results = compiled(structure, tuple(static_leaves), arrays)
+        note_call(fn, arrays, results, was_traced=num_traces > before)
+        return results
 
     return call
 
