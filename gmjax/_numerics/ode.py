@@ -48,12 +48,36 @@ class Tolerance(NamedTuple):
     iteration_atol: Float[Array, "d columns 1"]
 
 
+class Stepping(NamedTuple):
+    """What the solver must know of the time.
+
+    Attributes:
+        longest: The longest step.
+        max_steps: The most steps.
+        is_clock: The coordinates of the first column that are integrated as their change since
+            t = 0. Rounding would otherwise stop a clock in the short steps that locate a jump.
+        margin: If the rates may jump at t = 0 and t = 1, the time at each end that is left to an
+            Euler step, with the rates at its inner end. Rounding may put an end on the wrong side
+            of its jump, which the solver would take dozens of steps to locate.
+    """
+
+    longest: Float[Array, ""]
+    max_steps: int
+    is_clock: Bool[Array, " d"]
+    margin: Float[Array, ""] | None
+
+
 def is_implicit(solver: Any) -> bool:
     return isinstance(solver, diffrax.AbstractImplicitSolver)
 
 
 def solve(
-    rates: Rates, start: ODEState, tolerance: Tolerance, solver: Any, max_steps: int, adjoint: Any
+    rates: Rates,
+    start: ODEState,
+    tolerance: Tolerance,
+    stepping: Stepping,
+    solver: Any,
+    adjoint: Any,
 ) -> ODEState:
     """The state of each point at t = 1. If `max_steps` run out, all points that share them are NaN.
 
@@ -63,47 +87,62 @@ def solve(
     if implicit and start.shape[-1] > 1:
         # Solved as one system, the points would share one huge Jacobian.
         def solve_one(point: Array) -> Array:
-            return solve(rates, point[..., None], tolerance, solver, max_steps, adjoint)[..., 0]
+            return solve(rates, point[..., None], tolerance, stepping, solver, adjoint)[..., 0]
 
         return jax.vmap(solve_one, in_axes=-1, out_axes=-1)(start)
 
-    # An implicit solver's iterations take one `atol` for all entries, so it gets z = y / unit.
+    # The solver gets z = (y − origin) / unit. Implicit iterations take one `atol` for all entries.
     unit = tolerance.iteration_atol if implicit else 1
+    is_clock = stepping.is_clock[:, None] & (np.arange(start.shape[1]) == 0)[None]
+    origin = lax.stop_gradient(jnp.where(is_clock[..., None], start, 0))
+    margin = stepping.margin
     safe_rates = _with_finite_gradient(rates, start)
 
     def allowed_error(z: ODEState) -> ODEState:
-        magnitudes = tolerance.magnitudes(lax.stop_gradient(start), z * unit)
+        magnitudes = tolerance.magnitudes(lax.stop_gradient(start), origin + z * unit)
         return (tolerance.atol + tolerance.rtol * magnitudes) / unit
 
     def vector_field(time: Any, z: ODEState, _: None) -> ODEState:
-        dy_dt = safe_rates(jnp.asarray(time, start.dtype), z.astype(start.dtype) * unit)
+        dy_dt = safe_rates(jnp.asarray(time, start.dtype), origin + z.astype(start.dtype) * unit)
         return (dy_dt / unit).astype(z.dtype)
+
+    def inside_margins(time: Any, z: ODEState, _: None) -> ODEState:
+        assert margin is not None
+        return (1 - 2 * margin) * vector_field(margin + (1 - 2 * margin) * time, z, None)
 
     step_limits: dict = {"dtmin": _MIN_STEP, "force_dtmin": False} if implicit else {}
     controller = _StepSizeController(
         rtol=tolerance.rtol,
         atol=1,
         norm=_iteration_norm,
+        dtmax=stepping.longest,
         allowed_error=allowed_error,
         drops_points=not implicit,
+        expects_jumps=(margin is not None) | (stepping.longest < 1),
         **step_limits,
     )
+    initial = (start - origin) / unit
+    if margin is not None:
+        inner_end = initial + margin * vector_field(0.0, initial, None)
+        initial += margin * vector_field(margin, inner_end, None)
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(vector_field),
+        diffrax.ODETerm(vector_field if margin is None else inside_margins),
         solver,
         # These are Python numbers, because diffrax would check arrays with a call to the host.
         t0=0.0,
         t1=1.0,
         dt0=1.0,
-        y0=start / unit,
+        y0=initial,
         stepsize_controller=controller,
-        max_steps=max_steps,
+        max_steps=stepping.max_steps,
         adjoint=adjoint,
         throw=False,
     )
     final = solution.ys[0].astype(start.dtype)
+    if margin is not None:
+        final += margin * vector_field(1.0 - margin, final, None)
     is_solved = (solution.result == diffrax.RESULTS.successful) & _is_finite(final)
-    return jnp.where(is_solved, final * unit, jnp.nan)
+    return jnp.where(is_solved, origin + final * unit, jnp.nan)
 
 
 def _is_finite(y: ODEState) -> Bool[Array, "1 1 n"]:
@@ -134,10 +173,12 @@ class _StepSizeController(diffrax.PIDController):
         allowed_error: The local error that each entry of a state may have.
         drops_points: Whether a step of the smallest size is accepted whatever its error. A point
             for which no step is short enough then becomes NaN, and no longer holds up the others.
+        expects_jumps: Whether such a step is accepted at least if its error is finite.
     """
 
     allowed_error: Callable[[ODEState], ODEState] = eqx.field(static=True, kw_only=True)
     drops_points: bool = eqx.field(static=True, kw_only=True)
+    expects_jumps: Bool[Array, ""] = eqx.field(kw_only=True)
 
     def adapt_step_size(  # type: ignore[override]
         self,
@@ -153,9 +194,9 @@ class _StepSizeController(diffrax.PIDController):
         ratios = y_error / jnp.maximum(self.allowed_error(y0), self.allowed_error(y1))
         ratios = jnp.where(_is_finite(y1), ratios, jnp.inf)
         error = _max_norm(jnp.where(_is_finite(y0), ratios, 0))
-        if self.drops_points:
-            is_smallest_step = t1 - t0 < _MIN_STEP + 8 * jnp.finfo(t0.dtype).eps * t0
-            error = jnp.where(is_smallest_step, 0, error)
+        is_smallest_step = t1 - t0 < _MIN_STEP + 8 * jnp.finfo(t0.dtype).eps * t0
+        may_force = self.drops_points | (self.expects_jumps & jnp.isfinite(error))
+        error = jnp.where(is_smallest_step & may_force, 0, error)
         # With a state of zero and atol = 1, the base class takes this error as already scaled.
         zero = jnp.zeros_like(error)
         base = checks.altered(self, norm=jnp.abs)

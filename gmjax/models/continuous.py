@@ -23,6 +23,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax import checks, loops, random
@@ -31,6 +32,7 @@ from .._jax.status import Fault, first_fault
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
 from .._numerics.factors import square_root
+from .._numerics.ode_scales import Scales, estimate_scales
 from ..densities.components import IndependentMixture
 from .bound_function import AbstractBoundFunction, BoundFunction
 from .functions import (
@@ -51,12 +53,20 @@ _MAX_COVARIANCE_DIMENSION = 32
 _MAX_SUBSTEP_STIFFNESS = 6
 """The rate times the duration up to which a cubic force has 99.5% of white noise's effect."""
 
+_MARGIN = 1e-5
+"""How near to a jump the solver goes, as a fraction of the time between jumps."""
+
 _LEGENDRE = np.transpose([[0, 0, 0, 1], [0, 0, 2, -1], [0, 6, -6, 1], [20, -30, 12, -1]])
 _ORTHONORMAL_LEGENDRE = _LEGENDRE * np.sqrt([1, 3, 5, 7])
 """Each column is an orthonormal Legendre polynomial on (0, 1), highest power first."""
 
-_NUM_POWERS = 6
-"""How many times a magnitude is passed through the Jacobian, as from a jerk to a position."""
+
+def positive_float(value: Any, name: str) -> float:
+    """Check a finite number above 0 that is not traced, and return it as a Python float."""
+    number = checks.numeric(value, name)
+    if checks.is_traced(number) or number.ndim or not 0 < np.asarray(number) < np.inf:
+        raise ValueError(f"`{name}` must be a positive number; got {value!r:.80}.")
+    return float(np.asarray(number))
 
 
 class Continuous(AbstractNoisyFunction):
@@ -81,11 +91,16 @@ class Continuous(AbstractNoisyFunction):
         rtol: The solver's relative tolerance. It is raised to what the dtype can meet.
         atol: Its absolute tolerance for the state. By default each coordinate gets its own, from
             its noise or its size, so that units do not matter.
-        max_steps: The most steps of the solver in one step of the filter.
+        max_steps: The most steps of the solver in one step of the filter, or between two jumps.
         adjoint: How diffrax differentiates. Its default supports reverse mode only; pass
             `diffrax.ForwardMode()` for `jax.jvp`.
         num_substeps: `simulate`, particles and ensembles draw a step in this many parts, so that
             a nonlinear drift can make the noise non-Gaussian.
+        max_step_size: The longest step of the solver, in the units of `duration`: a number, or a
+            function of u. A pulse in the drift that is shorter than a step may go unseen.
+        jump_times: The times at which the drift jumps, counted from the start of the step: a
+            vector, or a function of u. The solver stops and starts again at each. They may be in
+            any order, and those that are NaN or outside the step are ignored.
     """
 
     duration: Any = eqx.field(kw_only=True)
@@ -95,7 +110,13 @@ class Continuous(AbstractNoisyFunction):
     max_steps: int = eqx.field(static=True, kw_only=True)
     adjoint: Any = eqx.field(static=True, kw_only=True)
     num_substeps: int = eqx.field(static=True, kw_only=True)
-    parameter_kinds: ClassVar[dict[str, str]] = {"noise": "covariance", "duration": "positive"}
+    max_step_size: Any = eqx.field(default=None, kw_only=True)
+    jump_times: Callable | None = eqx.field(default=None, kw_only=True)
+    parameter_kinds: ClassVar[dict[str, str]] = {
+        "noise": "covariance",
+        "duration": "positive",
+        "max_step_size": "positive",
+    }
 
     def __init__(
         self,
@@ -110,13 +131,24 @@ class Continuous(AbstractNoisyFunction):
         max_steps: int = 4096,
         adjoint: Any = None,
         num_substeps: int = 8,
+        max_step_size: Any = None,
+        jump_times: Any = None,
     ):
         # It takes a while to import, and most models do without it.
         import diffrax
 
         if isinstance(diffusion, MixtureNoise):
             raise TypeError("`diffusion` must be a covariance, and cannot be a mixture.")
-        self.fn = as_pytree(drift, "drift")
+        of_input = {
+            "diffusion": diffusion,
+            "duration": duration,
+            "max_step_size": max_step_size,
+            "jump_times": jump_times,
+        }
+        for name, value in of_input.items():
+            if callable(value):
+                checks.function(value, name, "u")
+        self.fn = as_pytree(checks.function(drift, "drift", "x, u"), "drift")
         self.noise = as_noise(0.0 if diffusion is None else diffusion, "diffusion")
         self.duration = as_setting(duration, "duration", 0)
         self.angles = checks.indices(angles, "angles")
@@ -132,13 +164,12 @@ class Continuous(AbstractNoisyFunction):
             "adjoint",
             "a diffrax adjoint",
         )
-        for name, tolerance in (("rtol", rtol), ("atol", atol)):
-            if tolerance is not None and not 0 < tolerance < float("inf"):
-                raise ValueError(f"`{name}` must be a positive number; got {tolerance}.")
-        self.rtol = float(rtol)
-        self.atol = None if atol is None else float(atol)
+        self.rtol = positive_float(rtol, "rtol")
+        self.atol = None if atol is None else positive_float(atol, "atol")
         self.max_steps = checks.count(max_steps, "max_steps")
         self.num_substeps = checks.count(num_substeps, "num_substeps")
+        self.max_step_size = None if max_step_size is None else _as_step_size(max_step_size)
+        self.jump_times = None if jump_times is None else _as_jump_function(jump_times)
 
     @property
     def drift(self) -> Callable:
@@ -155,6 +186,44 @@ class Continuous(AbstractNoisyFunction):
         return isinstance(self.adjoint, diffrax.ForwardMode)
 
 
+def _as_step_size(value: Any) -> Any:
+    if not (callable(value) or checks.is_traced(value)):
+        positive_float(value, "max_step_size")
+    return as_setting(value, "max_step_size", 0)
+
+
+def _time_at(setting: Any, name: str, dtype: DTypeLike, u: Any) -> Float[Array, ""]:
+    value = checks.numeric(setting(u), name) if callable(setting) else setting
+    return setting_at(value, name, dtype)
+
+
+def _as_jump_function(value: Any) -> Callable:
+    """Return `jump_times` as a function of u."""
+    if callable(value):
+        return as_pytree(value, "jump_times")
+    times = jnp.asarray(_as_times(value))
+    return jax.tree_util.Partial(_traced_times if checks.is_traced(times) else _fixed_times, times)
+
+
+def _traced_times(times: Array, u: Any) -> Array:
+    return times
+
+
+def _fixed_times(times: Array, u: Any) -> Array:
+    # The drift's jumps would not move with this leaf of the model, so `tune` must leave it alone.
+    return lax.stop_gradient(times)
+
+
+def _as_times(value: Any) -> Float[Array, " jumps"]:
+    times = checks.numeric(value, "jump_times")
+    if times.ndim > 1:
+        raise ValueError(
+            f"`jump_times` must be a vector, or a function of u that returns one; got shape "
+            f"{times.shape}. If they differ from step to step, put them in `inputs`."
+        )
+    return times.reshape(-1)
+
+
 class FlowSolution(NamedTuple):
     """The moment differential equations, solved over a step from each of some points.
 
@@ -169,6 +238,16 @@ class FlowSolution(NamedTuple):
     noise_factors: Float[Array, "d d *b"]
 
 
+class _Substep(NamedTuple):
+    """One of some equal parts of a step: which one, counted from 0, and its share of Δt."""
+
+    position: Array | int
+    fraction: Array | float
+
+
+_WHOLE_STEP = _Substep(0, 1.0)
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Flow(AbstractBoundFunction):
     """Continuous dynamics, bound to one step. Calling it integrates dx/dt = f(x, u) over the step.
@@ -180,13 +259,18 @@ class Flow(AbstractBoundFunction):
         dynamics: The user's model function, with the solver's settings.
         drift: f, whose noise is Q.
         duration: Δt, or 0 if the user's is invalid.
-        has_valid_duration: Whether the user's Δt is finite and not negative.
+        has_valid_duration: Whether the user's Δt is finite and not negative, and any longest step
+            is above 0.
+        max_step_size: The user's longest step of the solver, if any.
+        jumps: The times of the drift's jumps over Δt, or infinity for those outside the step.
     """
 
     dynamics: Continuous
     drift: BoundFunction
     duration: Float[Array, ""]
     has_valid_duration: Bool[Array, ""]
+    max_step_size: Float[Array, ""] | None
+    jumps: Float[Array, " jumps"] | None
 
     @staticmethod
     def of(dynamics: Continuous, drift: BoundFunction) -> "Flow":
@@ -194,9 +278,20 @@ class Flow(AbstractBoundFunction):
         diffusion = drift.stored_noise
         if isinstance(diffusion, IndependentMixture) or diffusion.batch_shape != (1,):
             raise TypeError("`diffusion` must return a covariance, and cannot be a mixture.")
-        duration = setting_at(dynamics.duration, "duration", diffusion.dtype, drift.u)
+        duration = _time_at(dynamics.duration, "duration", diffusion.dtype, drift.u)
         has_valid_duration = (duration >= 0) & (duration < jnp.inf)
+        max_step_size = None
+        if dynamics.max_step_size is not None:
+            size = _time_at(dynamics.max_step_size, "max_step_size", duration.dtype, drift.u)
+            has_valid_duration &= (size > 0) | (duration == 0)
+            max_step_size = lax.stop_gradient(jnp.where(size > 0, size, jnp.inf))
         duration = jnp.where(has_valid_duration, duration, 0)
+        jumps = None
+        if dynamics.jump_times is not None:
+            times = jnp.asarray(_as_times(dynamics.jump_times(drift.u)), duration.dtype)
+            is_inside = (times > 0) & (times < duration)
+            jumps = jnp.where(is_inside, times, 0) / jnp.where(is_inside, duration, 1)
+            jumps = jnp.where(is_inside, jumps, jnp.inf)
         fields = {name: value for name, value in vars(drift).items() if name != "fn"}
         fields["stored_noise"] = diffusion.replace(
             factors=diffusion.factors * la.safe_sqrt(duration)
@@ -208,10 +303,12 @@ class Flow(AbstractBoundFunction):
             drift=drift,
             duration=duration,
             has_valid_duration=has_valid_duration,
+            max_step_size=max_step_size,
+            jumps=jumps,
         )
 
     def __call__(self, points: Float[Array, "d *b"]) -> Float[Array, "d *b"]:
-        return self._integrate_states(points, 1.0)
+        return self._integrate_states(points, _WHOLE_STEP)
 
     def is_affine(self, dimension: int) -> bool:
         return self.drift.is_affine(dimension)
@@ -224,9 +321,12 @@ class Flow(AbstractBoundFunction):
         )
 
     def integrate(
-        self, points: Float[Array, "d *b"], with_transitions: bool = False, fraction: float = 1.0
+        self,
+        points: Float[Array, "d *b"],
+        with_transitions: bool = False,
+        part: _Substep = _WHOLE_STEP,
     ) -> FlowSolution:
-        """Solve the moment differential equations from each point, over a fraction of the step.
+        """Solve the moment differential equations from each point, over a part of the step.
 
             dx/dt = f(x, u),   dP/dt = J P + P Jᵀ + Q,   dΦ/dt = J Φ
 
@@ -242,12 +342,12 @@ class Flow(AbstractBoundFunction):
             products = jax.vmap(jvp, 1, 1)(y[:, 1:])  # [J P, J Φ]
             dp = products[:, :d] + la.transpose(products[:, :d]) + diffusion
             dphi = products[:, d:]
-            return fraction * self.duration * la.concatenate([dx[:, None], dp, dphi], 1)
+            return part.fraction * self.duration * la.concatenate([dx[:, None], dp, dphi], 1)
 
         start = [points.reshape(d, 1, -1), jnp.zeros_like(diffusion)]
         if with_transitions:
             start.append(la.identity_like(diffusion))
-        y = self._solve(rates, la.concatenate(start, 1), fraction)
+        y = self._solve(rates, la.concatenate(start, 1), part)
         y = y.reshape(d, -1, *points.shape[1:])
         has_failed = jnp.isnan(y[:, :1])
         factors = square_root(jnp.where(has_failed, 0, y[:, 1 : d + 1]))
@@ -258,16 +358,16 @@ class Flow(AbstractBoundFunction):
         )
 
     def _integrate_states(
-        self, points: Float[Array, "d *b"], fraction: Array | float, force: Callable | None = None
+        self, points: Float[Array, "d *b"], part: _Substep, force: Callable | None = None
     ) -> Float[Array, "d *b"]:
         """Solve for x alone. `force` is a function of the scaled time, added to the scaled rate."""
 
         def rates(time: Array, y: Float[Array, "d 1 n"]) -> Array:
-            dx = fraction * self.duration * self.drift(y[:, 0])
+            dx = part.fraction * self.duration * self.drift(y[:, 0])
             return (dx if force is None else dx + force(time))[:, None]
 
         start = points.reshape(len(points), 1, -1)
-        return self._solve(rates, start, fraction).reshape(points.shape)
+        return self._solve(rates, start, part).reshape(points.shape)
 
     def draw(self, states: Float[Array, "d n"], seed: random.Seed) -> Float[Array, "d n"]:
         """Return the end of a random path of the SDE from each state."""
@@ -293,14 +393,14 @@ class Flow(AbstractBoundFunction):
         flow from x + e and x − e, where e is a draw of the noise of half a substep.
         """
         num_substeps = 1 if self.is_affine(len(states)) else self.dynamics.num_substeps
-        fraction = 1 / num_substeps
 
         def substep(states: Array, index: Array) -> tuple[Array, None]:
-            means, _, noise_factors = self.integrate(states, fraction=fraction)
+            part = _Substep(index, 1 / num_substeps)
+            means, _, noise_factors = self.integrate(states, part=part)
             normals = random.normal(substep_seed(index), (2, *states.shape), states.dtype)
             if num_substeps > 1:
                 e = la.matvec(self.noise.factors, normals[1]) / (2 * num_substeps) ** 0.5
-                pair = self._integrate_states(jnp.stack([states + e, states - e], 1), fraction)
+                pair = self._integrate_states(jnp.stack([states + e, states - e], 1), part)
                 means = (pair[:, 0] + pair[:, 1]) / 2
             return means + la.matvec(noise_factors, normals[0]), None
 
@@ -320,7 +420,7 @@ class Flow(AbstractBoundFunction):
         """
         dynamics = self.dynamics
         d, n = states.shape
-        needed = jnp.ceil(self._magnitudes(states, 1.0).stiffness / _MAX_SUBSTEP_STIFFNESS)
+        needed = jnp.ceil(self._scales(states, 1.0).stiffness / _MAX_SUBSTEP_STIFFNESS)
         has_noise = jnp.any(self.stored_noise.factors != 0)
         num_substeps = jnp.where(has_noise, jnp.maximum(needed, dynamics.num_substeps), 1)
         max_substeps = max(dynamics.max_steps, dynamics.num_substeps)
@@ -336,7 +436,8 @@ class Flow(AbstractBoundFunction):
                 polynomials = powers @ jnp.asarray(_ORTHONORMAL_LEGENDRE, states.dtype)
                 return la.total(coefficients * polynomials[None, :, None], 1)
 
-            return self._integrate_states(states, 1 / num_substeps, force), index + 1
+            part = _Substep(index, 1 / num_substeps)
+            return self._integrate_states(states, part, force), index + 1
 
         def is_unfinished(carry: tuple[Array, Array]) -> Array:
             return carry[1] < num_taken
@@ -348,19 +449,52 @@ class Flow(AbstractBoundFunction):
             ends, _ = loops.bounded_while_loop(is_unfinished, substep, start, max_substeps)
         return jnp.where(num_taken > 0, ends, jnp.nan)
 
-    def _magnitudes(self, points: Float[Array, "d n"], fraction: Array | float) -> "_Magnitudes":
+    def _scales(self, points: Float[Array, "d n"], fraction: Array | float) -> Scales:
         deviations = jnp.sqrt(fraction * la.total(self.stored_noise.factors[..., 0] ** 2, 1))
-        return _estimate_magnitudes(
-            lambda x: fraction * self.duration * self.drift(x), points, deviations
+        is_affine = self.is_affine(len(points))
+        return estimate_scales(
+            lambda x: fraction * self.duration * self.drift(x), points, deviations, is_affine
         )
 
     def _solve(
+        self, rates: Callable, start: Float[Array, "d columns n"], part: _Substep
+    ) -> Float[Array, "d columns n"]:
+        """Integrate over a part of the step, from each of the drift's jumps to the next.
+
+        The interval from a to b has its own scaled time s, in which
+
+            dy/ds = (b − a) rates(a + (b − a) s, y)
+
+        So the result is differentiable in the times of the jumps.
+        """
+        if self.jumps is None:
+            return self._solve_interval(rates, start, part.fraction)
+        jumps = self.jumps / lax.stop_gradient(part.fraction) - part.position
+
+        def interval(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+            a, y = carry
+            b = jnp.min(jnp.where(jumps > a, jumps, 1), initial=1)
+            b = jnp.where(b < 1, b, 1)
+
+            def scaled_rates(time: Array, y: Array) -> Array:
+                return (b - a) * rates(a + (b - a) * time, y)
+
+            def solve() -> Array:
+                return self._solve_interval(scaled_rates, y, (b - a) * part.fraction)
+
+            return (b, loops.cond_for_batch(a == 1, lambda: y, solve)), None
+
+        carry = (jnp.zeros((), start.dtype), start)
+        (_, end), _ = loops.scan(interval, carry, length=len(jumps) + 1)
+        return end
+
+    def _solve_interval(
         self, rates: Callable, start: Float[Array, "d columns n"], fraction: Array | float
     ) -> Float[Array, "d columns n"]:
         """Integrate the columns [x], [x, P] or [x, P, Φ], with tolerances that have no units.
 
         In each solver step an entry may be off by its absolute tolerance, plus `rtol` times its
-        size. With σ for `_Magnitudes.units`, these scale as follows:
+        size. With σ for `Scales.units`, these scale as follows:
 
             entry    absolute tolerance    size
             xᵢ       σᵢ                    the lesser of |xᵢ| and |xᵢ − xᵢ(0)|
@@ -373,7 +507,7 @@ class Flow(AbstractBoundFunction):
         dynamics = self.dynamics
         d, num_columns, _ = start.shape
         finfo = jnp.finfo(start.dtype)
-        sizes, units, stiffness = self._magnitudes(start[:, 0], fraction)
+        sizes, units, stiffness, is_clock, time_scale = self._scales(start[:, 0], fraction)
         rounding = (200 if ode.is_implicit(dynamics.solver) else 2) * float(finfo.eps)
         rtol = max(dynamics.rtol, rounding)
         if dynamics.atol is None:
@@ -404,58 +538,10 @@ class Flow(AbstractBoundFunction):
             return jnp.concatenate(blocks, 1)
 
         tolerance = ode.Tolerance(rtol, atol, entry_sizes, implicit_atol)
-        return ode.solve(
-            rates, start, tolerance, dynamics.solver, dynamics.max_steps, dynamics.adjoint
-        )
-
-
-class _Magnitudes(NamedTuple):
-    """Rough magnitudes over one step, from which the solver's tolerances are made.
-
-    Attributes:
-        sizes: Of each coordinate, or of what it is computed from. They set its rounding error.
-        units: The standard deviation that the noise adds to each coordinate; without any noise, a
-            small fraction of its size.
-        stiffness: The drift's fastest rate times the duration, or 1 if that is less.
-    """
-
-    sizes: Float[Array, " d"]
-    units: Float[Array, " d"]
-    stiffness: Float[Array, ""]
-
-
-def _estimate_magnitudes(
-    scaled_drift: Callable[[Array], Array],
-    points: Float[Array, "d n"],
-    noise_deviations: Float[Array, " d"],
-) -> _Magnitudes:
-    """Estimate how large each coordinate and its noise get in a step. This is a heuristic.
-
-    `scaled_drift` is the drift times the duration, and J its Jacobian at the first point. Three
-    vectors v are multiplied by J again and again: the standard deviations of the noise under a zero
-    drift, the size of the points, and the scaled drift. As in power iteration, the growth of Jᵏ v
-    gives the stiffness ρ. What v passes on to each coordinate is then maxₖ |Jᵏ v| / ρᵏ.
-    """
-
-    def finite(x: Array) -> Array:
-        return lax.stop_gradient(jnp.where(jnp.isfinite(x), x, 0))
-
-    rate, jvp = linearize(scaled_drift, lax.stop_gradient(points[:, :1]))
-
-    def multiply(vectors: Array, _: None) -> tuple[Array, Array]:
-        return finite(jax.vmap(jvp, 1, 1)(vectors[..., None])[..., 0]), jnp.abs(vectors)
-
-    point_sizes = jnp.max(jnp.abs(finite(points)), 1)
-    vectors = finite(jnp.stack([noise_deviations, point_sizes, rate[:, 0]], 1))
-    # Equal entries would cancel in a drift that takes their difference.
-    uneven = jnp.asarray(1 + np.sin(np.arange(len(points)) ** 2 + 1.0) / 3, points.dtype)
-    _, iterates = loops.scan(multiply, vectors * uneven[:, None], length=_NUM_POWERS + 1)
-
-    k = jnp.arange(_NUM_POWERS + 1, dtype=points.dtype)[:, None, None]
-    early = jnp.where(iterates[:-2] > 0, iterates[:-2], jnp.nan)
-    growth = jnp.nanmin((iterates[-1:] / early) ** (1 / (_NUM_POWERS - k[:-2])), 0)
-    stiffness = jnp.maximum(jnp.max(finite(growth)), 1)
-    from_noise, from_points, from_rate = jnp.max(iterates / stiffness**k, 0).T
-    sizes = jnp.maximum(from_points, from_rate / jnp.sqrt(stiffness))
-    units = jnp.where(from_noise > 0, from_noise / jnp.sqrt(stiffness), 1e-4 * sizes)
-    return _Magnitudes(sizes, jnp.where(units > 0, units, 1), stiffness)
+        if self.max_step_size is None:
+            longest = jnp.maximum(2 * time_scale, 4 / dynamics.max_steps)
+        else:
+            longest = self.max_step_size / lax.stop_gradient(fraction * self.duration)
+        margin = None if self.jumps is None else jnp.minimum(_MARGIN, 0.1 / stiffness)
+        stepping = ode.Stepping(longest, dynamics.max_steps, is_clock, margin)
+        return ode.solve(rates, start, tolerance, stepping, dynamics.solver, dynamics.adjoint)
