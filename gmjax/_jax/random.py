@@ -8,12 +8,16 @@ platform.
 A seed is the generator's key. As with a JAX key, use each for one draw only, and `derive` more.
 """
 
+import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import PartitionSpec
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
@@ -50,15 +54,43 @@ def threefry(seed: Seed, left: Array, right: Array) -> tuple[Array, Array]:
 
 
 def as_seed(key: PRNGKeyArray) -> Seed:
-    """The seed for a JAX key, which may be typed or raw."""
+    """The seed for a JAX key, which may be typed or raw. It is the same under `vmap`."""
     try:
         # Each call of a filter mixes in its own count, so a user may pass the same key again. The
         # clone says so to `jax_debug_key_reuse`.
-        return jax.random.bits(jax.random.clone(key), (2,), jnp.uint32)
-    except (TypeError, ValueError) as error:
+        clone = jax.random.clone(key)
+        generator = jax.random.key_impl(clone)
+        if generator == "threefry2x32":
+            return jax.random.bits(clone, (2,), jnp.uint32)
+        return _seed_function(generator)(jax.random.key_data(clone))
+    except (AttributeError, TypeError, ValueError) as error:
         raise TypeError(
             f"`key` must be one JAX random key, such as jax.random.key(0); got {key!r}."
         ) from error
+
+
+@functools.cache
+def _seed_function(generator: Any) -> Callable[[Array], Seed]:
+    """The map from a key's data to its seed, which takes the keys of a `vmap` one at a time.
+
+    JAX would draw all the bits of a batch of "rbg" keys from the first of them.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def seed_of(data: Array) -> Seed:
+        return jax.random.bits(jax.random.wrap_key_data(data, impl=generator), (2,), jnp.uint32)
+
+    @seed_of.def_vmap
+    def batching_rule(size: int, in_batched: list[bool], data: Array) -> tuple[Array, bool]:
+        sharding = jax.typeof(data).sharding
+        if not any(sharding.spec):
+            return lax.map(seed_of, data), True
+        # No loop can run over an explicitly sharded axis.
+        with jax.sharding.use_abstract_mesh(sharding.mesh):
+            seeds = lax.map(seed_of, jax.sharding.reshard(data, PartitionSpec()))
+            return jax.sharding.reshard(seeds, sharding.spec), True
+
+    return jax.jit(seed_of)
 
 
 def seed_or_fixed(key: PRNGKeyArray | None) -> Seed:

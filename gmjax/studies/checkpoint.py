@@ -29,50 +29,19 @@ from ..models.functions import Likelihood, at_each_point, probability_at
 from ..models.simulate import simulate
 from ..models.switching import SwitchingModel
 from .results import Comparison, StudyResult, TrackingResult, from_table
-from .storage import StorageError, read_archive, write_archive
+from .storage import StorageError, as_path, read_archive, write_archive
 from .study import Study
 
 
 @dataclasses.dataclass
-class Checkpoint:
-    """The folder of `study`. `names` are those of its filters, if they were given as a dict."""
+class Identity:
+    """What tells `study` from others. `names` are those of its filters, if they came as a dict."""
 
-    folder: Path
     names: list[str] | None
     study: Study
 
-    def restore(self) -> np.ndarray | None:
-        """The table of the finished runs, if any. It makes the folder, and changes no file."""
-        self.folder.mkdir(parents=True, exist_ok=True)
-        tables = []
-        for header, arrays in list(_read_batches(self.folder)):
-            difference = self._first_difference(header["settings"], arrays)
-            if difference is not None:
-                raise StorageError(
-                    f"{self.folder} belongs to a different study: {difference} differs. Choose "
-                    "another `checkpoint` folder."
-                )
-            tables.append(arrays["table"])
-        return np.concatenate(tables) if tables else None
-
-    def add(self, first: int, table: np.ndarray) -> None:
-        """Write the batch that begins with run `first`."""
-        header = {
-            "kind": "StudyBatch",
-            "first": first,
-            "names": self.names,
-            "settings": self._settings,
-        }
-        version = 1
-        if self.study.scoring.result is TrackingResult:
-            # A release that knows no trackers must refuse their table.
-            header["trackers"] = True
-            version = 3
-        arrays = {"table": table, **self._probes}
-        write_archive(self.folder / f"runs-{first:010}.npz", header, arrays, version)
-
     @functools.cached_property
-    def _settings(self) -> dict[str, str]:
+    def settings(self) -> dict[str, str]:
         # The format lists the scoring's fields among the study's own, but for `smooth`.
         fields = vars(self.study) | vars(self.study.scoring)
         del fields["scoring"]
@@ -81,7 +50,7 @@ class Checkpoint:
         return {"names": repr(self.names), "smooth": repr(smooth), **described}
 
     @functools.cached_property
-    def _probes(self) -> dict[str, np.ndarray]:
+    def probes(self) -> dict[str, np.ndarray]:
         """A short simulation, and the functions' values along a whole one, at up to 256 steps."""
         study = self.study
         run = simulate(
@@ -98,19 +67,20 @@ class Checkpoint:
             "probe_values": np.asarray(_function_values(study, steps, states, observations)),
         }
 
-    def _first_difference(self, settings: dict[str, str], arrays: dict[str, Any]) -> str | None:
+    def first_difference(self, settings: dict[str, str], arrays: dict[str, Any]) -> str | None:
         """What differs between a stored batch's study and this one, if anything does."""
         # Only stored settings are compared, so that a later release may add some.
         for name, stored in ({"smooth": "False"} | settings).items():
-            current = self._settings.get(name)
+            current = self.settings.get(name)
             # Earlier releases stored this for the default `atol` of a Continuous.
             is_default = name.endswith(".atol") and stored == "1e-09" and current == "None"
             if stored != current and not is_default:
                 return name
-        return None if self._probes_agree(arrays) else "a function of the model or of the filter"
+        return None if self.agrees(arrays) else "a function of the model or of the filter"
 
-    def _probes_agree(self, stored: dict[str, np.ndarray]) -> bool:
-        if not _are_close(self._probes["probe"], stored["probe"], 1e-3):
+    def agrees(self, stored: dict[str, np.ndarray]) -> bool:
+        """Whether the functions compute what those did from which these probes were taken."""
+        if not _are_close(self.probes["probe"], stored["probe"], 1e-3):
             return False
         if "probe_values" not in stored:  # The oldest files lack them.
             return True
@@ -120,9 +90,48 @@ class Checkpoint:
         return _are_close(np.asarray(values), stored["probe_values"], 1e-4)
 
 
+@dataclasses.dataclass
+class Checkpoint:
+    """The folder of the study with this `identity`."""
+
+    folder: Path
+    identity: Identity
+
+    def restore(self) -> np.ndarray | None:
+        """The table of the finished runs, if any. It makes the folder, and changes no file."""
+        if not self.folder.exists():
+            self.folder.mkdir(parents=True, exist_ok=True)
+        tables = []
+        for header, arrays in list(_read_batches(self.folder)):
+            difference = self.identity.first_difference(header["settings"], arrays)
+            if difference is not None:
+                raise StorageError(
+                    f"{self.folder} belongs to a different study: {difference} differs. Choose "
+                    "another `checkpoint` folder."
+                )
+            tables.append(arrays["table"])
+        return np.concatenate(tables) if tables else None
+
+    def add(self, first: int, table: np.ndarray) -> None:
+        """Write the batch that begins with run `first`."""
+        header = {
+            "kind": "StudyBatch",
+            "first": first,
+            "names": self.identity.names,
+            "settings": self.identity.settings,
+        }
+        version = 1
+        if self.identity.study.scoring.result is TrackingResult:
+            # A release that knows no trackers must refuse their table.
+            header["trackers"] = True
+            version = 3
+        arrays = {"table": table, **self.identity.probes}
+        write_archive(self.folder / f"runs-{first:010}.npz", header, arrays, version)
+
+
 def load_study(folder: str | os.PathLike) -> StudyResult | TrackingResult | Comparison:
     """The runs that a study has finished so far, from its `checkpoint` folder."""
-    batches = list(_read_batches(Path(folder)))
+    batches = list(_read_batches(as_path(folder, "folder")))
     if not batches:
         raise StorageError(f"{folder} holds no finished runs.")
     header = batches[0][0]
@@ -133,6 +142,8 @@ def load_study(folder: str | os.PathLike) -> StudyResult | TrackingResult | Comp
 
 def _read_batches(folder: Path) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:
     """Each file's header and arrays, in the order of the runs, of which none may be missing."""
+    if folder.is_file():
+        raise StorageError(f"{folder} is a file, and not a study's `checkpoint` folder.")
     num_done = 0
     for path in sorted(p for p in folder.iterdir() if not p.name.startswith(".")):
         if not path.match("runs-*.npz"):

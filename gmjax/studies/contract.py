@@ -1,6 +1,6 @@
 """The contract of every filter, as a check that the author of a new one can run."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -144,6 +144,9 @@ def check_filter(
         dimension: The dimension of the state.
         skip: The cases that the filter is not meant to support.
     """
+    checks.instance(filter, AbstractFilter, "filter", "a filter, such as gm.EKF()")
+    if checks.numeric(tolerance, "tolerance").ndim:
+        raise ValueError(f"`tolerance` must be one number; got {tolerance!r:.80}.")
     d = checks.count(dimension, "dimension")
     cases: dict[str, tuple[Callable, dict]] = {
         "plain": (_kalman_error, {}),
@@ -155,7 +158,10 @@ def check_filter(
         "vmap": (_vmap_error, {}),
         "gradient": (_gradient_error, {"has_missing": True}),
     }
-    if not set(skip) <= set(cases):
+    if isinstance(skip, str) or not isinstance(skip, Iterable):
+        skip = [skip] if skip else []
+    skip = list(skip)
+    if not all(isinstance(name, str) and name in cases for name in skip):
         raise ValueError(f"`skip` must list some of {list(cases)}; got {skip!r}.")
     errors = {}
     failures = []

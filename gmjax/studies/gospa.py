@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from .._jax import checks
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
+from .metrics import as_flag
 
 
 class Gospa(NamedTuple):
@@ -66,14 +67,23 @@ def gospa(
     estimates = checks.numeric(estimates, "estimates")
     truths = checks.numeric(truths, "truths")
     dimension = max((x.shape[-1] for x in (estimates, truths) if x.ndim > 1), default=1)
+    estimates = _as_set(estimates, "estimates", dimension, dtype)
+    truths = _as_set(truths, "truths", dimension, dtype)
+    try:
+        np.broadcast_shapes(estimates.shape[:-2], truths.shape[:-2])
+    except ValueError as error:
+        raise ValueError(
+            f"`estimates` and `truths` must have a set for each of the same steps, or one set for "
+            f"all; got shapes {estimates.shape} and {truths.shape}."
+        ) from error
     result = _gospa_of_stacks(
-        _as_set(estimates, "estimates", dimension, dtype),
-        _as_set(truths, "truths", dimension, dtype),
+        estimates,
+        truths,
         cutoff,
         float(order),
         checks.indices(angles, "angles", dimension),
     )
-    return result if parts else result.distance
+    return result if as_flag(parts, "parts") else result.distance
 
 
 def _as_set(x: Any, name: str, dimension: int, dtype: Any) -> Any:
@@ -94,7 +104,9 @@ def _gospa_of_stacks(
     def of_one(estimates: Array, truths: Array) -> tuple:
         return tuple(gospa_of_sets(estimates, truths, cutoff.astype(truths.dtype), order, angles))
 
-    return Gospa(*jnp.vectorize(of_one, signature="(n,d),(m,d)->(),(),(),()")(estimates, truths))
+    with jax.numpy_rank_promotion("allow"):
+        of_stacks = jnp.vectorize(of_one, signature="(n,d),(m,d)->(),(),(),()")
+        return Gospa(*of_stacks(estimates, truths))
 
 
 def gospa_of_sets(

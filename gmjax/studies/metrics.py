@@ -57,10 +57,10 @@ def nis(result: FilterResult, *, average: bool = True) -> Float[Array, "*t"]:
     the average.
     """
     checks.instance(result, FilterResult, "result", "the result of run_filter")
-    covariances = saved(result, "innovation_covariances", "innovations")
-    innovations = saved(result, "innovations", "innovations")
+    covariances = saved(result, "innovation_covariances", "innovations", "result")
+    innovations = saved(result, "innovations", "innovations", "result")
     values = _squared_mahalanobis(innovations.T, covariances)
-    if not average:
+    if not as_flag(average, "average"):
         return values
     is_observed = jnp.any(covariances != 0, (1, 2))
     return jnp.sum(values) / jnp.sum(is_observed)
@@ -87,6 +87,14 @@ def ess(estimates: Estimates) -> Float[Array, "*t"]:
     return effective_sample_size(_densities(estimates).weights)
 
 
+def as_flag(value: Any, name: str) -> bool:
+    """Check an option that is true or false."""
+    try:
+        return bool(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must be True or False; got {value!r:.80}.") from error
+
+
 def check_result(result: Any, name: str) -> Any:
     return checks.instance(result, History, name, "the result of run_filter or run_smoother")
 
@@ -94,9 +102,9 @@ def check_result(result: Any, name: str) -> Any:
 def saved(result: Any, field: str, mode: str, name: str = "estimates") -> Any:
     """A field of one run's result. If it is absent, the error asks for `save=mode`."""
     if check_result(result, name).status.code.ndim:
-        raise ValueError("This result is a batch of runs. Use jax.vmap, or pick one run.")
+        raise ValueError(f"`{name}` is a batch of runs. Use jax.vmap, or pick one run.")
     if getattr(result, field) is None:
-        raise ValueError(f'This needs the result\'s `{field}`: run with save="{mode}".')
+        raise ValueError(f'This needs the `{field}` of `{name}`: run with save="{mode}".')
     return getattr(result, field)
 
 
@@ -108,6 +116,8 @@ def _densities(estimates: Estimates) -> GaussianMixture | DiracMixture:
 
 def _states(states: Any, means: Array) -> Array:
     states = checks.numeric(states, "states")
+    if means.shape[-1] == 1 and states.shape == means.shape[:-1]:
+        states = states[..., None]
     checks.shape(states, means.shape, "states", " to match `estimates`")
     return jnp.asarray(states, means.dtype)
 
@@ -124,7 +134,7 @@ def _errors(estimates: Estimates, states: Any) -> Float[Array, "d *t"]:
 
 
 def _over_time(values: Array, average: bool) -> Array:
-    return jnp.mean(values) if average else values
+    return jnp.mean(values) if as_flag(average, "average") else values
 
 
 @jax.jit

@@ -5,31 +5,31 @@ import functools
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any, ParamSpec
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import lax
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray
 from tqdm import tqdm
 
 from .._jax import checks
 from .._jax.checks import check_memory
+from .._jax.jit import is_tracing
 from .._jax.random import as_seed
-from ..filters.drivers.algorithm import Estimator
 from ..filters.drivers.diagonal_noise import with_diagonal_noise
 from ..filters.drivers.interface import AbstractFilter
 from ..models.measurement import as_inputs
 from ..models.multi_target import MultiTargetModel
 from ..models.state_space import AbstractModel
 from ..tracking.tracker import AbstractTracker
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, Identity
+from .metrics import as_flag
+from .processes import Processes
 from .results import from_table
-from .storage import StorageError
+from .storage import StorageError, as_path
 from .study import FilterScoring, Study, TrackerScoring
 
 P = ParamSpec("P")
@@ -40,6 +40,11 @@ def _outside_any_mesh(fn: Callable[P, Any]) -> Callable[P, Any]:
 
     @functools.wraps(fn)
     def call(*arguments: P.args, **options: P.kwargs) -> Any:
+        if is_tracing() or checks.is_traced((arguments, list(options.values()))):
+            raise TypeError(
+                "gm.monte_carlo cannot run inside jit, vmap or grad. It compiles and batches its "
+                "runs itself. To transform a run, use gm.simulate and gm.run_filter."
+            )
         with jax.set_mesh(None):
             return fn(*arguments, **options)
 
@@ -71,6 +76,7 @@ def monte_carlo(
     """Simulate and filter many runs. A run that fails is counted, and does not stop the others.
 
     Run i uses `jax.random.fold_in(key, i)`, for `simulate` and for the filter, and nothing else.
+    All processes that share the runs must make the same call, or each raises a `ValueError`.
 
     Args:
         filter: A filter, for a `StudyResult`; or a dict of them, for a dict of results on the same
@@ -104,10 +110,15 @@ def monte_carlo(
             "`filter` must be a filter, or a dict from names to filters that is not empty."
         )
     as_seed(key)
+    folder = None if checkpoint is None else as_path(checkpoint, "checkpoint")
+    smooth = as_flag(smooth, "smooth")
+    progress = as_flag(progress, "progress")
     num_runs = checks.count(num_runs, "num_runs")
     num_steps = checks.count(num_steps, "num_steps")
     for estimator in filters:
-        checks.instance(estimator, Estimator, "filter", "a filter, such as gm.EKF()")
+        checks.instance(
+            estimator, AbstractFilter | AbstractTracker, "filter", "a filter, such as gm.EKF()"
+        )
         estimator._check_call(model, key, "model")
     truth = model if truth is None else truth
     scoring = _scoring(
@@ -138,25 +149,36 @@ def monte_carlo(
 
     mesh = _flat_mesh(mesh)
     is_cpu = mesh.devices[0].platform == "cpu"
-    if vectorize is None:
-        vectorize = not is_cpu
+    vectorize = not is_cpu if vectorize is None else as_flag(vectorize, "vectorize")
     if batch_size is None:
         batch_size = (16 if is_cpu else 256) * mesh.size
     batch_size = min(checks.count(batch_size, "batch_size"), num_runs)
     batch_size = math.ceil(batch_size / mesh.size) * mesh.size
+
+    identity = Identity(names, study)
+    processes = Processes(mesh)
+    arguments: dict[str, Any] = {
+        "num_steps": num_steps,
+        "num_runs": num_runs,
+        "batch_size": batch_size,
+        "vectorize": vectorize,
+        "checkpoint": folder is None,
+    }
+    for name in ("smooth", "cutoff", "indices", "threshold", "max_targets"):
+        arguments[name] = getattr(scoring, name, None)
+    processes.check_same_study(identity, arguments)
 
     # The result's status takes two columns: the fault and its step.
     num_columns = len(dataclasses.fields(scoring.result)) + 1
     table = np.zeros((num_runs, len(filters), num_columns), dtype)
     store = None
     num_done = 0
-    if checkpoint is not None:
-        store = Checkpoint(Path(checkpoint), names, study)
-        table, num_done = _restore(store, table)
+    if folder is not None:
+        store = Checkpoint(folder, identity)
+        table, num_done = _restore(store, table, processes)
 
     study = checks.altered(study, model=with_diagonal_noise(study.model))
-    is_leader = jax.process_index() == 0
-    shows_bar = progress and is_leader
+    shows_bar = progress and processes.is_leader
     with tqdm(desc="runs", total=num_runs, initial=num_done, disable=not shows_bar) as bar:
         for first in range(num_done, num_runs, batch_size):
             stop = min(first + batch_size, num_runs)
@@ -164,7 +186,7 @@ def monte_carlo(
             runs = np.minimum(np.arange(first, first + batch_size, dtype=np.int32), num_runs - 1)
             rows = _run_batch(study, runs, mesh, vectorize)
             table[first:stop] = np.asarray(rows)[: stop - first]
-            if store is not None and is_leader:
+            if store is not None and processes.is_leader:
                 store.add(first, table[first:stop])
             bar.update(stop - first)
     return from_table(names, table, scoring.result)
@@ -197,8 +219,9 @@ def _run_batch(study: Study, runs: Any, mesh: Mesh, vectorize: bool) -> Array:
     arrays, static = eqx.partition(study, eqx.is_array)
 
     def on_one_device(arrays: Study, runs: Array) -> Array:
-        run = eqx.combine(arrays, static).run
-        return jax.vmap(run)(runs) if vectorize else lax.map(run, runs)
+        study = eqx.combine(arrays, static)
+        keys = study.keys(runs)
+        return jax.vmap(study.run)(keys) if vectorize else lax.map(study.run, keys)
 
     sharded = PartitionSpec(mesh.axis_names)
     table = jax.shard_map(
@@ -211,23 +234,23 @@ def _run_batch(study: Study, runs: Any, mesh: Mesh, vectorize: bool) -> Array:
     return lax.with_sharding_constraint(table, NamedSharding(mesh, PartitionSpec()))
 
 
-def _restore(store: Checkpoint, table: np.ndarray) -> tuple[np.ndarray, int]:
+def _restore(store: Checkpoint, table: np.ndarray, processes: Processes) -> tuple[np.ndarray, int]:
     """The table with the finished runs filled in, and their number.
 
-    Only process 0 reads. If it fails, it broadcasts a count of −1, so that the others raise too.
+    Only the leader reads. If it fails, it sends a count of −1, so that the others raise too.
     """
     num_done = 0
     failure = None
     try:
-        finished = store.restore() if jax.process_index() == 0 else None
+        finished = store.restore() if processes.is_leader else None
         if finished is not None:
             num_done = min(len(finished), len(table))
             table[:num_done] = finished[:num_done]
     except (OSError, StorageError) as error:
         num_done = -1
         failure = error
-    if jax.process_count() > 1:
-        table, num_done = multihost_utils.broadcast_one_to_all((table, np.int32(num_done)))
+    table, num_done = processes.from_leader((table, np.int32(num_done)))
     if num_done < 0:
-        raise failure or StorageError(f"Process 0 could not use {store.folder}; see its error.")
+        message = f"Process {processes.leader} could not use {store.folder}; see its error."
+        raise failure or StorageError(message)
     return np.array(table), int(num_done)

@@ -37,6 +37,11 @@ class StorageError(ValueError):
     """A file is damaged, is not what was expected, or belongs to another study."""
 
 
+def as_path(value: Any, name: str) -> Path:
+    """Check the name of a file or a folder."""
+    return Path(checks.instance(value, str | os.PathLike, name, "a string or a pathlib.Path"))
+
+
 def write_archive(
     path: Path, header: dict[str, Any], arrays: dict[str, Any], version: int = 1
 ) -> None:
@@ -80,7 +85,14 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 def save(path: str | os.PathLike, value: Stored) -> None:
     """Write a mixture, a filter's or tracker's state, or a stack of them, replacing any file."""
+    path = as_path(path, "path")
     checks.instance(value, Stored, "value", "a mixture or a filter state, or a tracker's")
+    if checks.is_traced(value):
+        raise TypeError("`value` is traced, so it holds no numbers yet. Save it outside jax.jit.")
+    if path.is_dir():
+        raise IsADirectoryError(f"`path` must name a file, but {path} is a folder.")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"`path` is in {path.parent}, which is no folder. Make it first.")
     # An older release must refuse a tracker's state, and not take one with modes for a plain one.
     if isinstance(value, TrackerState):
         header, arrays = _flatten_tracker_state(value)
@@ -91,12 +103,15 @@ def save(path: str | os.PathLike, value: Stored) -> None:
     else:
         header, arrays = _flatten_density(value)
         version = 1
-    write_archive(Path(path), header, jax.tree.map(np.asarray, arrays), version)
+    write_archive(path, header, jax.tree.map(np.asarray, arrays), version)
 
 
 def load(path: str | os.PathLike) -> Stored:
     """Read what `save` wrote, bit for bit."""
-    header, stored = read_archive(Path(path))
+    path = as_path(path, "path")
+    if path.is_dir():
+        raise IsADirectoryError(f"`path` is the folder {path}. For a study's, use gm.load_study.")
+    header, stored = read_archive(path)
     if any(x.dtype != jax.dtypes.canonicalize_dtype(x.dtype) for x in stored.values()):
         raise StorageError(f"{path} holds float64. Switch on jax_enable_x64 to load it.")
     try:

@@ -59,10 +59,13 @@ class Study(eqx.Module):
     def dtype(self) -> Any:
         return self.model._single_target.prior.means.dtype
 
-    def run(self, index: Int[Array, ""]) -> Float[Array, "filters columns"]:
-        """A row for each estimator: its metrics averaged over time, its fault and that step."""
+    def keys(self, runs: Int[Array, " runs"]) -> PRNGKeyArray:
+        """Each run's key. Under `vmap`, JAX's "unsafe_rbg" generator would give other ones."""
         key = jax.random.wrap_key_data(self.key, impl=self.key_kind)
-        key = jax.random.fold_in(key, index)
+        return jax.lax.map(lambda run: jax.random.fold_in(key, run), runs)
+
+    def run(self, key: PRNGKeyArray) -> Float[Array, "filters columns"]:
+        """A row for each estimator: its metrics averaged over time, its fault and that step."""
         simulated = self.scoring.simulate(self, key)
         rows = []
         for estimator in self.filters:
@@ -174,8 +177,10 @@ class TrackerScoring(eqx.Module):
         if cutoff is not None:
             indices = range(dimension) if indices is None else indices
             indices = checks.indices(indices, "indices", dimension)
-            if not (cutoff > 0 and indices):
+            if not (checks.parameter(cutoff, "cutoff") > 0 and indices):
                 raise ValueError("`cutoff` must be above 0, and `indices` must not be empty.")
+        if threshold is not None:
+            checks.parameter(threshold, "threshold")
         return TrackerScoring(
             max_targets=num_target_slots(truth, num_steps, max_targets),
             cutoff=10.0 if cutoff is None else float(cutoff),

@@ -2,6 +2,7 @@ import jax
 import jax.extend
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import stats
 
 from gmjax._jax import random
@@ -25,3 +26,17 @@ def test_normal_numbers_are_normal_and_independent(dtype):
 def test_both_kinds_of_key_give_one_seed():
     old, new = jax.random.PRNGKey(3), jax.random.key(3)
     np.testing.assert_array_equal(random.as_seed(old), random.as_seed(new))
+
+
+@pytest.mark.parametrize("generator", ["threefry2x32", "rbg", "unsafe_rbg"])
+def test_a_key_gives_the_same_seed_in_any_batch(generator):
+    keys = jax.random.split(jax.random.key(3, impl=generator), 4)
+    expected = np.array([jax.random.bits(key, (2,), jnp.uint32) for key in keys])
+    np.testing.assert_array_equal(random.as_seed(keys[1]), expected[1])
+    nested = jax.jit(jax.vmap(jax.vmap(random.as_seed)))
+    np.testing.assert_array_equal(nested(keys.reshape(2, 2)).reshape(4, 2), expected)
+    with jax.default_prng_impl(generator):
+        np.testing.assert_array_equal(jax.vmap(random.as_seed)(jax.random.key_data(keys)), expected)
+    mesh = jax.make_mesh((1,), ("runs",))
+    sharded = jax.device_put(keys, jax.NamedSharding(mesh, jax.P("runs")))
+    np.testing.assert_array_equal(jax.vmap(random.as_seed)(sharded), expected)

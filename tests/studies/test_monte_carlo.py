@@ -49,6 +49,17 @@ def test_a_consistent_filter_has_a_nees_of_d_whatever_the_batches():
     assert_allclose(study(model=model, inputs=inputs).nees, many.nees[:7])
 
 
+@pytest.mark.study
+def test_runs_side_by_side_have_their_own_keys_with_another_generator():
+    """This generator's `fold_in` and its bits both change under `vmap`."""
+    key, filter = jax.random.key(3, impl="unsafe_rbg"), gm.BootstrapFilter(20)
+    found = study(filter, key=key, vectorize=True, batch_size=4).mse
+    for run in (1, 6):
+        own = jax.random.fold_in(key, run)
+        states, ys = gm.simulate(MODEL, 8, key=own, inputs=INPUTS)
+        assert_allclose(found[run], gm.mse(gm.run_filter(filter, MODEL, ys, INPUTS, own), states))
+
+
 def test_failed_runs_are_counted_and_left_out():
     dynamics = gm.Additive(lambda x, u: jax.numpy.where(x[0] > 1.5, np.nan, x), 0.2 * np.eye(2))
     result = study(
@@ -120,7 +131,28 @@ assert jax.device_count() == 4
 model, inputs = gm.problems.growth_model(5)
 result = gm.monte_carlo(gm.UKF(), model, 11, 5, key=jax.random.key(0), inputs=inputs,
                         batch_size=3, checkpoint=folder, progress=False)
-np.save(f"{folder}-{jax.process_index()}", result.mse)
+rank = jax.process_index()
+np.save(f"{folder}-{rank}", result.mse)
+
+def walk(gain=1.0, noise=1.0):
+    move = gm.Additive(lambda x, u: gain * x, noise)
+    return gm.StateSpaceModel(gm.gaussian(0.0, 1.0), move, gm.Additive(lambda x, u: x, 1.0))
+same = dict(filter=gm.EKF(), model=walk(), num_runs=4, num_steps=5, key=jax.random.key(0),
+            progress=False)
+others = dict(key=jax.random.key(1), filter=gm.UKF(), model=walk(noise=2.0), num_runs=8,
+              num_steps=6, inputs=np.ones(5), smooth=True, checkpoint=folder)
+cases = [(f"`{name}`", {name: value}) for name, value in others.items()]
+for name, changes in [*cases, ("a function", {"model": walk(0.9)})] * (mode == "cluster"):
+    try:
+        gm.monte_carlo(**same | (changes if rank else {}))
+    except ValueError as error:
+        assert f"Processes 0 and 1 differ in {name}" in str(error), error
+    else:
+        sys.exit(f"{name} was not refused")
+# On its own devices, each process may run a study of its own.
+own = dict(mesh=jax.sharding.Mesh(jax.local_devices(), "own"), checkpoint=f"{folder}-own{rank}")
+result = gm.monte_carlo(**same | own | {"key": jax.random.key(rank)})
+assert (gm.load_study(own["checkpoint"]).mse == result.mse).all()
 """
 
 
@@ -133,7 +165,7 @@ def growth_study(**options):
 
 
 @pytest.mark.study
-def test_a_study_killed_on_four_devices_resumes_on_two_processes(tmp_path):
+def test_a_study_killed_on_four_devices_resumes_on_two_processes_that_must_agree(tmp_path):
     command = [sys.executable, "-c", PROGRAM]
     folder = tmp_path / "study"
     assert subprocess.run([*command, "killed", folder], timeout=200).returncode == -signal.SIGKILL
