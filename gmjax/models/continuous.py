@@ -61,7 +61,7 @@ _ORTHONORMAL_LEGENDRE = _LEGENDRE * np.sqrt([1, 3, 5, 7])
 """Each column is an orthonormal Legendre polynomial on (0, 1), highest power first."""
 
 
-def positive_float(value: Any, name: str) -> float:
+def _positive_float(value: Any, name: str) -> float:
     """Check a finite number above 0 that is not traced, and return it as a Python float."""
     number = checks.numeric(value, name)
     if checks.is_traced(number) or number.ndim or not 0 < np.asarray(number) < np.inf:
@@ -164,8 +164,8 @@ class Continuous(AbstractNoisyFunction):
             "adjoint",
             "a diffrax adjoint",
         )
-        self.rtol = positive_float(rtol, "rtol")
-        self.atol = None if atol is None else positive_float(atol, "atol")
+        self.rtol = _positive_float(rtol, "rtol")
+        self.atol = None if atol is None else _positive_float(atol, "atol")
         self.max_steps = checks.count(max_steps, "max_steps")
         self.num_substeps = checks.count(num_substeps, "num_substeps")
         self.max_step_size = None if max_step_size is None else _as_step_size(max_step_size)
@@ -188,7 +188,7 @@ class Continuous(AbstractNoisyFunction):
 
 def _as_step_size(value: Any) -> Any:
     if not (callable(value) or checks.is_traced(value)):
-        positive_float(value, "max_step_size")
+        _positive_float(value, "max_step_size")
     return as_setting(value, "max_step_size", 0)
 
 

@@ -38,15 +38,15 @@ with_another_gradient.defvjp(lambda x: (2 * x, None), lambda _, slope: (3 * slop
 
 
 def through_a_ref(x):
-    ref = jax.new_ref(x)
+    ref = jax.new_ref(jnp.zeros(x.shape))
     ref[0] = jnp.sin(x[0])
-    return ref[...]
+    return x + ref[...]
 
 
 def written_in_a_branch(x):
-    ref = jax.new_ref(x)
-    lax.cond(jnp.sin(1.0) > 0, lambda: ref.__setitem__(0, x[0] ** 2), lambda: None)
-    return ref[...]
+    ref = jax.new_ref(jnp.zeros(x.shape))
+    lax.cond(jnp.sin(1.0) > 0, lambda: jax.ref.set(ref, 0, x[0] ** 2), lambda: None)
+    return x + ref[...]
 
 
 def after_a_callback(x):
