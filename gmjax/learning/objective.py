@@ -260,8 +260,9 @@ def _model_outputs(build: Callable, parameters: Parameters, y: Array, u: PyTree)
             output = function.fn(x, jnp.zeros(_noise_dimension(noise), x.dtype), u)
         else:
             output = function.fn(x, u)
-        duration = getattr(function, "duration", None)
-        return [output, noise, duration(u) if callable(duration) else None]
+        names = ("duration", "max_step_size", "jump_times")
+        settings = [getattr(function, name, None) for name in names]
+        return [output, noise, *(setting(u) for setting in settings if callable(setting))]
 
     outputs = [model]
     for mode in single_target._modes:

@@ -17,6 +17,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._jax import checks
+from .._jax.refs import without_refs
 from ..densities.components import DiagonalGaussian, IndependentMixture
 from ..densities.gaussian_mixture import Diagonal, Factored, GaussianMixture, cast, factor_together
 from .bound_function import AbstractBoundFunction, BoundFunction
@@ -232,7 +233,7 @@ def _bind(
         )
     checks.indices(function.angles, f"{name}.angles", shape[0])
     return BoundFunction(
-        fn=fn,
+        fn=without_refs(fn, argument),
         stored_noise=stored_noise,
         additive=additive,
         state_angles=model._angles,
