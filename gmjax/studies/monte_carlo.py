@@ -19,7 +19,7 @@ from .._jax import checks
 from .._jax.checks import check_memory
 from .._jax.jit import is_tracing
 from .._jax.random import as_seed
-from ..filters.drivers.diagonal_noise import with_diagonal_noise
+from ..filters.drivers.diagonal_noise import with_known_noise
 from ..filters.drivers.interface import AbstractFilter
 from ..models.measurement import as_inputs
 from ..models.multi_target import MultiTargetModel
@@ -177,7 +177,7 @@ def monte_carlo(
         store = Checkpoint(folder, identity)
         table, num_done = _restore(store, table, processes)
 
-    study = checks.altered(study, model=with_diagonal_noise(study.model))
+    study = checks.altered(study, model=with_known_noise(study.model))
     shows_bar = progress and processes.is_leader
     with tqdm(desc="runs", total=num_runs, initial=num_done, disable=not shows_bar) as bar:
         for first in range(num_done, num_runs, batch_size):
