@@ -40,7 +40,7 @@ class AngleConditionals(NamedTuple):
     stds: Float[Array, "a *b"]
 
     @staticmethod
-    def of(factor: Float[Array, "d k p"], angles: tuple[int, ...]) -> "AngleConditionals":
+    def of(factor: Float[Array, "d k *b"], angles: tuple[int, ...]) -> "AngleConditionals":
         """Return those of N(0, A Aᵀ), for the `factor` A. There must be an angle."""
         d = len(factor)
         n = d - len(angles)
@@ -48,9 +48,9 @@ class AngleConditionals(NamedTuple):
         # With the angles last, the Cholesky factor's last block is theirs given the others.
         lower = triangularize(lax.stop_gradient(factor)[order])
         covariance = la.gram(lower[n:, n:])
-        permutation = jnp.asarray(np.eye(d)[order, :, None], factor.dtype)
+        permutation = la.append_axes(jnp.asarray(np.eye(d)[order], factor.dtype), factor.ndim)
         units = permutation[n:]
-        rows = jnp.broadcast_to(units, (len(angles), d, factor.shape[-1]))
+        rows = jnp.broadcast_to(units, (len(angles), d, *factor.shape[2:]))
         if n:
             whitened = la.matmul(
                 la.inverse_lower(la.without_zero_pivots(lower[:n, :n])), permutation[:n]
@@ -60,7 +60,7 @@ class AngleConditionals(NamedTuple):
         def condition_on_next(carry: tuple, _: None) -> tuple[tuple, AngleConditionals]:
             rows, covariance, is_done = carry
             first = jnp.argmin(jnp.where(is_done, jnp.inf, la.diagonal(covariance)), 0)
-            is_next = jnp.arange(len(angles))[:, None] == first[None]
+            is_next = la.append_axes(jnp.arange(len(angles)), is_done.ndim) == first[None]
 
             def pick(x: Array) -> Array:
                 return la.total(jnp.where(is_next[:, None], x, 0))

@@ -15,6 +15,7 @@ still correct, but lets no paths separate.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -22,8 +23,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._jax import random
 from .._jax.random import Seed
 from .._numerics import linalg as la
-from .._numerics.angles import wrap
 from .._numerics.factors import take, triangularize
+from .._numerics.unwrapping import AngleConditionals
 from .._numerics.weights import logsumexp
 from ..densities.dirac_mixture import Particles, particles
 from ..linearization.propagate import propagate
@@ -113,9 +114,13 @@ def _transition_log_densities(
     is_mixture_noise = means.ndim > 2  # Its components add a batch axis.
     if is_mixture_noise:
         next_states = next_states[:, None]
-    residuals = wrap(next_states - means, fn.angles)
+    residuals = next_states - means
+    log_ratios: Array | float = 0.0
+    if fn.angles:
+        conditionals = AngleConditionals.of(noise_factors, fn.angles)
+        residuals, log_ratios = jax.tree.map(at_candidates, conditionals).unwrap(residuals)
     whitened = la.solve_lower(lower, residuals[:, None])[:, 0]
-    log_densities = joint.state.log_weights + la.log_normal(lower, whitened)
+    log_densities = joint.state.log_weights + la.log_normal(lower, whitened) + log_ratios
     if is_mixture_noise:
         log_densities = logsumexp(log_densities, 0)
     return jnp.where(at_candidates(has_density), log_densities, jnp.nan).reshape(candidates.shape)

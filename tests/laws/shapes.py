@@ -103,7 +103,6 @@ QUICK = [
     Shape("EKF", angle=True),
     Shape("UKF", dtype=F32, sensor="nonadditive"),
     Shape("IMM", d=2, modes=True),
-    Shape("EnGMF", d=9),
     Shape("small EnKF", m=12, noise="variances"),
 ]
 STUDIES = [
@@ -138,6 +137,7 @@ STUDIES = [
     Shape("EnKF", dtype=F32, sensor="nonadditive", angle=True),
     Shape("EnKF", d=9, m=9),
     Shape("EnGMF", d=8, dtype=F32),
+    Shape("EnGMF", d=9),
 ]
 SHAPES = QUICK + STUDIES
 

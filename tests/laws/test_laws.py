@@ -149,6 +149,8 @@ def test_units_change_only_the_units(shape, draws):
         other = n | {x: 10 ** rng.uniform(-reach, reach, len(n[x])) for x in ("unit", "y unit")}
         if shape.angle:
             other["unit"][-1] = 1
+        if shape.clutter:  # Each new region would compile again.
+            other["y unit"] = np.geomspace(1e-3, 1e2, shape.m)
         return distance_of_runs(shape, *((shape, x, run(shape, x)) for x in (other, n)))
 
     # In float64 all take the same samples and the same components.
@@ -163,6 +165,8 @@ def test_a_shift_changes_only_the_place_or_warns(shape, draws):
         other = n | {name: far * rng.normal(size=len(n[name])) for name in ("origin", "y origin")}
         if shape.angle:
             other["origin"][-1] = 0
+        if shape.clutter:
+            other["y origin"] = np.linspace(-100, 50, shape.m)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", gm.PrecisionWarning)
             found = run(shape, other)
