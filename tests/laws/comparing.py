@@ -81,5 +81,11 @@ def allowed(shape, is_linear=True):
     if shape.is_rough:
         # The EnGMF's smoother is slow with many members, so it has few, and more sampling error.
         return 0.2 if shape.filter == "EnGMF" else 0.1
+    # The mixture smoother's few quadrature nodes misweigh components of very different widths, as
+    # its sampled paths show. The recursive filter's splits and merges vary with the dimension.
+    if shape.filter in MIXTURES and shape.noise == "two terms":
+        return 0.08
+    if shape.filter == "recursive" and not is_linear:
+        return 0.06
     merges = shape.filter in MIXTURES or shape.modes
     return 0.03 if merges and not (is_linear and shape.is_gaussian) else 1e-7

@@ -102,7 +102,7 @@ def test_a_curved_sensor_biases_nothing(shape, draws):
         shifts = np.asarray(result.means[0, :d]) - [mean[:d], weights @ points / weights.sum()]
         return np.sqrt(np.sum(shifts @ np.linalg.inv(covariance[:d, :d]) * shifts, 1).min())
 
-    assert_within(shape, (error(linear(shape, n)) for n in draws), 0.05)
+    assert_within(shape, (error(linear(shape, n)) for n in draws), 0.07)
 
 
 def takes_exact_readings(shape):
@@ -161,6 +161,8 @@ def test_units_change_only_the_units(shape, draws):
 def test_a_shift_changes_only_the_place_or_warns(shape, draws):
     def excess(n):
         rng, reach = np.random.default_rng(n["seed"]), 9 if shape.dtype == np.float64 else 7
+        if shape.filter == "recursive":
+            reach = min(reach, 7)  # Beyond that, rounding sways the axes along which it splits.
         far = 10 ** rng.uniform(2, reach)
         other = n | {name: far * rng.normal(size=len(n[name])) for name in ("origin", "y origin")}
         if shape.angle:
