@@ -5,6 +5,8 @@ when the filter runs, and reported in its status. The last section refuses sizes
 memory, before any is allocated.
 """
 
+import functools
+import inspect
 import math
 import numbers
 import os
@@ -167,6 +169,57 @@ def instance(value: T, kind: Any, name: str, example: str) -> T:
         got = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
         raise TypeError(f"`{name}` must be {example}; got {got}.")
     return value
+
+
+# Functions
+
+
+def signature_mismatch(fn: Any, num_arguments: int) -> str | None:
+    """Why `fn` cannot take this many positional arguments, or None if it can or does not tell.
+
+    Only wrappers that are known to pass their arguments on are looked into: partials and `jit`.
+    """
+    keywords: dict[str, Any] = {}
+    while True:
+        if isinstance(fn, functools.partial) and type(fn).__call__ is functools.partial.__call__:
+            num_arguments += len(fn.args)
+            keywords = fn.keywords | keywords
+            # JAX's `Partial` hides a `functools.partial` in a wrapper that has no signature.
+            is_hidden = type(fn.func).__name__ == "_HashableCallableShim"
+            fn = getattr(fn.func, "fun", None) if is_hidden else fn.func
+        elif type(fn).__name__ == "PjitFunction":
+            fn = getattr(fn, "__wrapped__", None)
+        else:
+            break
+    # Before Python 3.13, an object's signature is wrong if its `__call__` is a static method.
+    if callable(fn) and inspect.isroutine(type(fn).__call__) and not inspect.isroutine(fn):
+        fn = fn.__call__
+    # `functools.wraps` copies a declared signature, which need not be the wrapper's.
+    if "__signature__" in getattr(fn, "__dict__", ()):
+        return None
+    try:
+        signature = inspect.signature(fn, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return None
+    try:
+        signature.bind(*[None] * num_arguments, **keywords)
+    except TypeError as error:
+        return f"it takes ({', '.join(signature.parameters)}): {error}"
+    return None
+
+
+def function(fn: T, name: str, arguments: str) -> T:
+    """Check that `fn` can be called with the positional `arguments`, such as "x, u"; return it."""
+    wanted = f"`{name}` must be a function of ({arguments})"
+    if not callable(fn):
+        raise TypeError(f"{wanted}; got {type(fn).__name__}.")
+    mismatch = signature_mismatch(fn, len(arguments.split(",")) if arguments else 0)
+    if mismatch is not None:
+        raise TypeError(
+            f"{wanted}, but {mismatch}. Write it as `lambda {arguments}: ...`, even if it does "
+            "not use every argument."
+        )
+    return fn
 
 
 # Arrays
