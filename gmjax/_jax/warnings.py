@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -165,8 +166,29 @@ ERROR_LIMIT = 1.5
 """The error estimate above which a step counts as inaccurate."""
 
 
-class InaccurateStep(NamedTuple):
-    """The first step of a run whose error estimate exceeds `ERROR_LIMIT`, or else the latest step.
+class AccuracyCheck(NamedTuple):
+    """When a filter warns of a step, and in which words.
+
+    Attributes:
+        limit: The step's error estimate above which it does.
+        message: The warning, with the fields `{step}` and `{estimate}` to fill in.
+    """
+
+    limit: float
+    message: str
+
+
+HIGH_ERROR_ESTIMATE = AccuracyCheck(
+    ERROR_LIMIT,
+    "Step {step} has an error estimate of {estimate:.2g}, "
+    f"above the limit of {ERROR_LIMIT}, so the results from there on may be wrong. Run "
+    "again with four times the `num_components`, and compare. If the estimate stays high, "
+    "no state explains that observation: give the sensor a mixture noise for its outliers.",
+)
+
+
+class InaccurateStep(eqx.Module):
+    """The first step of a run that fails an `AccuracyCheck`, or else the latest step.
 
     Attributes:
         estimate: That step's error estimate.
@@ -175,47 +197,48 @@ class InaccurateStep(NamedTuple):
 
     estimate: Float[Array, ""]
     num_steps: Int[Array, ""]
+    check: AccuracyCheck = eqx.field(static=True)
 
     @staticmethod
-    def none(dtype: DTypeLike) -> "InaccurateStep":
-        """The record before the first step."""
-        return InaccurateStep(jnp.zeros((), dtype), jnp.zeros((), jnp.int32))
+    def none(check: AccuracyCheck | None, dtype: DTypeLike) -> "InaccurateStep | None":
+        """The record before the first step, if there is a check."""
+        if check is None:
+            return None
+        return InaccurateStep(jnp.zeros((), dtype), jnp.zeros((), jnp.int32), check)
 
-    def after(self, estimate: Float[Array, ""], num_steps: Int[Array, ""]) -> "InaccurateStep":
-        """The record after one more step, which has this error estimate."""
-        is_recorded = self.estimate > ERROR_LIMIT
+    def after(self, estimate: Array | None, num_steps: Int[Array, ""]) -> "InaccurateStep":
+        """The record after one more step, which may have an error estimate."""
+        if estimate is None:
+            return self
+        is_recorded = self.estimate > self.check.limit
         return InaccurateStep(
             estimate=jnp.where(is_recorded, self.estimate, estimate),
             num_steps=jnp.where(is_recorded, self.num_steps, num_steps),
+            check=self.check,
         )
 
 
-def _exceeds_limit(estimate: Any) -> bool:
+def _exceeds(estimate: Any, limit: float) -> bool:
     """Whether an error estimate is concrete and too high. A traced one would need a callback."""
-    return estimate is not None and not is_traced(estimate) and float(estimate) > ERROR_LIMIT
+    return estimate is not None and not is_traced(estimate) and float(estimate) > limit
 
 
-def warn_of_step(estimate: Any, num_steps: Any) -> None:
+def warn_of_step(check: AccuracyCheck | None, estimate: Any, num_steps: Any) -> None:
     """Warn if `estimate`, the error estimate of the last of `num_steps` steps, is too high."""
-    if _exceeds_limit(estimate):
-        warn_the_caller(
-            f"Step {max(int(num_steps) - 1, 0)} has an error estimate of {float(estimate):.2g}, "
-            f"above the limit of {ERROR_LIMIT}, so the results from there on may be wrong. Run "
-            "again with four times the `num_components`, and compare. If the estimate stays high, "
-            "no state explains that observation: give the sensor a mixture noise for its outliers.",
-            AccuracyWarning,
-        )
+    if check is not None and _exceeds(estimate, check.limit):
+        message = check.message.format(step=max(int(num_steps) - 1, 0), estimate=float(estimate))
+        warn_the_caller(message, AccuracyWarning)
 
 
 def warn_of_run(first: InaccurateStep | None) -> None:
     """Warn of a run's first inaccurate step, if it has one."""
     if first is not None:
-        warn_of_step(first.estimate, first.num_steps)
+        warn_of_step(first.check, first.estimate, first.num_steps)
 
 
 def warn_of_transform(estimate: Any) -> None:
     """Warn if the error estimate of `gm.transform` is too high."""
-    if _exceeds_limit(estimate):
+    if _exceeds(estimate, ERROR_LIMIT):
         warn_the_caller(
             f"The transform through `fn` has an error estimate of {float(estimate):.2g}, above the "
             f"limit of {ERROR_LIMIT}, so the density may be wrong. Raise `num_components`, or add "

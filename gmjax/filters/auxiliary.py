@@ -40,7 +40,7 @@ class AuxiliaryFilter(AbstractParticleFilter):
 
     ("Filtering via Simulation: Auxiliary Particle Filters", 1999.) That needs the observation, so
     `update` does the prediction again, with the dynamics of its own `model` and the input that
-    `predict` was given.
+    `predict` was given. It warns if the weights collapse, as `BootstrapFilter` does.
 
     Args:
         num_particles: How many.

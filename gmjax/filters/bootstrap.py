@@ -17,7 +17,8 @@ class BootstrapFilter(AbstractParticleFilter):
     (Gordon, Salmond and Smith, "Novel Approach to Nonlinear/Non-Gaussian Bayesian State
     Estimation", 1993.)
 
-    It resamples just before it predicts, so the density after an update keeps its weights.
+    It resamples just before it predicts, so the density after an update keeps its weights. If
+    their effective sample size is below 3, it gives an `AccuracyWarning`.
 
     Args:
         num_particles: How many.

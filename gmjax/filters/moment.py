@@ -1,15 +1,15 @@
 """The moment filter."""
 
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike
 
 from ..densities.components import Components
 from ..densities.gaussian_mixture import to_components
 from ..linearization.rule import AbstractRule
 from ..models.state_space import AbstractModel
 from ..updates.moment import MomentMatching, check_univariate
-from ..updates.progressive import LogLikelihoods
+from ..updates.progressive import LogLikelihoods, sample_shortage
 from .agsf import AGSF
-from .drivers.state import Code
+from .drivers.state import Outcome
 from .sampled import AbstractSampledFilter
 
 
@@ -18,7 +18,7 @@ class MomentFilter(AbstractSampledFilter):
 
     Each update takes the posterior's first moments from weighted samples, and fits the mixture of
     least Fisher information that has them. (Frisch and Hanebeck, "Gaussian Mixture Particle Filter
-    Step based on Method of Moments".)
+    Step based on Method of Moments".) It warns of unresolved updates, like `ProgressiveFilter`.
 
     Args:
         order: How many moments each update keeps, from 2 to 8.
@@ -54,6 +54,9 @@ class MomentFilter(AbstractSampledFilter):
 
     def _bayes_update(
         self, belief: Components, merged: Components, log_likelihoods: LogLikelihoods
-    ) -> tuple[Components, Float[Array, ""], Code]:
+    ) -> Outcome:
         result = self.matching.run(belief, log_likelihoods)
-        return to_components(result.posterior)[0], result.log_evidence, result.status.code
+        posterior, _ = to_components(result.posterior)
+        size = self.predictor.num_components
+        shortage = sample_shortage(result.effective_size, self.matching.num_samples, size)
+        return Outcome(posterior, result.status.code, result.log_evidence, shortage)

@@ -5,12 +5,14 @@ import math
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._jax import checks, loops, random
 from .._jax.checks import Sizes
 from .._jax.random import Seed
 from .._jax.status import Fault, first_fault
+from .._jax.warnings import AccuracyCheck
 from .._numerics.factors import take
 from .._numerics.weights import effective_sample_size, normalize
 from ..densities.components import Components
@@ -19,10 +21,20 @@ from ..mixtures.resampling import Resample, check_method
 from ..models.binding import dynamics_at
 from ..models.bound_function import AbstractBoundFunction
 from ..models.measurement import Measurement
-from ..models.state_space import StateSpaceModel
+from ..models.state_space import AbstractModel, StateSpaceModel
 from ..updates.likelihood import log_likelihoods
 from .drivers.interface import AbstractFilter
-from .drivers.state import Code, Outcome
+from .drivers.state import Code, FilterState, Outcome
+
+_MIN_EFFECTIVE_SIZE = 3
+"""With a smaller effective sample size after an update, the particles count as collapsed."""
+
+_COLLAPSED = (
+    "The particles collapsed at step {step}: one or two carry nearly all the weight, so the "
+    "results from there on, and the log-likelihood, may be far off. Run again with ten times the "
+    "`num_particles`, and compare. If the sensor is precise or the observation is surprising, use "
+    "gm.RecursiveAGSF(), or gm.ProgressiveFilter(1) for a Likelihood."
+)
 
 
 class AbstractMonteCarloFilter(AbstractFilter):
@@ -110,6 +122,16 @@ class AbstractParticleFilter(AbstractMonteCarloFilter):
 
     def _per_mode(self, num_modes: int) -> AbstractFilter:
         return _ModeParticleFilter(math.ceil(self.num_particles / num_modes), self.resampling)
+
+    def _accuracy_check(self, model: AbstractModel) -> AccuracyCheck:
+        # A handful of particles with even weights have not collapsed.
+        return AccuracyCheck(1 / min(_MIN_EFFECTIVE_SIZE, self.num_particles / 5), _COLLAPSED)
+
+    def _update_error(
+        self, model: AbstractModel, state: FilterState, outcome: Outcome, y: Array, u: PyTree
+    ) -> Float[Array, ""]:
+        """Σ wᵢ², the reciprocal of the effective sample size."""
+        return jnp.sum(jnp.exp(lax.stop_gradient(outcome.belief.log_weights)) ** 2)
 
     def _resample(
         self, belief: Components, log_probabilities: Float[Array, " n"], seed: Seed

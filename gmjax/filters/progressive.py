@@ -1,16 +1,14 @@
 """The progressive Gaussian-mixture filter."""
 
-from jaxtyping import Array, Float
-
 from .._jax import random
 from ..densities.components import Components
 from ..densities.point_sets import check_total
 from ..linearization.rule import AbstractRule
 from ..models.state_space import AbstractModel
-from ..updates.progressive import LogLikelihoods, Progression
+from ..updates.progressive import LogLikelihoods, Progression, sample_shortage
 from ..updates.schedules import AbstractSchedule, EntropySchedule
 from .agsf import AGSF
-from .drivers.state import Code
+from .drivers.state import Outcome
 from .sampled import AbstractSampledFilter
 
 
@@ -24,8 +22,12 @@ class ProgressiveFilter(AbstractSampledFilter):
     The paper has no prediction. This one is the default AGSF's: components are split where the
     dynamics are nonlinear, and then linearised by a rule. The filter is deterministic.
 
+    It gives an `AccuracyWarning` if few of an update's samples are effective, or if an observation
+    moves the state more than about five standard deviations into the prediction's tail.
+
     Args:
-        num_components: How many are kept. 1 gives the progressive Gaussian filter.
+        num_components: How many are kept. 1 gives the progressive Gaussian filter, which is the
+            first choice for counts and other smooth likelihoods with one mode.
         num_samples: Drawn in each step of an update; by default 40 · d for each component.
         schedule: Chooses the steps' exponents; by default `EntropySchedule(0.97)`.
         predict_splits: Children of each component in the prediction.
@@ -68,6 +70,9 @@ class ProgressiveFilter(AbstractSampledFilter):
 
     def _bayes_update(
         self, belief: Components, merged: Components, log_likelihoods: LogLikelihoods
-    ) -> tuple[Components, Float[Array, ""], Code]:
+    ) -> Outcome:
         progress = self.progression.run(belief, merged, log_likelihoods, random.seed_or_fixed(None))
-        return progress.mixture, progress.log_evidence, progress.code
+        num_samples = self._num_samples(belief.dimension)
+        size = self.progression.num_components
+        shortage = sample_shortage(progress.effective_size, num_samples, size)
+        return Outcome(progress.mixture, progress.code, progress.log_evidence, shortage)

@@ -28,6 +28,8 @@ from .functions import (
     MixtureNoise,
     NonAdditive,
     as_covariance,
+    as_output,
+    call_function,
 )
 from .measurement import Measurement, fill_missing_inputs
 from .state_space import AbstractModel, StateSpaceModel
@@ -103,8 +105,7 @@ def given_noise(function: AbstractNoisyFunction, u: PyTree, name: str) -> Any:
     """Return this step's noise: a covariance, variances, a mixture, or one that is factored."""
     if not callable(function.noise):
         return function.noise
-    with jax.default_matmul_precision("highest"):
-        noise = function.noise(u)
+    noise = call_function(function.noise, f"`{name}.noise`", u=u)
     if isinstance(noise, MixtureNoise | Factored):
         return noise
     return as_covariance(noise, f"{name}.noise")
@@ -205,21 +206,13 @@ def _bind(
     label = f"The `{'drift' if isinstance(function, Continuous) else 'fn'}` of `{name}`"
 
     def fn(x: Array, user_fn: Callable = function.fn) -> Array:
-        with jax.default_matmul_precision("highest"):
-            y = user_fn(x, u) if additive else user_fn(x[:dimension], x[dimension:], u)
-        return jnp.atleast_1d(jnp.asarray(y, x.dtype))
+        arguments = {"x": x} if additive else {"x": x[:dimension], "v": x[dimension:]}
+        y = call_function(user_fn, label, **arguments, u=u)
+        return jnp.atleast_1d(as_output(y, x.dtype, label))
 
     argument_size = dimension if additive else dimension + noise_size
     argument = jax.ShapeDtypeStruct((argument_size,), stored_noise.dtype)
-    try:
-        shape = jax.eval_shape(lambda x: fn(x, model._watch(function.fn)), argument).shape
-    except Exception as error:
-        call = "fn(x, u)" if additive else f"fn(x, v, u) with v of shape ({noise_size},),"
-        inputs = "None, as no `inputs` were given" if u is None else "one step of `inputs`"
-        error.add_note(
-            f"{label} was called as {call} with x of shape ({dimension},) and u {inputs}."
-        )
-        raise
+    shape = jax.eval_shape(lambda x: fn(x, model._watch(function.fn)), argument).shape
     if len(shape) != 1:
         raise ValueError(f"{label} must return a vector; got shape {shape}.")
     if size is not None and shape != (size,):

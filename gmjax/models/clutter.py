@@ -18,6 +18,7 @@ from .functions import (
     as_setting,
     probability_at,
     setting_at,
+    takes_state,
 )
 
 
@@ -73,6 +74,10 @@ class Cluttered(eqx.Module):
             "observation",
             "gm.Additive, gm.NonAdditive or gm.Likelihood",
         )
+        if callable(detection_probability) and takes_state(detection_probability):
+            checks.function(detection_probability, "detection_probability", "x, u")
+        if callable(clutter_density):
+            checks.function(clutter_density, "clutter_density", "y, u")
         self.detection_probability = as_setting(
             detection_probability, "detection_probability", 0, 1
         )

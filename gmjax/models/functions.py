@@ -2,7 +2,7 @@
 
     Additive       f(x, u) + v
     NonAdditive    f(x, v, u)
-    Likelihood     log p(y | x, u)
+    Likelihood     log p(y | x, u), and optionally a sampler of y
 
 Here too are the checks that turn a user's functions, covariances and settings into pytrees. A
 setting is a number, such as a rate or a probability, that may also be given as a function.
@@ -34,9 +34,10 @@ class AbstractNoisyFunction(FastModule):
     noise: Any
     angles: tuple[int, ...] = eqx.field(static=True, default=())
     parameter_kinds: ClassVar[dict[str, str]] = {"noise": "covariance"}
+    _arguments: ClassVar[str] = "x, u"
 
     def __init__(self, fn: Callable, noise: Any, angles: Sequence[int] = ()):
-        self.fn = as_pytree(fn, "fn")
+        self.fn = as_function(fn, "fn", self._arguments)
         self.noise = as_noise(noise, "noise")
         self.angles = checks.indices(angles, "angles")
 
@@ -73,18 +74,28 @@ class NonAdditive(AbstractNoisyFunction):
     variance of one noise input. Gaussian filters linearise it in the augmented state (x, v).
     """
 
+    _arguments: ClassVar[str] = "x, v, u"
+
     @property
     def _size(self) -> None:
         return None
 
 
 class Likelihood(eqx.Module):
-    """An observation given only by its log-likelihood: `log_prob(y, x, u)` = log p(y | x, u)."""
+    """An observation given by its log-likelihood, such as a count. Use `ProgressiveFilter(1)`.
+
+    Args:
+        log_prob: `log_prob(y, x, u)` is log p(y | x, u), one number for a y of shape (m,).
+        sample: `sample(key, x, u)` draws one y from p(y | x, u), of shape (m,) or as a number.
+            `simulate` and `monte_carlo` need it, and so does a `forecast` of the observations.
+    """
 
     log_prob: Callable
+    sample: Callable | None = None
 
-    def __init__(self, log_prob: Callable):
-        self.log_prob = as_pytree(log_prob, "log_prob")
+    def __init__(self, log_prob: Callable, sample: Callable | None = None):
+        self.log_prob = as_function(log_prob, "log_prob", "y, x, u")
+        self.sample = None if sample is None else as_function(sample, "sample", "key, x, u")
 
 
 class IndependentNoise(eqx.Module):
@@ -155,6 +166,50 @@ def as_pytree(fn: Any, name: str) -> Callable:
     return jax.tree_util.Partial(fn) if is_leaf else fn
 
 
+def as_function(fn: Any, name: str, arguments: str) -> Callable:
+    """Return `as_pytree` of a function that must take these `arguments`, such as "x, u"."""
+    return as_pytree(checks.function(fn, name, arguments), name)
+
+
+def call_function(fn: Callable, label: str, **arguments: Any) -> Any:
+    """Return a user's `fn` of the `arguments`, which are passed by position.
+
+    If it raises, the error says which function that was, by its `label`, and what it was given.
+    """
+    try:
+        with jax.default_matmul_precision("highest"):
+            return fn(*arguments.values())
+    except Exception as error:
+        given = "; ".join(_describe_argument(name, value) for name, value in arguments.items())
+        context = f"{label} failed. It was called with ({', '.join(arguments)}), where {given}."
+        if isinstance(error, jax.errors.JAXTypeError):
+            context += " It is traced, so write it with jax.numpy, and with jnp.where for `if`."
+        elif type(error) not in (TypeError, ValueError):
+            error.add_note(context)
+            raise
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{context}\n{error}") from error
+
+
+def _describe_argument(name: str, value: Any) -> str:
+    if name == "u":
+        return "u is None, as no `inputs` were given" if value is None else "u is a row of `inputs`"
+    return f"{name} has shape {jnp.shape(value)}"
+
+
+def as_output(value: Any, dtype: DTypeLike, label: str) -> Array:
+    """Return what the user's function `label` returned, as an array."""
+    message = f"{label} must return an array of numbers; got "
+    if value is None:
+        raise TypeError(f"{message}None. Does it lack a `return`?")
+    try:
+        return jnp.asarray(value, dtype)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{message}a {type(value).__name__}. Join several values with jnp.hstack."
+        ) from error
+
+
 class _VersionedFunction(eqx.Module):
     fn: Callable
     version: Version = eqx.field(static=True)
@@ -193,7 +248,7 @@ def as_covariance(noise: Any, name: str) -> jax.Array:
 def as_noise(noise: Any, name: str) -> Any:
     """Return a checked `noise` argument: a function of u, a mixture or a covariance."""
     if callable(noise):
-        return as_pytree(noise, name)
+        return as_function(noise, name, "u")
     return noise if isinstance(noise, MixtureNoise) else as_covariance(noise, name)
 
 
@@ -203,7 +258,7 @@ def as_setting(value: Any, name: str, low: float, high: float = math.inf) -> Any
 
 
 def _as_scalar(value: Any, dtype: DTypeLike, label: str) -> Float[Array, ""]:
-    value = jnp.asarray(value, dtype)
+    value = as_output(value, dtype, label)
     if value.size != 1:
         raise ValueError(f"{label} must return one number; got shape {value.shape}.")
     return value.reshape(())
@@ -211,7 +266,11 @@ def _as_scalar(value: Any, dtype: DTypeLike, label: str) -> Float[Array, ""]:
 
 def setting_at(setting: Any, name: str, dtype: DTypeLike, *arguments: Any) -> Float[Array, ""]:
     """Return a setting's value. If it is a function, it is called with `arguments`."""
-    return _as_scalar(setting(*arguments) if callable(setting) else setting, dtype, f"`{name}`")
+    label = f"`{name}`"
+    if callable(setting):
+        names = ("y" if name == "clutter_density" else "x", "u")[-len(arguments) :]
+        setting = call_function(setting, label, **dict(zip(names, arguments, strict=True)))
+    return _as_scalar(setting, dtype, label)
 
 
 def takes_state(setting: Any) -> bool:

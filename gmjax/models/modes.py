@@ -24,7 +24,7 @@ from .._numerics.factors import take
 from .._numerics.weights import logsumexp, normalize_or_uniform
 from ..densities.components import Components
 from .clutter import Cluttered
-from .functions import setting_at
+from .functions import as_output, setting_at
 from .measurement import PLACEHOLDER, expected_clutter, fill_missing_inputs
 from .switching import SwitchingModel
 
@@ -139,7 +139,7 @@ class _ModeSwitch(eqx.Module):
 
     def __call__(self, x: Array, *others: Any) -> Array:
         def call(fn: Callable) -> Array:
-            return jnp.atleast_1d(jnp.asarray(fn(x, *others), x.dtype))
+            return jnp.atleast_1d(as_output(fn(x, *others), x.dtype, f"Each mode of `{self.part}`"))
 
         branches = [functools.partial(call, fn) for fn in self.functions]
         shapes = [jax.eval_shape(branch).shape for branch in branches]

@@ -17,13 +17,14 @@ from .._jax import checks, loops, random
 from .._jax.checks import check_memory
 from .._jax.jit import jit_on_mesh
 from .._jax.random import Seed, as_seed, derive
-from .binding import dynamics_at, factor_noises, observation_at
+from .binding import dynamics_at, factor_noises
 from .clutter import Cluttered
 from .continuous import MODE_STREAM
 from .data import check_prior
 from .measurement import as_inputs
 from .modes import for_each_mode
 from .multi_target import MultiTargetModel
+from .sampler import check_can_simulate, sampler_at
 from .simulate_scans import draw_scan, num_target_slots, simulate_targets
 from .state_space import AbstractModel, StateSpaceModel, check_model
 from .switching import SwitchingModel
@@ -43,7 +44,8 @@ def simulate(
 
     Row t of both is made with `inputs[t]`. An observation whose inputs are NaN comes out as NaN,
     which the filters read as missing. With `return_modes`, the modes of a `SwitchingModel` come
-    third, as integers of shape (T,). `max_bytes` is as for `run_filter`.
+    third, as integers of shape (T,). A `Likelihood` needs its `sample`. `max_bytes` is as for
+    `run_filter`.
 
     For a `MultiTargetModel` the states have shape (T, `max_targets`, d). A target keeps its slot,
     which is NaN before and after. By default there is room for all, or 32 if a rate or the survival
@@ -82,11 +84,7 @@ def truth_seed(key: PRNGKeyArray) -> Seed:
 def _check_one_target(model: Any, max_targets: int | None) -> None:
     if max_targets is not None:
         raise ValueError("`max_targets` needs a MultiTargetModel.")
-    if check_model(model)._has_likelihood:
-        raise TypeError(
-            "`model` has a Likelihood as its observation, which cannot be drawn from. "
-            "Simulate a model with an Additive or NonAdditive observation."
-        )
+    check_can_simulate(check_model(model), "model")
 
 
 def _longest_scan(model: AbstractModel) -> int:
@@ -162,7 +160,7 @@ def _draw_next_state(
 def _draw_observation(
     model: StateSpaceModel, state: Float[Array, " d"], u: PyTree, seed: Seed
 ) -> Float[Array, "*j m"]:
-    sensor = observation_at(model, u, state.dtype)
+    sensor = sampler_at(model, u, state.dtype)
     observation = model._watched(model.observation)
     if isinstance(observation, Cluttered):
         y = draw_scan(observation, sensor, state, seed)

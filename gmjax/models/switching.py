@@ -14,7 +14,7 @@ from .._jax.versions import version_of
 from .._numerics.weights import safe_log
 from ..densities.gaussian_mixture import GaussianMixture
 from .clutter import Cluttered
-from .functions import AbstractNoisyFunction, as_pytree
+from .functions import AbstractNoisyFunction, as_function, as_output, call_function
 from .state_space import AbstractModel, StateSpaceModel, check_parts, functions_of
 
 _SUM_TOLERANCE = 1e-5
@@ -60,7 +60,7 @@ class SwitchingModel(AbstractModel):
         self.dynamics = tuple(dynamics) if isinstance(dynamics, Sequence) else dynamics
         self.observation = tuple(observation) if isinstance(observation, Sequence) else observation
         if callable(transition):
-            self.transition = as_pytree(transition, "transition")
+            self.transition = as_function(transition, "transition", "u")
         else:
             self.transition = _as_probabilities(transition, "transition", ndim=2)
         if initial is not None:
@@ -116,8 +116,10 @@ class SwitchingModel(AbstractModel):
         self, u: PyTree, dtype: DTypeLike
     ) -> tuple[Float[Array, "s s"], Bool[Array, ""]]:
         """Return the logarithm of this step's transition matrix, and whether it is valid."""
-        matrix = self._watch(self.transition)(u) if callable(self.transition) else self.transition
-        matrix = jnp.asarray(matrix, dtype)
+        matrix = self.transition
+        if callable(matrix):
+            matrix = call_function(self._watch(matrix), "`transition`", u=u)
+        matrix = as_output(matrix, dtype, "`transition`")
         checks.shape(matrix, (self._num_modes,) * 2, "transition", ", a row for each mode")
         return _log_probabilities(matrix)
 

@@ -32,7 +32,7 @@ from ..linearization.propagate import Joint, propagate
 from ..linearization.rule import Linearized
 from ..models.binding import observation_at
 from ..models.bound_function import AbstractBoundFunction
-from ..models.functions import Likelihood, at_each_point
+from ..models.functions import Likelihood, at_each_point, call_function
 from ..models.measurement import Measurement, fill_missing_inputs
 from ..models.state_space import StateSpaceModel
 from ..models.structure import is_affine
@@ -80,11 +80,11 @@ def _from_log_prob(
         # Where both branches are computed, a missing step's NaN must not reach the gradient.
         if_observed = functools.partial(jnp.where, jnp.any(observed))
         safe_y, safe_u = jax.tree.map(if_observed, (y, u), fill_missing_inputs((y, u), observed))
-        return loops.cond(
-            jnp.any(observed),
-            lambda: at_each_point(lambda x: sensor.log_prob(safe_y, x, safe_u), points, name),
-            lambda: zeros,
-        )
+
+        def at(x: Array) -> Array:
+            return call_function(sensor.log_prob, name, y=safe_y, x=x, u=safe_u)
+
+        return loops.cond(jnp.any(observed), lambda: at_each_point(at, points, name), lambda: zeros)
 
     return log_likelihood
 
@@ -138,6 +138,29 @@ def is_nonlinear_in_noise(fn: AbstractBoundFunction, joint: Joint) -> Bool[Array
     test_points = np.array([np.cos(indices + 0.5), 4 * np.cos(2 * indices + 0.3)])
     test_points = np.vstack([test_points, -test_points])
     return jnp.any(jax.vmap(departs_at)(jnp.asarray(test_points, mean.dtype)))
+
+
+def only_spread_depends_on_state(fn: AbstractBoundFunction, belief: Components) -> Bool[Array, ""]:
+    """Return whether the state changes the spread of some output of h(x, v), but not its mean.
+
+    A Kalman update learns nothing from such an output, as from y = exp(x / 2) v. This is a
+    numerical test, at the belief's mean and on either side of it. With the noise's mean μ and a
+    step δ, h(x, μ + δ) − h(x, μ − δ) must vary with x, and their sum must not.
+    """
+
+    def steps_around(density: Components, multiples: list[float]) -> Float[Array, "n k"]:
+        mean, variances = lax.stop_gradient(density.variances())
+        direction = jnp.sqrt(variances) * np.cos(np.arange(len(mean)) + 0.5).astype(mean.dtype)
+        return mean[:, None] + direction[:, None] * jnp.asarray([multiples], mean.dtype)
+
+    states = steps_around(belief, [0, 0, 0.5, 0.5, -0.5, -0.5])
+    noises = steps_around(fn.stored_noise, [0.5, -0.5] * 3)
+    outputs = fn.apply(states, noises).reshape(-1, 3, 2)
+    above, below = jnp.moveaxis(outputs[:, 1:] - outputs[:, :1], 2, 0)
+    rounding = _rounding_error(jnp.max(jnp.abs(outputs), (1, 2)))[:, None]
+    has_fixed_mean = jnp.abs(above + below) <= rounding
+    has_varying_spread = jnp.abs(above - below) > 100 * rounding
+    return jnp.any(jnp.all(has_fixed_mean & has_varying_spread, 1))
 
 
 class _NoiseIterate(NamedTuple):

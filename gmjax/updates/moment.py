@@ -88,6 +88,7 @@ def moment_update(
     check_univariate(
         prior.means.shape[-1], "prior", "gm.progressive_update or gm.ProgressiveFilter"
     )
+    checks.function(log_likelihood, "log_likelihood", "x")
     settings = MomentMatching(order, num_components, num_samples, spread)
     result = _update(prior, as_versioned(log_likelihood, "log_likelihood"), settings)
     return throw_if_failed(result, result.status) if throw else result

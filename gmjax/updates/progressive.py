@@ -46,7 +46,7 @@ from ..densities.gaussian_mixture import GaussianMixture, from_components, to_co
 from ..densities.point_sets import check_total, sample_components
 from ..mixtures.moment_matching import collapse
 from ..mixtures.split import merge_and_split, resize
-from ..models.functions import as_versioned, at_each_point
+from ..models.functions import as_versioned, at_each_point, call_function
 from .schedules import AbstractSchedule, EntropySchedule, FixedSchedule, TemperingStep
 
 LogLikelihoods = Callable[[Float[Array, "d n"]], tuple[Float[Array, " n"], Int[Array, ""]]]
@@ -146,6 +146,7 @@ def progressive_update(
         # The first step samples the prior's own components.
         most_sampled = max(num_components, num_prior_components)
     check_total(settings.samples_per_step(dimension), most_sampled, dimension, "num_samples")
+    checks.function(log_likelihood, "log_likelihood", "x")
     log_likelihood = as_versioned(log_likelihood, "log_likelihood")
     result = _update(prior, log_likelihood, settings, random.seed_or_fixed(key), save_intermediates)
     return throw_if_failed(result, result.status) if throw else result
@@ -184,12 +185,23 @@ def _update(
 
 def batch_likelihood(log_likelihood: Callable) -> LogLikelihoods:
     """Return a user's function of one state as one of many points, which also reports faults."""
+    name = "`log_likelihood`"
 
     def log_likelihoods(points: Array) -> tuple[Array, Array]:
-        values = at_each_point(log_likelihood, points, "`log_likelihood`")
+        values = at_each_point(lambda x: call_function(log_likelihood, name, x=x), points, name)
         return values, first_fault((~jnp.all(values < jnp.inf), Fault.LIKELIHOOD_NOT_FINITE))
 
     return log_likelihoods
+
+
+def sample_shortage(
+    effective_size: Float[Array, ""], num_samples: int, num_components: int
+) -> Float[Array, ""]:
+    """Return a fifth of one component's samples, over the effective sample size.
+
+    Above 1 the update counts as unresolved: its samples came from a density unlike the posterior.
+    """
+    return num_samples / (5 * num_components) / lax.stop_gradient(effective_size)
 
 
 def std_floor(mixture: Components) -> Float[Array, "d 1"]:

@@ -11,6 +11,7 @@ from ..._jax.checks import Sizes
 from ..._jax.jit import FastBindingModule
 from ..._jax.random import Seed, as_seed
 from ..._jax.status import Fault, Status, first_fault
+from ..._jax.warnings import HIGH_ERROR_ESTIMATE, AccuracyCheck
 from ...densities.components import Components
 from ...densities.dirac_mixture import Particles
 from ...linearization.iterated import Iterated
@@ -60,7 +61,7 @@ class AbstractAlgorithm(FastBindingModule):
 
     Attributes:
         _holds_particles: Whether its belief is `Particles`; None for a user's own filter.
-        _estimates_error: Whether its outcomes have an error estimate.
+        _estimates_error: Whether its states and results hold an error estimate.
         _has_ancestors: Whether it is smoothed by backward simulation, and not by a backward kernel.
     """
 
@@ -106,6 +107,16 @@ class AbstractAlgorithm(FastBindingModule):
         seed: Seed | None,
     ) -> Outcome:
         """The update, at the filter's own size."""
+
+    def _accuracy_check(self, model: AbstractModel) -> AccuracyCheck | None:
+        """When the filter warns of a step of this model, or None if it never does."""
+        return HIGH_ERROR_ESTIMATE if self._estimates_error else None
+
+    def _update_error(
+        self, model: AbstractModel, state: FilterState, outcome: Outcome, y: Array, u: PyTree
+    ) -> Float[Array, ""] | None:
+        """What `_accuracy_check` tests of the update from `state` to `outcome`."""
+        return outcome.error_estimate
 
     def _predict_observation(
         self,

@@ -122,8 +122,8 @@ class Step:
         if not self._has_function:
             raise TypeError(
                 "This filter needs the observation as a function of the state, and does not "
-                "support a Likelihood or a Cluttered one. Use gm.BootstrapFilter, or only "
-                "`log_prob`."
+                "support a Likelihood or a Cluttered one. Use gm.ProgressiveFilter(1) or "
+                "gm.BootstrapFilter, or only `log_prob`."
             )
         if self._measurement is None:
             return dynamics_at(self._model, self._u, self._dtype)

@@ -1,5 +1,7 @@
 """Prediction over several steps, without observations."""
 
+import math
+from operator import itemgetter
 from typing import Any, Literal
 
 import jax
@@ -9,20 +11,27 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from ..._jax import checks
 from ..._jax.jit import jit_on_mesh
 from ..._jax.loops import scan_over_time
-from ..._jax.random import Seed, substream
+from ..._jax.random import Seed, derive, seed_or_fixed, substream
 from ..._jax.status import Fault, Status, first_fault, nan_if, record_fault, throw_if_failed
 from ..._jax.warnings import InaccurateStep, warn_of_run
+from ...densities.components import Components
+from ...densities.dirac_mixture import Particles, particles
 from ...densities.gaussian_mixture import Factored
 from ...mixtures.merge import Merge
 from ...mixtures.reducer import AbstractSelector
 from ...models.binding import factor_noises
 from ...models.data import example_observation
 from ...models.measurement import as_inputs
+from ...models.modes import condition_on_mode, split_modes
+from ...models.sampler import has_sampler, sampler_at
 from ...models.state_space import AbstractModel
 from .algorithm import check_call, check_state, sizes_of
 from .interface import AbstractFilter
 from .state import FilterState, History, check_history, check_save, history_row
 from .steps import predict_observation, predict_step, restore_size_step
+
+_NUM_DRAWS = 2**14
+"""Observations drawn for each step and mode. Their mean errs by 0.8% of their deviation."""
 
 
 class Forecast(History):
@@ -34,8 +43,9 @@ class Forecast(History):
         variances: Their diagonals.
         densities: With save="densities", the states' densities, of the filter's own size.
         mode_probabilities: Of shape (T, S) for a `SwitchingModel`, and otherwise None.
-        observation_means: Of shape (T, m). In clutter, those of the target's detection; None for a
-            `Likelihood`; NaN where they depend on a NaN input.
+        observation_means: Of shape (T, m). In clutter, those of the target's detection; NaN where
+            they depend on a NaN input. For a `Likelihood`, these and the covariances are estimated
+            from 16,384 draws of its `sample`, and are None if it has none.
         observation_covariances: Of shape (T, m, m), noise included; None with save="variances".
         final_state: The state after the last step.
         status: The first fault, if any. From that step on, the results are NaN.
@@ -98,10 +108,16 @@ def _forecast(
     code = first_fault(*((~x.valid, invalid) for x in noises if isinstance(x, Factored)))
 
     def observation_moments(predicted: FilterState, u: PyTree) -> tuple:
-        observed = jnp.ones(jax.eval_shape(lambda: example_observation(model, u)).shape, bool)
         # A stream that no prediction, update or reduction uses.
-        stream = substream(seed, -predicted._calls - 2**30)
-        density = predict_observation(filter, model, predicted._belief, observed, u, stream)
+        stream = -predicted._calls - 2**30
+        belief = predicted._belief
+        if model._has_likelihood:
+            draws_seed = derive(seed_or_fixed(None) if seed is None else seed, stream)
+            density = _draw_observations(model, belief, u, draws_seed)
+        else:
+            observed = jnp.ones(jax.eval_shape(lambda: example_observation(model, u)).shape, bool)
+            step_seed = substream(seed, stream)
+            density = predict_observation(filter, model, belief, observed, u, step_seed)
         return (density.variances()[0], None) if save == "variances" else density.moments()
 
     def step(carry: tuple[FilterState, Any], u: PyTree) -> tuple[tuple, dict[str, Any]]:
@@ -110,7 +126,7 @@ def _forecast(
         if inaccurate_step is not None:
             inaccurate_step = inaccurate_step.after(predicted.error_estimate, predicted.step)
         moments: tuple = None, None
-        if not model._has_likelihood:
+        if has_sampler(model):
             moments = observation_moments(predicted, u)
             status = record_fault(predicted.status, code, state.step)
             predicted = checks.altered(predicted, status=status)
@@ -121,9 +137,28 @@ def _forecast(
         return (state, inaccurate_step), row
 
     state = restore_size_step(filter, model, state, seed)
-    inaccurate_step = InaccurateStep.none(dtype) if filter._estimates_error else None
+    inaccurate_step = InaccurateStep.none(filter._accuracy_check(model), dtype)
     is_single = state._belief.batch_shape == (1,)
     (state, inaccurate_step), rows = scan_over_time(
         step, (state, inaccurate_step), inputs, is_single, length=num_steps
     )
     return Forecast(**rows, final_state=state, _angles=model._angles), inaccurate_step
+
+
+def _draw_observations(
+    model: AbstractModel, belief: Components, u: PyTree, seed: Seed
+) -> Components:
+    """The predictive density of the observation, as random points: x ~ belief, y ~ p(y | x)."""
+    if isinstance(belief, Particles):
+        # Without what a filter has attached to them.
+        belief = particles(belief.log_weights, belief.means, belief.angles)
+    blocks = split_modes(belief, len(model._modes))
+    log_weights = []
+    points = []
+    for index, mode in enumerate(model._modes):
+        block, log_probability = condition_on_mode(jax.tree.map(itemgetter(index), blocks))
+        states = block.draw(_NUM_DRAWS, derive(seed, 2 * index))
+        sensor = sampler_at(mode, u, belief.dtype)
+        points.append(sensor.draw(states, derive(seed, 2 * index + 1)))
+        log_weights.append(jnp.full(_NUM_DRAWS, log_probability - math.log(_NUM_DRAWS)))
+    return particles(jnp.concatenate(log_weights), jnp.concatenate(points, 1), sensor.angles)

@@ -65,7 +65,7 @@ class AbstractFilter(AbstractAlgorithm):
         """The state after one prediction, with this step's input u."""
         seed = check_call(self, model, check_state(state), key)
         state = _predict(self, model, state, as_inputs(u, "u", state._belief.dtype), seed)
-        warn_of_step(state.error_estimate, state.step)
+        warn_of_step(self._accuracy_check(model), state.error_estimate, state.step)
         return throw_if_failed(state, state.status) if throw else state
 
     def update(
@@ -87,8 +87,8 @@ class AbstractFilter(AbstractAlgorithm):
         dtype = state._belief.dtype
         u = as_inputs(u, "u", dtype)
         y = cast_observations(model, as_row(y, model), u, dtype, "y", throw)
-        state, log_likelihood = _update(self, model, state, y, u, seed)
-        warn_of_step(state.error_estimate, state.step)
+        state, log_likelihood, error_estimate = _update(self, model, state, y, u, seed)
+        warn_of_step(self._accuracy_check(model), error_estimate, state.step)
         result = state, log_likelihood
         return throw_if_failed(result, state.status) if throw else result
 

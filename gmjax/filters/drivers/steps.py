@@ -93,8 +93,8 @@ def update_step(
     y: Float[Array, "*j m"],
     u: PyTree,
     seed: Seed | None,
-) -> tuple[FilterState, Float[Array, ""]]:
-    """The state after an update, and log p(y | earlier observations)."""
+) -> tuple[FilterState, Float[Array, ""], Float[Array, ""] | None]:
+    """The state after an update, log p(y | earlier observations), and the step's error estimate."""
     seed = substream(seed, state._calls)
     if isinstance(model, SwitchingModel):
         outcome = update_modes(filter, model, state._belief, y, u, seed)
@@ -102,18 +102,19 @@ def update_step(
         outcome = update_belief(filter, model._modes[0], state._belief, y, u, seed)
     assert outcome.log_likelihood is not None
     status = record_fault(state.status, outcome.code, jnp.maximum(state.step - 1, 0))
-    error_estimate = outcome.error_estimate
-    if error_estimate is not None and state.error_estimate is not None:
-        error_estimate = error_estimate + state.error_estimate
+    error_estimate = filter._update_error(model, state, outcome, y, u)
+    if filter._estimates_error and state.error_estimate is not None:
+        error_estimate = state.error_estimate + error_estimate
+    error_estimate = nan_if(error_estimate, ~status.ok)
     state = FilterState(
         _belief=outcome.belief,
         status=status,
         step=state.step,
         _calls=state._calls + 1,
-        error_estimate=nan_if(error_estimate, ~status.ok),
+        error_estimate=error_estimate if filter._estimates_error else None,
         _num_modes=state._num_modes,
     )
-    return state, nan_if(outcome.log_likelihood, ~status.ok)
+    return state, nan_if(outcome.log_likelihood, ~status.ok), error_estimate
 
 
 def restore_size_step(
@@ -212,18 +213,18 @@ def scan_filter(
                 lambda x: _scale_derivative(x, memory) if eqx.is_inexact_array(x) else x, before
             )
         predicted = predict_step(filter, model, before, u, seed)
-        after, log_likelihood = update_step(filter, model, predicted, y, u, seed)
+        after, log_likelihood, error_estimate = update_step(filter, model, predicted, y, u, seed)
         # Kahan summation: in float32 a plain sum drifts over long runs.
         term = log_likelihood - compensation
         new_total = total + term
         compensation = lax.stop_gradient((new_total - total) - term)
-        if inaccurate_step is not None and after.error_estimate is not None:
-            inaccurate_step = inaccurate_step.after(after.error_estimate, after.step)
+        if inaccurate_step is not None:
+            inaccurate_step = inaccurate_step.after(error_estimate, after.step)
         kept = keep(StepRecord(before, predicted, after, log_likelihood, y, u, extra))
         return (RunTotals(after, new_total, inaccurate_step), compensation), kept
 
     zero = jnp.zeros((), rows[0].dtype)
-    inaccurate_step = InaccurateStep.none(zero.dtype) if filter._estimates_error else None
+    inaccurate_step = InaccurateStep.none(filter._accuracy_check(model), zero.dtype)
     start = RunTotals(state, zero, inaccurate_step)
     is_single = state._belief.batch_shape == (1,)
     (totals, _), kept = scan_over_time(step, (start, zero), (*rows, is_first), is_single)
