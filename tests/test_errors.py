@@ -1,5 +1,7 @@
 """Bad input gets an error that names the argument and the cause."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -44,14 +46,14 @@ ERRORS = {
         MODEL.prior, MODEL.prior.marginal([0])
     ),
     r"`noise` is not symmetric": lambda: gm.Additive(curved_move, SKEW),
-    r"`noise` is not positive semi-definite": lambda: gm.NonAdditive(curved_move, -1e-9),
+    r"`noise` is not positive semi-definite": lambda: gm.NonAdditive(jnp.add, -1e-9),
     r"`noise` must be a square.*variances": lambda: gm.Additive(curved_move, np.ones((2, 3))),
     r"`fn` must be a function": lambda: gm.Additive(EYE, EYE),
     r"`angles` must list coordinates as integers": lambda: gm.Additive(
         curved_move, EYE, [False, True]
     ),
     r"`prior` must be a GaussianMixture": lambda: run(prior=(MEAN, EYE)),
-    r"`dynamics` must be gm.Additive, ": lambda: run(dynamics=gm.Likelihood(curved_move)),
+    r"`dynamics` must be gm.Additive, ": lambda: run(dynamics=gm.Likelihood(jnp.add)),
     r"`noise` of `dynamics` has dimension 3": lambda: run(
         dynamics=gm.Additive(curved_move, np.eye(3))
     ),
@@ -87,10 +89,10 @@ ERRORS = {
     r"`state` has 1 components": lambda: run(gm.GSF(3), state=gm.EKF().init(MODEL)),
     r"`state` has dimension 3": lambda: run(state=gm.EKF().init(linear_case().model)),
     r"`y` must have shape \(m,\)": lambda: gm.EKF().update(MODEL, gm.EKF().init(MODEL), YS),
-    r"does not support a Likelihood.*gm.BootstrapFilter": lambda: run(
+    r"does not support a Likelihood.*gm.ProgressiveFilter\(1\)": lambda: run(
         gm.AGSF(3), observation=gm.Likelihood(jnp.add)
     ),
-    r"Likelihood.*cannot be drawn": lambda: gm.simulate(
+    r"`model` has a Likelihood without `sample`.*sample\(key, x, u\)": lambda: gm.simulate(
         gm.StateSpaceModel(MODEL.prior, MODEL.dynamics, gm.Likelihood(jnp.add)), 3, key=None
     ),
     r"`predict_rho` must lie in \[0, 1\]": lambda: gm.AGSF(3, predict_rho=1.5),
@@ -134,6 +136,139 @@ ERRORS = {
     r"Raise `kappa` or `beta`": lambda: run(gm.UKF(1, 0, -1)),
     r"9 points, more than `max_points`": lambda: run(gm.GSF(1, gm.GaussHermite(max_points=8))),
 }
+
+
+KEY, SENSOR, SCANS = jax.random.key(0), MODEL.observation, np.ones((8, 1, 2))
+STACK = jax.tree.map(lambda x: np.stack([x, x]), MODEL.prior)
+
+
+class Drift:
+    def __call__(self, x, u):
+        return x
+
+
+def with_sensor(observation):
+    return gm.StateSpaceModel(MODEL.prior, MODEL.dynamics, observation)
+
+
+def switching(transition, dynamics=MODEL.dynamics):
+    return gm.SwitchingModel(MODEL.prior, dynamics, SENSOR, transition, [0.5, 0.5])
+
+
+ERRORS |= {
+    r"`fn` must be a function of \(x, u\), but it takes \(x\)": lambda: gm.Additive(jnp.sin, 1),
+    r"`fn` must be a function of \(x, v, u\)": lambda: gm.NonAdditive(curved_move, 1),
+    r"`fn` .* got the class Drift. Pass an instance": lambda: gm.Additive(Drift, 1),
+    r"`noise` must be a function of \(u\)": lambda: gm.Additive(curved_move, curved_move),
+    r"`log_prob` must be a function of \(y, x, u\)": lambda: gm.Likelihood(curved_move),
+    r"`sample` must be a function of \(key, x, u\)": lambda: gm.Likelihood(jnp.add, curved_move),
+    r"`transition` must be a function of \(u\)": lambda: switching(curved_move),
+    r"`clutter_density` must be a function of \(y, u\)": lambda: gm.Cluttered(SENSOR, 1, jnp.sin),
+    r"`detection_probability` must be a function": lambda: gm.Cluttered(SENSOR, lambda: 1, 1),
+    r"`predict_rho` must be a function of \(u, mean": lambda: gm.AGSF(2, predict_rho=jnp.sin),
+    r"`update_rho` is the class CurvatureRho": lambda: gm.AGSF(2, update_rho=gm.CurvatureRho),
+    r"`log_likelihood` must be a function of \(x\),": lambda: gm.progressive_update(
+        MODEL.prior, curved_move
+    ),
+    r"`log_likelihood` must be a function of \(x\); got list": lambda: gm.moment_update(
+        gm.gaussian(0, 1), [0.0]
+    ),
+    r"`angles` must list coordinates as integers; got Array": lambda: gm.Additive(
+        curved_move, 1, jnp.array(0.5)
+    ),
+    r"`dynamics\[0\]` must be gm.Additive": lambda: switching(EYE, np.array(1.0)),
+    r"`model.prior` is a stack": lambda: run(prior=STACK),
+    r"`prior` is a stack": lambda: gm.progressive_update(STACK, jnp.sum),
+    r"`save` must be one of.*got array": lambda: run(save=MEAN),
+    r"`throw` must be True or False; got a traced": lambda: jax.jit(lambda t: run(throw=t))(True),
+    r"`return_modes` must be True or False": lambda: gm.simulate(
+        MODEL, 2, key=KEY, return_modes=MEAN
+    ),
+    r"`threshold` must be a rectangular": lambda: gm.RatioSchedule([[0.1], [0.1, 0.2]]),
+    r"`state` must be the state.*NoneType": lambda: gm.AGSF(1).chosen_rho(MODEL, None),
+    r"`prior` must be a GaussianMixture or": lambda: gm.EKF().start(MODEL, None),
+    r"`key` must be one.*got None": lambda: gm.BootstrapFilter(9).start(MODEL.prior, None),
+    r"`dynamics` must be the Step.*`predict`": lambda: gm.EKF().propagate(
+        MODEL.prior, MODEL.dynamics, None
+    ),
+    r"`observation` must be the Step.*`update`": lambda: gm.EKF().correct(
+        MODEL.prior, SENSOR, YS[0], None
+    ),
+    r"Likelihood in clutter.*`region`": lambda: gm.simulate(
+        with_sensor(gm.Cluttered(gm.Likelihood(jnp.add, jnp.add), 1, 1)), 3, key=KEY
+    ),
+}
+
+# Each of a user's functions, by its name in a message. `g` gets one of its traced arguments.
+USES = {
+    "`fn` of `dynamics`": lambda g: run(dynamics=gm.Additive(lambda x, u: g(x), 1)),
+    "`fn` of `observation`": lambda g: run(observation=gm.NonAdditive(lambda x, v, u: g(x), 1)),
+    "`dynamics.noise`": lambda g: run(dynamics=gm.Additive(curved_move, g)),
+    "`log_prob`": lambda g: run(
+        gm.BootstrapFilter(2), key=KEY, observation=gm.Likelihood(lambda y, x, u: g(x))
+    ),
+    "`sample`": lambda g: gm.simulate(
+        with_sensor(gm.Likelihood(jnp.add, lambda key, x, u: g(x))), 8, key=KEY, inputs=US
+    ),
+    "`transition`": lambda g: gm.simulate(switching(g), 8, key=KEY, inputs=US),
+    "`detection_probability`": lambda g: run(ys=SCANS, observation=gm.Cluttered(SENSOR, g, 1)),
+    "`clutter_density`": lambda g: run(
+        ys=SCANS, observation=gm.Cluttered(SENSOR, 1, lambda y, u: g(y))
+    ),
+    "`log_likelihood`": lambda g: gm.moment_update(gm.gaussian(0, 1), g),
+}
+MISTAKES = {
+    "no return": lambda x: None,
+    "a dict": lambda x: {"x": x},
+    "a ragged tuple": lambda x: (x.sum(), x.ravel()),
+    "too many axes": lambda x: jnp.ones((2, 2, 2)),
+    "NumPy": lambda x: np.sin(x),
+    "a missing key": lambda x: {}["dt"],
+    "a wrong signature in a wrapper": lambda *arguments: curved_move(*arguments),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "mistake"),
+    [
+        # Each use and each mistake is among the quick tests.
+        pytest.param(name, mistake, marks=() if (i - j) % 4 == 0 else pytest.mark.study)
+        for i, name in enumerate(USES)
+        for j, mistake in enumerate(MISTAKES)
+    ],
+)
+def test_a_mistake_in_a_function_is_blamed_on_it(name, mistake):
+    with pytest.raises((TypeError, ValueError)) as caught:
+        USES[name](MISTAKES[mistake])
+    assert name in str(caught.value)
+
+
+def test_an_exception_of_the_users_own_keeps_its_class():
+    class OutOfRange(ValueError):
+        pass
+
+    def fail(x):
+        raise OutOfRange
+
+    with pytest.raises(OutOfRange, match="`fn` of `dynamics` failed"):
+        USES["`fn` of `dynamics`"](fail)
+
+
+def test_no_function_that_takes_the_arguments_is_refused():
+    def with_gain(gain, x, u):
+        return gain * x
+
+    class Static:
+        __call__ = staticmethod(curved_move)
+
+    partial = functools.partial(with_gain, 2)
+    wrapper = functools.wraps(with_gain)(lambda x, u: x)
+    for fn in partial, wrapper, Drift(), Static(), jnp.add, max, lambda x, u=0, gain=1: x:
+        for wrap in (lambda fn: fn), jax.tree_util.Partial, jax.jit:
+            gm.Additive(wrap(fn), 1)
+    for wrap in jax.tree_util.Partial, jax.jit:
+        with pytest.raises(TypeError, match="`fn` must be a function of"):
+            gm.Additive(wrap(functools.partial(partial, MEAN)), 1)
 
 
 @pytest.mark.parametrize("message", ERRORS)

@@ -150,9 +150,27 @@ def count(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def flag(value: Any, name: str) -> bool:
+    """Check a setting that is true or false, and return it as a `bool`."""
+    try:
+        return bool(value)
+    except (TypeError, ValueError) as error:
+        got = "a traced value; make it static" if is_traced(value) else type(value).__name__
+        raise TypeError(f"`{name}` must be True or False; got {got}.") from error
+
+
+def choice(value: Any, options: tuple[str, ...], name: str) -> None:
+    """Check that `value` is one of the `options`."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"`{name}` must be one of {options}; got {value!r:.80}.")
+
+
 def indices(value: Any, name: str, size: int | None = None) -> tuple[int, ...]:
     """Check distinct indices of coordinates, each below `size`, and return them as a tuple."""
-    entries = list(value) if isinstance(value, Iterable) else [value]
+    is_array = isinstance(value, np.ndarray | jax.Array) and isinstance(value.dtype, np.dtype)
+    entries = np.atleast_1d(value).tolist() if is_array and not is_traced(value) else value
+    is_list = isinstance(entries, Iterable) and not isinstance(entries, jax.Array)
+    entries = list(entries) if is_list else [entries]
     if not all(map(_is_integer, entries)):
         raise TypeError(f"`{name}` must list coordinates as integers; got {value!r}.")
     result = tuple(map(int, entries))
@@ -192,7 +210,7 @@ def signature_mismatch(fn: Any, num_arguments: int) -> str | None:
         else:
             break
     # Before Python 3.13, an object's signature is wrong if its `__call__` is a static method.
-    if callable(fn) and inspect.isroutine(type(fn).__call__) and not inspect.isroutine(fn):
+    if callable(fn) and not inspect.isroutine(fn) and not inspect.isclass(fn):
         fn = fn.__call__
     # `functools.wraps` copies a declared signature, which need not be the wrapper's.
     if "__signature__" in getattr(fn, "__dict__", ()):
@@ -214,6 +232,8 @@ def function(fn: T, name: str, arguments: str) -> T:
     if not callable(fn):
         raise TypeError(f"{wanted}; got {type(fn).__name__}.")
     mismatch = signature_mismatch(fn, len(arguments.split(",")) if arguments else 0)
+    if mismatch is not None and inspect.isclass(fn):
+        raise TypeError(f"{wanted}; got the class {fn.__name__}. Pass an instance of it.")
     if mismatch is not None:
         raise TypeError(
             f"{wanted}, but {mismatch}. Write it as `lambda {arguments}: ...`, even if it does "
@@ -234,6 +254,15 @@ def shape(array: Any, expected: tuple[int | str, ...], name: str, why: str = "")
     if array.ndim != len(expected) or not all(map(matches, array.shape, expected)):
         description = str(expected).replace("'", "")
         raise ValueError(f"`{name}` must have shape {description}{why}; got {array.shape}.")
+
+
+def unstacked(locations: Any, name: str) -> None:
+    """Check that the means or points of the mixture `name` are not those of a stack."""
+    if locations.ndim != 2:
+        raise ValueError(
+            f"`{name}` is a stack of densities, of shape {locations.shape[:-2]}. Take one of them, "
+            "or use jax.vmap."
+        )
 
 
 def finite(array: Any, name: str, used: Any = True) -> None:

@@ -22,7 +22,7 @@ from ..models.binding import dynamics_at, observation_at
 from ..models.bound_function import AbstractBoundFunction
 from ..models.measurement import as_inputs
 from ..models.state_space import StateSpaceModel
-from .drivers.algorithm import check_call
+from .drivers.algorithm import check_call, check_state
 from .drivers.state import Code, FilterState
 from .gaussian_sum import AbstractGaussianSum
 
@@ -83,6 +83,11 @@ class AGSF(AbstractGaussianSum):
         self.num_components = checks.count(num_components, "num_components")
         self.predict_splits = checks.count(predict_splits, "predict_splits")
         self.update_splits = checks.count(update_splits, "update_splits")
+        for name, rho in (("predict_rho", predict_rho), ("update_rho", update_rho)):
+            if isinstance(rho, type):
+                raise TypeError(f"`{name}` is the class {rho.__name__}. Pass an instance of it.")
+            if callable(rho):
+                checks.function(rho, name, "u, mean, covariance")
         self.predict_rho = as_rho(predict_rho, "predict_rho")
         self.update_rho = as_rho(update_rho, "update_rho")
         self.split = checks.instance(
@@ -115,10 +120,10 @@ class AGSF(AbstractGaussianSum):
 
         Each component of `state` gets one value for each axis of its split, and 1 for the others.
         """
-        check_call(self, model, state, None, draws=False)
+        check_call(self, model, check_state(state), None, draws=False)
         checks.instance(model, StateSpaceModel, "model", "a StateSpaceModel, without modes")
         u = as_inputs(u, "u", state._belief.dtype)
-        return _chosen_rho(self, model, state._belief, u, update)
+        return _chosen_rho(self, model, state._belief, u, checks.flag(update, "update"))
 
     def _narrowing(
         self, parents: Components, fn: AbstractBoundFunction, is_update: bool

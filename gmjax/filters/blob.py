@@ -45,7 +45,7 @@ class BlobFilter(AbstractGaussianSum):
     ):
         self.num_components = checks.count(max_components, "max_components")
         self.rule = checks.instance(rule, AbstractRule, "rule", "a rule, such as gm.Linearized()")
-        self.reducer = Blob(max_covariance, tolerance, random=random)
+        self.reducer = Blob(max_covariance, tolerance, random=checks.flag(random, "random"))
 
     @property
     def _reducer(self) -> Blob:

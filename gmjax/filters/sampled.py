@@ -131,15 +131,16 @@ class AbstractSampledFilter(AbstractFilter):
         An update can be exact for its prediction and still be wrong. The prediction's Gaussian
         tails were fitted to the bulk of earlier posteriors, whose own tails may be quite different.
         """
-        assert outcome.error_estimate is not None
+        shortage = lax.stop_gradient(outcome.error_estimate)
+        assert shortage is not None
         is_single = self.predictor.num_components == 1
         if is_single and _is_linear_gaussian(model._modes[0], y, u):
-            return outcome.error_estimate
+            return shortage
         distance = _tail_distance(*lax.stop_gradient((state._belief, outcome.belief)))
         # Up to the first update, a single Gaussian has been fitted to nothing.
         is_prior = (state._calls <= 2) & (is_single and len(model.prior.weights) == 1)
         distance = jnp.where(is_prior, 0, distance)
-        return jnp.maximum(outcome.error_estimate, distance / _MAX_TAIL_DISTANCE)
+        return jnp.maximum(shortage, distance / _MAX_TAIL_DISTANCE)
 
 
 def _is_linear_gaussian(model: StateSpaceModel, y: Array, u: PyTree) -> bool:

@@ -175,7 +175,7 @@ def observation_at(
     size = len(observed)
     u = fill_missing_inputs(u, observed)
     noise = _factored_noise(sensor, u, dtype, name, observed)
-    reason = f"the `observations` have {size} entries a step"
+    reason = f"the `observations` have {size} entries a step (in `update`, that is `y`)"
     bound = _bind(model, sensor, name, u, noise, size, reason)
     return dataclasses.replace(
         bound,

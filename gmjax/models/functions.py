@@ -175,6 +175,7 @@ def call_function(fn: Callable, label: str, **arguments: Any) -> Any:
     """Return a user's `fn` of the `arguments`, which are passed by position.
 
     If it raises, the error says which function that was, by its `label`, and what it was given.
+    Exceptions of the user's own classes keep their class, and get that as a note.
     """
     try:
         with jax.default_matmul_precision("highest"):
@@ -184,11 +185,11 @@ def call_function(fn: Callable, label: str, **arguments: Any) -> Any:
         context = f"{label} failed. It was called with ({', '.join(arguments)}), where {given}."
         if isinstance(error, jax.errors.JAXTypeError):
             context += " It is traced, so write it with jax.numpy, and with jnp.where for `if`."
-        elif type(error) not in (TypeError, ValueError):
+        elif type(error) not in (TypeError, ValueError, KeyError, IndexError, AttributeError):
             error.add_note(context)
             raise
         kind = TypeError if isinstance(error, TypeError) else ValueError
-        raise kind(f"{context}\n{error}") from error
+        raise kind(f"{context}\n{type(error).__name__}: {error}") from error
 
 
 def _describe_argument(name: str, value: Any) -> str:
@@ -257,7 +258,8 @@ def as_setting(value: Any, name: str, low: float, high: float = math.inf) -> Any
     return as_pytree(value, name) if callable(value) else checks.parameter(value, name, low, high)
 
 
-def _as_scalar(value: Any, dtype: DTypeLike, label: str) -> Float[Array, ""]:
+def as_scalar(value: Any, dtype: DTypeLike, label: str) -> Float[Array, ""]:
+    """Return what the user's function `label` returned, as one number."""
     value = as_output(value, dtype, label)
     if value.size != 1:
         raise ValueError(f"{label} must return one number; got shape {value.shape}.")
@@ -270,7 +272,7 @@ def setting_at(setting: Any, name: str, dtype: DTypeLike, *arguments: Any) -> Fl
     if callable(setting):
         names = ("y" if name == "clutter_density" else "x", "u")[-len(arguments) :]
         setting = call_function(setting, label, **dict(zip(names, arguments, strict=True)))
-    return _as_scalar(setting, dtype, label)
+    return as_scalar(setting, dtype, label)
 
 
 def takes_state(setting: Any) -> bool:
@@ -305,6 +307,6 @@ def at_each_point(fn: Callable, points: Float[Array, "d n"], name: str) -> Float
 
     def at(x: Array) -> Array:
         with jax.default_matmul_precision("highest"):
-            return _as_scalar(fn(x), x.dtype, name)
+            return as_scalar(fn(x), x.dtype, name)
 
     return jax.vmap(at, 1)(points)

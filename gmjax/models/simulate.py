@@ -52,7 +52,7 @@ def simulate(
     is traced or a function. A scan has that many rows more than the Cluttered's `max_detections`.
     """
     num_steps = checks.count(num_steps, "num_steps", least=0)
-    if return_modes and not isinstance(model, SwitchingModel):
+    if checks.flag(return_modes, "return_modes") and not isinstance(model, SwitchingModel):
         raise ValueError("`return_modes` needs a SwitchingModel.")
     if isinstance(model, MultiTargetModel):
         num_slots = num_target_slots(model, num_steps, max_targets)

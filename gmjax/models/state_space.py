@@ -133,7 +133,9 @@ def check_model(model: Any, name: str = "model") -> AbstractModel:
     kinds = "a StateSpaceModel or a SwitchingModel"
     if not isinstance(model, AbstractModel) and hasattr(type(model), "_single_target"):
         raise TypeError(f"`{name}` must be {kinds}. Many targets need gm.run_tracker and gm.PMB.")
-    return checks.instance(model, AbstractModel, name, kinds)
+    checks.instance(model, AbstractModel, name, kinds)
+    checks.unstacked(model.prior.means, f"{name}.prior")
+    return model
 
 
 def check_parts(prior: Any, dynamics: Any, observation: Any, index: str = "") -> None:

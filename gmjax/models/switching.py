@@ -154,7 +154,7 @@ def _count_modes(**parts: Any) -> int:
     counts = {
         name: len(part)
         for name, part in parts.items()
-        if isinstance(part, tuple) or eqx.is_array(part)
+        if isinstance(part, tuple) or (eqx.is_array(part) and part.ndim)
     }
     if not counts:
         raise ValueError("Give `initial`, since nothing else tells the number of modes.")

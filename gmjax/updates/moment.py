@@ -35,7 +35,13 @@ from ..densities.root_mixture import RootMixture
 from ..densities.univariate import UnivariateMixture
 from ..mixtures.split import resize
 from ..models.functions import as_versioned
-from .progressive import LogLikelihoods, Progression, batch_likelihood, std_floor
+from .progressive import (
+    LogLikelihoods,
+    Progression,
+    batch_likelihood,
+    std_floor,
+    warn_if_unresolved,
+)
 from .schedules import EntropySchedule
 
 
@@ -85,13 +91,16 @@ def moment_update(
         throw: Whether to raise a `FilterError` on failure, or only report it in `status`.
     """
     checks.instance(prior, GaussianMixture, "prior", "a GaussianMixture")
+    checks.unstacked(prior.means, "prior")
     check_univariate(
         prior.means.shape[-1], "prior", "gm.progressive_update or gm.ProgressiveFilter"
     )
     checks.function(log_likelihood, "log_likelihood", "x")
     settings = MomentMatching(order, num_components, num_samples, spread)
     result = _update(prior, as_versioned(log_likelihood, "log_likelihood"), settings)
-    return throw_if_failed(result, result.status) if throw else result
+    size = len(result.posterior.weights)
+    warn_if_unresolved(result.effective_size, num_samples, size, result.status)
+    return throw_if_failed(result, result.status) if checks.flag(throw, "throw") else result
 
 
 @jit_on_mesh

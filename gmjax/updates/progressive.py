@@ -18,7 +18,7 @@ in the paper; nor are the heuristics that refine, extrapolate and revive.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -29,6 +29,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from .._jax import checks, loops, random
 from .._jax.jit import jit_on_mesh
 from .._jax.status import Fault, Status, first_fault, nan_if, record_fault, success, throw_if_failed
+from .._jax.warnings import AccuracyWarning, warn_the_caller
 from .._numerics import linalg as la
 from .._numerics.angles import mean_and_deviations, wrap
 from .._numerics.weights import effective_sample_size, normalize
@@ -71,7 +72,8 @@ class ProgressiveResult(eqx.Module):
         exponents: Each step's power of the likelihood, then zeros up to the schedule's limit.
         num_steps: How many steps there were, not counting refinements.
         effective_size: The effective sample size behind the last fit. If it is not several times
-            the number of parameters, do not trust the posterior.
+            the number of parameters, do not trust the posterior. Below a fifth of one component's
+            samples, there is an `AccuracyWarning`.
         intermediates: If asked for, the mixture after each step, stacked like `exponents`. The
             posterior fills the rows beyond `num_steps`.
         status: The first fault, and the step of the progression in which it came.
@@ -131,6 +133,7 @@ def progressive_update(
         throw: Whether to raise a `FilterError` on failure, or only report it in `status`.
     """
     check_mixture(prior, "prior")
+    checks.unstacked(locations(prior), "prior")
     settings = Progression(
         num_components=num_components,
         num_samples=num_samples,
@@ -148,8 +151,13 @@ def progressive_update(
     check_total(settings.samples_per_step(dimension), most_sampled, dimension, "num_samples")
     checks.function(log_likelihood, "log_likelihood", "x")
     log_likelihood = as_versioned(log_likelihood, "log_likelihood")
-    result = _update(prior, log_likelihood, settings, random.seed_or_fixed(key), save_intermediates)
-    return throw_if_failed(result, result.status) if throw else result
+    keep_history = checks.flag(save_intermediates, "save_intermediates")
+    result = _update(prior, log_likelihood, settings, random.seed_or_fixed(key), keep_history)
+    # A Dirac prior's own points may be few, and are all that there is to know.
+    if isinstance(prior, GaussianMixture):
+        num_samples = settings.samples_per_step(dimension)
+        warn_if_unresolved(result.effective_size, num_samples, num_components, result.status)
+    return throw_if_failed(result, result.status) if checks.flag(throw, "throw") else result
 
 
 @jit_on_mesh
@@ -194,14 +202,28 @@ def batch_likelihood(log_likelihood: Callable) -> LogLikelihoods:
     return log_likelihoods
 
 
-def sample_shortage(
-    effective_size: Float[Array, ""], num_samples: int, num_components: int
-) -> Float[Array, ""]:
+def sample_shortage(effective_size: Any, num_samples: int, num_components: int) -> Any:
     """Return a fifth of one component's samples, over the effective sample size.
 
     Above 1 the update counts as unresolved: its samples came from a density unlike the posterior.
     """
-    return num_samples / (5 * num_components) / lax.stop_gradient(effective_size)
+    return num_samples / (5 * num_components) / effective_size
+
+
+def warn_if_unresolved(
+    effective_size: Float[Array, ""], num_samples: int, num_components: int, status: Status
+) -> None:
+    """Warn of a single update that succeeded with a `sample_shortage`, unless it is traced."""
+    if checks.is_traced((effective_size, status)) or int(status.code):
+        return
+    size = float(effective_size)
+    if sample_shortage(size, num_samples, num_components) > 1:
+        warn_the_caller(
+            f"The update is unresolved: only {size:.2g} of its {num_samples} samples are "
+            "effective, so the posterior and the log evidence may be wrong. Raise "
+            "`num_components` and `num_samples`, and compare.",
+            AccuracyWarning,
+        )
 
 
 def std_floor(mixture: Components) -> Float[Array, "d 1"]:
@@ -307,6 +329,8 @@ class Progression(eqx.Module):
     def __check_init__(self) -> None:
         checks.count(self.num_components, "num_components")
         checks.count(1 if self.num_samples is None else self.num_samples, "num_samples")
+        checks.flag(self.exact_target, "exact_target")
+        checks.flag(self.revive, "revive")
         checks.count(self.em_steps, "em_steps")
         checks.count(self.refinements, "refinements", least=0)
         example = "a schedule, such as gm.EntropySchedule(0.97)"

@@ -50,7 +50,7 @@ class AbstractSchedule(eqx.Module):
 
 
 def _checked_threshold(value: ArrayLike) -> Array:
-    if not checks.is_traced(value) and np.any(np.isin(value, (0, 1))):
+    if not checks.is_traced(value) and np.isin(checks.numeric(value, "threshold"), (0, 1)).any():
         raise ValueError(f"`threshold` must lie strictly between 0 and 1; got {value}.")
     return checks.parameter(value, "threshold", 0, 1)
 

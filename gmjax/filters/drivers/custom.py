@@ -27,6 +27,7 @@ from ...mixtures.merge import Merge
 from ...models.binding import dynamics_at, observation_at, prior_of
 from ...models.bound_function import AbstractBoundFunction
 from ...models.continuous import Flow
+from ...models.functions import as_scalar
 from ...models.measurement import Measurement
 from ...models.state_space import StateSpaceModel
 from ...updates.likelihood import log_likelihoods
@@ -56,7 +57,8 @@ class Step:
     def __call__(self, x: Float[Array, " d"], v: Float[Array, " q"] | None = None) -> Array:
         """The output for one state and one value of the noise, by default its mean."""
         fn = self._fn
-        v = self.noise.mean() if v is None else v
+        x = self._as_state(x)
+        v = self.noise.mean() if v is None else jnp.asarray(checks.numeric(v, "v"))
         if isinstance(fn, Flow):
             ends, _, factors = fn.integrate(x[:, None])
             return ends[:, 0] + la.matvec(factors[..., 0], v)
@@ -67,6 +69,7 @@ class Step:
 
     def sample(self, x: Float[Array, " d"], key: PRNGKeyArray) -> Array:
         """A random output for one state."""
+        x = self._as_state(x)
         if self._measurement is None:
             return self._fn.draw(x[:, None], as_seed(key))[:, 0]
         return wrap(self(x, self.noise.sample(1, key=key)[0]), self.angles)
@@ -75,9 +78,19 @@ class Step:
         """For an observation, log p(y | x) at one state."""
         if self._measurement is None:
             raise TypeError("Only an observation has `log_prob`; these are the dynamics.")
-        measurement = self._measurement._replace(y=y)
+        x = self._as_state(x)
+        measurement = self._measurement._replace(y=jnp.asarray(checks.numeric(y, "y")))
         log_densities, _ = log_likelihoods(self._model, x[:, None], measurement, self._u)
         return log_densities[0] - self._missing_correction
+
+    def _as_state(self, x: Any) -> Float[Array, "d *b"]:
+        x = jnp.asarray(checks.numeric(x, "x"))
+        if x.shape[:1] != (self._model._dimension,):
+            raise ValueError(
+                f"`x` must be one state, of shape ({self._model._dimension},); got {x.shape}. "
+                "For many, use jax.vmap."
+            )
+        return x
 
     @property
     def noise(self) -> GaussianMixture:
@@ -130,11 +143,20 @@ class Step:
         return observation_at(self._model, self._u, self._dtype, self._measurement)
 
 
+_METHOD_ARGUMENTS = {
+    "start": "prior, key",
+    "propagate": "density, dynamics, key",
+    "correct": "density, observation, y, key",
+}
+
+
 def _call_user_method(
     filter: AbstractAlgorithm, method: str, belief: Components, *others: Any
 ) -> Any:
+    name = f"{type(filter).__name__}.{method}"
+    fn = checks.function(getattr(filter, method), name, _METHOD_ARGUMENTS[method])
     with jax.default_matmul_precision("highest"):
-        return getattr(filter, method)(to_density(belief), *others)
+        return fn(to_density(belief), *others)
 
 
 def _checked_belief(density: Any, like: Components, name: str) -> tuple[Components, Code]:
@@ -212,11 +234,11 @@ def custom_update(
 
     def correct() -> Outcome:
         returned = _call_user_method(filter, "correct", belief, step, y, as_key(seed))
-        density, log_likelihood = checks.instance(
-            returned, tuple, name, "a density and a log-likelihood"
-        )
+        if len(checks.instance(returned, tuple, name, "a density and a log-likelihood")) != 2:
+            raise TypeError(f"`{name}` must be a pair: a density and a log-likelihood.")
+        density, log_likelihood = returned
         posterior, code = _checked_belief(density, belief, name)
-        log_likelihood = jnp.asarray(log_likelihood, belief.dtype).reshape(())
+        log_likelihood = as_scalar(log_likelihood, belief.dtype, f"`{name}`, after its density,")
         code = first_fault(
             (step._has_function and ~step._fn.valid, Fault.INVALID_OBSERVATION_NOISE),
             (log_likelihood == -jnp.inf, Fault.ZERO_LIKELIHOOD),

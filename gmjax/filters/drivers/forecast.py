@@ -27,7 +27,7 @@ from ...models.sampler import has_sampler, sampler_at
 from ...models.state_space import AbstractModel
 from .algorithm import check_call, check_state, sizes_of
 from .interface import AbstractFilter
-from .state import FilterState, History, check_history, check_save, history_row
+from .state import FilterState, History, check_history, history_row
 from .steps import predict_observation, predict_step, restore_size_step
 
 _NUM_DRAWS = 2**14
@@ -78,7 +78,8 @@ def forecast(
     reducer that drops components is replaced by `Merge`, so that modes and covariance are kept.
     """
     seed = check_call(filter, model, check_state(state), key)
-    check_save(save, ("moments", "densities", "variances"))
+    checks.choice(save, ("moments", "densities", "variances"), "save")
+    throw = checks.flag(throw, "throw")
     steps = checks.count(num_steps, "num_steps", least=0)
     dtype = jnp.dtype(state._belief.dtype)
     check_history(sizes_of(filter, model), save, steps, model._dimension, dtype.itemsize, max_bytes)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from ..._jax import checks
@@ -11,7 +12,7 @@ from ..._jax.random import Seed, as_seed
 from ..._jax.status import Status, nan_if, throw_if_failed
 from ..._jax.warnings import InaccurateStep, warn_of_run, warn_of_step
 from ...densities.components import Components
-from ...densities.dirac_mixture import Mixture, to_density, to_factored
+from ...densities.dirac_mixture import Mixture, check_mixture, to_density, to_factored
 from ...densities.gaussian_mixture import GaussianMixture
 from ...models.binding import factor_noises, prior_of
 from ...models.data import as_row, cast_observations, check_prior
@@ -22,6 +23,8 @@ from .custom import Step, custom_predict, custom_restore_size, custom_start, cus
 from .diagonal_noise import jit_with_diagonal_noise
 from .state import Code, FilterState, Outcome
 from .steps import StepRecord, init_step, predict_step, scan_filter, update_step
+
+_STEP = "the Step that your own filter's `{}` is given. To step through a model, call `{}`"
 
 
 class AbstractFilter(AbstractAlgorithm):
@@ -51,7 +54,7 @@ class AbstractFilter(AbstractAlgorithm):
         check_memory(sizes_of(self, model).arrays, model.prior.means.dtype.itemsize, max_bytes)
         check_prior(model, model.prior.means.dtype)
         state = _init(self, model, seed)
-        return throw_if_failed(state, state.status) if throw else state
+        return throw_if_failed(state, state.status) if checks.flag(throw, "throw") else state
 
     def predict(
         self,
@@ -66,7 +69,7 @@ class AbstractFilter(AbstractAlgorithm):
         seed = check_call(self, model, check_state(state), key)
         state = _predict(self, model, state, as_inputs(u, "u", state._belief.dtype), seed)
         warn_of_step(self._accuracy_check(model), state.error_estimate, state.step)
-        return throw_if_failed(state, state.status) if throw else state
+        return throw_if_failed(state, state.status) if checks.flag(throw, "throw") else state
 
     def update(
         self,
@@ -84,6 +87,7 @@ class AbstractFilter(AbstractAlgorithm):
         clutter, y is a scan of shape (J, m).
         """
         seed = check_call(self, model, check_state(state), key)
+        throw = checks.flag(throw, "throw")
         dtype = state._belief.dtype
         u = as_inputs(u, "u", dtype)
         y = cast_observations(model, as_row(y, model), u, dtype, "y", throw)
@@ -94,21 +98,31 @@ class AbstractFilter(AbstractAlgorithm):
 
     def start(self, prior: GaussianMixture, key: PRNGKeyArray | None) -> Mixture:
         """The filter's approximation of the prior. Its kind and size are kept from step to step."""
-        belief, code = self._start(to_factored(prior)[0], _seed(key))
+        check_mixture(prior, "prior")
+        belief, code = self._start(to_factored(prior)[0], _seed(key, self._holds_particles))
         return nan_if(to_density(belief), code != 0)
 
     def propagate(self, density: Mixture, dynamics: Step, key: PRNGKeyArray | None) -> Mixture:
         """The predicted density, one step later. A `GaussianMixture` may grow."""
+        check_mixture(density, "density")
+        checks.instance(dynamics, Step, "dynamics", _STEP.format("propagate", "predict"))
         belief, _ = to_factored(density)
-        outcome = self._predict(dynamics._model, belief, dynamics._u, _seed(key))
+        outcome = self._predict(
+            dynamics._model, belief, dynamics._u, _seed(key, self._holds_particles)
+        )
         return nan_if(to_density(outcome.belief), outcome.code != 0)
 
     def correct(
         self, density: Mixture, observation: Step, y: Float[Array, " m"], key: PRNGKeyArray | None
     ) -> tuple[Mixture, Float[Array, ""]]:
         """The posterior given y, and the log-likelihood of y. It is skipped if all is missing."""
-        assert observation._measurement is not None
+        check_mixture(density, "density")
+        checks.instance(observation, Step, "observation", _STEP.format("correct", "update"))
+        if observation._measurement is None:
+            raise TypeError("`observation` must be the Step of an observation; got the dynamics.")
+        self._check(observation._model)
         belief, _ = to_factored(density)
+        y = jnp.asarray(checks.numeric(y, "y"), belief.dtype)
         measurement = observation._measurement._replace(y=y)
         belief, code, log_likelihood, _ = self._update(
             observation._model, belief, measurement, observation._u, _seed(key)
@@ -172,8 +186,8 @@ class AbstractFilter(AbstractAlgorithm):
         return custom_update(self, model, belief, measurement, u, seed)
 
 
-def _seed(key: PRNGKeyArray | None) -> Seed | None:
-    return None if key is None else as_seed(key)
+def _seed(key: Any, is_needed: bool | None = False) -> Seed | None:
+    return None if key is None and not is_needed else as_seed(key)
 
 
 @jit_on_mesh

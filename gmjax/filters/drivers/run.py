@@ -19,7 +19,7 @@ from ...models.state_space import AbstractModel
 from .algorithm import check_call, sizes_of
 from .diagonal_noise import jit_with_diagonal_noise
 from .interface import AbstractFilter
-from .state import FilterState, History, check_history, check_save, history_row
+from .state import FilterState, History, check_history, history_row
 from .steps import RunTotals, StepRecord, init_step, innovation, scan_filter
 
 
@@ -93,9 +93,8 @@ def run_filter(
             the limit is the device's memory.
     """
     seed = check_call(filter, model, state, key)
-    check_save(save, ("moments", "densities", "innovations", "variances", "last"))
-    if gradient not in ("exact", "linearized"):
-        raise ValueError(f'`gradient` must be "exact" or "linearized"; got {gradient!r}.')
+    checks.choice(save, ("moments", "densities", "innovations", "variances", "last"), "save")
+    checks.choice(gradient, ("exact", "linearized"), "gradient")
     if save == "innovations" and model._has_likelihood:
         raise ValueError('`save` cannot be "innovations": a Likelihood predicts no observation.')
     if save == "innovations" and model._has_clutter:
@@ -130,7 +129,7 @@ def checked_data(
     name: str = "observations",
 ) -> tuple[Float[Array, "t *j m"], PyTree]:
     """The rows of `as_rows` and their inputs, in the working precision."""
-    if throw and not checks.is_traced(ys) and np.isinf(ys).any():
+    if checks.flag(throw, "throw") and not checks.is_traced(ys) and np.isinf(ys).any():
         raise ValueError(
             f"`{name}` holds an infinite value at step {np.argwhere(np.isinf(ys))[0, 0]}. "
             "Use NaN for an entry that was not observed."

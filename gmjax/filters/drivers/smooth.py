@@ -24,7 +24,7 @@ from .interface import AbstractFilter
 from .iterated_smoother import relinearized
 from .passes import ForwardPass, StoredStep, backward_pass, forward_pass, simulate_backward
 from .run import FilterResult, checked_data
-from .state import History, check_history, check_save, history_row
+from .state import History, check_history, history_row
 
 
 class SmootherResult(History):
@@ -68,7 +68,7 @@ def run_smoother(
     of `run_filter`. Every step's filtered density is held in memory, whatever `save` is.
     """
     seed = check_call(filter, model, None, key)
-    check_save(save, ("moments", "densities", "variances"))
+    checks.choice(save, ("moments", "densities", "variances"), "save")
     ys, inputs = checked_smoother_data(filter, model, observations, inputs, save, throw, max_bytes)
     result = _smooth(filter, model, ys, inputs, seed, save)
     warn_of_run(result.filtered._inaccurate_step)
@@ -161,7 +161,7 @@ def sample_paths(
     """
     check_call(filter, model, None, key)
     num_paths = checks.count(num_paths, "num_paths")
-    if return_modes and model._num_modes is None:
+    if checks.flag(return_modes, "return_modes") and model._num_modes is None:
         raise ValueError("`return_modes` needs a SwitchingModel.")
     data = checked_smoother_data(
         filter, model, observations, inputs, "last", throw, max_bytes, num_paths

@@ -101,11 +101,6 @@ def history_row(belief: Components, num_modes: int | None, save: str) -> dict[st
     return row | {"mode_probabilities": mode_probabilities(belief.log_weights, num_modes)}
 
 
-def check_save(save: Any, allowed: tuple[str, ...]) -> None:
-    if save not in allowed:
-        raise ValueError(f"`save` must be one of {allowed}; got {save!r}.")
-
-
 def check_history(
     sizes: Sizes, save: str, steps: Any, d: int, itemsize: int, max_bytes: float | None
 ) -> None:

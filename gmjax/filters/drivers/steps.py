@@ -104,6 +104,7 @@ def update_step(
     status = record_fault(state.status, outcome.code, jnp.maximum(state.step - 1, 0))
     error_estimate = filter._update_error(model, state, outcome, y, u)
     if filter._estimates_error and state.error_estimate is not None:
+        assert error_estimate is not None
         error_estimate = state.error_estimate + error_estimate
     error_estimate = nan_if(error_estimate, ~status.ok)
     state = FilterState(
