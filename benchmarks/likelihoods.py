@@ -49,5 +49,5 @@ def alarms(options):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    # The limits of the warnings were chosen on problems 0 to 299.
-    run_parts(__doc__, alarms, first=1000, problems=300)
+    # The limits of the warnings were chosen on problems below 1300.
+    run_parts(__doc__, alarms, first=2000, problems=300)

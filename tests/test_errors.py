@@ -46,14 +46,14 @@ ERRORS = {
         MODEL.prior, MODEL.prior.marginal([0])
     ),
     r"`noise` is not symmetric": lambda: gm.Additive(curved_move, SKEW),
-    r"`noise` is not positive semi-definite": lambda: gm.NonAdditive(jnp.add, -1e-9),
+    r"`noise` is not positive semi-definite": lambda: gm.NonAdditive(curved_move, -1e-9),
     r"`noise` must be a square.*variances": lambda: gm.Additive(curved_move, np.ones((2, 3))),
     r"`fn` must be a function": lambda: gm.Additive(EYE, EYE),
     r"`angles` must list coordinates as integers": lambda: gm.Additive(
         curved_move, EYE, [False, True]
     ),
     r"`prior` must be a GaussianMixture": lambda: run(prior=(MEAN, EYE)),
-    r"`dynamics` must be gm.Additive, ": lambda: run(dynamics=gm.Likelihood(jnp.add)),
+    r"`dynamics` must be gm.Additive, ": lambda: run(dynamics=gm.Likelihood(curved_move)),
     r"`noise` of `dynamics` has dimension 3": lambda: run(
         dynamics=gm.Additive(curved_move, np.eye(3))
     ),
@@ -157,11 +157,11 @@ def switching(transition, dynamics=MODEL.dynamics):
 
 ERRORS |= {
     r"`fn` must be a function of \(x, u\), but it takes \(x\)": lambda: gm.Additive(jnp.sin, 1),
-    r"`fn` must be a function of \(x, v, u\)": lambda: gm.NonAdditive(curved_move, 1),
+    r"`fn` must be a function of \(x, v, u\)": lambda: gm.NonAdditive(Drift(), 1),
     r"`fn` .* got the class Drift. Pass an instance": lambda: gm.Additive(Drift, 1),
     r"`noise` must be a function of \(u\)": lambda: gm.Additive(curved_move, curved_move),
-    r"`log_prob` must be a function of \(y, x, u\)": lambda: gm.Likelihood(curved_move),
-    r"`sample` must be a function of \(key, x, u\)": lambda: gm.Likelihood(jnp.add, curved_move),
+    r"`log_prob` must be a function of \(y, x, u\)": lambda: gm.Likelihood(Drift()),
+    r"`sample` must be a function of \(key, x, u\)": lambda: gm.Likelihood(jnp.add, Drift()),
     r"`transition` must be a function of \(u\)": lambda: switching(curved_move),
     r"`clutter_density` must be a function of \(y, u\)": lambda: gm.Cluttered(SENSOR, 1, jnp.sin),
     r"`detection_probability` must be a function": lambda: gm.Cluttered(SENSOR, lambda: 1, 1),

@@ -23,7 +23,7 @@ class ProgressiveFilter(AbstractSampledFilter):
     dynamics are nonlinear, and then linearised by a rule. The filter is deterministic.
 
     It gives an `AccuracyWarning` if few of an update's samples are effective, or if an observation
-    moves the state more than about five standard deviations into the prediction's tail.
+    moves the state more than about four standard deviations into the prediction's tail.
 
     Args:
         num_components: How many are kept. 1 gives the progressive Gaussian filter, which is the

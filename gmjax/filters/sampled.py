@@ -27,7 +27,7 @@ from .agsf import AGSF
 from .drivers.interface import AbstractFilter
 from .drivers.state import Code, FilterState, Outcome
 
-_MAX_TAIL_DISTANCE = 4.0
+_MAX_TAIL_DISTANCE = 3.5
 """Beyond this `_tail_distance`, the prediction's Gaussian tail is not trusted."""
 
 _UNRESOLVED = AccuracyCheck(

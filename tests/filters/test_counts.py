@@ -106,7 +106,7 @@ def test_every_way_to_run_warns(filter, way):
 @pytest.mark.parametrize("filter", [PROGRESSIVE, gm.BootstrapFilter(1000)], ids=["one", "many"])
 def test_on_drawn_problems_gross_errors_warn_and_few_others_do(filter):
     rows = []
-    for seed in range(1000, 1040):
+    for seed in range(2000, 2040):
         _, model, ys, exact = drawn_problem(seed)
         with warnings.catch_warnings(record=True, action="always") as caught:
             result = gm.run_filter(filter, model, ys, key=KEY)
