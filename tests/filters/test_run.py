@@ -21,6 +21,7 @@ def filter(request):
 
 
 @pytest.mark.study
+@pytest.mark.filterwarnings("ignore:The particles collapsed")
 def test_online_steps_equal_the_batch_run(filter):
     model, ys, inputs = curved_case()
     ys[2] = ys[4, 0] = np.nan
@@ -36,6 +37,7 @@ def test_online_steps_equal_the_batch_run(filter):
 
 
 @pytest.mark.study
+@pytest.mark.filterwarnings("ignore:The particles collapsed")
 def test_a_resumed_run_equals_the_whole_run(filter):
     model, ys, inputs = curved_case()
     whole = gm.run_filter(filter, model, ys, inputs, KEY)
