@@ -34,6 +34,7 @@ nav:
       - models.md
       - running.md
       - smoothing.md
+      - counts.md
       - tracking.md
       - learning.md
       - studies.md

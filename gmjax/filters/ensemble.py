@@ -58,7 +58,8 @@ class AbstractEnsembleFilter(AbstractMonteCarloFilter):
         if model._has_likelihood or model._has_clutter:
             raise TypeError(
                 f"`filter` is {type(self).__name__}, which does not support a Likelihood or a "
-                "Cluttered observation. Use gm.BootstrapFilter, or gm.RecursiveAGSF for clutter."
+                "Cluttered observation. Use gm.ProgressiveFilter(1) for a Likelihood, or "
+                "gm.RecursiveAGSF for clutter."
             )
 
     def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:

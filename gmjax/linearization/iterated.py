@@ -85,8 +85,8 @@ class Iterated(AbstractRule):
     ):
         self.rule = checks.instance(rule, AbstractRule, "rule", "a rule, such as gm.Linearized()")
         self.max_steps = checks.count(max_steps, "max_steps")
-        if not tolerance >= 0:
-            raise ValueError(f"`tolerance` must not be negative; got {tolerance}.")
+        if np.ndim(checks.numeric(tolerance, "tolerance")) or not tolerance >= 0:
+            raise ValueError(f"`tolerance` must not be negative, and one number; got {tolerance}.")
         self.tolerance = float(tolerance)
 
     @property

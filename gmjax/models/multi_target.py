@@ -88,7 +88,8 @@ class MultiTargetModel(FastModule):
         if isinstance(observation.observation, Likelihood):
             raise TypeError(
                 "The sensor in `observation` is a Likelihood, but a tracker needs it as a function "
-                "of the state. Write it as gm.Additive or gm.NonAdditive."
+                "of the state. Write it as gm.Additive. For one target in clutter, "
+                "gm.ProgressiveFilter(1) takes a Likelihood."
             )
         self.birth = checks.instance(birth, Poisson, "birth", "gm.Poisson(rate, density)")
         self.initial = checks.instance(initial, Poisson | None, "initial", "a gm.Poisson, or None")

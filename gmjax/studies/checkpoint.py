@@ -187,11 +187,10 @@ def _short_simulation(study: Study) -> Float[np.ndarray, "5 k"]:
     """Five simulated steps of each model. Over more, a chaotic model would magnify rounding."""
     steps = np.linspace(0, study.num_steps - 1, 5).astype(int)
     inputs = jax.tree.map(lambda x: x[steps], study.inputs)
-    runs = [
-        simulate(model, len(steps), key=jax.random.key(0), inputs=inputs)
-        for model in (study.truth._single_target, study.model._single_target)
-        if not model._has_likelihood
-    ]
+    models = [study.truth._single_target]
+    if not study.model._single_target._has_likelihood:
+        models.append(study.model._single_target)
+    runs = [simulate(model, len(steps), key=jax.random.key(0), inputs=inputs) for model in models]
     return np.hstack([np.reshape(x, (len(steps), -1)) for x in jax.tree.leaves(runs)])
 
 

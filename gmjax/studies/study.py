@@ -26,6 +26,7 @@ from ..models.binding import factor_noises, observation_at
 from ..models.clutter import sort_detections
 from ..models.data import check_prior
 from ..models.multi_target import MultiTargetModel
+from ..models.sampler import check_can_simulate
 from ..models.simulate import simulate, truth_seed
 from ..models.simulate_scans import draw_targets, noise_stds_at, num_target_slots
 from ..models.state_space import AbstractModel, check_model
@@ -89,10 +90,7 @@ class FilterScoring(eqx.Module):
             raise ValueError(
                 "Either both `truth` and `model` have a Cluttered observation, or neither."
             )
-        if truth._has_likelihood:
-            raise TypeError(
-                "A Likelihood cannot be simulated. Pass a `truth` whose observation can be."
-            )
+        check_can_simulate(truth, "model" if truth is model else "truth")
         dimension = model.prior.means.shape[-1]
         checks.shape(truth.prior.means, ("K", dimension), "truth.prior.means", " to match `model`")
         check_prior(model, model.prior.means.dtype)

@@ -50,7 +50,7 @@ class Localization(eqx.Module):
 
     def __init__(self, radius: float, sensors: Any = None, states: Any = None, period: Any = 0):
         periods = np.atleast_1d(checks.numeric(period, "period"))
-        if np.ndim(radius) or not 0 < radius < np.inf:
+        if checks.numeric(radius, "radius").ndim or not 0 < radius < np.inf:
             raise ValueError(f"`radius` must be a positive number; got {radius}.")
         if periods.ndim > 1 or not np.all((periods >= 0) & (periods < np.inf)):
             raise ValueError(f"`period` must be finite and not negative; got {period}.")

@@ -76,6 +76,7 @@ def test_a_perfect_sensor_is_supported_or_refused(filter_case, dtype):
         assert_near(run(filter_case, case), exact_answer(case), filter_case.error, floor=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:The particles collapsed")
 def test_a_vague_prior_meets_a_sharp_sensor(filter_case, dtype):
     case = situation(filter_case.dimension, dtype, p=1e10, r=1e-6)
     result = run(filter_case, case)
@@ -97,6 +98,7 @@ def test_gaps(filter_case, dtype, gaps):
     assert not result.log_likelihoods[np.isnan(case.observations).all(1)].any()
 
 
+@pytest.mark.filterwarnings("ignore:The particles collapsed", "ignore:The update .* unresolved")
 def test_an_outlier_of_1000_deviations_is_survived_and_forgotten(filter_case, dtype):
     case = situation(filter_case.dimension, dtype)
     case.observations[1, 0] += 1000 * math.sqrt(0.8 + 1)

@@ -235,3 +235,17 @@ def test_a_sampler_in_one_mode_and_in_clutter():
     _, scans = gm.simulate(model, 4000, key=KEY, inputs=np.ones(4000))
     assert_allclose(np.sum(scans[..., 0] >= 0) / 4000, 0.7, atol=0.03)
     assert_allclose(np.sum(scans[..., 0] < 0) / 4000, 2, atol=0.1)
+
+
+@pytest.mark.study
+def test_a_study_of_counts_is_consistent_and_resumes(tmp_path):
+    def study(model):
+        return gm.monte_carlo(PROGRESSIVE, model, 20, 50, key=KEY, checkpoint=tmp_path / "study")
+
+    model = manual()["model"]
+    first = study(model)
+    assert_allclose(np.mean(first.nees), 1, atol=0.2)
+    assert_array_equal(study(model).nees, first.nees)
+    sensor = gm.Likelihood(model.observation.log_prob)
+    with pytest.raises(TypeError, match="`model` has a Likelihood without `sample`"):
+        study(gm.StateSpaceModel(model.prior, model.dynamics, sensor))

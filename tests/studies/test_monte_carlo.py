@@ -25,6 +25,7 @@ def study(filter=None, model=MODEL, num_runs=7, **options):
 
 
 @pytest.mark.study
+@pytest.mark.filterwarnings("ignore:The particles collapsed")
 def test_run_i_is_the_run_of_its_own_key_for_every_filter():
     truth, filters = curved_case(1)[0], {"EKF": gm.EKF(), "particles": gm.BootstrapFilter(50)}
     results = study(filters, truth=truth, batch_size=3)
