@@ -20,7 +20,7 @@ from .._jax.coroutine import Coroutine
 from .._jax.jit import fast_filter_jit, is_tracing, unoptimized_jit
 from .._jax.loops import select
 from .._jax.status import FilterError, throw_if_failed
-from .._jax.warnings import AccuracyWarning, warn_the_caller
+from .._jax.warnings import AccuracyWarning, warn_the_caller, warn_when
 from ..filters.drivers.algorithm import Estimator
 from ..filters.drivers.interface import AbstractFilter
 from ..models.data import check_prior
@@ -28,9 +28,10 @@ from ..models.functions import as_pytree
 from ..models.multi_target import MultiTargetModel
 from ..models.state_space import AbstractModel
 from ..tracking.tracker import AbstractTracker
-from .objective import CacheKey, Objective, as_sequences
-from .optimizer import Coordinates, Evaluation, Minimum, minimize
-from .parameters import select_parameters
+from .evaluation import Coordinates, Evaluation
+from .objective import CacheKey, Objective, as_sequences, derivative_sizes
+from .optimizer import Minimum, minimize
+from .parameters import call_with_parameters, select_parameters
 from .results import ModelFit, model_fit
 
 
@@ -64,7 +65,7 @@ def fit_model(
         observations: As for `run_filter`; or a list of such sequences, of any lengths, that each
             begin from the prior; or a stack of them.
         inputs: As for `run_filter`; for several sequences, a list with one entry for each.
-        constraints: As for `tune`, such as {"variance": "positive", "gain": "free"}.
+        constraints: As for `tune`, such as {"variance": "positive", "decay": (-1, 1)}.
         skip: How many first steps of each sequence are filtered but not scored, as a diffuse
             prior calls for.
         key: For a random filter. Every evaluation and every sequence uses the same key.
@@ -74,36 +75,55 @@ def fit_model(
         throw: Whether to raise a `FilterError` if the start fails, or only report it in `status`.
         max_bytes: As for `run_filter`.
     """
-    build = as_pytree(build, "build")
+    # A class has the methods of the protocol too.
+    kind = () if isinstance(filter, type) else Estimator
+    checks.instance(filter, kind, "filter", "a filter, such as gm.EKF()")
+    build = as_pytree(checks.function(build, "build", "parameters"), "build")
     parameters = select_parameters(initial, where, constraints, warn_of_integers=True)
-    parameters.check_starts()
-    model = build(parameters.tree(parameters.starts))
-    checks.instance(filter, Estimator, "filter", "a filter, such as gm.EKF()")
+    parameters = parameters.checked(is_strict=True)
+    throw = checks.flag(throw, "throw")
+    progress = checks.flag(progress, "progress")
+    model = call_with_parameters(build, "build", parameters.tree(parameters.starts))
     seed = filter._check_call(model, key, "build(initial)")
     single_target = model._single_target
     skip = checks.count(skip, "skip", least=0)
     data = as_sequences(observations, inputs, single_target, skip, throw)
     dtype = data.observations.dtype
+    num_coordinates = len(parameters.coordinate_indices())
+    num_entries = sum(start.size for start in parameters.starts)
     sizes = filter._largest_arrays(model, data.observations.shape[1])
+    sizes |= derivative_sizes(num_coordinates, num_entries, len(data.observations))
     check_memory(sizes, dtype.itemsize, max_bytes)
     check_prior(single_target, dtype)
-
-    parameters = parameters.promoted(dtype)
-    indices = parameters.coordinate_indices()
+    num_data = data.scored_counts().sum()
+    if not checks.is_traced(num_data) and num_data == 0:
+        raise ValueError(
+            "`observations` has no measurement to fit: every entry of every step that `skip` "
+            "leaves is missing (NaN)."
+        )
     if max_steps is None:
-        max_steps = 300 + 100 * len(indices)
+        max_steps = 300 + 100 * num_coordinates
     max_steps = checks.count(max_steps, "max_steps")
-    xp: Any = jnp if checks.is_traced(parameters) else np
+
+    held_starts = parameters.held_starts()
+    # A warning may not reach the caller from traced values, so these fits say it in `converged`.
+    is_void = parameters.has_traced_start_on_an_end() | (num_data == 0)
+    parameters = parameters.promoted(dtype)
+    origin = parameters.origin(dtype)
     coordinates = Coordinates(
-        starts=xp.concatenate([xp.ravel(x) for x in parameters.starts])[indices].astype(dtype),
-        is_constrained=xp.asarray(parameters.is_constrained()),
+        origin=origin,
+        typical=origin[:num_coordinates],
+        is_constrained=parameters.is_constrained(),  # type: ignore[arg-type]
         # A random filter's values scatter more, so its differences reach further.
-        span=xp.asarray(1.5 if seed is None else 2, dtype),
+        span=np.asarray(1.5 if seed is None else 2, dtype),  # type: ignore[arg-type]
+        roots=parameters.root_coordinates(),
     )
+    for is_held, message in held_starts:
+        coordinates = warn_when(coordinates, is_held.any(), message, UserWarning, throw)
 
     objective = Objective(filter, build, parameters, data, seed)
     search = _search(objective, single_target, coordinates, max_steps, progress)
-    minimum = search.minimum
+    minimum = search.minimum._replace(converged=search.minimum.converged & (is_void == 0))
     fit = model_fit(minimum, search.num_evaluations, parameters, data, build)
     if checks.is_traced(minimum):
         return throw_if_failed(fit, fit.status) if throw else fit
@@ -113,11 +133,19 @@ def fit_model(
         raise FilterError(f"The fit cannot start from `initial`{which}. {fit.status.message}")
     if fit.status.ok:
         filter._warn_of_accuracy(diagnostics.accuracy)
-        _warn_of_fit(fit, max_steps)
+        _warn_of_fit(fit, max_steps, int(num_data))
     return fit
 
 
-def _warn_of_fit(fit: ModelFit, max_steps: int) -> None:
+def _warn_of_fit(fit: ModelFit, max_steps: int, num_data: int) -> None:
+    num_parameters = int(fit._num_parameters)
+    if num_data < num_parameters:
+        warn_the_caller(
+            f"`observations` has too few measurements, {num_data}, to identify {num_parameters} "
+            "parameters. Add data, or fix some parameters in `build`.",
+            AccuracyWarning,
+        )
+        return
     if fit.unidentified:
         warn_the_caller(
             f"The data do not identify {', '.join(fit.unidentified)}: other values fit as well. "
@@ -128,8 +156,9 @@ def _warn_of_fit(fit: ModelFit, max_steps: int) -> None:
         cause = (
             f"in {max_steps} evaluations. Start again from its `value`, or raise `max_steps`"
             if int(fit.num_evaluations) >= max_steps
-            else "because the log-likelihood is too rough, or the filter fails close by. Use a "
-            "more accurate filter or float64, and give `constraints` for all that has a range"
+            else "because the log-likelihood is too rough, the filter fails close by, or the model "
+            "can match the data exactly. Use a more accurate filter, float64 or more data, and "
+            "give `constraints` for all that has a range"
         )
         warn_the_caller(f"The fit did not converge {cause}.", AccuracyWarning)
 
@@ -147,8 +176,9 @@ class _Search(NamedTuple):
 
     @staticmethod
     def start(evaluation: Evaluation, coordinates: Coordinates) -> "_Search":
-        """Waiting for the evaluation at the origin. Only the shapes of `evaluation` are read."""
+        """Waiting for the evaluation at the start. Only the shapes of `evaluation` are read."""
         optimizer = Coroutine.start(minimize, evaluation, coordinates)
+        optimizer = optimizer._replace(point=coordinates.origin)
         return _Search(optimizer, optimizer.result, np.zeros((), np.int32))  # type: ignore[arg-type]
 
 
@@ -170,7 +200,7 @@ def _search(
     progress: bool,
 ) -> _Search:
     """Run the optimiser: from Python if possible, which shows progress and can be interrupted."""
-    origin = jnp.asarray(np.zeros(coordinates.starts.shape, coordinates.starts.dtype))
+    origin = jnp.asarray(coordinates.origin)
     if checks.is_traced(objective) or is_tracing():
         return _traced_search(objective, origin, coordinates, max_steps)
     cache_key = CacheKey.of(objective.build, model)

@@ -9,6 +9,7 @@ Filtering and Smoothing", who call it the energy function).
 """
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -32,8 +33,8 @@ from ..models.data import as_rows, example_observation
 from ..models.functions import IndependentNoise, Likelihood, NonAdditive, probability_at
 from ..models.measurement import as_inputs
 from ..models.state_space import AbstractModel
-from .optimizer import Evaluation
-from .parameters import Parameters
+from .evaluation import Evaluation
+from .parameters import Parameters, call_with_parameters
 
 _MAX_FORWARD_MODE = 16
 """Up to this many coordinates, derivatives are taken in forward mode. That compiles in a third of
@@ -56,6 +57,12 @@ class Sequences(NamedTuple):
     is_first: Bool[Array, " t"] | None
     sequence_indices: Int[Array, " t"]
 
+    def scored_counts(self) -> Any:
+        """How many numbers each step adds to the log-likelihood. A scan adds its size too."""
+        is_observed = self.observations == self.observations  # NumPy arrays stay so.
+        counts = is_observed.reshape(len(is_observed), -1).sum(1) + (is_observed.ndim == 3)
+        return counts * self.is_scored
+
 
 class Diagnostics(NamedTuple):
     """The first fault and its sequence, and the estimator's accuracy report."""
@@ -74,10 +81,13 @@ class Objective(eqx.Module):
     data: Sequences
     seed: Seed | None
 
-    def __call__(self, point: Float[Array, " p"]) -> Evaluation:
-        forward = self._forward_mode(point)
+    def __call__(self, point: Float[Array, " n"]) -> Evaluation:
+        """`point` holds the coordinates, and then the frames, which get no derivative."""
+        z, frames = jnp.split(point, [len(self.parameters.coordinate_indices())])
+        terms_at = functools.partial(self._terms, frames)
+        forward = _forward_mode(terms_at, z)
         if forward is None:
-            terms, pullback, diagnostics = jax.vjp(self._terms, point, has_aux=True)
+            terms, pullback, diagnostics = jax.vjp(terms_at, z, has_aux=True)
             (gradient,) = pullback(jnp.ones_like(terms))
             outer_product = None
         else:
@@ -87,10 +97,12 @@ class Objective(eqx.Module):
         value = jnp.where(diagnostics.status.ok, jnp.sum(terms), jnp.nan)
         return Evaluation(point, value, gradient, outer_product, diagnostics)
 
-    def _terms(self, point: Float[Array, " p"]) -> tuple[Float[Array, " t"], Diagnostics]:
+    def _terms(
+        self, frames: Array, z: Float[Array, " p"]
+    ) -> tuple[Float[Array, " t"], Diagnostics]:
         """Each step's term of f."""
-        values = self.parameters.split(self.parameters.entries(point))
-        model = self.build(self.parameters.tree(values))
+        values = self.parameters.split(self.parameters.entries(z, frames))
+        model = call_with_parameters(self.build, "build", self.parameters.tree(values))
         log_likelihoods, statuses, accuracy = self.filter._step_log_likelihoods(
             model, self.data.observations, self.data.inputs, self.seed, self.data.is_first
         )
@@ -100,24 +112,37 @@ class Objective(eqx.Module):
         terms = jnp.where(self.data.is_scored, -log_likelihoods, 0)
         return terms, Diagnostics(status, sequence, accuracy)
 
-    def _forward_mode(self, point: Float[Array, " p"]) -> tuple | None:
-        """The Jacobian of `_terms`, and its result; None if reverse mode is cheaper or needed."""
-        if len(point) > _MAX_FORWARD_MODE:
-            return None
 
-        def terms_with_aux(point: Array) -> tuple:
-            terms, diagnostics = self._terms(point)
-            return terms, (terms, diagnostics)
+def _forward_mode(terms_at: Callable, point: Float[Array, " p"]) -> tuple | None:
+    """The Jacobian of `terms_at`, and its result; None if reverse mode is cheaper or needed."""
+    if len(point) > _MAX_FORWARD_MODE:
+        return None
 
-        differentiate = jax.jacfwd(terms_with_aux, has_aux=True)
-        try:
-            traced, shapes = jax.make_jaxpr(differentiate, return_shape=True)(point)
-        except (NotImplementedError, TypeError, ValueError):
-            return None  # An error of any other cause is met again in reverse mode.
-        if is_reverse_only(traced.jaxpr):
-            return None
-        leaves = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, point)
-        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+    def terms_with_aux(point: Array) -> tuple:
+        terms, diagnostics = terms_at(point)
+        return terms, (terms, diagnostics)
+
+    differentiate = jax.jacfwd(terms_with_aux, has_aux=True)
+    try:
+        traced, shapes = jax.make_jaxpr(differentiate, return_shape=True)(point)
+    except (NotImplementedError, TypeError, ValueError):
+        return None  # An error of any other cause is met again in reverse mode.
+    if is_reverse_only(traced.jaxpr):
+        return None
+    leaves = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, point)
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+
+def derivative_sizes(num_coordinates: int, num_entries: int, num_steps: int) -> dict[str, int]:
+    """How many numbers the largest arrays that grow with the parameters hold, by their names."""
+    p = num_coordinates
+    sizes = {
+        f"The Hessian's finite differences for the {p} parameters of `initial`": 2 * p**2,
+        f"The covariance of the {num_entries} entries of `initial`": num_entries**2,
+    }
+    if p <= _MAX_FORWARD_MODE:
+        sizes[f"The gradients of the {num_steps} steps of `observations`"] = num_steps * p
+    return sizes
 
 
 def as_sequences(
@@ -241,7 +266,7 @@ class CacheKey(NamedTuple):
 
 def _model_outputs(build: Callable, parameters: Parameters, y: Array, u: PyTree) -> list:
     """The arrays of the model at the start, and what each of its functions returns in one step."""
-    model = build(parameters.tree(parameters.starts))
+    model = call_with_parameters(build, "build", parameters.tree(parameters.starts))
     single_target = model._single_target
     x = single_target.prior.means[0].astype(y.dtype)
     y = jnp.atleast_2d(y)[0]

@@ -45,6 +45,7 @@ class ModelFit(eqx.Module):
     converged: Bool[Array, ""]
     status: Status
     num_evaluations: Int[Array, ""]
+    _num_parameters: Float[Array, ""]
     _entries: Float[Array, " entries"]
     _on_boundary: Bool[Array, " entries"]
     _is_open: Bool[Array, " entries"]
@@ -121,9 +122,13 @@ def _array_fields(minimum: Minimum, parameters: Parameters, data: Sequences) -> 
     status = record_fault(best.diagnostics.status, gradient_fault, -1)
 
     with jax.default_matmul_precision("highest"):
-        points = jnp.stack([best.point, 0 * best.point])
-        jacobian, start_jacobian = jax.vmap(jax.jacfwd(parameters.entries))(points)
-        on_boundary, is_unidentified = _classify(minimum, parameters, jacobian, start_jacobian)
+        points = jnp.stack([best.point, parameters.origin(best.point.dtype)])
+        z, frames = jnp.split(points, [len(best.gradient)], axis=1)
+        jacobian, start_jacobian = jax.vmap(jax.jacfwd(parameters.entries))(z, frames)
+        entries = parameters.entries(z[0], frames[0])
+        on_boundary, is_unidentified = _classify(
+            minimum, parameters, entries, jacobian, start_jacobian
+        )
         covariance = la.gram(jacobian @ information.axes)
     has_error = converged & ~on_boundary & ~is_unidentified
     covariance = jnp.where(has_error[:, None] & has_error[None], covariance, jnp.nan)
@@ -131,20 +136,20 @@ def _array_fields(minimum: Minimum, parameters: Parameters, data: Sequences) -> 
     # A simplex has one parameter fewer than it has entries, and a zero that stays zero has none.
     dtype = best.value.dtype
     num_parameters = jnp.linalg.matrix_rank(_normalize_rows(start_jacobian)).astype(dtype)
-    is_observed = jnp.any(~jnp.isnan(data.observations), 1) if data.observations.ndim == 2 else True
-    num_steps = jnp.sum(data.is_scored & is_observed, dtype=dtype)
+    num_steps = jnp.sum(data.scored_counts() > 0, dtype=dtype)
     numbers = {
-        "_entries": parameters.entries(best.point),
+        "_entries": entries,
         "covariance": covariance,
         "log_likelihood": -best.value,
         "aic": 2 * (num_parameters + best.value),
-        "bic": num_parameters * jnp.log(num_steps) + 2 * best.value,
+        "bic": nan_if(num_parameters * jnp.log(num_steps), num_steps == 0) + 2 * best.value,
     }
     numbers = nan_if(numbers, ~status.ok)
     return numbers | {
         "value": parameters.split(numbers["_entries"]),
         "standard_errors": parameters.split(jnp.sqrt(jnp.diagonal(covariance))),
         "converged": converged,
+        "_num_parameters": num_parameters,
         "status": status,
         "_on_boundary": on_boundary,
         "_is_open": is_unidentified,
@@ -154,11 +159,14 @@ def _array_fields(minimum: Minimum, parameters: Parameters, data: Sequences) -> 
 def _classify(
     minimum: Minimum,
     parameters: Parameters,
+    entries: Float[Array, " entries"],
     jacobian: Float[Array, "entries p"],
     start_jacobian: Float[Array, "entries p"],
 ) -> tuple[Bool[Array, " entries"], Bool[Array, " entries"]]:
     """For each entry, whether it lies on its boundary, and whether it is not identified."""
     best, information, converged = minimum
+    z = best.point[: len(best.gradient)]
+    is_constrained = parameters.is_constrained()
     has_effect = jnp.any(start_jacobian != 0, 0)
 
     def to_entries(flags: Bool[Array, " p"]) -> Bool[Array, " entries"]:
@@ -166,16 +174,48 @@ def _classify(
         return unflagged.at[parameters.coordinate_indices()].set(flags & has_effect)
 
     # So far out, a constrained value may have been rounded to the very end of its range.
-    is_saturated = information.is_flat & parameters.is_constrained() & (jnp.abs(best.point) > 8)
-    on_boundary = parameters.mirror(to_entries(information.tends_to_boundary | is_saturated))
+    is_saturated = information.is_flat & is_constrained & (jnp.abs(z) > 8)
+    on_boundary = to_entries(information.tends_to_boundary | is_saturated)
+    on_boundary |= _singular_entries(parameters, z, information.axes, entries, jacobian)
     # A zero that its constraint keeps at zero is on its boundary too.
     on_boundary |= jnp.all(start_jacobian == 0, 1)
 
-    # An entry is not identified if it moves along a null direction of the information.
+    # An entry is not identified if it moves along a null direction, or with a flat coordinate.
     sensitivities = _normalize_rows(jacobian * information.conditional_errors[None])
     moves_freely = jnp.any(jnp.abs(sensitivities @ information.null_space) > 0.03, 1)
-    is_unidentified = parameters.mirror(moves_freely | to_entries(information.is_flat))
+    is_flat_and_free = information.is_flat & ~is_constrained
+    moves_freely |= jnp.any((jnp.abs(sensitivities) > 0.03) & is_flat_and_free[None], 1)
+    is_unidentified = moves_freely | to_entries(information.is_flat & is_constrained)
     return on_boundary & converged, is_unidentified & ~on_boundary & converged
+
+
+def _singular_entries(
+    parameters: Parameters,
+    z: Float[Array, " p"],
+    axes: Float[Array, "p p"],
+    entries: Float[Array, " entries"],
+    jacobian: Float[Array, "entries p"],
+) -> Bool[Array, " entries"]:
+    """The entries that are on the boundary because a covariance is singular.
+
+    It is so if an eigenvalue of its diagonal root is within a tenth of a standard error of 0. The
+    boundary takes the row and the column of the least significant variance, and of any other
+    within half a standard error of 0. The other entries are estimates at that rank.
+    """
+    is_zero = jnp.abs(z) <= 0.1 * jnp.linalg.norm(axes, axis=1)
+    errors = jnp.linalg.norm(_normalize_rows(jacobian) @ axes, axis=1)
+    scores = jnp.where(errors > 0, entries / jnp.max(jnp.abs(jacobian), 1) / errors, 0)
+    entry_indices = jnp.asarray(parameters.coordinate_indices())
+    flags = jnp.zeros(len(entries), bool)
+    for indices in parameters.root_coordinates():
+        diagonal = np.diagonal(indices, axis1=1, axis2=2)
+        score = scores[entry_indices[diagonal]]
+        is_weak = score <= jnp.maximum(jnp.min(score, 1, keepdims=True), 0.5)
+        is_weak &= jnp.any(is_zero[diagonal], 1, keepdims=True)
+        first = entry_indices[indices.min()]
+        in_row_or_column = is_weak[:, :, None] | is_weak[:, None]
+        flags = flags.at[first + np.arange(indices.size)].set(in_row_or_column.ravel())
+    return flags
 
 
 def _normalize_rows(matrix: Float[Array, "n p"]) -> Float[Array, "n p"]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +14,9 @@ from tqdm import tqdm
 from .._jax import checks
 from .._jax.loops import select
 from .._jax.random import as_seed
+from .._jax.warnings import warn_the_caller
 from .._numerics import linalg as la
-from .parameters import select_parameters
+from .parameters import call_with_parameters, select_parameters
 
 
 class TuneResult(NamedTuple):
@@ -55,9 +57,10 @@ def tune(
         num_steps: The number of gradient steps.
         where: Picks the leaves or subtrees to tune, as for `equinox.tree_at`. By default, every
             real array; a Python float inside a module may be a setting, so it only gets a warning.
-        constraints: For your own parameters: a pytree prefix of `initial`, with "free",
-            "positive", "share" (a probability or a fraction), "simplex" or "covariance" at each
-            leaf, or None for the leaf's default.
+        constraints: For your own parameters: "free", "positive", "share" (a probability or a
+            fraction), "simplex", "covariance", or a range such as (-1, 1) or (0, inf). Or a pytree
+            of those, each for the part of `initial` in its place. What a dict leaves out, or gives
+            None, is free unless its module declares a constraint.
         learning_rate: That of the default optimiser: Adam with a cosine decay, after adaptive
             gradient clipping.
         optimizer: Any optax optimiser, in its place.
@@ -70,10 +73,23 @@ def tune(
     smoothing = float(checks.parameter(smoothing, "smoothing", low=0))
     num_steps = checks.count(num_steps, "num_steps")
     as_seed(key)  # Refuses what is not a key.
-    parameters = select_parameters(initial, where, constraints)
+    checks.function(loss, "loss", "candidate, key")
+    parameters = select_parameters(initial, where, constraints).checked(is_strict=False)
+    for (is_held, message), is_given in zip(
+        parameters.held_starts(), parameters.are_given, strict=True
+    ):
+        # A module's zeros are mostly its structure, unless they leave nothing to tune.
+        if is_held.any() and (is_given or is_held.all()):
+            warn_the_caller(message, UserWarning)
     if optimizer is None:
+        checks.parameter(learning_rate, "learning_rate", low=0)
         schedule = optax.cosine_decay_schedule(learning_rate, num_steps, 0.05)
         optimizer = optax.chain(_clip_adaptively(), optax.adam(schedule, b2=0.99))
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            "`optimizer` must be an optax optimiser, such as optax.adam(0.01); got "
+            f"{optimizer!r:.80}."
+        )
     update = optax.with_extra_args_support(optimizer).update
 
     def candidate(z: list[Array]) -> Any:
@@ -84,7 +100,7 @@ def tune(
         step_key = jax.random.fold_in(key, index)
 
         def objective(z: list) -> Array:
-            return loss(candidate(z), step_key)
+            return _one_number(call_with_parameters(loss, "loss", candidate(z), step_key))
 
         if smoothing:
             direction_key = jax.random.fold_in(step_key, 2**31)
@@ -105,13 +121,25 @@ def tune(
     last_finite = z
     state = optimizer.init(z)
     losses = np.empty(num_steps)
-    bar = tqdm(range(num_steps), "tuning", disable=not progress)
+    bar = tqdm(range(num_steps), "tuning", disable=not checks.flag(progress, "progress"))
     for index in bar:
         z, last_finite, state, losses[index] = step(z, last_finite, state, index)
         bar.set_postfix(loss=f"{losses[index]:.6g}", refresh=False)
     if np.isnan(losses).all():
         raise ValueError("`loss` or its gradient was not finite at `initial`, in any step.")
     return TuneResult(candidate(last_finite), losses)
+
+
+def _one_number(value: Any) -> Float[Array, ""]:
+    """What `loss` returned, if that is one real number."""
+    is_number = eqx.is_array_like(value)
+    if not is_number or np.size(value) != 1:
+        got = f"{value.dtype}{list(value.shape)}" if eqx.is_array(value) else type(value).__name__
+        raise TypeError(
+            f"`loss` must return one real number, such as a sum or a negative log-likelihood; got "
+            f"{got}."
+        )
+    return jnp.reshape(value, ()).astype(checks.float_dtype(value))
 
 
 def _smoothed_value_and_grad(

@@ -271,7 +271,7 @@ def test_it_says_when_it_has_not_converged_and_shows_progress(monkeypatch):
 
 @pytest.mark.study
 def test_bad_starts_are_named():
-    with pytest.raises(ValueError, match="`initial` is .* 'positive' rules out"):
+    with pytest.raises(ValueError, match="`initial` is .* rules out: it must be between 0 and inf"):
         fit_level([-1.0, 1.0])
     with pytest.raises(ValueError, match="no step of `observations` is left"):
         fit_level([1.0, 1.0], skip=100)
