@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ._jax import checks
+from .densities.base import check_single
 from .densities.dirac_mixture import DiracMixture, check_mixture, locations
 from .densities.gaussian_mixture import GaussianMixture
 from .filters.drivers.state import History
@@ -51,6 +52,7 @@ def density(
         resolution: Grid points along each coordinate.
         **style: For `plot`, `contour`, `hist` or `scatter`. `color` and `label` work for all.
     """
+    _check_axes(ax)
     check_mixture(mixture, "mixture")
     mixture = mixture._normalized()
     shown = _check_indices(indices, locations(mixture).shape[1], allowed=(1, 2))
@@ -58,6 +60,7 @@ def density(
     if limits is not None:
         limits = np.atleast_2d(checks.numeric(limits, "limits"))
         checks.shape(limits, (len(shown), 2), "limits", ", a pair for each of the `indices`")
+        checks.finite(limits, "limits")
     if isinstance(mixture, DiracMixture):
         points = np.asarray(mixture.points)[:, shown]
         return _draw_points(ax, points, np.asarray(mixture.weights), limits, style)
@@ -88,7 +91,9 @@ def ellipses(
         deviations: The ellipses' Mahalanobis radius, in standard deviations.
         **style: For `matplotlib.collections.LineCollection`.
     """
-    checks.instance(mixture, GaussianMixture, "mixture", "a GaussianMixture")
+    _check_axes(ax)
+    checks.parameter(deviations, "deviations")
+    check_single(mixture, GaussianMixture, "mixture")
     mixture = mixture._normalized()
     shown = _check_indices(indices, mixture.means.shape[-1], allowed=(2,))
     weights, means, covariances = _used_components(mixture.marginal(shown))
@@ -117,6 +122,8 @@ def track(
         every: Steps between ellipses; by default there are about 25.
         **style: For `plot`.
     """
+    _check_axes(ax)
+    checks.parameter(deviations, "deviations")
     means = np.asarray(metrics.saved(result, "means", "moments", "result"))
     shown = _check_indices(indices, means.shape[1], allowed=(1, 2))
     steps = np.arange(len(means))
@@ -126,8 +133,7 @@ def track(
         covariances = np.asarray(metrics.saved(result, "covariances", "moments", "result"))
         covariances = covariances[:, shown][:, :, shown]
     if states is not None:
-        states = np.asarray(checks.numeric(states, "states"))
-        checks.shape(states, means.shape, "states", " to match `result`")
+        states = np.asarray(_as_states(states, means.shape))
         ax.plot(*_line_coordinates(states, shown, result._angles), label="truth", **_TRUTH_STYLE)
     (line,) = ax.plot(*_line_coordinates(means, shown, result._angles), **{"linewidth": 1, **style})
     if len(shown) == 1:
@@ -165,15 +171,20 @@ def targets(
             It ends in a dot.
         **style: For `plot`.
     """
+    _check_axes(ax)
+    checks.parameter(threshold, "threshold")
     checks.instance(result, TrackerResult, "result", "the result of run_tracker")
     if result.status.code.ndim:
-        raise ValueError("This result is a batch of runs. Pick one run.")
+        raise ValueError("`result` is a batch of runs. Pick one run.")
     means = np.asarray(result.means)
     num_steps, _, dimension = means.shape
     shown = _check_indices(indices, dimension, allowed=(1, 2))
     angles = result.final_state._undetected.angles
     if scans is not None:
-        detections = pad_scans(list(scans), "scans")
+        rows = list(scans) if np.iterable(scans) else []
+        if len(rows) != num_steps:
+            raise ValueError(f"`scans` must hold a scan for each of the {num_steps} steps.")
+        detections = pad_scans(rows, "scans")
         shape = (num_steps, "J", len(shown))
         checks.shape(detections, shape, "scans", " to match `result` and `indices`")
         times = np.repeat(np.arange(num_steps), detections.shape[1])
@@ -216,12 +227,16 @@ def nees(
         confidence: The probability that the band holds under the χ² distribution.
         **style: For `plot`.
     """
+    _check_axes(ax)
     from scipy.stats import chi2
 
     status = metrics.check_result(result, "result").status
+    checks.parameter(confidence, "confidence")
     if not 0 < confidence < 1:
         raise ValueError(f"`confidence` must lie strictly between 0 and 1; got {confidence}.")
-    states = checks.numeric(states, "states")
+    if result.means is None:
+        raise ValueError('This needs the `means` of `result`: run with save="moments".')
+    states = _as_states(states, result.means.shape)
 
     def nees_of_run(result: History, states: Any) -> Any:
         return metrics.nees(result, states, average=False)
@@ -237,6 +252,21 @@ def nees(
     ax.fill_between(steps, low, high, color="0.85", linewidth=0, zorder=0)
     ax.set(yscale="log", xlabel="step", ylabel="NEES")
     return ax.plot(steps, values.mean(0).filled(np.nan), **{"linewidth": 1, **style})[0]
+
+
+def _check_axes(ax: Any) -> None:
+    # `pyplot` itself, and wrappers of an Axes, can draw too.
+    if isinstance(ax, type) or not hasattr(ax, "fill_between"):
+        checks.instance(ax, (), "ax", "one matplotlib Axes, as from `_, ax = plt.subplots()`")
+
+
+def _as_states(states: Any, shape: tuple[int, ...]) -> Any:
+    """The true states, in this shape. If the state is one number, they may lack its axis."""
+    array = checks.numeric(states, "states")
+    if (*array.shape, 1) == shape:
+        return array[..., None]
+    checks.shape(array, shape, "states", " to match `result`")
+    return array
 
 
 def _check_indices(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._jax.checks import is_traced
+from .._jax import checks
 
 
 class AbstractMixture(eqx.Module):
@@ -41,8 +41,13 @@ class AbstractMixture(eqx.Module):
         if not stack_shape:
             raise TypeError("This is one mixture and not a stack, so it cannot be indexed.")
         # NumPy refuses a known index that is out of range, where JAX would clamp it.
-        xp = jnp if is_traced(index) else np
-        flat_indices = xp.arange(math.prod(stack_shape)).reshape(stack_shape)[index]
+        xp = jnp if checks.is_traced(index) else np
+        try:
+            flat_indices = xp.arange(math.prod(stack_shape)).reshape(stack_shape)[index]
+        except IndexError as error:
+            raise IndexError(
+                f"`index` must pick from a stack of shape {stack_shape}: {error}"
+            ) from error
 
         def select(x: Array) -> Array:
             return jnp.reshape(x, (-1, *x.shape[len(stack_shape) :]))[flat_indices]
@@ -71,6 +76,27 @@ class AbstractMixture(eqx.Module):
 
         filled = jax.tree.map(fill_unused, self)
         return eqx.tree_at(lambda mixture: mixture.weights, filled, normalized(weights))
+
+
+def check_single(mixture: Any, kind: type, name: str) -> None:
+    """Check that an argument is one mixture of this `kind`, and not a stack of them."""
+    wanted = "GaussianMixture or a DiracMixture" if kind is AbstractMixture else kind.__name__
+    checks.instance(mixture, kind, name, f"a {wanted}")
+    if mixture.weights.ndim != 1:
+        raise ValueError(
+            f"`{name}` is a stack of mixtures, with weights of shape {mixture.weights.shape}. Use "
+            "jax.vmap over it, or pick one with mixtures[t]."
+        )
+
+
+def check_dtype(dtype: Any) -> None:
+    """Check that the argument `dtype` is a floating-point type, or None for JAX's default."""
+    try:
+        is_float = jnp.issubdtype(np.dtype(dtype), jnp.floating)
+    except (TypeError, ValueError):
+        is_float = False
+    if not is_float:
+        raise TypeError(f"`dtype` must be a float type, such as jnp.float32; got {dtype!r:.80}.")
 
 
 def normalized(weights: Float[Array, " k"]) -> Float[Array, " k"]:

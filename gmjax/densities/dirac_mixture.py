@@ -16,7 +16,7 @@ from .._jax import checks
 from .._numerics.angles import wrap
 from .._numerics.factors import take
 from .._numerics.weights import safe_log
-from .base import AbstractMixture, normalized
+from .base import AbstractMixture, check_single, normalized
 from .components import Components, moments
 from .gaussian_mixture import GaussianMixture, from_components, to_components
 
@@ -121,7 +121,7 @@ def locations(mixture: Mixture) -> Float[Array, "*stack k d"]:
 
 
 def check_mixture(mixture: Any, name: str) -> None:
-    checks.instance(mixture, AbstractMixture, name, "a GaussianMixture or a DiracMixture")
+    check_single(mixture, AbstractMixture, name)
 
 
 def to_factored(mixture: Mixture) -> tuple[Components, Bool[Array, ""]]:

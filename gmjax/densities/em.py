@@ -30,6 +30,7 @@ from .._numerics import linalg as la
 from .._numerics.angles import wrap
 from .._numerics.factors import cholesky, clamped_cholesky
 from .._numerics.weights import safe_log
+from .base import check_single
 from .components import Components
 from .dirac_mixture import DiracMixture, to_particles
 from .gaussian_mixture import GaussianMixture, cast, from_components, to_components
@@ -87,10 +88,10 @@ def fit_em(
             points'. A restart that ends on the bound is kept only if all the others do too.
         throw: Whether to raise a `FilterError` on failure, or only report it in `status`.
     """
-    checks.instance(dirac, DiracMixture, "dirac", "a DiracMixture")
+    check_single(dirac, DiracMixture, "dirac")
     num_components = checks.count(num_components, "num_components")
     if init is not None:
-        checks.instance(init, GaussianMixture, "init", "a GaussianMixture")
+        check_single(init, GaussianMixture, "init")
         shape = (num_components, dirac.points.shape[-1])
         checks.shape(init.means, shape, "init.means", " to match `num_components` and `dirac`")
     dtype = dirac.points.dtype
@@ -104,7 +105,7 @@ def fit_em(
         num_restarts=checks.count(num_restarts, "num_restarts"),
         max_steps=checks.count(max_steps, "max_steps"),
     )
-    return throw_if_failed(result, result.status) if throw else result
+    return throw_if_failed(result, result.status) if checks.flag(throw, "throw") else result
 
 
 class _EMState(NamedTuple):

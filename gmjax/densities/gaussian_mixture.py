@@ -156,7 +156,8 @@ class GaussianMixture(AbstractMixture):
 
     def quantile(self, p: Float[ArrayLike, "*batch"]) -> Float[Array, "*batch"]:
         """For a one-dimensional mixture, the inverse of `cdf` at each probability p in [0, 1]."""
-        if not checks.is_traced(p) and not np.all(checks.is_probability(np.asarray(p))):
+        levels = checks.numeric(p, "p")
+        if not checks.is_traced(p) and not np.all(checks.is_probability(np.asarray(levels))):
             raise ValueError("`p` must lie in [0, 1].")
         mixture, p = self._univariate(p, "p", "quantile")
         return _quantile(mixture, p)
@@ -168,7 +169,7 @@ class GaussianMixture(AbstractMixture):
         """
         mixture, _ = self._univariate(0, "order", "moments")
         mean, univariate = to_univariate(mixture)
-        if not central:
+        if not checks.flag(central, "central"):
             univariate = univariate._replace(means=univariate.means + mean)
         return univariate.moments(checks.count(order, "order"))
 

@@ -8,6 +8,7 @@ from .._jax import checks
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
 from .._numerics.factors import triangularize, with_positive_pivots
+from .base import check_single
 from .components import Components
 from .gaussian_mixture import GaussianMixture, cast, factor_together
 
@@ -24,8 +25,8 @@ def isd(a: GaussianMixture, b: GaussianMixture) -> Float[Array, ""]:
     Its square root is the L2 distance. Time and memory grow with the square of the number of
     components. For angles it assumes components that are narrow compared with the circle.
     """
-    checks.instance(a, GaussianMixture, "a", "a GaussianMixture")
-    checks.instance(b, GaussianMixture, "b", "a GaussianMixture")
+    check_single(a, GaussianMixture, "a")
+    check_single(b, GaussianMixture, "b")
     if a.means.shape[-1] != b.means.shape[-1]:
         raise ValueError(
             f"`a` has dimension {a.means.shape[-1]}, but `b` has dimension {b.means.shape[-1]}."

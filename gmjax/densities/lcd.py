@@ -87,7 +87,7 @@ def check_b_max(b_max: ArrayLike | None) -> Array | None:
     """`b_max` as an array, or None. A traced value must be checked when the program runs."""
     if b_max is None:
         return None
-    if not checks.is_traced(b_max) and not np.all(np.asarray(b_max) > 0):
+    if not checks.is_traced(b_max) and not np.all(np.asarray(checks.numeric(b_max, "b_max")) > 0):
         raise ValueError(f"`b_max` must be above 0; got {b_max}.")
     return checks.parameter(b_max, "b_max")
 

@@ -82,7 +82,7 @@ def lcd_sample(
     n = checks.count(n, "n")
     dimension = locations(mixture).shape[-1]
     dtype = locations(mixture).dtype
-    if match_moments and n <= dimension:
+    if checks.flag(match_moments, "match_moments") and n <= dimension:
         raise ValueError(f"`match_moments` needs `n` above the dimension, {dimension}; got {n}.")
     points = _lcd_sample(
         mixture,
@@ -93,7 +93,7 @@ def lcd_sample(
         match_moments=bool(match_moments),
         max_steps=checks.count(max_steps, "max_steps"),
     )
-    return throw_if_failed(points, points.status) if throw else points
+    return throw_if_failed(points, points.status) if checks.flag(throw, "throw") else points
 
 
 class LCDProblem(NamedTuple):

@@ -90,7 +90,7 @@ def fit_moments(
     check_sizes(len(moments), num_components, "moments")
     max_steps = checks.count(max_steps, "max_steps")
     fit = _fit_moments(jnp.asarray(moments, dtype), num_components, max_steps)
-    return throw_if_failed(fit, fit.status) if throw else fit
+    return throw_if_failed(fit, fit.status) if checks.flag(throw, "throw") else fit
 
 
 def check_sizes(order: int, num_components: int, name: str) -> None:

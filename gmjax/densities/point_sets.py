@@ -20,6 +20,7 @@ from jaxtyping import Array, Float, Int
 from .._jax import checks, loops
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
+from .base import check_dtype, check_single
 from .components import Components
 from .dirac_mixture import DiracMixture, Particles, particles
 from .gaussian_mixture import GaussianMixture, to_components
@@ -46,7 +47,8 @@ def standard_normal_points(
     """
     dimension = checks.count(dimension, "dimension")
     n = checks.count(n, "n")
-    points = standard_set(dimension, n, bool(symmetric))
+    check_dtype(dtype)
+    points = standard_set(dimension, n, checks.flag(symmetric, "symmetric"))
     return DiracMixture(jnp.asarray(points.T, dtype))
 
 
@@ -135,11 +137,10 @@ def componentwise_sample(
         allocation: "proportional" gives each component about wₖ n points. "equal" gives each
             n // K, which is smooth in the weights and resolves components of low weight better.
     """
-    checks.instance(mixture, GaussianMixture, "mixture", "a GaussianMixture")
+    check_single(mixture, GaussianMixture, "mixture")
     count, dimension = mixture.means.shape[-2:]
     check_total(checks.count(n, "n"), count, dimension, "n")
-    if allocation not in ("proportional", "equal"):
-        raise ValueError(f'`allocation` must be "proportional" or "equal"; got {allocation!r}.')
+    checks.choice(allocation, ("proportional", "equal"), "allocation")
     return _componentwise_sample(mixture, n, allocation)
 
 
@@ -246,6 +247,6 @@ def quantile_sample(mixture: GaussianMixture, n: int) -> DiracMixture:
 
     Averages over the points converge as 1 / n or faster. They are differentiable in the mixture.
     """
-    checks.instance(mixture, GaussianMixture, "mixture", "a GaussianMixture")
+    check_single(mixture, GaussianMixture, "mixture")
     levels = (jnp.arange(checks.count(n, "n"), dtype=mixture.means.dtype) + 0.5) / n
     return DiracMixture(mixture.quantile(levels)[:, None], angles=mixture.angles)

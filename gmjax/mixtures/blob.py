@@ -21,6 +21,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from .._jax import checks, random
 from .._jax.status import Fault, Status, first_fault, record_fault, success, throw_if_failed
 from .._numerics.factors import cholesky, is_factor_of
+from ..densities.base import check_single
 from ..densities.components import Components
 from ..densities.gaussian_mixture import GaussianMixture, cast, from_components, to_components
 from ..models.functions import as_covariance
@@ -77,7 +78,7 @@ class Blob(AbstractReducer):
         self.closeness = checks.parameter(closeness, "closeness", low=0)
         self.max_mismatch = checks.parameter(max_mismatch, "max_mismatch", low=0)
         self.num_draws = checks.count(num_draws, "num_draws")
-        self.is_random = bool(random)
+        self.is_random = checks.flag(random, "random")
 
     def is_valid(self) -> Bool[Array, ""]:
         """Return whether `max_covariance` is positive definite."""
@@ -182,7 +183,7 @@ def blob_resample(
         num_draws: Its l_max, the Metropolis-Hastings steps for each random mean.
         throw: Whether to raise a `FilterError` for invalid traced input.
     """
-    checks.instance(mixture, GaussianMixture, "mixture", "a GaussianMixture")
+    check_single(mixture, GaussianMixture, "mixture")
     blob = Blob(
         max_covariance,
         tolerance,
@@ -195,7 +196,7 @@ def blob_resample(
     seed = None if key is None else random.as_seed(key)
     capacity = checks.count(max_components, "max_components")
     result, input_status = _resample(mixture, blob, capacity, seed)
-    return throw_if_failed(result, input_status) if throw else result
+    return throw_if_failed(result, input_status) if checks.flag(throw, "throw") else result
 
 
 @eqx.filter_jit

@@ -25,6 +25,7 @@ from .._numerics import linalg as la
 from .._numerics.angles import mean_and_deviations, wrap
 from .._numerics.factors import take
 from .._numerics.weights import fast_log, uses_only_first
+from ..densities.base import check_single
 from ..densities.components import Components
 from ..densities.gaussian_mixture import GaussianMixture, from_components, to_components
 from .moment_matching import collapse, merge_groups
@@ -92,7 +93,7 @@ def reduce_mixture(
 
     A mixture that is small enough is returned as it is. A random reducer needs a `key`.
     """
-    checks.instance(mixture, GaussianMixture, "mixture", "a GaussianMixture")
+    check_single(mixture, GaussianMixture, "mixture")
     checks.instance(reducer, AbstractReducer, "reducer", "a reducer, such as gm.Merge()")
     size = checks.count(num_components, "num_components")
     if reducer.is_random and key is None:

@@ -13,6 +13,7 @@ from .._jax import checks
 from .._jax.random import Seed, as_key, as_seed
 from .._jax.status import nan_if
 from .._numerics.weights import normalize
+from ..densities.base import check_single
 from ..densities.components import Components
 from ..densities.gaussian_mixture import GaussianMixture, cast, from_components, to_components
 
@@ -36,9 +37,16 @@ class AbstractReducer(eqx.Module):
 
         Some of them may have weight 0.
         """
-        seed = None if key is None else as_seed(key)
+        check_single(mixture, GaussianMixture, "mixture")
+        size = checks.count(num_components, "num_components")
+        if size > len(mixture.weights):
+            raise ValueError(
+                f"`num_components` is {size}, but `mixture` has only {len(mixture.weights)}. Ask "
+                "for fewer, or use gm.reduce_mixture."
+            )
+        seed = as_seed(key) if self.is_random or key is not None else None  # type: ignore[arg-type]
         components = to_components(mixture).components
-        return from_components(self(components, num_components, seed))
+        return from_components(self(components, size, seed))
 
     def __call__(self, components: Components, size: int, seed: Seed | None) -> Components:
         """Reduce a flat, normalised mixture in square-root form to `size` components.

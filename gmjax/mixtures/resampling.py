@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Float32, Int
 
-from .._jax import loops, random
+from .._jax import checks, loops, random
 from .._jax.loops import save_choice
 from .._jax.random import Seed
 from .._numerics.factors import take
@@ -20,8 +20,7 @@ METHODS = ("multinomial", "stratified", "systematic")
 
 def check_method(method: str, name: str) -> str:
     """Return `method` if it names a resampling scheme, and otherwise raise a `ValueError`."""
-    if method not in METHODS:
-        raise ValueError(f"`{name}` must be one of {METHODS}; got {method!r}.")
+    checks.choice(method, METHODS, name)
     return method
 
 
@@ -58,8 +57,8 @@ class Resample(AbstractSelector):
     method: str = eqx.field(static=True, default="multinomial")
     is_random: ClassVar[bool] = True
 
-    def __check_init__(self) -> None:
-        check_method(self.method, "method")
+    def __init__(self, method: str = "multinomial"):
+        self.method = check_method(method, "method")
 
     def select(
         self, log_weights: Float[Array, " k"], size: int, seed: Seed | None

@@ -26,7 +26,7 @@ from .._numerics.linalg import leading_axes
 from ..densities.components import Components
 from ..linearization.subspace import Projection, Subspace
 from ..models.bound_function import AbstractBoundFunction
-from ..models.functions import as_pytree
+from ..models.functions import as_pytree, as_scalar, call_function
 from .moment_matching import collapse
 from .split import Narrowing
 
@@ -115,10 +115,10 @@ class FunctionRho(AbstractRho):
 
     def narrowing(self, task: SplitTask) -> Narrowing:
         def rho_of(mean: Array, covariance: Array) -> Array:
-            rho = jnp.asarray(self._version.watch(self.fn)(task.fn.u, mean, covariance))
-            if rho.size != 1:
-                raise ValueError(f"A rho's function must return one number; got shape {rho.shape}.")
-            return rho.reshape(())
+            label = "The function for `predict_rho` or `update_rho`"
+            fn = self._version.watch(self.fn)
+            rho = call_function(fn, label, u=task.fn.u, mean=mean, covariance=covariance)
+            return as_scalar(rho, mean.dtype, label)
 
         covariances = la.gram(task.parents.factors)
         return task.with_single_rho(jax.vmap(rho_of, in_axes=-1)(task.parents.means, covariances))

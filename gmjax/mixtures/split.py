@@ -66,7 +66,9 @@ class AbstractSplit(eqx.Module):
 
     def children(self, num_children: int, num_axes: int, key: PRNGKeyArray | None) -> DiracMixture:
         """Return weighted points of shape (num_children, num_axes), of mean 0 and covariance I."""
-        seed = None if key is None else random.as_seed(key)
+        num_children = checks.count(num_children, "num_children")
+        num_axes = checks.count(num_axes, "num_axes")
+        seed = random.as_seed(key) if self.is_random or key is not None else None  # type: ignore[arg-type]
         log_weights, points = self._points((num_axes, num_children, 1), float, seed)
         weights = jnp.broadcast_to(jnp.exp(log_weights[:, 0]), num_children)
         return DiracMixture(points[..., 0].T, weights)
@@ -162,11 +164,13 @@ class MatchedSplit(AbstractSplit):
     """
 
     def num_axes(self, num_children: int, dimension: int) -> int:
-        return matched_dimension(num_children, dimension)
+        num_children = checks.count(num_children, "num_children")
+        return matched_dimension(num_children, checks.count(dimension, "dimension", least=0))
 
     def pattern(self, n: int, dimension: int) -> Points:
         """Return n weighted points with mean 0 and covariance I."""
-        return matched_points(n, dimension)
+        n = checks.count(n, "n")
+        return matched_points(n, checks.count(dimension, "dimension", least=0))
 
     def _points(
         self, shape: tuple[int, int, int], dtype: DTypeLike, seed: random.Seed | None
@@ -200,6 +204,7 @@ class LCDPoints(AbstractPointRule, MatchedSplit):
         self.num_points = None if num_points is None else checks.count(num_points, "num_points", 2)
 
     def nodes(self, dimension: int) -> Points:
+        dimension = checks.count(dimension, "dimension", least=0)
         n = self.num_points or 10 * dimension
         if n <= dimension:
             raise ValueError(
@@ -209,7 +214,7 @@ class LCDPoints(AbstractPointRule, MatchedSplit):
         return self.pattern(n, dimension)
 
     def pattern(self, n: int, dimension: int) -> Points:
-        is_mirrored = n >= 2 * dimension
+        is_mirrored = checks.count(n, "n") >= 2 * checks.count(dimension, "dimension", least=0)
         return np.full(n, 1 / n), standard_set(dimension, n, is_mirrored)
 
 

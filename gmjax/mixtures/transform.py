@@ -13,6 +13,7 @@ from .._jax.checks import check_memory
 from .._jax.jit import jit_on_mesh
 from .._jax.status import Fault, Status, first_fault, nan_if, record_fault, success, throw_if_failed
 from .._jax.warnings import warn_of_transform
+from ..densities.base import check_single
 from ..densities.gaussian_mixture import (
     GaussianMixture,
     cast,
@@ -23,7 +24,7 @@ from ..densities.gaussian_mixture import (
 from ..linearization.rule import AbstractRule
 from ..linearization.sigma_points import Cubature
 from ..models.bound_function import BoundFunction
-from ..models.functions import as_covariance, as_versioned
+from ..models.functions import as_covariance, as_output, as_versioned, call_function
 from .recursive.reduction import merge_if_full
 from .recursive.refine import refined_linearization, workspace
 from .recursive.rounds import Budget
@@ -79,12 +80,14 @@ def transform(
         throw: Whether to raise a `FilterError` on failure, or only report it in `status`.
         max_bytes: As for `run_filter`.
     """
-    checks.instance(mixture, GaussianMixture, "mixture", "a GaussianMixture")
+    check_single(mixture, GaussianMixture, "mixture")
     checks.instance(rule, AbstractRule, "rule", "a rule, such as gm.Cubature()")
     size = checks.count(num_components, "num_components")
-    fn = as_versioned(fn, "fn")
+    fn = as_versioned(checks.function(fn, "fn", "x"), "fn")
     tolerance = checks.parameter(1e-3 / size if tolerance is None else tolerance, "tolerance", 0)
-    if noise is not None and not isinstance(noise, GaussianMixture):
+    if isinstance(noise, GaussianMixture):
+        check_single(noise, GaussianMixture, "noise")
+    elif noise is not None:
         noise = as_covariance(noise, "noise")
     count, d = mixture.means.shape[-2:]
     sizes = {f"Splitting for {size:,} components": workspace(count, d, _budget(size))}
@@ -92,7 +95,7 @@ def transform(
     angles = checks.indices(angles, "angles")
     result = _transform(mixture, fn, size, noise, angles, tolerance, rule)
     warn_of_transform(result.error_estimate)
-    return throw_if_failed(result, result.status) if throw else result
+    return throw_if_failed(result, result.status) if checks.flag(throw, "throw") else result
 
 
 def _budget(size: int) -> Budget:
@@ -120,8 +123,7 @@ def _transform(
     dtype = mixture.means.dtype
 
     def vector_fn(x: Array) -> Array:
-        with jax.default_matmul_precision("highest"):
-            return jnp.atleast_1d(jnp.asarray(fn(x), dtype))
+        return jnp.atleast_1d(as_output(call_function(fn, "`fn`", x=x), dtype, "`fn`"))
 
     shape = jax.eval_shape(vector_fn, parents.means[:, 0]).shape
     if len(shape) != 1:

@@ -44,10 +44,13 @@ class Poisson(eqx.Module):
     parameter_kinds: ClassVar[dict[str, str]] = {"rate": "positive"}
 
     def __init__(self, rate: Any, density: GaussianMixture):
-        self.rate = as_setting(rate, "rate", 0)
         self.density = checks.instance(
             density, GaussianMixture, "density", "a GaussianMixture, such as gm.gaussian(m, P)"
         )
+        checks.unstacked(density.means, "density")
+        if callable(rate):
+            checks.function(rate, "rate", "u")
+        self.rate = as_setting(rate, "rate", 0)
 
 
 class MultiTargetModel(FastModule):
@@ -92,6 +95,9 @@ class MultiTargetModel(FastModule):
             )
         self.birth = checks.instance(birth, Poisson, "birth", "gm.Poisson(rate, density)")
         self.initial = checks.instance(initial, Poisson | None, "initial", "a gm.Poisson, or None")
+        if callable(survival_probability):
+            arguments = "x, u" if takes_state(survival_probability) else "u"
+            checks.function(survival_probability, "survival_probability", arguments)
         self.survival_probability = as_setting(survival_probability, "survival_probability", 0, 1)
         check_functions(birth.density, dynamics, observation, "birth.density")
         if initial is not None:

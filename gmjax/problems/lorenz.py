@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._jax import checks
+from ..densities.base import check_dtype
 from ..densities.gaussian_mixture import gaussian
 from ..models.functions import Additive
 from ..models.state_space import StateSpaceModel
@@ -69,6 +70,7 @@ def lorenz63(dtype: DTypeLike = float) -> StateSpaceModel:
 
     Each step stretches the density along a curved ridge.
     """
+    check_dtype(dtype)
     identity = jnp.eye(3, dtype=dtype)
     return StateSpaceModel(
         gaussian(jnp.array([1.5, -1.5, 25], dtype), 2 * identity),
@@ -91,6 +93,7 @@ def observed_lorenz63(dtype: DTypeLike = float) -> StateSpaceModel:
         yₜ = xₜ + rₜ,   rₜ ~ N(0, 2 I)
         x₀ ~ N((1.509, −1.531, 25.46), 2 I)
     """
+    check_dtype(dtype)
     return StateSpaceModel(
         gaussian(jnp.array([1.509, -1.531, 25.46], dtype), 2.0),
         Additive(_observed_lorenz63_dynamics, 0.0),
@@ -127,6 +130,7 @@ def lorenz96(dimension: int = 20, dtype: DTypeLike = float) -> StateSpaceModel:
 
     The prior has covariance I around a point of the attractor.
     """
+    check_dtype(dtype)
     equilibrium = jnp.full(checks.count(dimension, "dimension", 4), 8, dtype)
     perturbed = equilibrium.at[0].add(1)
     prior_mean = _integrate(_lorenz96_derivative, perturbed, _LORENZ96_TIME_STEP, num_steps=40)
@@ -148,6 +152,7 @@ def observed_lorenz96(dimension: int = 40, dtype: DTypeLike = float) -> StateSpa
 
     The prior has covariance I around a point of the attractor.
     """
+    check_dtype(dtype)
     indices = jnp.arange(checks.count(dimension, "dimension", 4), dtype=dtype)
     perturbed = 8 + jnp.sin(indices**1.5)
     prior_mean = _integrate(_lorenz96_derivative, perturbed, _LORENZ96_TIME_STEP, num_steps=200)

@@ -15,9 +15,11 @@ from jaxtyping import Array, ArrayLike, Float, Real
 
 from .._jax import checks
 from .._numerics.factors import take
+from ..densities.base import check_dtype
 from ..densities.gaussian_mixture import gaussian
 from ..models.functions import Additive
 from ..models.state_space import StateSpaceModel
+from .arguments import as_numbers
 
 # Terrain-aided navigation
 
@@ -85,6 +87,7 @@ def terrain_navigation(heights: Any = None, dtype: DTypeLike = float) -> StateSp
             matplotlib's sample of the Jacksboro fault, which needs the `plot` extra.
         dtype: By default, JAX's float.
     """
+    check_dtype(dtype)
     identity = jnp.eye(2, dtype=dtype)
     return StateSpaceModel(
         gaussian(jnp.array([120, 100], dtype), 225 * identity),
@@ -123,6 +126,7 @@ def inertial_navigation(heights: Any = None, dtype: DTypeLike = float) -> StateS
         cₜ = cₜ₋₁ + N(0, 0.1²),                          c₀ ~ N(0, 15²)
         yₜ = h(pₜ) + cₜ + N(0, 8²)
     """
+    check_dtype(dtype)
 
     def covariance(*stds: float) -> Array:
         return jnp.asarray(np.diag(np.repeat(stds, [2, 2, 2, 1]) ** 2), dtype)
@@ -178,15 +182,17 @@ def range_localization(
     The prior and the process noise are independent across the three coordinates, with standard
     deviations `prior_std` and `process_std`. `scale` and `bias` are leaves of `observation.fn`.
     """
+    check_dtype(dtype)
 
-    def covariance(std: ArrayLike | Sequence[float]) -> Array:
-        return jnp.diag(jnp.atleast_1d(jnp.asarray(std, dtype)) ** 2)
+    def covariance(std: ArrayLike | Sequence[float], name: str, length: int) -> Array:
+        return jnp.diag(jnp.full(length, as_numbers(std, name, length, dtype), dtype) ** 2)
 
-    sensor = _Range(scale=jnp.asarray(scale, dtype), bias=jnp.asarray(bias, dtype))
+    sensor = _Range(as_numbers(scale, "scale", 1, dtype), as_numbers(bias, "bias", 1, dtype))
+    mean = jnp.full(3, as_numbers(prior_mean, "prior_mean", 3, dtype), dtype)
     return StateSpaceModel(
-        gaussian(jnp.asarray(prior_mean, dtype), covariance(prior_std)),
-        Additive(_odometry_dynamics, covariance(process_std), angles=(2,)),
-        Additive(sensor, covariance(range_std)),
+        gaussian(mean, covariance(prior_std, "prior_std", 3)),
+        Additive(_odometry_dynamics, covariance(process_std, "process_std", 3), angles=(2,)),
+        Additive(sensor, covariance(range_std, "range_std", 1)),
     )
 
 
@@ -255,6 +261,7 @@ def satellite(dtype: DTypeLike = float) -> StateSpaceModel:
 
     Between measurements, the density stretches into an arc along the orbit.
     """
+    check_dtype(dtype)
 
     def covariance(position_std: float, velocity_std: float) -> Array:
         stds = jnp.array([position_std, position_std, velocity_std, velocity_std], dtype)

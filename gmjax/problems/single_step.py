@@ -8,6 +8,7 @@ from jax.scipy.stats import norm
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
+from ..densities.base import check_dtype
 from ..densities.gaussian_mixture import GaussianMixture, gaussian
 from ..densities.root_mixture import RootMixture
 
@@ -18,6 +19,7 @@ def overlapping_mixture(dtype: DTypeLike = float) -> GaussianMixture:
     It is the mixture of section V of Gilitschenski, Steinbring, Hanebeck and Šimandl,
     "Deterministic Dirac Mixture Approximation of Gaussian Mixtures", as printed.
     """
+    check_dtype(dtype)
     return GaussianMixture(
         jnp.ones(3, dtype),
         jnp.array([[1.5, 0], [1.5, 0], [-0.5, 2]], dtype),
@@ -38,6 +40,7 @@ def distance_measurement(dtype: DTypeLike = float) -> tuple[GaussianMixture, Cal
     From section V of Frisch and Hanebeck, "Progressive Bayesian Filtering with Coupled Gaussian and
     Dirac Mixtures".
     """
+    check_dtype(dtype)
     prior = gaussian(jnp.array([-0.7, 0.1], dtype), jnp.array([[3, 0], [0, 1.2]], dtype))
     return prior, _distance_log_likelihood
 
@@ -55,6 +58,7 @@ def cubic_sensor(dtype: DTypeLike = float) -> tuple[GaussianMixture, Callable]:
     It resembles Figure 1 of Frisch and Hanebeck, "Progressive Bayesian Filtering with Coupled
     Gaussian and Dirac Mixtures", which gives no numbers.
     """
+    check_dtype(dtype)
     return gaussian(jnp.zeros(2, dtype), jnp.eye(2, dtype=dtype)), _cubic_sensor_log_likelihood
 
 
@@ -71,6 +75,7 @@ def cubic_measurement(dtype: DTypeLike = float) -> tuple[GaussianMixture, Callab
     Moments". The paper does not give its prior. This one is the square of the root mixture with
     amplitudes (1, 1.5, 1), means (−3, 0, 3) and variances (2, 3, 2).
     """
+    check_dtype(dtype)
     amplitudes, means, variances = jnp.array([[1, 1.5, 1], [-3, 0, 3], [2, 3, 2]], dtype)
     root = RootMixture(amplitudes, means, variances)
     return root.square(), _cubic_measurement_log_likelihood
@@ -84,6 +89,7 @@ def five_blobs(dtype: DTypeLike = float) -> tuple[GaussianMixture, Float[Array, 
     deviations, 1.04 and 0.95, and the range of the mixture's: 0.18 to 1.70, and 0.47 to 1.39. The
     rest is chosen here.
     """
+    check_dtype(dtype)
     stds = np.array([[0.18, 0.47], [0.6, 0.9], [1.7, 0.8], [0.9, 1.39], [1.3, 1.2]])
     correlations = np.array([[[1, c], [c, 1]] for c in (0.2, -0.4, 0.3, -0.2, 0.1)])
     mixture = GaussianMixture(
@@ -100,6 +106,7 @@ def three_blobs(dtype: DTypeLike = float) -> tuple[GaussianMixture, Float[Array,
     It resembles the second example of the paper cited in `five_blobs`, which gives only the
     standard deviations: 0.42, 0.75 and 2.06, and 0.2 for the bound.
     """
+    check_dtype(dtype)
     variances = jnp.array([0.42, 0.75, 2.06], dtype)[:, None, None] ** 2
     mixture = GaussianMixture(
         jnp.array([0.3, 0.3, 0.4], dtype), jnp.array([[-2], [2], [0]], dtype), variances

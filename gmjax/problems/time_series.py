@@ -5,9 +5,11 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
+from ..densities.base import check_dtype
 from ..densities.gaussian_mixture import gaussian
 from ..models.functions import Additive, NonAdditive
 from ..models.state_space import StateSpaceModel
+from .arguments import as_num_steps, as_numbers
 
 
 def _growth_dynamics(x: Float[Array, "1"], forcing: Float[Array, ""]) -> Float[Array, "1"]:
@@ -29,6 +31,8 @@ def growth_model(
 
     The measurement hides the sign, so the posterior has two modes.
     """
+    check_dtype(dtype)
+    num_steps = as_num_steps(num_steps)
     one = jnp.eye(1, dtype=dtype)
     model = StateSpaceModel(
         gaussian(jnp.zeros(1, dtype), 5 * one),
@@ -68,10 +72,13 @@ def switching_volatility(
         num_steps: The number of steps, T.
         dtype: By default, JAX's float.
     """
+    check_dtype(dtype)
+    num_steps = as_num_steps(num_steps)
+    means = jnp.full(4, as_numbers(noise_mean, "noise_mean", 4, dtype), dtype)
     identity = jnp.eye(4, dtype=dtype)
     model = StateSpaceModel(
         gaussian(jnp.zeros(4, dtype), identity),
         Additive(_volatility_dynamics, 10 * identity),
-        NonAdditive(_volatility_sensor, gaussian(jnp.full(4, noise_mean, dtype), 0.1 * identity)),
+        NonAdditive(_volatility_sensor, gaussian(means, 0.1 * identity)),
     )
     return model, jnp.asarray(np.arange(num_steps) // 20 % 2, dtype)

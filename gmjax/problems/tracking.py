@@ -13,12 +13,14 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._jax import checks
+from ..densities.base import check_dtype
 from ..densities.gaussian_mixture import gaussian
 from ..models.clutter import Cluttered
 from ..models.functions import Additive
 from ..models.multi_target import MultiTargetModel, Poisson
 from ..models.state_space import StateSpaceModel
 from ..models.switching import SwitchingModel
+from .arguments import as_num_steps, as_numbers
 
 # Turning targets. Their state is (x, vx, y, vy).
 
@@ -71,6 +73,12 @@ def maneuvering_target(
         num_steps: The paper's T.
         dtype: By default, JAX's float.
     """
+    check_dtype(dtype)
+    num_steps = as_num_steps(num_steps)
+    accelerations = as_numbers(acceleration, "acceleration", num_steps, dtype)
+    variances = jnp.full(2, as_numbers(noise_variance, "noise_variance", 2, dtype), dtype)
+    if not checks.is_traced(noise_variance):
+        checks.variances(checks.numeric(noise_variance, "noise_variance"), "noise_variance")
     time = np.arange(1, num_steps + 1)
     directions = np.select([5 * time <= 2 * num_steps, 5 * time <= 3 * num_steps], [1, 0], -1)
     noise_gain = np.array([[0.5, 0], [1, 0], [0, 0.5], [0, 1]])
@@ -80,9 +88,9 @@ def maneuvering_target(
             jnp.diag(jnp.array([0.1, 0.005, 0.1, 0.01], dtype)),
         ),
         Additive(_maneuver_dynamics, jnp.asarray(1e-6 * noise_gain @ noise_gain.T, dtype)),
-        Additive(_radar_sensor, noise_variance * jnp.eye(2, dtype=dtype), angles=(1,)),
+        Additive(_radar_sensor, jnp.diag(variances), angles=(1,)),
     )
-    return model, acceleration * jnp.asarray(directions, dtype)
+    return model, accelerations * jnp.asarray(directions, dtype)
 
 
 _AIRCRAFT_TIME_STEP = 5.0
@@ -134,6 +142,7 @@ def turning_aircraft(
             the predicted measurement, and if such clutter is everywhere, most tracks are lost.
         dtype: By default, JAX's float.
     """
+    check_dtype(dtype)
     dt = _AIRCRAFT_TIME_STEP
     axis_noise = np.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]])
     process_noise = jnp.asarray(0.1 * np.kron(np.eye(2), axis_noise), dtype)
@@ -203,6 +212,8 @@ def range_only(
     For 20 steps the sensor is at (0, 0). For 20 more it alternates with one at (20, 0), and then
     also with one at (0, 20). So the posterior is first a ring, then two modes, and then one.
     """
+    check_dtype(dtype)
+    num_steps = as_num_steps(num_steps)
     time = np.arange(num_steps)
     num_stations = np.minimum(time // 20 + 1, 3)
     stations = np.array([[0, 0], [20, 0], [0, 20]])[time % num_stations]
@@ -238,6 +249,8 @@ def bearings_only(
     The observer leaves the origin with velocity (0.10, −0.12), and after 15 steps turns to
     (0.05, 0.145). The range is unobservable until that turn.
     """
+    check_dtype(dtype)
+    num_steps = as_num_steps(num_steps)
     velocities = np.where(np.arange(num_steps)[:, None] < 15, [0.10, -0.12], [0.05, 0.145])
     model = _constant_velocity_model(
         prior_mean=(5, 1, -0.08, -0.09),
@@ -309,6 +322,7 @@ def crossing_targets(
     the meeting. It expects 3 targets at first and 0.005 births a step, both from
     N((100, 100, 0, 0), diag(150, 150, 1, 1)²), and its survival probability is 0.99.
     """
+    check_dtype(dtype)
     rng = np.random.default_rng(checks.count(seed, "seed", least=0))
     states = _crossing_states(rng, checks.count(num_steps, "num_steps"))
     scans = _crossing_scans(rng, states)

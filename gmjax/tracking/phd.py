@@ -64,7 +64,9 @@ class PHD(AbstractTracker):
     ):
         super().__init__(rule, threshold, max_candidates, num_ages)
         self.num_components = checks.count(num_components, "num_components")
-        if not merge_distance >= 0:
+        distance = checks.numeric(merge_distance, "merge_distance")
+        checks.shape(distance, (), "merge_distance", ", one number")
+        if not distance >= 0:
             raise ValueError(f"`merge_distance` must not be negative; got {merge_distance}.")
         self.merge_distance = float(merge_distance)
 

@@ -88,7 +88,7 @@ class PMB(AbstractTracker):
     ):
         super().__init__(rule, threshold, max_candidates, num_ages)
         self.max_tracks = checks.count(max_tracks, "max_tracks")
-        self.exchange = bool(exchange)
+        self.exchange = checks.flag(exchange, "exchange")
 
     def _num_tracks(self, model: MultiTargetModel) -> int:
         return self.max_tracks

@@ -44,6 +44,7 @@ def run_tracker(
         max_bytes: As for `run_filter`.
     """
     checks.instance(tracker, AbstractTracker, "tracker", "a tracker, such as gm.PMB()")
+    throw = checks.flag(throw, "throw")
     tracker._check_call(model, None, "model")
     if state is not None:
         _check_state(state, tracker, model)

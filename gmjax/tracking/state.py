@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._jax import checks
 from .._jax.fusion import top_k
 from .._jax.jit import FastModule
 from .._jax.loops import save_choice
@@ -86,6 +87,7 @@ class TrackerResult(eqx.Module):
 
         A component of `PHD` that stands for several targets is repeated.
         """
+        checks.parameter(threshold, "threshold")
         for_each_step = jnp.vectorize(extract_estimates, excluded=[2], signature="(n),(n,d)->(n,d)")
         with jax.debug_nans(False):
             return for_each_step(self.existence, self.means, threshold)

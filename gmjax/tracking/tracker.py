@@ -142,6 +142,7 @@ class AbstractTracker(eqx.Module):
 
     def __init__(self, rule: AbstractRule, threshold: float, max_candidates: int, num_ages: int):
         self.rule = checks.instance(rule, AbstractRule, "rule", "a rule, such as gm.Linearized()")
+        checks.parameter(threshold, "threshold")
         if not 0 < threshold < 1:
             raise ValueError(f"`threshold` must lie strictly between 0 and 1; got {threshold}.")
         self.threshold = float(threshold)
