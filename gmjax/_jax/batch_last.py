@@ -55,9 +55,17 @@ def _is_replayable(jaxpr: Any) -> bool:
     for equation in all_equations(jaxpr):
         name = equation.primitive.name
         is_lax = hasattr(lax, f"{name}_p") or hasattr(lax.linalg, f"{name}_p")
-        if not (is_lax or name in _ELEMENTWISE or name in _CALLS or name in _OTHER_REPLAYABLE):
+        is_known = name in _ELEMENTWISE or name in _CALLS or name in _OTHER_REPLAYABLE
+        if not (is_lax or is_known or _is_for_all_runs(equation)):
             return False
     return True
+
+
+def _is_for_all_runs(equation: JaxprEqn) -> bool:
+    """Whether this is `loops.cond_for_batch`'s predicate: an identity with a rule for `vmap`."""
+    if equation.primitive.name != "custom_vmap_call" or len(equation.outvars) != 1:
+        return False
+    return equation.outvars[0].aval.dtype == bool and not equation.params["call"].eqns
 
 
 def _call_with_batching_rule(traced: Any, arguments: tuple) -> list:
@@ -146,6 +154,9 @@ def _apply_batched(size: int, equation: JaxprEqn, operands: list) -> list:
         return inline(params[_CALLS[name]], operands)
     if (branch := cpu_branch(equation)) is not None:
         return inline(branch, operands[1:])  # the first operand selects the platform
+
+    if _is_for_all_runs(equation):
+        return as_traced(equation, [jnp.all(operands[0].array)])
 
     shape = equation.outvars[0].aval.shape
     batch_axis = len(shape)

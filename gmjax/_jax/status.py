@@ -134,7 +134,7 @@ _MESSAGES = {
     Fault.ZERO_LIKELIHOOD: (
         "the observation has zero likelihood at every component or sample. Either it is all but "
         "impossible under the model and the prior, or its covariance is singular and the sensor "
-        "needs some noise."
+        "needs some noise. A reading without noise must not contradict what is known exactly."
     ),
     Fault.INVALID_RULE: (
         "the unscented rule needs alpha ≠ 0, d + kappa > 0 and alpha² · kappa + beta · d ≥ 0 "
@@ -200,12 +200,13 @@ _MESSAGES = {
         "NaN."
     ),
     Fault.INVALID_DURATION: (
-        "the `duration` of `dynamics` is negative or not finite. Sort the steps by time."
+        "the `duration` of `dynamics` is negative or not finite, or its `max_step_size` is not "
+        "above 0. Sort the steps by time."
     ),
     Fault.SOLVER_FAILED: (
         "the solver of the differential equation failed: the solution blew up, `drift` returned "
         "NaN, or `max_steps` ran out. Raise `max_steps`, or choose an implicit `solver` if the "
-        "equation is stiff."
+        "equation is stiff. A small `max_step_size` needs more `max_steps`."
     ),
     Fault.INVALID_ENSEMBLE: "`inflation` is not above 0, or `bandwidth` lies outside [0, 1].",
     Fault.CORRELATED_NOISE: (

@@ -133,7 +133,6 @@ def progressive_update(
         throw: Whether to raise a `FilterError` on failure, or only report it in `status`.
     """
     check_mixture(prior, "prior")
-    checks.unstacked(locations(prior), "prior")
     settings = Progression(
         num_components=num_components,
         num_samples=num_samples,

@@ -87,12 +87,12 @@ class BackwardKernel(NamedTuple):
         residuals = later.means - self.predicted_means
         if self.angles is not None:
             residuals, _ = self.angles.unwrap(residuals, uniforms)
-        jitter = self.jitter[:, None] * la.identity_like(self.scaled_gains)
-        # One product gives G (mₜˢ − m⁻) in the first column, and then G Lₜˢ and G J.
-        columns = la.concatenate([residuals[:, None], later.factors, jitter], 1)
         # The smoother gain G itself is not formed. For a singular P⁻ its entries are huge, and
         # their rounding would move the state in a direction where it has no variance.
-        columns = la.matmul(self.scaled_gains, la.matmul(self.whiteners, columns))
+        whitened = la.matmul(self.whiteners, la.concatenate([residuals[:, None], later.factors], 1))
+        whitened = la.concatenate([whitened, self.whiteners * self.jitter[None]], 1)
+        # One product gives G (mₜˢ − m⁻) in the first column, and then G Lₜˢ and G J.
+        columns = la.matmul(self.scaled_gains, whitened)
         means = wrap(self.filtered_means + columns[:, 0], later.angles)
         factors = la.concatenate([self.conditional_factors, columns[:, 1:]], 1)
         return means, factors
