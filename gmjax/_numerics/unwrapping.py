@@ -52,10 +52,8 @@ class AngleConditionals(NamedTuple):
         units = permutation[n:]
         rows = jnp.broadcast_to(units, (len(angles), d, *factor.shape[2:]))
         if n:
-            whitened = la.matmul(
-                la.inverse_lower(la.without_zero_pivots(lower[:n, :n])), permutation[:n]
-            )
-            rows = rows - la.matmul(lower[n:, :n], whitened)
+            whitener = la.inverse_lower(la.without_zero_pivots(lower[:n, :n]))
+            rows = rows - la.matmul(lower[n:, :n], la.matmul(whitener, permutation[:n]))
 
         def condition_on_next(carry: tuple, _: None) -> tuple[tuple, AngleConditionals]:
             rows, covariance, is_done = carry
@@ -68,9 +66,7 @@ class AngleConditionals(NamedTuple):
             row = pick(rows)
             column = pick(covariance)
             variance = la.total(jnp.where(is_next, column, 0))
-            gains = jnp.where(
-                variance[None] > 0, column / jnp.where(variance > 0, variance, 1)[None], 0
-            )
+            gains = column / jnp.where(variance > 0, variance, jnp.inf)[None]
             rows = rows - gains[:, None] * row[None]
             covariance = covariance - gains[:, None] * column[None]
             conditional = AngleConditionals(pick(units), row, la.safe_sqrt(variance))

@@ -86,6 +86,9 @@ class EnGMF(AbstractEnsembleFilter):
         slots = resample_indices(weights, self.num_members, "systematic", random.derive(seed, 1))
         return slots, log_likelihood
 
+    def _has_one_gain(self, dimension: int) -> bool:
+        return dimension > la.SMALL or self.localization is not None
+
     def _assimilate(
         self,
         sensor: AbstractBoundFunction,
@@ -94,7 +97,7 @@ class EnGMF(AbstractEnsembleFilter):
         noise: EnsembleNoise,
         seed: Seed,
     ) -> tuple[Float[Array, "d n"], Float[Array, ""]]:
-        if len(mean) > la.SMALL or self.localization is not None:
+        if self._has_one_gain(len(mean)):
             return self._assimilate_with_shared_gain(sensor, mean, deviations, noise, seed)
         assert sensor.measurement is not None and sensor.measurement.y is not None
         kernels = self._kernels(mean, deviations, sensor.state_angles)

@@ -40,6 +40,9 @@ class EnKF(AbstractEnsembleFilter):
     def _bandwidth_and_centers(self, mean: Array, deviations: Array) -> tuple[Array, Array]:
         return jnp.ones((), mean.dtype), mean[:, None]
 
+    def _has_one_gain(self, dimension: int) -> bool:
+        return True
+
     def _assimilate(
         self,
         sensor: AbstractBoundFunction,

@@ -23,7 +23,6 @@ from .._jax import checks
 from .._jax.checks import Sizes
 from .._jax.random import Seed, substream
 from .._jax.status import Fault, first_fault
-from .._jax.warnings import AccuracyCheck
 from .._numerics import linalg as la
 from .._numerics.weights import normalize
 from ..densities.components import Components, flatten
@@ -36,24 +35,15 @@ from ..mixtures.merge import Merge
 from ..mixtures.reducer import AbstractReducer, AbstractSelector
 from ..models.binding import dynamics_at, observation_at
 from ..models.bound_function import AbstractBoundFunction
-from ..models.functions import NonAdditive
 from ..models.measurement import Measurement
 from ..models.state_space import AbstractModel, StateSpaceModel
 from ..updates.kalman import kalman_update, posterior_log_weights, update_in_clutter
-from ..updates.likelihood import only_spread_depends_on_state
 from ..updates.mixture_smoothing import quadrature_children
 from ..updates.rts import BackwardKernel, backward_kernel_at
 from ..updates.sequential import sequential_update
 from .drivers.algorithm import AbstractAlgorithm
 from .drivers.interface import AbstractFilter
-from .drivers.state import Code, FilterState, Outcome
-
-_IGNORES_DATA = AccuracyCheck(
-    0.5,
-    "The update of step {step} ignores an entry of the observation. The state changes its spread "
-    "but not its mean, and a filter with one Gaussian learns only from the mean. Use "
-    "gm.ProgressiveFilter(1), which takes the same model.",
-)
+from .drivers.state import Code, Outcome
 
 
 class AbstractGaussianSum(AbstractFilter):
@@ -253,22 +243,8 @@ class AbstractGaussianSum(AbstractFilter):
                 "not support a Cluttered observation. Use its inner rule, or gm.RecursiveAGSF."
             )
 
-    def _accuracy_check(self, model: AbstractModel) -> AccuracyCheck | None:
-        return _IGNORES_DATA if self._may_ignore_data(model) else super()._accuracy_check(model)
-
-    def _update_error(
-        self, model: AbstractModel, state: FilterState, outcome: Outcome, y: Array, u: PyTree
-    ) -> Float[Array, ""] | None:
-        if not self._may_ignore_data(model):
-            return outcome.error_estimate
-        sensor = observation_at(model._modes[0], u, y.dtype, Measurement(y, ~jnp.isnan(y)))
-        return only_spread_depends_on_state(sensor, state._belief).astype(y.dtype)
-
-    def _may_ignore_data(self, model: AbstractModel) -> bool:
-        """Whether one Gaussian, which is never split, meets a sensor with a non-additive noise."""
-        is_single = self.num_components * self._num_children == 1 and not self._estimates_error
-        is_plain = isinstance(model, StateSpaceModel) and isinstance(model.observation, NonAdditive)
-        return is_single and is_plain
+    def _has_one_gain(self, dimension: int) -> bool:
+        return self.num_components * self._num_children == 1 and not self._estimates_error
 
     def _check_size(self, belief: Components) -> None:
         if math.prod(belief.batch_shape) < self.num_components:

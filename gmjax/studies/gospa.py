@@ -16,7 +16,6 @@ from jaxtyping import Array, Float
 from .._jax import checks
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
-from .metrics import as_flag
 
 
 class Gospa(NamedTuple):
@@ -83,7 +82,7 @@ def gospa(
         float(order),
         checks.indices(angles, "angles", dimension),
     )
-    return result if as_flag(parts, "parts") else result.distance
+    return result if checks.flag(parts, "parts") else result.distance
 
 
 def _as_set(x: Any, name: str, dimension: int, dtype: Any) -> Any:

@@ -60,7 +60,7 @@ def nis(result: FilterResult, *, average: bool = True) -> Float[Array, "*t"]:
     covariances = saved(result, "innovation_covariances", "innovations", "result")
     innovations = saved(result, "innovations", "innovations", "result")
     values = _squared_mahalanobis(innovations.T, covariances)
-    if not as_flag(average, "average"):
+    if not checks.flag(average, "average"):
         return values
     is_observed = jnp.any(covariances != 0, (1, 2))
     return jnp.sum(values) / jnp.sum(is_observed)
@@ -85,14 +85,6 @@ def lpe(estimates: Estimates, states: Any, *, average: bool = True) -> Float[Arr
 def ess(estimates: Estimates) -> Float[Array, "*t"]:
     """The effective sample size (ESS) 1 / Σ w² of each density's weights. It is not averaged."""
     return effective_sample_size(_densities(estimates).weights)
-
-
-def as_flag(value: Any, name: str) -> bool:
-    """Check an option that is true or false."""
-    try:
-        return bool(value)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"`{name}` must be True or False; got {value!r:.80}.") from error
 
 
 def check_result(result: Any, name: str) -> Any:
@@ -134,7 +126,7 @@ def _errors(estimates: Estimates, states: Any) -> Float[Array, "d *t"]:
 
 
 def _over_time(values: Array, average: bool) -> Array:
-    return jnp.mean(values) if as_flag(average, "average") else values
+    return jnp.mean(values) if checks.flag(average, "average") else values
 
 
 @jax.jit

@@ -26,7 +26,6 @@ from ..models.multi_target import MultiTargetModel
 from ..models.state_space import AbstractModel
 from ..tracking.tracker import AbstractTracker
 from .checkpoint import Checkpoint, Identity
-from .metrics import as_flag
 from .processes import Processes
 from .results import from_table
 from .storage import StorageError, as_path
@@ -111,8 +110,8 @@ def monte_carlo(
         )
     as_seed(key)
     folder = None if checkpoint is None else as_path(checkpoint, "checkpoint")
-    smooth = as_flag(smooth, "smooth")
-    progress = as_flag(progress, "progress")
+    smooth = checks.flag(smooth, "smooth")
+    progress = checks.flag(progress, "progress")
     num_runs = checks.count(num_runs, "num_runs")
     num_steps = checks.count(num_steps, "num_steps")
     for estimator in filters:
@@ -149,7 +148,7 @@ def monte_carlo(
 
     mesh = _flat_mesh(mesh)
     is_cpu = mesh.devices[0].platform == "cpu"
-    vectorize = not is_cpu if vectorize is None else as_flag(vectorize, "vectorize")
+    vectorize = not is_cpu if vectorize is None else checks.flag(vectorize, "vectorize")
     if batch_size is None:
         batch_size = (16 if is_cpu else 256) * mesh.size
     batch_size = min(checks.count(batch_size, "batch_size"), num_runs)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from cases import assert_moments, linear_case
 from numpy.testing import assert_allclose
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, norm
 from support import exact
 
 import gmjax as gm
@@ -120,3 +120,49 @@ def test_a_small_ensemble_reports_an_unbiased_variance(tmp_path):
 
 def test_the_mixture_takes_its_inflation_by_position():
     assert gm.EnGMF(40, None, 6, 1.25).inflation == 1.25
+
+
+def still(x, u):
+    return x
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("d", [8, 9])
+def test_the_mixture_rejects_an_outlier_with_own_and_with_shared_gains(d):
+    weights, means, variances = np.array([[0.9, 0.1], [0.0, 1.0], [0.1, 30.0]])
+    sensor = gm.Additive(lambda x, u: x[0], gm.GaussianMixture(weights, means, variances))
+    model = gm.StateSpaceModel(gm.gaussian(np.ones(d), 1.0), gm.Additive(still, 0.0), sensor)
+    result = gm.run_filter(gm.EnGMF(5000, 0.7), model, [6.0], key=KEY)
+    weights = weights * norm.pdf(6, 1 + means, np.sqrt(1 + variances))
+    expected = 1 + weights @ ((5 - means) / (1 + variances)) / weights.sum()
+    assert_allclose(result.means[0, 0], expected, atol=0.06)
+    assert_allclose(result.log_likelihood, np.log(weights.sum()), atol=0.03)
+
+
+@pytest.mark.study
+@pytest.mark.optimized
+@pytest.mark.parametrize(
+    ("d", "filter"),
+    [(40, gm.EnKF(40, 1.06)), (256, gm.EnKF(20, 1.06, 4)), (257, gm.EnKF(20, 1.06, 4))],
+)
+def test_many_sensors_whose_noise_grows_with_the_state(d, filter):
+    plain = gm.problems.observed_lorenz96(d)
+    sensor = gm.NonAdditive(lambda x, v, u: x + (0.3 + 0.2 * jnp.abs(x)) * v, np.ones(d))
+    model = gm.StateSpaceModel(plain.prior, plain.dynamics, sensor)
+    states, ys = gm.simulate(model, 100, key=KEY)
+    result = gm.run_filter(filter, model, ys, key=KEY, save="variances")
+    error = np.mean((result.means - states)[50:] ** 2)
+    assert error < 0.3**2 and 0.4 < result.variances[50:].mean() / error < 2.5
+
+
+def test_a_nonadditive_sensor_that_an_ensemble_cannot_use():
+    def model(fn, noise):
+        parts = gm.gaussian(np.zeros(2), 1.0), gm.Additive(still, 0.1), gm.NonAdditive(fn, noise)
+        return gm.StateSpaceModel(*parts)
+
+    correlated = model(lambda x, v, u: x + v, [[1, 0.5], [0.5, 1]])
+    with pytest.raises(gm.FilterError, match="independent noise"):
+        gm.run_filter(gm.EnKF(5, localization=1), correlated, np.ones((1, 2)), key=KEY)
+    volatile = model(lambda x, v, u: jnp.exp(x / 2) * v, np.ones(2))
+    with pytest.warns(gm.AccuracyWarning, match="ignores an entry"):
+        gm.run_filter(gm.EnKF(5), volatile, np.ones((1, 2)), key=KEY)

@@ -20,11 +20,20 @@ from ...linearization.rule import Linearized
 from ...linearization.sigma_points import Cubature
 from ...models.binding import observation_at, reads_missing_input
 from ...models.bound_function import AbstractBoundFunction
+from ...models.functions import NonAdditive
 from ...models.measurement import Measurement, read_measurement
 from ...models.state_space import AbstractModel, StateSpaceModel, check_model
 from ...updates.exact_readings import find_exact_readings
+from ...updates.likelihood import only_spread_depends_on_state
 from ...updates.rts import BackwardKernel, backward_kernel_at
 from .state import Code, FilterState, Outcome
+
+_IGNORES_DATA = AccuracyCheck(
+    0.5,
+    "The update of step {step} ignores an entry of the observation. The state changes its spread "
+    "but not its mean, and a filter with one Kalman gain learns only from the mean. Use "
+    "gm.ProgressiveFilter(1), which takes the same model.",
+)
 
 
 @runtime_checkable
@@ -111,13 +120,26 @@ class AbstractAlgorithm(FastBindingModule):
 
     def _accuracy_check(self, model: AbstractModel) -> AccuracyCheck | None:
         """When the filter warns of a step of this model, or None if it never does."""
+        if self._may_ignore_data(model):
+            return _IGNORES_DATA
         return HIGH_ERROR_ESTIMATE if self._estimates_error else None
 
     def _update_error(
         self, model: AbstractModel, state: FilterState, outcome: Outcome, y: Array, u: PyTree
     ) -> Float[Array, ""] | None:
         """What `_accuracy_check` tests of the update from `state` to `outcome`."""
-        return outcome.error_estimate
+        if not self._may_ignore_data(model):
+            return outcome.error_estimate
+        sensor = observation_at(model._modes[0], u, y.dtype, Measurement(y, ~jnp.isnan(y)))
+        return only_spread_depends_on_state(sensor, state._belief).astype(y.dtype)
+
+    def _has_one_gain(self, dimension: int) -> bool:
+        """Whether one Kalman gain moves the whole belief, for a state of this dimension."""
+        return False
+
+    def _may_ignore_data(self, model: AbstractModel) -> bool:
+        is_plain = isinstance(model, StateSpaceModel) and isinstance(model.observation, NonAdditive)
+        return is_plain and self._has_one_gain(model._dimension)
 
     def _predict_observation(
         self,
@@ -202,10 +224,10 @@ def update_belief(
     exact = find_exact_readings(model, belief, measurement, u)
     informative = measurement if exact is None else exact.informative(measurement)
     outcome = filter._update(model, belief, informative, u, seed)
-    assert outcome.log_likelihood is not None
     if exact is not None:
         code = first_fault(code, (exact.is_contradictory, Fault.ZERO_LIKELIHOOD))
         outcome = outcome._replace(belief=exact.enforce(model, outcome.belief, measurement, u))
+    assert outcome.log_likelihood is not None
     lacks_input = reads_missing_input(model, u, measurement.observed, belief.means[:, 0])
     is_observed = jnp.any(informative.observed)
     return outcome._replace(
