@@ -214,11 +214,11 @@ def _examine(sensor: AbstractBoundFunction, belief: Components, is_diagonal: boo
         is_noisy = noises[:, 0] > errors.values
     else:
         is_noisy, combinations, rows, errors = _eliminate_noise(noises, rows, errors)
-    is_exact = usable & ~is_noisy
-    # A noise that is lost in the mean's rounding, but not in the covariance's, still has a density.
+    # If the state's spread is lost in the mean's rounding along with the noise, then neither is 0.
+    # The precision is too low for the model, which has a warning of its own.
     left = la.row_norms(_combine(combinations, noises))
-    root_eps = float(jnp.finfo(left.dtype).eps) ** 0.5
-    has_density = left > root_eps * (errors.residues + 16 * la.row_norms(noises))
+    residue_of_noise = rank_tolerance(len(left), left.dtype) * la.row_norms(noises)
+    is_exact = usable & ~is_noisy & (left <= errors.residues + residue_of_noise)
 
     # A residue is told from a true variance by a reading that does not deviate at all.
     is_as_predicted = jnp.abs(rows.innovations[:, 0]) <= errors.values
@@ -231,7 +231,7 @@ def _examine(sensor: AbstractBoundFunction, belief: Components, is_diagonal: boo
         is_exact=is_exact,
         is_redundant=is_known & agrees,
         # Where h is flat, as for a sensor in saturation, a state further off may explain a reading.
-        is_contradictory=jnp.any(is_known & ~agrees & is_sensitive & ~has_density),
+        is_contradictory=jnp.any(is_known & ~agrees & is_sensitive),
         combinations=combinations,
         magnitudes=magnitudes,
         slopes=rows.slopes,
