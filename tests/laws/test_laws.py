@@ -123,8 +123,8 @@ def test_a_conserved_quantity_that_is_read_exactly_counts_once(shape, draws):
         ys[1:, -1] = np.nan
         return error_against_exact(shape, n, ys, result)
 
-    # Rounding the singular matrix Q leaves a standard deviation of √ε where there should be none.
-    residue = 10 * np.finfo(shape.dtype).eps ** 0.5
+    # Rounding the singular matrix Q leaves a standard deviation of √(d ε) where none should be.
+    residue = 10 * (shape.d * np.finfo(shape.dtype).eps) ** 0.5
     assert_within(shape, (error(linear(shape, n)) for n in draws), max(allowed(shape), residue))
 
 
