@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pytest
 from drawn_models import numbers
@@ -12,16 +11,18 @@ def pytest_generate_tests(metafunc):
     if "shape" not in metafunc.fixturenames:
         return
     shapes = SHAPES + [drawn_shape(seed) for seed in range(metafunc.config.getoption("--shapes"))]
-    if not jax.config.jax_enable_x64:
-        shapes = [shape._replace(dtype=np.float32) for shape in shapes]
-    holds_for = getattr(metafunc.function, "holds_for", lambda shape: True)
+    shapes = list(filter(getattr(metafunc.function, "holds_for", lambda shape: True), shapes))
+    if metafunc.config.getoption("--user-settings"):
+        # These compile three times as slowly, so each filter gets only its first shape.
+        firsts = {shape.filter: shape for shape in reversed(shapes)}
+        shapes = [shape._replace(dtype=np.float32) for shape in firsts.values()]
 
     def parameter(shape):
         marks = [pytest.mark.xdist_group(str(shape)), *[pytest.mark.study] * (shape not in QUICK)]
         marks += [pytest.mark.optimized] * (shape.filter == "EnGMF")
         return pytest.param(shape, marks=marks, id=str(shape))
 
-    metafunc.parametrize("shape", [parameter(shape) for shape in shapes if holds_for(shape)])
+    metafunc.parametrize("shape", list(map(parameter, shapes)))
 
 
 @pytest.fixture(autouse=True)

@@ -117,6 +117,7 @@ STUDIES = [
     Shape("Gauss-Hermite", noise="one term"),
     Shape("IEKF", dtype=F32, angle=True),
     Shape("IPLF"),
+    Shape("IMM", d=2, dynamics="nonadditive"),
     Shape("IMM", d=9, dtype=F32, modes=True, angle=True),
     Shape("GSF", d=2, modes=True, angle=True),
     Shape("GSF", d=2, m=1, dtype=F32, clutter=True),

@@ -39,7 +39,7 @@ def distance_to_twin(shape, twin, n):
 
 @pytest.mark.study
 @among(
-    *("EKF-8x8", "IMM-2x2", "GSF-2x1", "AGSF-3x2", "recursive-2x2", "auxiliary"),
+    *("EKF-8x8", "IMM-2x2-float64-modes", "GSF-2x1", "AGSF-3x2", "recursive-2x2", "auxiliary"),
     condition=lambda shape: shape.filter not in ("progressive", "Gauss-Hermite"),
 )
 def test_unread_states_change_nothing(shape, draws):
@@ -127,7 +127,7 @@ def many_runs(shape, filter, count):
 
 @pytest.mark.study
 @among(
-    *("UKF-3x2-float32", "IMM-2x2", "EnKF-9x9"),
+    *("UKF-3x2-float32", "IMM-2x2-float64-modes", "EnKF-9x9"),
     condition=lambda shape: shape.filter != "progressive" and not shape.angle,
 )
 def test_a_smoother_is_on_average_no_worse_than_its_filter(shape, draws):
@@ -146,7 +146,7 @@ def test_a_smoother_is_on_average_no_worse_than_its_filter(shape, draws):
 
 @pytest.mark.study
 @among(
-    *("EKF-3x2", "UKF-2x2", "UKF-3x2-float64", "IMM-2x2", "small_EnKF"),
+    *("EKF-3x2", "UKF-2x2", "UKF-3x2-float64", "IMM-2x2-float64-modes", "small_EnKF"),
     # Samples that are drawn again make the value jump at every scale.
     condition=lambda s: (
         s.dtype == np.float64 and s.filter not in (*PARTICLES, "EnGMF", "published")
@@ -183,7 +183,7 @@ def test_a_gradient_is_a_finite_difference(shape, draws):
 
 @pytest.mark.study
 @among(
-    *("GSF-2x1", "IMM-2x2"),
+    *("GSF-2x1", "IMM-2x2-float64-modes"),
     condition=lambda shape: shape.filter == "GSF" and not shape.angle,
 )
 def test_simulate_draws_from_the_model_that_the_filters_assume(shape, draws):
