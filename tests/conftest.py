@@ -38,7 +38,7 @@ def pytest_configure(config):
 def pytest_addoption(parser):
     default = Path(__file__).resolve().parents[2] / "shared" / "data"
     parser.addoption("--data", type=Path, default=default, help="folder of the robot logs")
-    parser.addoption("--long", action="store_true", help="run 100,000 steps of slow filters too")
+    parser.addoption("--long", action="store_true", help="run the slowest cases too")
     parser.addoption("--laws", type=int, default=10, help="sets of numbers for each law and shape")
     parser.addoption("--shapes", type=int, default=0, help="further shapes to draw for the laws")
     parser.addoption("--user-settings", action="store_true", help="leave JAX at its defaults")

@@ -71,15 +71,20 @@ CASES = {
 }
 
 
+USE_FLOAT64_IF_ON = "UKF", "progressive", "moment"
+"""On a float32 model these cases hold some float64 arrays, if JAX has that type switched on."""
+
+
 def lowered(name, *platforms):
     with jax.enable_x64(False):
         filter, (model, ys, inputs) = (make() for make in CASES[name])
-    # This is lowered with float64 switched on, or there could be no such array to find.
     run = functools.partial(gm.run_smoother, filter, model, inputs=inputs, key=KEY, throw=False)
     # Under `vmap`, diffrax's own loops hold an assertion that could call the host.
     over = jax.lax.map if CASES[name][1] is continuous else lambda f, x: jax.vmap(f)(x)
     batch = jax.jit(lambda batch: over(lambda ys: run(ys).means, batch))
-    return jax.export.export(batch, platforms=platforms)(np.stack([ys, ys])).mlir_module()
+    # With float64 switched off, there could be no such array to find.
+    with jax.enable_x64(name not in USE_FLOAT64_IF_ON):
+        return jax.export.export(batch, platforms=platforms)(np.stack([ys, ys])).mlir_module()
 
 
 def workarounds_in(text):

@@ -118,29 +118,32 @@ STUDIES = [
     Shape("IEKF", dtype=F32, angle=True),
     Shape("IPLF"),
     Shape("IMM", d=2, dynamics="nonadditive"),
-    Shape("IMM", d=9, dtype=F32, modes=True, angle=True),
     Shape("GSF", d=2, modes=True, angle=True),
     Shape("GSF", d=2, m=1, dtype=F32, clutter=True),
     Shape("GSF", noise="own"),
-    Shape("GSF", d=25, noise="two terms", affine=True),
     Shape("AGSF", angle=True),
     Shape("AGSF", d=9, dtype=F32),
     Shape("published", d=2),
     Shape("recursive", d=2, dtype=F32),
-    Shape("recursive", d=9),
     Shape("recursive", noise="two terms", affine=True),
     Shape("blob", d=2),
     Shape("progressive", d=2, dtype=F32),
     Shape("moment", d=1, m=1),
     Shape("bootstrap", d=2, dtype=F32, modes=True, clutter=True),
-    Shape("bootstrap", d=9, sensor="nonadditive"),
     Shape("auxiliary", noise="own", angle=True),
     Shape("EnKF", dtype=F32, sensor="nonadditive", angle=True),
     Shape("EnKF", d=9, m=9),
-    Shape("EnGMF", d=8, dtype=F32),
     Shape("EnGMF", d=9),
 ]
-SHAPES = QUICK + STUDIES
+LONG = [
+    Shape("IMM", d=9, dtype=F32, modes=True, angle=True),
+    Shape("GSF", d=25, noise="two terms", affine=True),
+    Shape("recursive", d=9),
+    Shape("bootstrap", d=9, sensor="nonadditive"),
+    Shape("EnGMF", d=8, dtype=F32),
+]
+"""These take the most time, and need `--long`."""
+SHAPES = QUICK + STUDIES + LONG
 
 _CHOICES = {
     "filter": tuple(name for name in FILTERS if name not in ("moment", "blob", "small EnKF")),
