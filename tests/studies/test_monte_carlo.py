@@ -51,6 +51,7 @@ def test_a_consistent_filter_has_a_nees_of_d_whatever_the_batches():
 
 
 @pytest.mark.study
+@pytest.mark.filterwarnings("ignore:The particles collapsed")
 def test_runs_side_by_side_have_their_own_keys_with_another_generator():
     """This generator's `fold_in` and its bits both change under `vmap`."""
     key, filter = jax.random.key(3, impl="unsafe_rbg"), gm.BootstrapFilter(20)
