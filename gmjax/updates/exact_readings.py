@@ -91,9 +91,10 @@ class ExactReadings(NamedTuple):
         d = belief.dimension
         (count,) = belief.batch_shape
         columns = lax.stop_gradient(la.concatenate([belief.means[:, None], belief.factors], 1))
+        # Binding reads any refs that h closes over, which JAX cannot differentiate in a branch.
+        sensor = observation_at(model, u, belief.dtype, measurement)
 
         def corrections() -> Array:
-            sensor = observation_at(model, u, belief.dtype, measurement)
             # A column is stretched to the size of the state, so that h's own rounding is small.
             scales = jnp.where(self.magnitudes > 0, self.magnitudes, 1)[:, None, None]
             lengths = jnp.clip(jnp.max(jnp.abs(columns[:, 1:]) / scales, 0), 1e-4, 1)[None]
