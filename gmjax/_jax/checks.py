@@ -256,12 +256,12 @@ def shape(array: Any, expected: tuple[int | str, ...], name: str, why: str = "")
         raise ValueError(f"`{name}` must have shape {description}{why}; got {array.shape}.")
 
 
-def unstacked(locations: Any, name: str) -> None:
-    """Check that the means or points of the mixture `name` are not those of a stack."""
-    if locations.ndim != 2:
+def unstacked(batch_shape: tuple[int, ...], name: str) -> None:
+    """Check that the mixture `name` has no leading axes."""
+    if batch_shape:
         raise ValueError(
-            f"`{name}` is a stack of densities, of shape {locations.shape[:-2]}. Take one of them, "
-            "or use jax.vmap."
+            f"`{name}` is a stack of mixtures, of shape {batch_shape}. Use jax.vmap over it, or "
+            "pick one with mixtures[t]."
         )
 
 

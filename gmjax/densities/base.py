@@ -82,11 +82,7 @@ def check_single(mixture: Any, kind: type, name: str) -> None:
     """Check that an argument is one mixture of this `kind`, and not a stack of them."""
     wanted = "GaussianMixture or a DiracMixture" if kind is AbstractMixture else kind.__name__
     checks.instance(mixture, kind, name, f"a {wanted}")
-    if mixture.weights.ndim != 1:
-        raise ValueError(
-            f"`{name}` is a stack of mixtures, with weights of shape {mixture.weights.shape}. Use "
-            "jax.vmap over it, or pick one with mixtures[t]."
-        )
+    checks.unstacked(mixture.weights.shape[:-1], name)
 
 
 def check_dtype(dtype: Any) -> None:

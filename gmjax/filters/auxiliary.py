@@ -18,7 +18,7 @@ from ..models.measurement import Measurement
 from ..models.state_space import StateSpaceModel
 from ..updates.likelihood import log_likelihoods
 from .drivers.state import Code, Outcome
-from .particle import AbstractParticleFilter, at_mean_noise
+from .particle import AbstractParticleFilter
 
 
 class _Prediction(Particles):
@@ -72,7 +72,7 @@ class AuxiliaryFilter(AbstractParticleFilter):
     ) -> Outcome:
         assert seed is not None
         fn = dynamics_at(model, u, belief.dtype)
-        predicted_means = wrap(at_mean_noise(fn, belief.means), fn.angles)
+        predicted_means = wrap(fn.at_mean_noise(belief.means), fn.angles)
         # If an update follows in the same compiled step, these are never computed.
         moved, _ = self._sample_dynamics(fn, belief, seed)
         code = fn.dynamics_fault(jnp.all(jnp.isfinite(predicted_means)))

@@ -19,12 +19,11 @@ from ..linearization.sigma_points import Cubature
 from ..mixtures.resampling import resample_indices
 from ..models.bound_function import AbstractBoundFunction
 from ..updates.ensemble import Localization
-from ..updates.ensemble_noise import EnsembleNoise, noise_components
+from ..updates.ensemble_noise import EnsembleNoise, noise_components, without_mean
 from ..updates.kalman import kalman_update
 from ..updates.sequential import sequential_update
 from .drivers.state import Code
 from .ensemble import AbstractEnsembleFilter, centered, innovations
-from .particle import at_mean_noise
 
 
 class EnGMF(AbstractEnsembleFilter):
@@ -111,7 +110,7 @@ class EnGMF(AbstractEnsembleFilter):
             posterior = posterior.replace(log_weights=posterior.log_weights + log_likelihood)
         slots, log_likelihood = self._choose_kernels(posterior.log_weights, seed)
         chosen = posterior.take(slots)
-        draws = _without_mean(random.normal(seed, deviations.shape, mean.dtype))
+        draws = without_mean(random.normal(seed, deviations.shape, mean.dtype))
         return chosen.means + la.matvec(chosen.factors, draws), log_likelihood
 
     def _assimilate_with_shared_gain(
@@ -170,18 +169,18 @@ def _kernel_outputs(
     shift = centers.shape[1] // 2
     others = jnp.roll(centers, shift, 1)
     points = jnp.hstack([others, others + offsets, others - offsets])
-    at_centers, ahead, behind = jnp.split(at_mean_noise(sensor, points), 3, 1)
+    at_centers, ahead, behind = jnp.split(sensor.at_mean_noise(points), 3, 1)
     ahead = wrap(ahead - at_centers, sensor.angles)
     behind = wrap(behind - at_centers, sensor.angles)
     even = (ahead + behind) / 2
     _, regressor = centered(at_centers, sensor.angles)
     squares = jnp.sum(regressor**2, 1, keepdims=True)
-    products = jnp.sum(regressor * _without_mean(even), 1, keepdims=True)
+    products = jnp.sum(regressor * without_mean(even), 1, keepdims=True)
     # Where the centres' outputs differ by rounding alone, there is nothing to regress on.
     is_constant = negligible(squares, jnp.sum(at_centers**2, 1, keepdims=True))
     slopes = jnp.where(is_constant, 0, products / jnp.where(is_constant, 1, squares))
     fitted = jnp.mean(even, 1, keepdims=True) + slopes * regressor
-    return jnp.roll(at_centers + fitted, -shift, 1), _without_mean(ahead - fitted)
+    return jnp.roll(at_centers + fitted, -shift, 1), without_mean(ahead - fitted)
 
 
 def _rotated(deviations: Float[Array, "d n"]) -> Float[Array, "d n"]:
@@ -190,8 +189,4 @@ def _rotated(deviations: Float[Array, "d n"]) -> Float[Array, "d n"]:
     This rotation among the members keeps their covariance, and loses no rank.
     """
     half = deviations.shape[1] // 2
-    return _without_mean(jnp.hstack([deviations[:, half:], -deviations[:, :half]]))
-
-
-def _without_mean(x: Float[Array, "d n"]) -> Float[Array, "d n"]:
-    return x - jnp.mean(x, 1, keepdims=True)
+    return without_mean(jnp.hstack([deviations[:, half:], -deviations[:, :half]]))

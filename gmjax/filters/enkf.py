@@ -8,7 +8,6 @@ from ..models.bound_function import AbstractBoundFunction
 from ..updates.ensemble import Localization
 from ..updates.ensemble_noise import EnsembleNoise
 from .ensemble import AbstractEnsembleFilter, centered, innovations
-from .particle import at_mean_noise
 
 
 class EnKF(AbstractEnsembleFilter):
@@ -52,7 +51,7 @@ class EnKF(AbstractEnsembleFilter):
         seed: Seed,
     ) -> tuple[Float[Array, "d n"], Float[Array, ""]]:
         members = mean[:, None] + deviations
-        predicted, outputs = centered(at_mean_noise(sensor, members), sensor.angles)
+        predicted, outputs = centered(sensor.at_mean_noise(members), sensor.angles)
         innovation = innovations(sensor, predicted[:, None] + noise.bias)
         perturbed = innovation - outputs - noise.perturbations
         # The first column gives the log-likelihood, and the others move the members.

@@ -87,12 +87,6 @@ class AbstractMonteCarloFilter(AbstractFilter):
         return moved, fn.dynamics_fault(moved.is_finite())
 
 
-def at_mean_noise(fn: AbstractBoundFunction, points: Float[Array, "d n"]) -> Float[Array, "m n"]:
-    """The outputs of `fn` with its noise at its mean."""
-    noise_mean, _ = fn.stored_noise.variances()
-    return fn.apply(points, noise_mean[:, None])
-
-
 def bare_particles(belief: Components) -> Particles:
     """The points alone, without what a filter has attached to them."""
     names = ("log_weights", "means", "factors", "angles", "origins")

@@ -26,6 +26,7 @@ from .._jax.random import Seed
 from .._jax.status import Status
 from .._jax.versions import Version, version_of
 from ..filters.drivers.algorithm import Estimator
+from ..filters.drivers.known_noise import with_known_noise
 from ..filters.drivers.run import checked_data
 from ..models.binding import given_noise
 from ..models.clutter import Cluttered
@@ -103,6 +104,7 @@ class Objective(eqx.Module):
         """Each step's term of f."""
         values = self.parameters.split(self.parameters.entries(z, frames))
         model = call_with_parameters(self.build, "build", self.parameters.tree(values))
+        model = with_known_noise(model)
         log_likelihoods, statuses, accuracy = self.filter._step_log_likelihoods(
             model, self.data.observations, self.data.inputs, self.seed, self.data.is_first
         )

@@ -105,6 +105,11 @@ class AbstractBoundFunction(abc.ABC):
         """Return the outputs for given values of the noise, with angles not yet wrapped."""
         return self(states) + noise if self.additive else self(la.concatenate([states, noise], 0))
 
+    def at_mean_noise(self, states: Float[Array, "d n"]) -> Float[Array, "m n"]:
+        """Return the outputs with the noise at its mean."""
+        noise_mean, _ = self.stored_noise.variances()
+        return self.apply(states, noise_mean[:, None])
+
     def argument(self, dimension: int) -> jax.ShapeDtypeStruct:
         """Return the shape and dtype of one argument, for a state of this dimension."""
         size = dimension if self.additive else dimension + self.stored_noise.dimension

@@ -23,7 +23,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax import checks, loops, random
@@ -192,11 +191,6 @@ def _as_step_size(value: Any) -> Any:
     return as_setting(value, "max_step_size", 0)
 
 
-def _time_at(setting: Any, name: str, dtype: DTypeLike, u: Any) -> Float[Array, ""]:
-    value = checks.numeric(setting(u), name) if callable(setting) else setting
-    return setting_at(value, name, dtype)
-
-
 def _as_jump_function(value: Any) -> Callable:
     """Return `jump_times` as a function of u."""
     if callable(value):
@@ -278,11 +272,11 @@ class Flow(AbstractBoundFunction):
         diffusion = drift.stored_noise
         if isinstance(diffusion, IndependentMixture) or diffusion.batch_shape != (1,):
             raise TypeError("`diffusion` must return a covariance, and cannot be a mixture.")
-        duration = _time_at(dynamics.duration, "duration", diffusion.dtype, drift.u)
+        duration = setting_at(dynamics.duration, "duration", diffusion.dtype, drift.u)
         has_valid_duration = (duration >= 0) & (duration < jnp.inf)
         max_step_size = None
         if dynamics.max_step_size is not None:
-            size = _time_at(dynamics.max_step_size, "max_step_size", duration.dtype, drift.u)
+            size = setting_at(dynamics.max_step_size, "max_step_size", duration.dtype, drift.u)
             has_valid_duration &= (size > 0) | (duration == 0)
             max_step_size = lax.stop_gradient(jnp.where(size > 0, size, jnp.inf))
         duration = jnp.where(has_valid_duration, duration, 0)

@@ -47,7 +47,7 @@ class Poisson(eqx.Module):
         self.density = checks.instance(
             density, GaussianMixture, "density", "a GaussianMixture, such as gm.gaussian(m, P)"
         )
-        checks.unstacked(density.means, "density")
+        checks.unstacked(density.means.shape[:-2], "density")
         if callable(rate):
             checks.function(rate, "rate", "u")
         self.rate = as_setting(rate, "rate", 0)

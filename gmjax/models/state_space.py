@@ -134,7 +134,7 @@ def check_model(model: Any, name: str = "model") -> AbstractModel:
     if not isinstance(model, AbstractModel) and hasattr(type(model), "_single_target"):
         raise TypeError(f"`{name}` must be {kinds}. Many targets need gm.run_tracker and gm.PMB.")
     checks.instance(model, AbstractModel, name, kinds)
-    checks.unstacked(model.prior.means, f"{name}.prior")
+    checks.unstacked(model.prior.means.shape[:-2], f"{name}.prior")
     return model
 
 

@@ -19,8 +19,8 @@ from .._jax import checks
 from .._jax.checks import check_memory
 from .._jax.jit import is_tracing
 from .._jax.random import as_seed
-from ..filters.drivers.diagonal_noise import with_known_noise
 from ..filters.drivers.interface import AbstractFilter
+from ..filters.drivers.known_noise import with_known_noise
 from ..models.measurement import as_inputs
 from ..models.multi_target import MultiTargetModel
 from ..models.state_space import AbstractModel

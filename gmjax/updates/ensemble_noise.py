@@ -42,6 +42,11 @@ class EnsembleNoise(NamedTuple):
     ignores_correlations: Bool[Array, ""]
 
 
+def without_mean(x: Float[Array, "d n"]) -> Float[Array, "d n"]:
+    """Return the columns, centred over the ensemble."""
+    return x - jnp.mean(x, 1, keepdims=True)
+
+
 def ensemble_noise(
     sensor: AbstractBoundFunction, members: Float[Array, "d n"], is_localized: bool, seed: Seed
 ) -> EnsembleNoise:
@@ -51,7 +56,7 @@ def ensemble_noise(
     if not sensor.additive:
         return _nonadditive_noise(sensor, members, draws, is_localized, seed)
     bias = jnp.zeros_like(draws[:, :1])
-    perturbations = draws - jnp.mean(draws, 1, keepdims=True)
+    perturbations = without_mean(draws)
     if isinstance(density, DiagonalGaussian):
         return EnsembleNoise(bias, perturbations, density.stds, jnp.array(False))
     factor = collapse(density).factors[..., 0]
@@ -81,7 +86,7 @@ def _nonadditive_noise(
     noise_mean, _ = density.variances()
     at_draws = sensor.apply(members, draws)
     effects = wrap(at_draws - sensor.apply(members, noise_mean[:, None]), sensor.angles)
-    perturbations = effects - jnp.mean(effects, 1, keepdims=True)
+    perturbations = without_mean(effects)
     m = len(effects)
     if is_localized and m * len(draws) > _MAX_LOCALIZED_SLOPES:
         # B would be a matrix of the size that localisation is there to avoid.
@@ -144,7 +149,7 @@ def noise_components(
     if not sensor.additive or density.batch_shape == (1,) or is_localized:
         return jnp.zeros(1, density.dtype), jax.tree.map(lambda x: x[None], matched)
     draws = random.normal(random.derive(seed, 3), matched.perturbations.shape, density.dtype)
-    draws = draws - jnp.mean(draws, 1, keepdims=True)
+    draws = without_mean(draws)
     mean, _ = density.variances()
 
     def component(own_mean: Array, factor: Array) -> EnsembleNoise:

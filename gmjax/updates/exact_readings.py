@@ -99,7 +99,7 @@ class ExactReadings(NamedTuple):
             scales = jnp.where(self.magnitudes > 0, self.magnitudes, 1)[:, None, None]
             lengths = jnp.clip(jnp.max(jnp.abs(columns[:, 1:]) / scales, 0), 1e-4, 1)[None]
             points = jnp.concatenate([columns[:, :1], columns[:, :1] + columns[:, 1:] / lengths], 1)
-            outputs = sensor.apply(points.reshape(d, -1), _noise_mean(sensor)[:, None])
+            outputs = sensor.at_mean_noise(points.reshape(d, -1))
             outputs = lax.stop_gradient(outputs).reshape(len(outputs), -1, count)
             of_means = wrap(_readings(measurement)[:, None, None] - outputs[:, :1], sensor.angles)
             of_factors = lengths * wrap(outputs[:, :1] - outputs[:, 1:], sensor.angles)
@@ -278,7 +278,7 @@ def _probe(
     step = eps ** (1 / 3)
     nearby = gaussian.means + step * jnp.diag(magnitudes)
     states = jnp.hstack([gaussian.means, nearby, points])
-    outputs = sensor.apply(states, _noise_mean(sensor)[:, None])
+    outputs = sensor.at_mean_noise(states)
     differences = wrap(outputs[:, 1:] - outputs[:, :1], sensor.angles)
     y = _readings(sensor.measurement)
     rows = _Rows(
@@ -304,10 +304,6 @@ def _probe(
 def _readings(measurement: Measurement) -> Float[Array, " m"]:
     assert measurement.y is not None
     return lax.stop_gradient(jnp.where(measurement.observed, measurement.y, 0))
-
-
-def _noise_mean(sensor: AbstractBoundFunction) -> Float[Array, " q"]:
-    return sensor.stored_noise.variances()[0]
 
 
 def _combine(combinations: Float[Array, "m m"] | None, rows: Float[Array, "m k"]) -> Array:

@@ -91,7 +91,7 @@ def moment_update(
         throw: Whether to raise a `FilterError` on failure, or only report it in `status`.
     """
     checks.instance(prior, GaussianMixture, "prior", "a GaussianMixture")
-    checks.unstacked(prior.means, "prior")
+    checks.unstacked(prior.means.shape[:-2], "prior")
     check_univariate(
         prior.means.shape[-1], "prior", "gm.progressive_update or gm.ProgressiveFilter"
     )

@@ -3,7 +3,7 @@ import pytest
 from drawn_models import numbers
 from shapes import LONG, QUICK, SHAPES, drawn_shape
 
-from gmjax.filters.drivers import diagonal_noise
+from gmjax.filters.drivers import known_noise
 
 
 def pytest_generate_tests(metafunc):
@@ -34,7 +34,7 @@ def pytest_generate_tests(metafunc):
 def one_program(monkeypatch, request):
     """Compile the search for exact readings whatever R is, so that all numbers share a program."""
     if not request.config.getoption("--user-settings"):
-        monkeypatch.setattr(diagonal_noise, "marked_if_noisy", lambda sensor: sensor)
+        monkeypatch.setattr(known_noise, "marked_if_noisy", lambda sensor: sensor)
 
 
 @pytest.fixture

@@ -20,7 +20,7 @@ from ...models.measurement import Measurement, as_inputs
 from ...models.state_space import AbstractModel, StateSpaceModel, check_model
 from .algorithm import AbstractAlgorithm, check_call, check_state, sizes_of
 from .custom import Step, custom_predict, custom_restore_size, custom_start, custom_update
-from .diagonal_noise import jit_with_diagonal_noise
+from .known_noise import jit_with_known_noise
 from .state import Code, FilterState, Outcome
 from .steps import StepRecord, init_step, predict_step, scan_filter, update_step
 
@@ -196,4 +196,4 @@ def _init(filter: AbstractFilter, model: AbstractModel, seed: Seed | None) -> Fi
 
 
 _predict = jit_on_mesh(predict_step)
-_update = jit_with_diagonal_noise(update_step)
+_update = jit_with_known_noise(update_step)

@@ -17,8 +17,8 @@ from ...models.data import as_rows, cast_observations, check_posterior, check_pr
 from ...models.measurement import as_inputs
 from ...models.state_space import AbstractModel
 from .algorithm import check_call, sizes_of
-from .diagonal_noise import jit_with_diagonal_noise
 from .interface import AbstractFilter
+from .known_noise import jit_with_known_noise
 from .state import FilterState, History, check_history, history_row
 from .steps import RunTotals, StepRecord, init_step, innovation, scan_filter
 
@@ -161,7 +161,7 @@ def result_of(totals: RunTotals, rows: dict[str, Any]) -> FilterResult:
     )
 
 
-@jit_with_diagonal_noise
+@jit_with_known_noise
 def _run(
     filter: AbstractFilter,
     model: AbstractModel,

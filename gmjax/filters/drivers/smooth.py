@@ -19,9 +19,9 @@ from ...models.data import as_rows, check_posterior, check_prior
 from ...models.modes import slot_modes
 from ...models.state_space import AbstractModel
 from .algorithm import check_call
-from .diagonal_noise import jit_with_diagonal_noise
 from .interface import AbstractFilter
 from .iterated_smoother import relinearized
+from .known_noise import jit_with_known_noise
 from .passes import ForwardPass, StoredStep, backward_pass, forward_pass, simulate_backward
 from .run import FilterResult, checked_data
 from .state import History, check_history, history_row
@@ -124,7 +124,7 @@ def final_forward_pass(
     return run if rule is None else relinearized(run, rule, observations)
 
 
-@jit_with_diagonal_noise
+@jit_with_known_noise
 def _smooth(
     filter: AbstractFilter,
     model: AbstractModel,
@@ -173,7 +173,7 @@ def sample_paths(
     return paths if return_modes else paths[0]
 
 
-@jit_with_diagonal_noise
+@jit_with_known_noise
 def _sample(
     filter: AbstractFilter,
     model: AbstractModel,

@@ -38,7 +38,7 @@ def _with_variances(model: Any, variances: Any) -> Any:
     return checks.altered(model, observation=checks.altered(model.observation, noise=variances))
 
 
-def with_diagonal_noise(model: AbstractModel) -> AbstractModel:
+def _with_diagonal_noise(model: AbstractModel) -> AbstractModel:
     """The model with a large diagonal R as variances, if its values are known."""
     noise = _large_noise(model)
     if noise is None or checks.is_traced(noise):
@@ -51,7 +51,7 @@ def with_diagonal_noise(model: AbstractModel) -> AbstractModel:
 
 def with_known_noise(model: AbstractModel) -> AbstractModel:
     """The model with all that the values of R show, if they are known: see the top of this file."""
-    model = with_diagonal_noise(model)
+    model = _with_diagonal_noise(model)
     if not isinstance(model, StateSpaceModel | SwitchingModel):
         return model
     if not isinstance(model.observation, tuple):
@@ -62,8 +62,8 @@ def with_known_noise(model: AbstractModel) -> AbstractModel:
     return checks.altered(model, observation=sensors) if are_noisy else model
 
 
-def jit_with_diagonal_noise(fn: F) -> F:
-    """Compile `fn(filter, model, ...)`, and give it a large diagonal R as variances."""
+def jit_with_known_noise(fn: F) -> F:
+    """Compile `fn(filter, model, ...)`, and give it the model `with_known_noise`."""
     compiled = jit_on_mesh(fn)
 
     @jit_on_mesh
