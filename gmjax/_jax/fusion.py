@@ -59,7 +59,7 @@ def _fusion_barrier(arrays: T) -> T:
     # A barrier on the arrays is not enough: the CPU backend removes `optimization_barrier` before
     # it fuses. By then, however, it is too late for it to see that this predicate is constant.
     always = lax.optimization_barrier(jnp.ones((), bool))
-    return lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), arrays)
+    return lax.cond(always, lambda x: x, lax.optimization_barrier, arrays)
 
 
 def divide_once(a: Array, b: Array) -> Array:
@@ -164,6 +164,23 @@ def sums_together(terms: tuple[Float[Array, "k rows columns"], ...]) -> Float[Ar
 @sums_together.defjvp
 def _sums_together_jvp(primals: tuple[tuple], tangents: tuple[tuple]) -> tuple[Array, Array]:
     return sums_together(primals[0]), jnp.stack([jnp.sum(t, (1, 2)) for t in tangents[0]])
+
+
+def sums_in_one_pass(*terms: Array) -> tuple[Array, ...]:
+    """The sums of two or more arrays of one shape over their last axis, without a gradient.
+
+    XLA turns a plain sum of over 32 entries into a tree of several kernels, each of which takes
+    long to compile. It leaves a joint sum of several arrays as one kernel.
+    """
+    zeros = tuple(np.zeros((), term.dtype) for term in terms)
+    axes = (terms[0].ndim - 1,)
+    terms = lax.stop_gradient(terms)
+    return lax.reduce(terms, zeros, lambda a, b: tuple(map(operator.add, a, b)), axes)
+
+
+def largest(x: Float[Array, " n"]) -> Float[Array, ""]:
+    """The maximum of a long vector, in one kernel like `sums_in_one_pass`."""
+    return x[jnp.argmax(x)]
 
 
 def max_ignoring_nan(x: Array) -> Array:

@@ -33,22 +33,21 @@ _DATA_AND_CONTROL_FLOW = """
     optimization_barrier reshape return slice transpose while
 """
 _MAX_ENTRIES = {
-    # Larger arrays are better off on several threads.
-    **dict.fromkeys(_ARITHMETIC.split(), 2**15),
     **dict.fromkeys(_DATA_AND_CONTROL_FLOW.split(), math.inf),
     # XLA hands larger reductions, and matrix products, to a library that a kernel cannot call.
     "simple reduce": 4095,
     "reduce_window": 2047,
 }
-"""The operations that a kernel may contain, and the size of the largest array that each may use."""
+"""What a kernel may contain beside arithmetic, and the size of the largest array of each."""
 
 _ELEMENT_TYPES = {"f32", "f64", "i1", "i8", "i16", "i32", "i64", "ui8", "ui16", "ui32", "ui64"}
 
 
-def one_kernel(loop: Callable[[], T]) -> T:
+def one_kernel(loop: Callable[[], T], max_entries: int = 2**15) -> T:
     """`loop()`, compiled as one kernel if that is possible. It must return a pytree of arrays.
 
-    It need not be a loop: any sequence of small operations gains.
+    It need not be a loop: any sequence of small operations gains. Arithmetic on an array of over
+    `max_entries` numbers rules it out, because that is better off on several threads.
     """
     if jax.__version_info__[:2] != (0, 10):
         return loop()
@@ -63,12 +62,17 @@ def one_kernel(loop: Callable[[], T]) -> T:
 
     debug_info = api_util.debug_info("loop", flat_loop, (), {})
     function = linear_util.wrap_init(flat_loop, debug_info=debug_info)
-    leaves = _primitive().bind(subfuns=(function,))
+    leaves = _primitive(max_entries).bind(subfuns=(function,))
     return jax.tree.unflatten(structure, leaves)
 
 
+def one_stage(stage: Callable[[], T]) -> T:
+    """`one_kernel` for a stage of a step with many components, which would be slow to compile."""
+    return one_kernel(stage, 2**18)
+
+
 @functools.cache
-def _primitive() -> Any:
+def _primitive(max_entries: int) -> Any:
     """JAX's call primitive under another name, so that it can have its own lowering on a CPU."""
     from jax._src import core
     from jax._src.interpreters import ad, mlir, partial_eval
@@ -85,11 +89,14 @@ def _primitive() -> Any:
         rules[call] = rules[core.call_p]
     ad.fancy_transposes[call] = functools.partial(ad.call_transpose_fancy, call)
     mlir.register_lowering(call, functools.partial(mlir.core_call_lowering, name="loop"))
-    mlir.register_lowering(call, _lower_call, platform="cpu")
+    limits = dict.fromkeys(_ARITHMETIC.split(), max_entries) | _MAX_ENTRIES
+    mlir.register_lowering(call, functools.partial(_lower_call, limits), platform="cpu")
     return call
 
 
-def _lower_call(context: Any, *arguments: Any, call_jaxpr: Any, name: str = "loop") -> Any:
+def _lower_call(
+    limits: dict[str, float], context: Any, *arguments: Any, call_jaxpr: Any, name: str = "loop"
+) -> Any:
     """Lower the call, and mark it as one kernel if every operation inside is supported."""
     from jax._src import core
     from jax._src.interpreters import mlir
@@ -117,7 +124,8 @@ def _lower_call(context: Any, *arguments: Any, call_jaxpr: Any, name: str = "loo
     call = results[0].owner.operation
     functions = module.symbol_table
     operations = _operations(functions[call.attributes["callee"].value], functions, visited=set())
-    if len(call.operands) == len(arguments) and all(map(_is_supported, operations)):
+    are_supported = all(_is_supported(operation, limits) for operation in operations)
+    if len(call.operands) == len(arguments) and are_supported:
         _mark_as_kernel(call)
     return results[: len(context.avals_out)]
 
@@ -152,18 +160,18 @@ def _operations(parent: Any, functions: Any, visited: set[str]) -> Iterator[Any]
                 yield from _operations(functions[callee], functions, visited)
 
 
-def _is_supported(operation: Any) -> bool:
+def _is_supported(operation: Any, limits: dict[str, float]) -> bool:
     """Whether a kernel may contain this operation, at these types and sizes."""
     _dialect, _, name = operation.name.partition(".")
     # A simple reducer is one operation and a return, which XLA recognises.
     if name == "reduce" and len(operation.regions[0].blocks[0].operations) <= 2:
         name = "simple reduce"
-    if name not in _MAX_ENTRIES:
+    if name not in limits:
         return False
     for tensor in {value.type for value in (*operation.operands, *operation.results)}:
         if str(tensor.element_type) not in _ELEMENT_TYPES:
             return False
-        if math.prod(tensor.shape) > _MAX_ENTRIES[name]:
+        if math.prod(tensor.shape) > limits[name]:
             return False
     # XLA rewrites a scatter as a slice update only if it has a single index.
     return name != "scatter" or math.prod(operation.operands[1].type.shape[:-1]) == 1

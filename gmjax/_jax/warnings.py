@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .checks import is_traced
 from .status import host_call_if_any, nan_if
@@ -183,7 +183,8 @@ HIGH_ERROR_ESTIMATE = AccuracyCheck(
     "Step {step} has an error estimate of {estimate:.2g}, "
     f"above the limit of {ERROR_LIMIT}, so the results from there on may be wrong. Run "
     "again with four times the `num_components`, and compare. If the estimate stays high, "
-    "no state explains that observation: give the sensor a mixture noise for its outliers.",
+    "no state explains the observations up to that step: raise the noises, or give the sensor a "
+    "mixture noise for its outliers.",
 )
 
 
@@ -210,12 +211,17 @@ class InaccurateStep(eqx.Module):
         """The record after one more step, which may have an error estimate."""
         if estimate is None:
             return self
-        is_recorded = self.estimate > self.check.limit
+        is_recorded = is_inaccurate(self)
         return InaccurateStep(
             estimate=jnp.where(is_recorded, self.estimate, estimate),
             num_steps=jnp.where(is_recorded, self.num_steps, num_steps),
             check=self.check,
         )
+
+
+def is_inaccurate(record: InaccurateStep | None, shape: tuple[int, ...] = ()) -> Bool[Array, "*b"]:
+    """Whether the run with this record gives a warning. `shape` is that of a batch of runs."""
+    return jnp.zeros(shape, bool) if record is None else record.estimate > record.check.limit
 
 
 def _exceeds(estimate: Any, limit: float) -> bool:

@@ -6,7 +6,7 @@ at low rank. A pivot is a diagonal entry of a triangular factor. Batch axes come
 `linalg`, except in the helpers that call `jnp.linalg`.
 """
 
-from collections.abc import Callable
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -146,13 +146,7 @@ def rounding_margin(dtype: DTypeLike) -> float:
     return (16 if eps > 1e-10 else 4096) * eps
 
 
-def _gram_schmidt(
-    rows: Array,
-    count: int,
-    sum_groups: Callable[[Array], Array] = lambda x: x,
-    to_members: Callable[[Array], Array] = lambda x: x,
-    reorthogonalize: bool = False,
-) -> tuple[Array, Array]:
+def _gram_schmidt(rows: Array, count: int, reorthogonalize: bool = False) -> tuple[Array, Array]:
     """The first `count` columns of L in A = L Qᵀ, and what remains of the later rows of A.
 
     Modified Gram-Schmidt on the rows aⱼ of A. For i = 1, …, count:
@@ -165,9 +159,6 @@ def _gram_schmidt(
     If aᵢ has been reduced to rounding error, then u = 0. This L is as accurate as that of
     Householder reflections (Björck and Paige, "Loss and Recapture of Orthogonality in the Modified
     Gram-Schmidt Algorithm").
-
-    For `grouped_factor`, `sum_groups` adds up the inner products over each group of the batch, and
-    `to_members` hands each group's coefficients back to its members.
     """
     columns = []
     squared_pivots = []
@@ -177,14 +168,14 @@ def _gram_schmidt(
     removed = jnp.zeros((len(rows),) + (1,) * (rows.ndim - 2), rows.dtype)
     is_large = rows.shape[0] * rows.shape[1] > 40
     for i in range(count):
-        products = sum_groups(la.total(rows * rows[:1], 1))
+        products = la.total(rows * rows[:1], 1)
         is_zero = negligible(products[:1], products[:1] + removed[:1])
         numerators = jnp.where(is_zero, 0, products)
         denominator = jnp.where(is_zero, 1, products[:1])
         coefficients = la.divide(numerators, denominator)
         basis_rows.append(rows[0])
         basis_squares.append(jnp.where(is_zero, jnp.inf, products[:1])[0])
-        rows = rows[1:] - to_members(coefficients[1:])[:, None] * rows[:1]
+        rows = rows[1:] - coefficients[1:, None] * rows[:1]
         if is_large:
             # XLA would otherwise repeat all the earlier steps inside each inner product.
             rows = compute_once(rows)
@@ -433,19 +424,29 @@ def grouped_factor(
 
         L_g L_gᵀ = Σ Aᵢ Aᵢᵀ        over the i with groups[i] = g
 
-    Up to `SMALL` dimensions, this is Gram-Schmidt on the members' factors placed side by side.
+    Up to `SMALL` dimensions, this is `_gram_schmidt` on the members' factors placed side by side.
+    Each of its steps takes many kernels here, so they are a loop and are compiled once.
     """
 
     def sum_groups(x: Array) -> Array:
         return group_sum(materialize(x), groups, num_groups)
 
-    def to_members(x: Array) -> Array:
-        return take(x, groups)
+    def project_out(carry: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], Array]:
+        rows, removed = carry
+        row_at = functools.partial(lax.dynamic_index_in_dim, index=i, allow_negative_indices=False)
+        products = sum_groups(la.total(rows * row_at(rows), 1))
+        square = row_at(products)
+        is_zero = negligible(square, square + row_at(removed))
+        numerators = jnp.where(is_zero | (jnp.arange(n)[:, None] < i), 0, products)
+        coefficients = la.divide(numerators, jnp.where(is_zero, 1, square))
+        rows = rows - take(coefficients, groups)[:, None] * row_at(rows)
+        return (rows, removed + coefficients * products), coefficients * la.safe_sqrt(square)
 
     n, k, _ = a.shape
     if n <= la.SMALL:
-        lower, _ = _gram_schmidt(a, n, sum_groups, to_members)
-        return lower
+        start = a, jnp.zeros((n, num_groups), a.dtype)
+        _, columns = loops.scan(project_out, start, jnp.arange(n, dtype=jnp.int32))
+        return la.transpose(columns)
     if k > 24:
         return cholesky(sum_groups(la.gram(a)))
     # For a few columns, a sum of outer products is twice as fast as the library's product.

@@ -14,7 +14,7 @@ from jaxtyping import Float
 Points = tuple[Float[np.ndarray, " n"], Float[np.ndarray, "r n"]]
 """The weights of a rule, and its points as columns."""
 
-_normal_quantile = np.vectorize(statistics.NormalDist().inv_cdf)
+normal_quantile = np.vectorize(statistics.NormalDist().inv_cdf)
 
 
 @functools.cache
@@ -31,6 +31,21 @@ def gauss_hermite(order: int, dimension: int) -> Points:
     nodes, weights = np.polynomial.hermite_e.hermegauss(order)
     grid = np.indices((order,) * dimension).reshape(dimension, -1)
     return np.prod(weights[grid] / weights.sum(), 0), nodes[grid]
+
+
+def low_discrepancy_points(count: int, dimension: int) -> Float[np.ndarray, "count dimension"]:
+    """Points of the open unit cube, of which any first few fill it evenly. `count` is a power of 2.
+
+    In the plane, the fractional parts of i √2 and i √3 do. Beyond it Sobol's sequence is better,
+    but importing it takes a second.
+    """
+    roots = np.sqrt(np.arange(dimension) + 2.0)
+    if dimension <= 2:
+        return np.arange(1, count + 1)[:, None] * roots % 1
+    from scipy.stats import qmc
+
+    # The shift moves the first points off the cube's corner and centre.
+    return (qmc.Sobol(dimension, scramble=False).random(count) + np.sqrt(roots**2 + 0.1)) % 1
 
 
 def matched_dimension(n: int, dimension: int) -> int:
@@ -72,7 +87,7 @@ def _mirrored_lattice(n: int, dimension: int) -> Float[np.ndarray, "r n"]:
     first_levels = (np.arange(num_pairs) + 0.5) / n
     ranks = _kronecker_sequence(dimension - 1, num_pairs).argsort(1).argsort(1)
     other_levels = (ranks + 0.5) / num_pairs
-    half = _normal_quantile(np.vstack([first_levels, other_levels]))
+    half = normal_quantile(np.vstack([first_levels, other_levels]))
     # U Vᵀ is the nearest matrix with orthonormal rows, and exists even if the rows are dependent.
     u, _, vt = np.linalg.svd(half, full_matrices=False)
     half = math.sqrt(n / 2) * u @ vt
@@ -83,7 +98,7 @@ def normal_sequence(dimension: int, n: int) -> Float[np.ndarray, "d n"]:
     """A low-discrepancy sequence of roughly normal points: any consecutive run is evenly spread."""
     levels = (0.5 + _kronecker_sequence(dimension, n)) % 1
     # Shrinking the levels towards ½ keeps the quantiles finite.
-    return _normal_quantile(0.5 + (levels - 0.5) * n / (n + 1))
+    return normal_quantile(0.5 + (levels - 0.5) * n / (n + 1))
 
 
 def _kronecker_sequence(dimension: int, n: int) -> Float[np.ndarray, "d n"]:

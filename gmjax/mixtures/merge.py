@@ -19,10 +19,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._jax import checks, loops, random
+from .._jax.fusion import sums_in_one_pass
 from .._jax.loops import save_choice
 from .._jax.random import Seed
 from .._numerics import linalg as la
-from .._numerics.angles import mean_and_deviations, wrap
+from .._numerics.angles import wrap
 from .._numerics.factors import take
 from .._numerics.weights import fast_log, uses_only_first
 from ..densities.base import check_single
@@ -114,16 +115,18 @@ def _reduce(
 def min_component_std(components: Components) -> Float[Array, "d 1"]:
     """Return the least standard deviation that a component counts as having, by coordinate.
 
-    It is 10⁻⁴ of the whole mixture's, so that distances from a singular component are finite.
+    It is 10⁻⁴ of the whole mixture's spread about its heaviest component, so that distances from a
+    singular component are finite.
     """
-    weights = jnp.exp(components.log_weights)
-    _, deviations = mean_and_deviations(weights, components.means, components.angles)
+    weights = jnp.exp(components.log_weights)[None]
+    heaviest = take(components.means, jnp.argmax(components.log_weights)[None])
+    deviations = wrap(components.means - heaviest, components.angles)
     second_moments = la.total(components.factors**2, 1) + deviations**2
-    mixture_std = jnp.sqrt(jnp.sum(weights[None] * second_moments, -1, keepdims=True))
     # Where all components agree, their rounding errors must not look like distances.
-    magnitude = jnp.sum(weights[None] * jnp.abs(components.means), -1, keepdims=True)
-    eps = float(jnp.finfo(mixture_std.dtype).eps)
-    floor = jnp.maximum(1e-4 * mixture_std, 16 * eps * magnitude)
+    magnitudes = jnp.broadcast_to(jnp.abs(components.means), second_moments.shape)
+    variance, magnitude = sums_in_one_pass(weights * second_moments, weights * magnitudes)
+    eps = float(jnp.finfo(variance.dtype).eps)
+    floor = jnp.maximum(1e-4 * jnp.sqrt(variance), 16 * eps * magnitude)[:, None]
     return jnp.where(floor > 0, floor, 1)
 
 

@@ -181,19 +181,20 @@ def merge_groups(
 ) -> Components:
     """Merge each group of a flat mixture. `leaders` holds the slot of each group's leader.
 
-    A group without weight becomes an unused slot, with its leader's mean and covariance.
+    A group without weight becomes an unused slot, with its leader's mean and covariance. If the
+    factors are not square, it gets the first group's covariance.
     """
     over = _OverGroups(groups, len(leaders))
     leader = lax.stop_gradient(components.take(leaders))
     members = _Members.of([components])
     merged = _match_moments(members, over, leader.means, log_weights_if_empty=-jnp.inf)
     is_square = leader.factors.shape == merged.factors.shape
-    leader_factors = leader.factors if is_square else triangularize(leader.factors)
+    spare_factors = leader.factors if is_square else merged.factors[..., :1]
     is_unused = merged.log_weights == -jnp.inf
     return components.replace(
         log_weights=merged.log_weights,
         means=wrap(merged.means, components.angles),
-        factors=jnp.where(is_unused[None, None], leader_factors, merged.factors),
+        factors=jnp.where(is_unused[None, None], spare_factors, merged.factors),
     )
 
 

@@ -89,7 +89,7 @@ def thin(
         return jnp.arange(len(log_weights), dtype=jnp.int32), log_weights
     weights = jnp.exp(lax.stop_gradient(log_weights).astype(jnp.float32))
     resolution = 2 ** min(16, 30 - capacity.bit_length())
-    slots, used, inclusion = select_by_thinning(
+    slots, used, inclusion = _select_by_thinning(
         weights, log_weights > -jnp.inf, capacity, resolution
     )
     slots, used, inclusion = save_choice((slots, used, take(inclusion, slots)))
@@ -98,7 +98,7 @@ def thin(
     return slots, corrected - logsumexp(corrected)
 
 
-def select_by_thinning(
+def _select_by_thinning(
     weights: Float32[Array, " n"], usable: Bool[Array, " n"], capacity: int, resolution: int
 ) -> tuple[Int[Array, " capacity"], Bool[Array, " capacity"], Float32[Array, " n"]]:
     """Return the items that `thin` selects, in order; which slots are used; and every item's pᵢ.

@@ -8,7 +8,7 @@ has its own stencil, and shares the last three functions of this module.
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -272,18 +272,16 @@ def _far_residuals(
 def curvature_matrix(
     hessians: Float[Array, "m n columns k"],
     residuals: Float[Array, "terms n k"],
-    barrier: Callable[[Any], Any] = lambda x: x,
 ) -> Float[Array, "n n k"]:
     """Return the curvature matrix from whitened second differences Hᵢ and residuals rⱼ.
 
         G = Σᵢ Hᵢ Hᵢᵀ + Σⱼ diag(rⱼ)²
 
-    Entry a of rⱼ is something that the Hessians leave unexplained along axis a. `barrier` is
-    applied to the intermediate arrays, for a caller that must keep the compiler from fusing them.
+    Entry a of rⱼ is something that the Hessians leave unexplained along axis a.
     """
     _, n, _, count = hessians.shape
-    side_by_side = barrier(la.transpose(hessians).reshape(n, -1, count))
-    from_hessians, from_residuals = barrier((la.gram(side_by_side), la.total(residuals**2)))
+    from_hessians = la.gram(la.transpose(hessians).reshape(n, -1, count))
+    from_residuals = la.total(residuals**2)
     return from_hessians + la.identity_like(from_hessians) * from_residuals[None]
 
 

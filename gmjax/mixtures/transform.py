@@ -26,7 +26,7 @@ from ..linearization.sigma_points import Cubature
 from ..models.bound_function import BoundFunction
 from ..models.functions import as_covariance, as_output, as_versioned, call_function
 from .recursive.reduction import merge_if_full
-from .recursive.refine import refined_linearization, workspace
+from .recursive.refine import SplitTolerance, refined_linearization, workspace
 from .recursive.rounds import Budget
 
 
@@ -145,7 +145,7 @@ def _transform(
     )
 
     joint, defined, linearization_error = refined_linearization(
-        rule, bound_fn, parents, lambda _: _budget(size), tolerance
+        rule, bound_fn, parents, lambda _: _budget(size), SplitTolerance(tolerance, tolerance)
     )
     output, merge_loss = merge_if_full(joint.marginal().flatten(), size)
     code = first_fault(

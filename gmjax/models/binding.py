@@ -17,6 +17,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._jax import checks
+from .._jax.one_kernel import one_kernel
 from .._jax.refs import without_refs
 from ..densities.components import DiagonalGaussian, IndependentMixture
 from ..densities.gaussian_mixture import Diagonal, Factored, GaussianMixture, cast, factor_together
@@ -52,11 +53,17 @@ def factor_noises(
     nodes, structure = jax.tree.flatten(model, is_function)
     constant = [i for i, node in enumerate(nodes) if is_function(node) and not callable(node.noise)]
     densities = [_prior_with_angles(model)] + [nodes[i].noise for i in constant]
-    prior, *noises = _factor(densities, dtype)
+
+    def factor() -> tuple[Factored, list[Factored]]:
+        prior, *noises = _factor(densities, dtype)
+        functions = (nodes[i] for i in constant)
+        return prior.triangular(), list(map(_triangular_if_augmented, functions, noises))
+
+    prior, noises = one_kernel(factor)
     for i, noise in zip(constant, noises, strict=True):
-        nodes[i] = checks.altered(nodes[i], noise=_triangular_if_augmented(nodes[i], noise))
+        nodes[i] = checks.altered(nodes[i], noise=noise)
     model = checks.altered(jax.tree.unflatten(structure, nodes), _held=fixed_linearization)
-    return model, prior.triangular()
+    return model, prior
 
 
 def prior_of(model: AbstractModel, dtype: DTypeLike) -> Factored:

@@ -109,7 +109,7 @@ class Checkpoint:
                     f"{self.folder} belongs to a different study: {difference} differs. Choose "
                     "another `checkpoint` folder."
                 )
-            tables.append(arrays["table"])
+            tables.append(_table_of(header, arrays))
         return np.concatenate(tables) if tables else None
 
     def add(self, first: int, table: np.ndarray) -> None:
@@ -125,7 +125,10 @@ class Checkpoint:
             # A release that knows no trackers must refuse their table.
             header["trackers"] = True
             version = 3
-        arrays = {"table": table, **self.identity.probes}
+            arrays = {"table": table}
+        else:
+            arrays = {"table": table[..., :-1], "inaccurate": table[..., -1]}
+        arrays |= self.identity.probes
         write_archive(self.folder / f"runs-{first:010}.npz", header, arrays, version)
 
 
@@ -135,9 +138,18 @@ def load_study(folder: str | os.PathLike) -> StudyResult | TrackingResult | Comp
     if not batches:
         raise StorageError(f"{folder} holds no finished runs.")
     header = batches[0][0]
-    table = np.concatenate([arrays["table"] for _, arrays in batches])
+    table = np.concatenate([_table_of(*batch) for batch in batches])
     result_type = TrackingResult if "trackers" in header else StudyResult
     return from_table(header["names"], table, result_type)
+
+
+def _table_of(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> np.ndarray:
+    """A file's rows, as `from_table` takes them. Older files of filters lack the last column."""
+    table = arrays["table"]
+    if "trackers" in header:
+        return table
+    inaccurate = arrays.get("inaccurate", np.full_like(table[..., 0], np.nan))
+    return np.concatenate([table, inaccurate[..., None]], -1)
 
 
 def _read_batches(folder: Path) -> Iterator[tuple[dict[str, Any], dict[str, np.ndarray]]]:

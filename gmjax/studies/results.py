@@ -26,6 +26,9 @@ class _Runs:
     def num_failed(self) -> int:
         return int(np.count_nonzero(self.status.code))
 
+    def _counts(self) -> dict[str, str]:
+        return {"runs": str(len(self.status.code)), "failed": str(self.num_failed)}
+
     def __repr__(self) -> str:
         return repr(Comparison({"": self}))
 
@@ -39,12 +42,25 @@ class StudyResult(_Runs):
         lpe: The log-probability error: the negative log-density at the true state.
         nees: The normalised estimation error squared.
         status: Each run's fault, if any.
+        inaccurate: 1 for a run that would give an `AccuracyWarning`, and otherwise 0. It is NaN for
+            a run from a checkpoint that did not record it.
     """
 
     mse: Float[np.ndarray, " runs"]
     lpe: Float[np.ndarray, " runs"]
     nees: Float[np.ndarray, " runs"]
     status: Status
+    inaccurate: Float[np.ndarray, " runs"] | None = None
+
+    @property
+    def num_inaccurate(self) -> int:
+        return 0 if self.inaccurate is None else int(np.nansum(self.inaccurate))
+
+    def _counts(self) -> dict[str, str]:
+        is_complete = self.inaccurate is not None and not np.isnan(self.inaccurate).any()
+        return super()._counts() | {
+            "inaccurate": f"{self.num_inaccurate}{'' if is_complete else '?'}"
+        }
 
     def _columns(self) -> dict[str, np.ndarray]:
         return {"MSE": self.mse, "LPE": self.lpe, "NEES": self.nees}
@@ -85,10 +101,10 @@ class Comparison(dict[str, Any]):
         header = ["", "runs", "failed"]
         rows = [header]
         for name, result in self.items():
-            columns = result._columns()
-            header[3:] = columns
-            means = map(mean_and_error, columns.values())
-            rows.append([name, str(len(result.status.code)), str(result.num_failed), *means])
+            means = {key: mean_and_error(values) for key, values in result._columns().items()}
+            cells = result._counts() | means
+            header[1:] = cells
+            rows.append([name, *cells.values()])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
 
@@ -96,9 +112,13 @@ class Comparison(dict[str, Any]):
 def from_table(
     names: list[str] | None, table: Float[np.ndarray, "runs filters columns"], result_type: type
 ) -> Any:
-    """The result, or one for each name. The columns are the metrics, the fault and its step."""
-    results = [
-        result_type(*metrics, Status(code.astype(np.int32), step.astype(np.int32)))
-        for *metrics, code, step in table.transpose(1, 2, 0)
-    ]
+    """The result, or one for each name.
+
+    The columns are the metrics, the fault and its step and, for a filter, `inaccurate`.
+    """
+    num_metrics = [field.name for field in dataclasses.fields(result_type)].index("status")
+    results = []
+    for columns in table.transpose(1, 2, 0):
+        metrics, fault, flags = np.split(columns, [num_metrics, num_metrics + 2])
+        results.append(result_type(*metrics, Status(*fault.astype(np.int32)), *flags))
     return results[0] if names is None else Comparison(zip(names, results, strict=True))

@@ -155,6 +155,8 @@ def _flatten_filter_state(state: FilterState) -> tuple[dict[str, Any], dict[str,
     arrays |= {"step": state.step, "calls": state._calls}
     if state.error_estimate is not None:
         arrays["error_estimate"] = state.error_estimate
+    if state._surprise is not None:
+        arrays["surprise"] = state._surprise
     if state._num_modes is not None:
         header["modes"] = state._num_modes
     return header, arrays
@@ -177,6 +179,7 @@ def _unflatten_density_or_state(header: dict[str, Any], stored: dict[str, Any]) 
         arrays["calls"],
         arrays.get("error_estimate"),
         header.get("modes"),
+        arrays.get("surprise"),
     )
 
 
@@ -240,8 +243,8 @@ def _inconsistency(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> str
         return None
     layout = dict(_AXES[header["kind"]])
     is_state = "fault" in layout
-    if is_state and "error_estimate" in arrays:
-        layout["error_estimate"] = ""
+    if is_state:
+        layout |= {name: "" for name in ("error_estimate", "surprise") if name in arrays}
     first = next(iter(layout))
     stack = arrays[first].shape[:-1]
     dtype = arrays[first].dtype

@@ -10,11 +10,12 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._jax import checks
 from .._jax.random import as_seed
 from .._jax.status import Fault, Status, first_fault
+from .._jax.warnings import is_inaccurate
 from .._numerics.angles import wrap
 from ..densities.components import Components
 from ..densities.dirac_mixture import to_density
@@ -66,13 +67,16 @@ class Study(eqx.Module):
         return jax.lax.map(lambda run: jax.random.fold_in(key, run), runs)
 
     def run(self, key: PRNGKeyArray) -> Float[Array, "filters columns"]:
-        """A row for each estimator: its metrics averaged over time, its fault and that step."""
+        """A row for each estimator: its metrics averaged over time, its fault and that step.
+
+        A filter's row ends with whether it warns of its accuracy.
+        """
         simulated = self.scoring.simulate(self, key)
         rows = []
         for estimator in self.filters:
-            metrics, status = self.scoring.score(self, estimator, simulated, key)
+            metrics, status, *flags = self.scoring.score(self, estimator, simulated, key)
             averages = jnp.where(status.ok, jnp.mean(metrics, 0), jnp.nan)
-            fault = jnp.stack([status.code, status.step]).astype(self.dtype)
+            fault = jnp.stack([status.code, status.step, *flags]).astype(self.dtype)
             rows.append(jnp.concatenate([averages, fault]))
         return jnp.stack(rows)
 
@@ -110,17 +114,18 @@ class FilterScoring(eqx.Module):
 
     def score(
         self, study: Study, filter: AbstractFilter, simulated: tuple, key: PRNGKeyArray
-    ) -> tuple[Float[Array, "t 3"], Status]:
-        """Each step's metrics, and the first fault of the filter or of the simulation."""
+    ) -> tuple[Float[Array, "t 3"], Status, Bool[Array, ""]]:
+        """Each step's metrics, the first fault of the filter or the simulation, and its warning."""
         states, observations = simulated
         seed = as_seed(key) if filter.is_random else None
         if self.smooth:
             run = final_forward_pass(filter, study.model, observations, study.inputs, seed, "last")
             metrics, _, status = backward_pass(run, _density_metrics, states)
+            inaccurate = run.filtered.inaccurate
         else:
             model, prior = factor_noises(study.model, study.dtype)
             # Each density is scored and dropped, so that no history of particles is kept.
-            (state, *_), metrics = scan_filter(
+            totals, metrics = scan_filter(
                 filter,
                 model,
                 init_step(filter, model, prior, seed),
@@ -128,14 +133,15 @@ class FilterScoring(eqx.Module):
                 seed,
                 lambda step: _density_metrics(step.after._belief, step.extra),
             )
-            status = state.status
+            status = totals.state.status
+            inaccurate = is_inaccurate(totals.inaccurate_step)
 
         has_diverged = ~jnp.all(jnp.isfinite(states), 1)
         diverged_at = jnp.argmax(has_diverged)
         is_earlier = status.ok | (status.step < 0) | (diverged_at <= status.step)
         blames_truth = jnp.any(has_diverged) & is_earlier
         code = jnp.where(blames_truth, Fault.TRUTH_NOT_FINITE, status.code)
-        return metrics, Status(code, jnp.where(blames_truth, diverged_at, status.step))
+        return metrics, Status(code, jnp.where(blames_truth, diverged_at, status.step)), inaccurate
 
 
 def _density_metrics(belief: Components, state: Float[Array, " d"]) -> Float[Array, "3"]:

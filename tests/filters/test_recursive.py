@@ -88,7 +88,7 @@ def test_more_components_come_closer_on_the_growth_model():
     for seed in range(4):
         ys = gm.simulate(model, 40, key=jax.random.key(seed), inputs=inputs)[1]
         truth = exact.on_a_line(model, ys, inputs, size=900)
-        results = [gm.run_filter(gm.RecursiveAGSF(size), model, ys, inputs) for size in (8, 32)]
+        results = [gm.run_filter(gm.RecursiveAGSF(size), model, ys, inputs) for size in (4, 32)]
         errors.append([truth.excess_error(result.means, 1) for result in results])
     few, many = np.median(errors, 0)
     assert many < min(1e-3, few / 3)

@@ -197,7 +197,7 @@ def through_doors(inputs, ys, dtype=np.float64, **options):
 
 @pytest.mark.study
 @pytest.mark.parametrize("u", [(5, 0, 1, 0, 0), (5, -12, 0.15, 0.3, 0)], ids=str)
-def test_doors_between_the_stencils_points_are_found(u, dtype):
+def test_doors_between_the_regression_points_are_found(u, dtype):
     def sensor(x, _):
         return (np.abs(x - u[0]) < u[2]) | (np.abs(x - u[1]) < u[3])
 

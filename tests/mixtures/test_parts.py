@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from gmjax.mixtures.recursive.probing import scattered, stencil
+from gmjax.mixtures.recursive.probing import Descendants, regression_points, scattered
 from gmjax.mixtures.recursive.rounds import MAX_CHILDREN, Pool, split_table
 
 
@@ -16,20 +16,31 @@ def test_every_row_has_the_moments_of_its_parent(overlap):
         assert_allclose(moments, [1, 0, 1], atol=1e-12)
 
 
-@pytest.mark.parametrize("n", [1, 2, 3, 8, 9, 20])
-def test_the_stencil_finds_a_ridge(n, rng):
-    slope, normal = rng.normal(size=(2, n))
-    points, weights, columns = stencil(n)
-    terms = weights @ (slope @ points + (normal @ points) ** 2)
-    assert_allclose(terms[: n + 1], [normal @ normal, *slope], atol=1e-9)
-    bends = terms[n + 1 : n + 1 + n * columns].reshape(n, columns)
-    axis = np.linalg.svd(bends)[0][:, 0]
-    assert_allclose(abs(axis @ normal), np.linalg.norm(normal))
-    if columns == n:
-        assert_allclose(np.sum(terms[n + 1 :] ** 2), 2 * (normal @ normal) ** 2)
-    assert (
-        np.sum((weights @ (normal @ points) ** 3)[n + 1 :] ** 2) > 0.01 * (normal @ normal) ** 3 / n
-    )
+def residual_variances(n, values):
+    """Of a weighted least-squares plane through the regression points, for each row of values."""
+    weights, points = regression_points(n)
+    design = np.vstack([np.ones(len(weights)), points]).T * np.sqrt(weights)[:, None]
+    return np.linalg.lstsq(design, (values * np.sqrt(weights)).T, rcond=None)[1]
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 8, 9, 40])
+def test_the_regression_points_are_standardised_and_see_a_ridge_in_any_direction(n, rng):
+    weights, points = regression_points(n)
+    assert_allclose([weights.sum(), *points @ weights], [1] + [0] * n, atol=1e-12)
+    assert_allclose(points * weights @ points.T, np.eye(n), atol=1e-12)
+    normals = rng.normal(size=(200, n))
+    along = normals / np.linalg.norm(normals, axis=1, keepdims=True) @ points
+    # The exact residual variances are 2 and 6.
+    assert residual_variances(n, along**2).min() > 0.2
+    assert residual_variances(n, along**3).min() > 0.2
+
+
+def test_no_ripple_hides_between_the_regression_points():
+    frequencies, phases = np.meshgrid(np.linspace(1, 100, 5000), np.linspace(0, np.pi, 20))
+    ripples = np.sin(frequencies.reshape(-1, 1) * regression_points(1)[1] + phases.reshape(-1, 1))
+    # The exact residual variance is up to a half.
+    variances = residual_variances(1, ripples)
+    assert variances.min() > 1e-4 and np.mean(variances < 0.005) < 0.002
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 4, 16])
@@ -40,16 +51,12 @@ def test_any_number_of_scattered_points_is_spread_evenly(n):
         assert_allclose(np.cov(points) / np.var(points), np.eye(n), atol=slack)
 
 
-def test_thinning_keeps_the_heavy_components_and_the_weight_of_the_light(rng):
+def test_a_full_pool_keeps_the_heavy_components_and_reports_the_weight_of_the_rest(rng):
     weights = rng.exponential(size=300) ** 3
     weights /= weights.sum()
-    table = np.zeros((300, 6))
-    table[:, 0], table[:, 1] = np.arange(300), np.log(weights)
-    zeros = jnp.zeros(300, jnp.float32)
-    pool = Pool(jnp.asarray(table), jnp.log(weights).astype(jnp.float32), zeros, zeros, zeros)
-    components, error = jax.jit(lambda pool: pool.active(100, 1))(pool)
-    kept = np.bincount(components.roots, np.exp(components.log_fractions), 300)
-    heavy = np.argsort(weights)[-30:]
-    assert_allclose(kept[heavy], weights[heavy])
-    assert_allclose(np.cumsum(kept), np.cumsum(weights), atol=0.003)
-    assert 0 < error < 0.1
+    entries = Descendants.unsplit(jnp.arange(300), jnp.log(weights), 1)
+    pool = Pool(entries.packed().T, jnp.log(weights).astype("float32"), jnp.zeros((3, 300), "f"))
+    kept, dropped = jax.jit(lambda pool: pool.heaviest(100, pool.summary().log_total))(pool)
+    assert set(np.argsort(weights)[-90:]) <= set(np.asarray(kept.roots))
+    assert_allclose(np.exp(kept.log_fractions), weights[kept.roots])
+    assert_allclose(dropped, 1 - weights[kept.roots].sum(), rtol=0.2)

@@ -4,7 +4,7 @@ import abc
 from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ..._jax import checks
 from ..._jax.checks import Sizes
@@ -117,6 +117,10 @@ class AbstractAlgorithm(FastBindingModule):
         seed: Seed | None,
     ) -> Outcome:
         """The update, at the filter's own size."""
+
+    def _at_step(self, step: Int[Array, ""] | None) -> "AbstractAlgorithm":
+        """The filter for this step, counted from 0 since `init`; None if nothing counts them."""
+        return self
 
     def _accuracy_check(self, model: AbstractModel) -> AccuracyCheck | None:
         """When the filter warns of a step of this model, or None if it never does."""

@@ -107,7 +107,7 @@ class AbstractFilter(AbstractAlgorithm):
         check_mixture(density, "density")
         checks.instance(dynamics, Step, "dynamics", _STEP.format("propagate", "predict"))
         belief, _ = to_factored(density)
-        outcome = self._predict(
+        outcome = self._at_step(None)._predict(
             dynamics._model, belief, dynamics._u, _seed(key, self._holds_particles)
         )
         return nan_if(to_density(outcome.belief), outcome.code != 0)
@@ -124,7 +124,7 @@ class AbstractFilter(AbstractAlgorithm):
         belief, _ = to_factored(density)
         y = jnp.asarray(checks.numeric(y, "y"), belief.dtype)
         measurement = observation._measurement._replace(y=y)
-        belief, code, log_likelihood, _ = self._update(
+        belief, code, log_likelihood, *_ = self._at_step(None)._update(
             observation._model, belief, measurement, observation._u, _seed(key)
         )
         assert log_likelihood is not None

@@ -61,9 +61,9 @@ class ForwardPass(NamedTuple):
         return jnp.cumsum(self.steps.was_updated[::-1])[::-1] > 0
 
     def kernel(self, step: StoredStep, smoothed_stds: Float[Array, " d"]) -> BackwardKernel:
-        """The backward kernel of one step, with the same random numbers as its prediction."""
+        """The backward kernel of one step, with the random numbers and splits of its prediction."""
         seed = substream(self.seed, 1 + 2 * step.time)
-        return self.filter._backward_kernel(
+        return self.filter._at_step(step.time)._backward_kernel(
             self.model, step.before, smoothed_stds, step.u, seed, step.was_updated
         )
 

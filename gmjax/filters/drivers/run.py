@@ -5,12 +5,12 @@ from typing import Any, Literal
 import equinox as eqx
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from ..._jax import checks
 from ..._jax.random import Seed
 from ..._jax.status import Status, nan_if, throw_if_failed
-from ..._jax.warnings import InaccurateStep, warn_of_run
+from ..._jax.warnings import InaccurateStep, is_inaccurate, warn_of_run
 from ...densities.gaussian_mixture import cast
 from ...models.binding import factor_noises
 from ...models.data import as_rows, cast_observations, check_posterior, check_prior
@@ -40,6 +40,8 @@ class FilterResult(History):
         final_state: Pass it as `state` to carry on.
         error_estimates: The estimated approximation error of each step, of shape (T,); None for
             filters without an estimate. See `RecursiveAGSF`.
+        inaccurate: Whether some step gives an `AccuracyWarning`. Unlike the warning, this exists
+            under `jit` and `vmap`.
         status: The first fault, if any. From that step on, the results are NaN.
     """
 
@@ -54,6 +56,10 @@ class FilterResult(History):
     @property
     def status(self) -> Status:
         return self.final_state.status
+
+    @property
+    def inaccurate(self) -> Bool[Array, ""]:
+        return is_inaccurate(self._inaccurate_step, self.log_likelihood.shape)
 
 
 def run_filter(

@@ -19,12 +19,16 @@ Code = Int[Array, ""]
 
 
 class Outcome(NamedTuple):
-    """The result of a prediction or an update. Only an update has a log-likelihood."""
+    """The result of a prediction or an update.
+
+    Only an update has a log-likelihood, and a `surprise` if the filter tests its innovations.
+    """
 
     belief: Components
     code: Code
     log_likelihood: Float[Array, ""] | None = None
     error_estimate: Float[Array, ""] | None = None
+    surprise: Float[Array, ""] | None = None
 
 
 class FilterState(FastModule):
@@ -47,6 +51,7 @@ class FilterState(FastModule):
     _calls: Int[Array, ""]
     error_estimate: Float[Array, ""] | None = None
     _num_modes: int | None = eqx.field(static=True, default=None)
+    _surprise: Float[Array, ""] | None = eqx.field(default=None, repr=False)
 
     @property
     def density(self) -> GaussianMixture | DiracMixture:

@@ -29,6 +29,7 @@ from ...models.switching import SwitchingModel
 from ...updates.exact_readings import informative_readings
 from .algorithm import AbstractAlgorithm, update_belief
 from .state import FilterState
+from .surprise import accumulate
 from .switching import (
     predict_mode_observations,
     predict_modes,
@@ -49,13 +50,15 @@ def init_step(
     else:
         belief, code = filter._start(components, substream(seed, 0))
     code = first_fault((~prior.valid, Fault.INVALID_PRIOR), code)
+    zero = jnp.zeros((), belief.dtype) if filter._estimates_error else None
     return FilterState(
         _belief=belief,
         status=record_fault(success(), code, 0),
         step=jnp.zeros((), jnp.int32),
         _calls=jnp.ones((), jnp.int32),
-        error_estimate=jnp.zeros((), belief.dtype) if filter._estimates_error else None,
+        error_estimate=zero,
         _num_modes=model._num_modes,
+        _surprise=zero,
     )
 
 
@@ -67,11 +70,13 @@ def predict_step(
     seed: Seed | None,
 ) -> FilterState:
     """The state after a prediction."""
-    belief = restore_size_step(filter, model, state, seed)._belief
+    state = restore_size_step(filter, model, state, seed)
+    belief = state._belief
     if getattr(belief, "origins", None) is not None:
         # A particle smoother needs each particle's ancestor in this step.
         belief = belief.replace(origins=jnp.arange(len(belief.log_weights), dtype=jnp.int32))
     seed = substream(seed, state._calls)
+    filter = filter._at_step(state.step)
     if isinstance(model, SwitchingModel):
         outcome = predict_modes(filter, model, belief, u, seed)
     else:
@@ -84,6 +89,7 @@ def predict_step(
         _calls=state._calls + 1,
         error_estimate=nan_if(outcome.error_estimate, ~status.ok),
         _num_modes=state._num_modes,
+        _surprise=state._surprise,
     )
 
 
@@ -97,6 +103,7 @@ def update_step(
 ) -> tuple[FilterState, Float[Array, ""], Float[Array, ""] | None]:
     """The state after an update, log p(y | earlier observations), and the step's error estimate."""
     seed = substream(seed, state._calls)
+    filter = filter._at_step(jnp.maximum(state.step - 1, 0))
     if isinstance(model, SwitchingModel):
         outcome = update_modes(filter, model, state._belief, y, u, seed)
     else:
@@ -107,6 +114,11 @@ def update_step(
     if filter._estimates_error and state.error_estimate is not None:
         assert error_estimate is not None
         error_estimate = state.error_estimate + error_estimate
+    surprise = None
+    if outcome.surprise is not None:
+        assert error_estimate is not None
+        surprise, penalty = accumulate(state._surprise, outcome.surprise)
+        error_estimate = penalty + error_estimate
     error_estimate = nan_if(error_estimate, ~status.ok)
     state = FilterState(
         _belief=outcome.belief,
@@ -115,6 +127,7 @@ def update_step(
         _calls=state._calls + 1,
         error_estimate=error_estimate if filter._estimates_error else None,
         _num_modes=state._num_modes,
+        _surprise=surprise,
     )
     return state, nan_if(outcome.log_likelihood, ~status.ok), error_estimate
 
@@ -128,13 +141,19 @@ def restore_size_step(
         belief = restore_mode_sizes(filter, model, state._belief, seed)
     else:
         belief = filter._restore_size(model._modes[0], state._belief, seed)
-    # The state may come from a filter that differs in whether it has an error estimate.
-    error_estimate = state.error_estimate
-    if not filter._estimates_error:
-        error_estimate = None
-    elif error_estimate is None:
-        error_estimate = jnp.zeros((), belief.dtype)
-    return checks.altered(state, _belief=belief, error_estimate=error_estimate)
+
+    def if_estimated(value: Array | None) -> Array | None:
+        # The state may come from a filter that differs in whether it has an error estimate.
+        if not filter._estimates_error:
+            return None
+        return jnp.zeros((), belief.dtype) if value is None else value
+
+    return checks.altered(
+        state,
+        _belief=belief,
+        error_estimate=if_estimated(state.error_estimate),
+        _surprise=if_estimated(state._surprise),
+    )
 
 
 def predict_observation(

@@ -91,7 +91,7 @@ def update_modes(
     def update(mode_model: StateSpaceModel, mode: Array, block: Components) -> Outcome:
         """The outcome's log-likelihood is log cⱼ p(y | mode j)."""
         prior, log_probability = condition_on_mode(block)
-        posterior, code, log_likelihood, error_estimate = update_belief(
+        posterior, code, log_likelihood, error_estimate, surprise = update_belief(
             mode_filter, mode_model, prior, y, u, substream(seed, mode)
         )
         assert log_likelihood is not None
@@ -104,6 +104,7 @@ def update_modes(
             jnp.where(is_ruled_out & (code != Fault.INFINITE_OBSERVATION), 0, code),
             jnp.where(is_ruled_out, -jnp.inf, log_probability + log_likelihood),
             error_estimate,
+            surprise,
         )
 
     blocks = split_modes(belief, model._num_modes)
@@ -119,7 +120,8 @@ def update_modes(
         log_likelihood = jnp.where(jnp.all(jnp.isnan(y)), 0, log_likelihood)
     posterior = _combine(outcomes.belief, log_probabilities)
     error_estimate = _average(outcomes.error_estimate, log_probabilities)
-    return Outcome(posterior, code, log_likelihood, error_estimate)
+    surprise = _average(outcomes.surprise, log_probabilities)
+    return Outcome(posterior, code, log_likelihood, error_estimate, surprise)
 
 
 def restore_mode_sizes(

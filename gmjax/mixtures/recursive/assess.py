@@ -1,11 +1,11 @@
-"""The linearisation error of a function across each Gaussian, and the axis along which to split.
+"""The linearisation error of a function across each Gaussian, and the measurement's likelihood.
 
-`assess` estimates the error, and the likelihood of the measurement. `choose_axes` picks the axis.
+A weighted regression of the function on `regression_points` ζᵢ gives f(m + L ζ) ≈ μ + A ζ, and the
+covariance Ω of its residuals. The relative linearisation error is
 
-Where a quadratic model is poor it has spurious cross terms, which tilt its leading axis into
-directions on which the function does not depend. Gradients have no such fault: if the function
-depends only on A x, each of them lies in the row space of A. So the changes of gradient across
-each root guide the axes of all its descendants.
+    e = tr(C⁻¹ Ω)
+
+where C is the covariance of the prediction or, in an update, that of the measurement noise.
 """
 
 import math
@@ -15,56 +15,43 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._jax import loops
-from ..._jax.fusion import materialize
 from ..._numerics import linalg as la
 from ..._numerics.angles import wrap
-from ..._numerics.factors import clamped_cholesky, compress_measurements, take
-from ..._numerics.linalg import leading_axes
+from ..._numerics.factors import clamped_cholesky, compress_measurements
 from ..._numerics.weights import logsumexp
 from ...models.bound_function import AbstractBoundFunction
 from ...models.measurement import Measurement
-from ..rho import curvature_matrix, remove_rounding
-from .probing import (
-    Descendants,
-    ProjectedComponents,
-    chunks_for,
-    probe_scattered,
-    scattered,
-    stencil,
-)
+from ..rho import remove_rounding
+from .probing import ProjectedComponents, probe_scattered, regression_basis, regression_points
 
 _MIN_VARIANCE_FRACTION = 0.02
 """In a prediction, no direction counts as having less than this fraction of the marginal variances.
 Otherwise slight curvature across a thin ridge would draw effort from strong curvature along it."""
 
 _UNSEEN_RATIO = 800
-"""A squared residual this many times the stencil's error marks a feature that it did not see."""
+"""A squared residual this many times the regression's marks a feature that it did not see."""
 
 
 class Assessment(NamedTuple):
     """The linearisation of a function over each Gaussian, in its whitened coordinates.
 
     Attributes:
-        error: The variance of the linearisation error, relative to that of the prediction or, in
-            an update, to that of the noise.
-        curvature: The matrix G for which aᵀ G a is the part of it that the stencil sees along a.
+        error: The relative linearisation error e.
         log_likelihood: Of the measurement, up to a constant. Its tails grow heavier with `error`.
         nis: The normalised innovation squared of the measurement, or of its nearest detection.
-        defined: Whether the function is finite at every point of the stencil.
+        defined: Whether the function is finite at every point of the regression.
         bias: With `slopes`, the linearisation, as a deviation from the output at the mean.
-        error_factor: A factor of the covariance of the linearisation error.
+        residual_variances: The diagonal of Ω, without what only scattered points see.
         scales: The standard deviation against which each output's error is measured.
     """
 
     error: Float[Array, " k"]
-    curvature: Float[Array, "n n k"]
     log_likelihood: Float[Array, " k"]
     nis: Float[Array, " k"]
     defined: Bool[Array, " k"]
     bias: Float[Array, "m k"]
     slopes: Float[Array, "m n k"]
-    error_factor: Float[Array, "m terms k"]
+    residual_variances: Float[Array, "m k"]
     scales: Float[Array, "m k"]
 
 
@@ -78,43 +65,42 @@ def _cholesky(covariance: Float[Array, "m m k"]) -> Float[Array, "m m k"]:
     return clamped_cholesky(correlations) * scales[:, None]
 
 
-def _expand(
-    fn: AbstractBoundFunction, projected: ProjectedComponents, chunks: Int[Array, ""] | None
-) -> tuple[Array, Array, Array, Array, Array]:
-    """Expand `fn` on the stencil.
+class _Regression(NamedTuple):
+    """f(m + L ζ) ≈ center + bias + slopes · ζ, and a factor of the covariance Ω of its error."""
 
-    Returns the output at the mean, the bias, the slopes, the factor of the linearisation error,
-    and a further column of that factor for what only the scattered points see.
-    """
+    center: Float[Array, "m k"]
+    bias: Float[Array, "m k"]
+    slopes: Float[Array, "m n k"]
+    error_factor: Float[Array, "m columns k"]
+    residual_variances: Float[Array, "m k"]
+
+
+def _regress(
+    fn: AbstractBoundFunction, projected: ProjectedComponents, chunks: Int[Array, ""] | None
+) -> _Regression:
+    """Regress `fn` on the points. What only scattered points see adds a column to Ω's factor."""
     n = len(projected.means)
     dtype = projected.means.dtype
-    points = jnp.asarray(stencil(n).points, dtype)
-    rows = jnp.asarray(stencil(n).rows, dtype)
-    center, deviations = fn.deviations(
-        projected.means, la.matmul(projected.factors, points[:, :, None])
-    )
-    flat = la.transpose(deviations).reshape(points.shape[1], -1)
-    terms = jnp.matmul(rows, flat, precision="highest").reshape(len(rows), len(center), -1)
-    bias, slopes, error_factor = jnp.split(la.transpose(terms), [1, n + 1], 1)
-    rounding = (
-        8 * float(jnp.finfo(dtype).eps) * (jnp.abs(center) + 4 * la.total(jnp.abs(slopes), 1))
-    )
-    unseen = error_factor[:, :0]
+    weights, points = regression_points(n)
+    offsets = la.matmul(projected.factors, jnp.asarray(points[:, :, None], dtype))
+    center, deviations = fn.deviations(projected.means, offsets)
+
+    basis, error_weights = regression_basis(weights, points)
+    coefficients = la.matmul(deviations, jnp.asarray((basis * weights).T[..., None], dtype))
+    residuals = deviations - la.matmul(coefficients, jnp.asarray(basis[..., None], dtype))
+    bias, slopes = jnp.split(coefficients, [1], 1)
+    error_factor = residuals * jnp.asarray(np.sqrt(error_weights)[None, :, None], dtype)
+
+    magnitudes = jnp.abs(center) + 4 * la.total(jnp.abs(slopes), 1)
+    rounding = 8 * float(jnp.finfo(dtype).eps) * magnitudes
     error_factor = remove_rounding(error_factor, rounding[:, None])
+    variances = la.total(error_factor**2, 1)
     if chunks is not None:
         residuals = probe_scattered(fn, projected, bias[:, 0], slopes, chunks).residuals
-        is_new = residuals**2 > _UNSEEN_RATIO * (la.total(error_factor**2, 1) + rounding**2)
-        unseen = jnp.where(is_new, residuals / 2, 0)[:, None]
-    return center, bias[:, 0], slopes, error_factor, unseen
-
-
-def _stencil_curvature(whitened: Float[Array, "m terms k"], n: int) -> Float[Array, "n n k"]:
-    """Return the curvature matrix from the whitened factor of the linearisation error."""
-    count = whitened.shape[-1]
-    columns = stencil(n).columns
-    hessians = whitened[:, : n * columns].reshape(-1, n, columns, count)
-    residuals = whitened[:, n * columns :].reshape(-1, n, count)
-    return curvature_matrix(hessians, residuals, barrier=materialize)
+        is_unseen = residuals**2 > _UNSEEN_RATIO * (variances + rounding**2)
+        unseen = jnp.where(is_unseen, residuals / 2, 0)
+        error_factor = la.concatenate([error_factor, unseen[:, None]], 1)
+    return _Regression(center, bias[:, 0], slopes, error_factor, variances)
 
 
 def _log_likelihood_and_nis(
@@ -183,14 +169,13 @@ def assess(
     measurement: Measurement | None,
     chunks: Int[Array, ""] | None,
 ) -> Assessment:
-    """Assess each component on the stencil, and on `chunks` chunks of scattered points."""
-    center, bias, slopes, seen, unseen = _expand(fn, projected, chunks)
+    """Assess each component on the regression points, and `chunks` chunks of scattered points."""
+    center, bias, slopes, error_factor, residual_variances = _regress(fn, projected, chunks)
     state_factor = slopes if projected.linear_slopes is None else slopes + projected.linear_slopes
     noise = projected.noise
     if projected.noise_basis is not None:
         noise = noise + la.matmul(state_factor, projected.noise_basis)
     state_factor = la.concatenate([state_factor, projected.linear_residuals], 1)
-    error_factor = la.concatenate([seen, unseen], 1)
     is_update = measurement is not None
     from_noise = la.total(noise**2, 1)
     from_state = la.total(state_factor**2, 1)
@@ -225,8 +210,7 @@ def assess(
     from_error = la.gram(error_factor)
     reference, floor = _reference_covariance(from_noise, from_state, from_error, is_update)
     whitened = la.solve_lower(_cholesky(reference + la.identity_like(floor) * floor), error_factor)
-    curvature = _stencil_curvature(whitened[:, : seen.shape[1]], len(projected.means))
-    error = la.total(la.diagonal(curvature)) + la.total(la.total(whitened[:, seen.shape[1] :] ** 2))
+    error = la.total(la.total(whitened**2, 1))
     defined = jnp.isfinite(error)
     # A Gaussian that straddles the edge of the function's domain is split.
     error = jnp.where(defined, error, jnp.all(jnp.isfinite(center), 0))
@@ -239,115 +223,4 @@ def assess(
         if fn.sensor_mixtures is not None:
             log_likelihood = log_likelihood + correction
     nis = jnp.where(defined, nis, 0)
-    return Assessment(error, curvature, log_likelihood, nis, defined, bias, slopes, seen, scales)
-
-
-_MIN_SLOPE_FRACTION = 0.01
-"""If slopes account for less than this fraction of a root's error, the function has steps."""
-
-
-def _trace(a: Float[Array, "n n k"]) -> Float[Array, " k"]:
-    return la.total(la.diagonal(a))
-
-
-def _guide_from_slopes(
-    fn: AbstractBoundFunction, roots: ProjectedComponents, assessment: Assessment
-) -> Float[Array, "n n k"]:
-    """Return a guide matrix from the changes of gradient across each root.
-
-    Differences stand in for derivatives, which the function need not have.
-    """
-    n, count = roots.means.shape
-    dtype = roots.means.dtype
-    step = float(jnp.finfo(dtype).eps) ** 0.25
-    nodes = np.pad(math.sqrt(3) * np.hstack([np.eye(n), -np.eye(n)]), [(0, 0), (1, 0)])
-    if n > la.SMALL:
-        nodes = np.pad(scattered(n)[0, :, :8], [(0, 0), (1, 0)])
-    points = roots.means[:, None] + la.matmul(roots.factors, jnp.asarray(nodes[..., None], dtype))
-    steps = jnp.pad(
-        step * la.concatenate([roots.factors, -roots.factors], 1), [(0, 0), (1, 0), (0, 0)]
-    )
-    outputs = fn(points[:, :, None] + steps[:, None])
-    forward, backward = jnp.split(wrap(outputs[:, :, 1:] - outputs[:, :, :1], fn.angles), 2, 2)
-    # The gentler side, since a step on the other is no slope.
-    rises = jnp.where(jnp.abs(forward) <= jnp.abs(backward), forward, -backward)
-    changes = (rises[:, 1:] - rises[:, :1]) / (step * assessment.scales)[:, None, None]
-    changes = jnp.where(jnp.isfinite(changes), changes, 0).reshape(-1, n, count)
-    return la.gram(la.transpose(changes)) / 12
-
-
-def _guide_from_steps(
-    fn: AbstractBoundFunction,
-    roots: ProjectedComponents,
-    assessment: Assessment,
-    log_weights: Float[Array, " k"],
-) -> Float[Array, "n n k"]:
-    """Return a guide matrix for a function with steps.
-
-    It points along the mean gradient, and across it as far as the function changes that way.
-    """
-    chunks = jnp.maximum(chunks_for(1024, log_weights), 2)
-    slopes = probe_scattered(fn, roots, assessment.bias, assessment.slopes, chunks).slopes
-    axis = leading_axes(la.gram(la.transpose(slopes / assessment.scales[:, None])), 1)
-    along = la.gram(axis)
-    points = jnp.asarray(scattered(len(axis))[0, :, :, None], axis.dtype)
-    pairs = (
-        roots.means[:, None] + la.matmul(roots.factors, p)
-        for p in (points, la.matmul(along, points))
-    )
-    outputs = fn(jnp.stack(list(pairs), 1))
-    changes = wrap(outputs[:, 0] - outputs[:, 1], fn.angles) / assessment.scales[:, None]
-    # The probability of crossing a step grows with the distance, but a curvature's error with
-    # its square.
-    across = jnp.fmin(jnp.mean(la.total(changes**2), 0) / assessment.error / 2, 1) ** 2
-    guide = along + across[None, None] * (la.identity_like(along) - along)
-    return 10 * assessment.error[None, None] * guide
-
-
-def guide_matrices(
-    fn: AbstractBoundFunction,
-    roots: ProjectedComponents,
-    assessment: Assessment,
-    log_weights: Float[Array, " k"],
-    uses_scattered: bool,
-) -> Float[Array, "n n k"]:
-    """Return, for each root, a matrix G for which aᵀ G a is about the error that arises along a."""
-    guide = _guide_from_slopes(fn, roots, assessment)
-    if not uses_scattered:
-        return guide
-    seen = la.total(la.total(assessment.error_factor**2, 1) / assessment.scales**2)
-    has_steps = assessment.defined & (_trace(guide) < _MIN_SLOPE_FRACTION * seen) & (seen > 0.01)
-
-    def with_steps() -> Array:
-        steps = _guide_from_steps(fn, roots, assessment, log_weights)
-        return guide + jnp.where(has_steps[None, None] & jnp.isfinite(steps), steps, 0)
-
-    return loops.cond_for_batch(~jnp.any(has_steps), lambda: guide, with_steps)
-
-
-def choose_axes(
-    descendants: Descendants,
-    errors: Float[Array, " k"],
-    seen: Float[Array, "n n k"],
-    guide_matrices: Float[Array, "n n roots"],
-    roots: ProjectedComponents,
-) -> tuple[Float[Array, "n k"], Float[Array, " k"]]:
-    """Return each component's whitened unit axis, and the fraction of its error along that."""
-    shrinks = descendants.shrinks
-    guide = la.matmul(
-        la.transpose(shrinks), la.matmul(take(guide_matrices, descendants.roots), shrinks)
-    )
-    # An error that the root's slopes do not account for has come to light since.
-    curvature = jnp.where((_trace(guide) > 1e-3 * errors)[None, None], guide, seen)
-    # Where the stencil saw nothing, or left the function's domain, the widest axis will do.
-    is_blind = 2 * _trace(seen) <= errors
-    curvature = jnp.where(is_blind[None, None], la.gram(la.transpose(shrinks)), curvature)
-    noise_basis = roots.take(descendants.roots).noise_basis
-    if noise_basis is not None:
-        # A product of state and noise is curved in both, but only splitting the state resolves it.
-        # The slopes alone would favour the noise, where its size grows steeply with the state.
-        preference = la.identity_like(curvature) - 0.8 * la.gram(noise_basis)
-        curvature = la.matmul(preference, la.matmul(curvature, preference))
-    curvature = curvature / jnp.where(_trace(curvature) > 0, _trace(curvature), 1)[None, None]
-    axis = leading_axes(curvature, 1)[:, 0]
-    return axis, la.total(axis * la.matvec(curvature, axis))
+    return Assessment(error, log_likelihood, nis, defined, bias, slopes, residual_variances, scales)

@@ -1,12 +1,11 @@
 """The points at which a function is evaluated to measure its nonlinearity across a Gaussian.
 
-`stencil` gives finite differences around the mean. Unlike derivatives they see kinks and steps,
-and they need no derivative of the model. `probe_scattered` adds quasi-random points. Both act on
+`regression_points` are always used, and `probe_scattered` adds many more on demand. Unlike
+derivatives they see kinks and steps, and they need no derivative of the model. Both act on
 `ProjectedComponents`: Gaussians reduced to the coordinates that enter the function nonlinearly.
 """
 
 import functools
-import itertools
 import math
 from typing import NamedTuple
 
@@ -17,94 +16,103 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._jax import loops
+from ..._jax.fusion import max_ignoring_nan
 from ..._numerics import linalg as la
 from ..._numerics.factors import take, triangularize
 from ...densities.components import Components
+from ...densities.quadrature import Points, low_discrepancy_points, normal_quantile
 from ...linearization.subspace import Projection
 from ...models.bound_function import AbstractBoundFunction
-from ..rho import probe_vectors
 
 _FAR = 4.0
-"""The outer points, which see odd functions and the tails, in standard deviations."""
+"""How far out the tails are probed, in standard deviations. A split reaches about as far."""
 
-_COMPLETE = 8
-"""Up to this many dimensions the whole Hessian is found, and above it two products with it."""
-
-
-class Stencil(NamedTuple):
-    """Points, and rows that turn the outputs' deviations from the centre's into coefficients.
-
-    The rows are, in order: the bias of the mean; n slopes; n × `columns` for a matrix B whose
-    B Bᵀ is the variance that the Hessian adds, by direction; and groups of n for the variance
-    that each axis adds beyond that. The last 2n points are the far ones.
-    """
-
-    points: Float[np.ndarray, "n p"]
-    rows: Float[np.ndarray, "coefficients p"]
-    columns: int
+_FAR_WEIGHT = 1e-3
+"""The weight of each such point: about the probability beyond 3 standard deviations."""
 
 
 @functools.cache
-def stencil(n: int) -> Stencil:
-    """Return the finite-difference stencil for a standard normal in n dimensions."""
-    near, bias, slopes, diagonal, products = (_complete if n <= _COMPLETE else _sketched)(n)
-    count = near.shape[1]
-    far = np.eye(n)
+def regression_points(n: int) -> Points:
+    """Return the weights and points of a regression under a standard normal in n dimensions.
 
-    def odd(rows: np.ndarray, outer: np.ndarray | float = 0.0, sign: int = -1) -> np.ndarray:
-        outer = np.broadcast_to(outer, (len(rows), n))
-        return np.hstack([rows, sign * rows, outer, sign * outer]) / 2
+    The first 2n + 4 points are drawn at random, and the last 2n lie far out on the axes. Together
+    they have mean 0 and covariance I. They have no symmetry and no common spacing, either of which
+    would hide some ripple altogether. Of many draws, the one is kept that best measures the
+    linearisation errors of some products, cubes and ripples, for which they are known.
+    """
+    rng = np.random.default_rng(0)
+    count = 2 * n + 4
+    far_weights = np.full(2 * n, min(_FAR_WEIGHT, 0.01 / n))
+    weights = np.concatenate([np.full(count, (1 - far_weights.sum()) / count), far_weights])
 
-    def even(rows: np.ndarray, outer: np.ndarray | float = 0.0) -> np.ndarray:
-        return odd(rows, outer, 1)
+    def draw() -> np.ndarray:
+        far = _FAR * np.hstack([np.eye(n), -np.eye(n)]) * rng.uniform(0.95, 1.05, 2 * n)
+        far_sum = far @ far_weights
+        near_mean = -far_sum / (1 - far_weights.sum())
+        near_covariance = np.eye(n) - far * far_weights @ far.T + np.outer(far_sum, near_mean)
+        normal = rng.normal(size=(count, n))
+        orthonormal, _ = np.linalg.qr(normal - normal.mean(0))
+        near = np.linalg.cholesky(near_covariance / weights[0]) @ orthonormal.T
+        return np.hstack([near + near_mean[:, None], far])
 
-    # The last two are the quadratic model's residuals at the far points, as multiples of
-    # normalised Hermite polynomials.
-    rows = [
-        even(bias[None]),
-        odd(slopes),
-        even(products.reshape(-1, count)) / math.sqrt(2),
-        odd(-_FAR * slopes, far) * math.sqrt(6) / (_FAR**3 - 3 * _FAR),
-        even(-(_FAR**2) / 2 * diagonal, far) * math.sqrt(24) / (_FAR**4 - 3 * _FAR**2),
-    ]
-    if n > _COMPLETE:
-        rows.append(even(diagonal) / math.sqrt(2))
-    points = np.hstack([near, -near, _FAR * far, -_FAR * far])
-    return Stencil(points, np.vstack(rows), products.shape[1])
+    a, b = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in rng.normal(size=(2, 64, n)))
+    frequencies = rng.uniform(2, 20, (64, 1))
+    phases = rng.uniform(0, np.pi, (64, 1))
+    exact = np.concatenate([1 + np.sum(a * b, 1) ** 2, np.full(64, 6), np.full(64, 0.5)])
 
+    def misfit(points: np.ndarray) -> float:
+        along = a @ points
+        values = np.vstack([along * (b @ points), along**3, np.sin(frequencies * along + phases)])
+        basis, error_weights = regression_basis(weights, points)
+        residuals = values - values * weights @ basis.T @ basis
+        return np.mean(np.log(residuals**2 @ error_weights / exact) ** 4)
 
-def _complete(n: int) -> tuple[np.ndarray, ...]:
-    """Probe the edges of a regular simplex: as many directions as the Hessian has entries."""
-    corners = np.linalg.cholesky(np.eye(n) + 1).T
-    corners = np.hstack([np.zeros((n, 1)), corners])
-    edges = np.array([a - b for a, b in itertools.combinations(corners.T, 2)]).T
-    near = edges * math.sqrt((n + 2) / 2)
-    squares = np.einsum("ip,jp->pij", near, near).reshape(-1, n * n) / 2
-    hessian = np.linalg.pinv(squares).reshape(n, n, -1)
-    diagonal = np.einsum("iip->ip", hessian)
-    return near, diagonal.sum(0) / 2, np.linalg.pinv(near.T), diagonal, hessian
+    return weights, min((draw() for _ in range(128 if n <= la.SMALL else 8)), key=misfit)
 
 
-def _sketched(n: int) -> tuple[np.ndarray, ...]:
-    """Probe the axes, two probe vectors, and the sum of each axis with each probe vector."""
-    sums = (np.eye(n)[:, :, None] + probe_vectors(n)[:, None]).reshape(n, -1)
-    near = math.sqrt(3) * np.hstack([np.eye(n), probe_vectors(n), sums])
-    at_axes, at_probes, at_sums = np.split(np.eye(near.shape[1]), [n, n + 2])
-    products = (at_sums.reshape(n, 2, -1) - at_axes[:, None] - at_probes[None]) / 3
-    diagonal = 2 / 3 * at_axes
-    return near, diagonal.sum(0) / 2, at_axes / math.sqrt(3), diagonal, products * math.sqrt(n / 2)
+def regression_basis(
+    weights: Float[np.ndarray, " p"], points: Float[np.ndarray, "n p"]
+) -> tuple[Float[np.ndarray, "n+1 p"], Float[np.ndarray, " p"]]:
+    """Return the orthonormal regressors 1 and ζ, and the weights of the squared residuals.
+
+    The fit absorbs a part of the error, its mean leverage, which those weights put back.
+    """
+    basis = np.vstack([np.ones(len(weights)), points])
+    leverage = weights**2 @ np.sum(basis**2, 0)
+    return basis, weights / (1 - leverage)
 
 
 class Descendants(NamedTuple):
     """Components relative to their roots w N(m, L Lᵀ).
 
-    Each has the log weight log w + log_share, the mean m + L · offset and the factor L · shrink.
+    Each has the log weight log w + log_fraction, the mean m + L · offset and the factor L · shrink.
     """
 
     roots: Int[Array, " k"]
     log_fractions: Float[Array, " k"]
     offsets: Float[Array, "r k"]
     shrinks: Float[Array, "r r k"]
+
+    @staticmethod
+    def unsplit(
+        roots: Int[Array, " k"], log_fractions: Float[Array, " k"], r: int
+    ) -> "Descendants":
+        """Return the roots themselves."""
+        offsets = jnp.zeros((r, len(roots)), log_fractions.dtype)
+        shrinks = jnp.eye(r, dtype=offsets.dtype)[..., None] + offsets[None]
+        return Descendants(roots, log_fractions, offsets, shrinks)
+
+    def packed(self) -> Float[Array, "fields k"]:
+        """Return one array, which takes one kernel to copy or gather where the fields take four."""
+        heads = jnp.stack([self.roots.astype(self.offsets.dtype), self.log_fractions])
+        return jnp.concatenate([heads, self.offsets, self.shrinks.reshape(-1, len(self.roots))])
+
+    @staticmethod
+    def unpacked(table: Float[Array, "fields k"]) -> "Descendants":
+        """The inverse of `packed`, which has 2 + r + r² rows."""
+        r = math.isqrt(len(table) - 2)
+        shrinks = table[2 + r :].reshape(r, r, -1)
+        return Descendants(table[0].astype(jnp.int32), table[1], table[2 : 2 + r], shrinks)
 
 
 class ProjectedComponents(NamedTuple):
@@ -191,14 +199,11 @@ CHUNK = 16
 
 @functools.cache
 def scattered(n: int) -> Float[np.ndarray, "chunks n points"]:
-    """Return mirrored pairs of normal Sobol points, so that any number of chunks covers evenly."""
-    from scipy.stats import norm, qmc
-
-    # The shift moves the first points off the cube's corner and centre.
-    cube = (qmc.Sobol(n, scramble=False).random(MAX_POINTS) + np.sqrt(np.arange(n) + 2.1)) % 1
+    """Return mirrored pairs of quasi-random points. Any number of chunks covers evenly."""
+    cube = low_discrepancy_points(MAX_POINTS, n)
     # Only half of the space is filled, or a point and another's mirror image could coincide.
     cube[:, 0] /= 2
-    points = norm.ppf(cube) * (1.3 if n <= 3 else 1)
+    points = normal_quantile(cube) * (1.3 if n <= 3 else 1)
     points = points[np.linalg.norm(points, axis=1) < 3 + n**0.5][: MAX_POINTS // 2]
     return np.stack([points, -points], 1).reshape(-1, CHUNK, n).transpose(0, 2, 1)
 
@@ -209,7 +214,7 @@ def chunks_for(points: Array | int, log_weights: Float[Array, " k"]) -> Int[Arra
 
 
 class ScatteredResiduals(NamedTuple):
-    """Each output's largest linearisation error, and the slopes of a regression on the points."""
+    """Each output's largest absolute error, and the slopes of a regression on the points."""
 
     residuals: Float[Array, "m k"]
     slopes: Float[Array, "m n k"]
@@ -234,10 +239,9 @@ def probe_scattered(
         outputs = fn.deviations(projected.means, la.matmul(projected.factors, points))[1]
         residuals = outputs - bias[:, None] - la.matmul(slopes, points)
         residuals = jnp.where(jnp.isfinite(residuals), residuals, 0)
-        high = jnp.maximum(worst, jnp.max(residuals, 1))
-        low = jnp.minimum(worst, jnp.min(residuals, 1))
+        worst = jnp.maximum(worst, max_ignoring_nan(la.transpose(jnp.abs(residuals))))
         moments = moments + la.matmul(residuals, la.transpose(points))
-        return jnp.where(high > -low, high, low), moments, squares + jnp.mean(points**2) * CHUNK
+        return worst, moments, squares + jnp.mean(points**2) * CHUNK
 
     start = jnp.zeros_like(bias), jnp.zeros_like(slopes), jnp.full((), 1e-9, slopes.dtype)
     worst, moments, squares = loops.fori_loop(jnp.int32(0), chunks, add, start)

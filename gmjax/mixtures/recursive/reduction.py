@@ -7,9 +7,10 @@ from jaxtyping import Array, Float
 
 from ..._jax import loops, random
 from ..._jax.fusion import long_total, materialize, max_ignoring_nan
+from ..._jax.one_kernel import one_stage
 from ..._numerics import linalg as la
-from ..._numerics.angles import mean_and_deviations, wrap
-from ..._numerics.factors import clamped_cholesky, triangularize
+from ..._numerics.angles import wrap
+from ..._numerics.factors import triangularize
 from ..._numerics.weights import uses_only_first
 from ...densities.components import Components
 from ..merge import MergeIfFull, choose_groups, floored_inverse_factors, min_component_std
@@ -28,21 +29,10 @@ def _project(
     return Components(mixture.log_weights, la.apply(input_matrix, deviations), factors), deviations
 
 
-def _residual_whitening(
-    parents: Components, input_matrix: Float[Array, "r d"]
-) -> Float[Array, "d d"]:
-    """Return the matrix that maps x to its whitened residual after regression on A x.
-
-    Both the regression and the whitening use the parents' mean covariance.
-    """
-    covariance = jnp.sum(la.gram(parents.factors) * jnp.exp(parents.log_weights)[None, None], -1)
-    stacked = jnp.concatenate([input_matrix, jnp.eye(len(covariance), dtype=input_matrix.dtype)])
-    covariance = la.matmul(
-        stacked, la.matmul(covariance + jnp.diag(min_component_std(parents)[:, 0] ** 2), stacked.T)
-    )
-    scales = jnp.sqrt(jnp.where(jnp.diagonal(covariance) > 0, jnp.diagonal(covariance), 1))[:, None]
-    lower = clamped_cholesky(covariance / scales / scales.T + 1e-4 * la.identity_like(covariance))
-    return la.solve_lower(lower, stacked / scales)[len(input_matrix) :]
+def _inverse_stds(parents: Components) -> Float[Array, "d 1"]:
+    """Return one over each coordinate's root mean square standard deviation in the parents."""
+    variances = la.total(parents.factors**2, 1) * jnp.exp(parents.log_weights)[None]
+    return lax.rsqrt(jnp.sum(variances, -1, keepdims=True) + min_component_std(parents) ** 2)
 
 
 def _log_density(mixture: Components, points: Float[Array, "r p"]) -> Float[Array, " p"]:
@@ -89,12 +79,16 @@ def merge_along(
     so the work per component is not cubic in d.
     """
     fixed, parents, input_matrix = lax.stop_gradient((components, parents, input_matrix))
-    origin = mean_and_deviations(jnp.exp(fixed.log_weights), fixed.means, fixed.angles)[0]
-    projected, deviations = _project(fixed, input_matrix, origin)
-    projected, others = materialize(
-        (projected, la.apply(_residual_whitening(parents, input_matrix), deviations))
-    )
-    merged = merge_groups(components, *choose_groups(projected, size, others))
-    return merged, merge_loss(
-        projected, _project(lax.stop_gradient(merged), input_matrix, origin)[0]
-    )
+    origin = fixed.means[:, jnp.argmax(fixed.log_weights)]
+
+    def cluster() -> tuple[Components, tuple[Array, Array]]:
+        projected, deviations = _project(fixed, input_matrix, origin)
+        projected, others = materialize((projected, deviations * _inverse_stds(parents)))
+        return projected, choose_groups(projected, size, others)
+
+    def loss() -> Float[Array, ""]:
+        return merge_loss(projected, _project(lax.stop_gradient(merged), input_matrix, origin)[0])
+
+    projected, groups = one_stage(cluster)
+    merged = merge_groups(components, *groups)
+    return merged, one_stage(loss)

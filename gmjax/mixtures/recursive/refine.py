@@ -11,45 +11,35 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Float32
+from jaxtyping import Array, Bool, Float
 
 from ..._jax import checks, loops
 from ..._jax.loops import save_choice
+from ..._jax.one_kernel import one_stage
 from ..._numerics import linalg as la
 from ..._numerics.angles import wrap
 from ..._numerics.factors import take
-from ..._numerics.weights import normalize, uses_only_first
+from ..._numerics.weights import normalize
 from ...densities.components import Components
 from ...linearization.propagate import Joint, propagate, propagate_pairs
 from ...linearization.rule import AbstractRule
 from ...linearization.subspace import Projection, Subspace
 from ...models.bound_function import AbstractBoundFunction
 from ...models.measurement import Measurement
-from .assess import Assessment, assess, choose_axes, guide_matrices
+from .assess import Assessment, assess
+from .axes import choose_axes, curvature_matrices
 from .probing import MAX_POINTS, Descendants, ProjectedComponents, chunks_for
-from .rounds import Budget, Pool, pool_size, split_in_rounds
+from .rounds import Budget, Pool, Summary, pool_size, split_in_rounds
 
 _NIS_Z_THRESHOLD = 2.3
 """The z-score of the NIS that calls for scattered points. One measurement in 100 exceeds it."""
 
-_NO_MERGE_FACTOR = 5
-"""The multiple of the tolerance that is accepted to save a merge, which has its own error."""
 
+class SplitTolerance(NamedTuple):
+    """The mean error above which a split begins, and that at which it may stop."""
 
-class SplitChoice(NamedTuple):
-    """The chosen components, their mean error and NIS, and the weight where `fn` is undefined."""
-
-    components: Descendants
-    error: Float32[Array, ""]
-    nis: Float32[Array, ""]
-    undefined_weight: Float32[Array, ""]
-
-
-def _unsplit(slots: Array, log_fractions: Float[Array, " k"], n: int) -> Descendants:
-    zeros = jnp.zeros((n, len(slots)), log_fractions.dtype)
-    return Descendants(
-        slots, log_fractions, zeros, jnp.eye(n, dtype=zeros.dtype)[..., None] + zeros[None]
-    )
+    begin: Float[Array, ""]
+    stop: Float[Array, ""]
 
 
 def _choose(
@@ -57,57 +47,55 @@ def _choose(
     projected: ProjectedComponents,
     log_weights: Float[Array, " k"],
     measurement: Measurement | None,
-    tolerance: Float[Array, ""],
+    tolerance: SplitTolerance,
     budget: Budget,
     points: Array | int | None,
-) -> SplitChoice:
+) -> tuple[Float[Array, "fields capacity"], Summary]:
     """Choose the components, with `points` scattered points over the whole mixture."""
     n, count = projected.means.shape
     dtype = projected.means.dtype
 
-    def measure(components: ProjectedComponents, log_weights: Array) -> tuple[Assessment, Pool]:
+    def assessed(components: ProjectedComponents, log_weights: Array) -> Assessment:
         chunks = None if points is None else chunks_for(points, log_weights)
-        assessment = assess(fn, components, measurement, chunks)
-        return assessment, Pool.of(log_weights, assessment)
+        return assess(fn, components, measurement, chunks)
 
-    at_roots, roots = measure(projected, log_weights)
-    error, nis, undefined_weight = roots.summary()
+    def assess_roots() -> tuple[Assessment, Pool, Summary]:
+        slots = jnp.arange(count, dtype=jnp.int32)
+        assessment = assessed(projected, log_weights)
+        pool = Pool.of(
+            Descendants.unsplit(slots, jnp.zeros(count, dtype), n), log_weights, assessment
+        )
+        return assessment, pool, pool.summary()
 
-    def keep_roots() -> SplitChoice:
+    at_roots, roots, summary = one_stage(assess_roots)
+
+    def keep_roots() -> tuple[Array, Summary]:
         slots = jnp.arange(budget.capacity, dtype=jnp.int32)
         is_used = jnp.pad(log_weights > -jnp.inf, (0, budget.capacity - count))
         slots = jnp.where(is_used, slots, jnp.argmax(log_weights).astype(jnp.int32))
         log_fractions = jnp.where(is_used, jnp.zeros((), dtype), -jnp.inf)
-        return SplitChoice(_unsplit(slots, log_fractions, n), error, nis, undefined_weight)
+        return Descendants.unsplit(slots, log_fractions, n).packed(), summary
 
-    def split() -> SplitChoice:
-        guide = None
+    def enter(entries: Descendants) -> Pool:
+        prior = take(log_weights, entries.roots) + entries.log_fractions
+        return Pool.of(entries, prior, assessed(projected.narrowed(entries), prior))
+
+    def split() -> tuple[Array, Summary]:
+        curvatures = None
         if n > 1:
-            guide = guide_matrices(fn, projected, at_roots, log_weights, points is not None)
+            arguments = fn, projected, at_roots, log_weights, points is not None
+            curvatures = one_stage(lambda: curvature_matrices(*arguments))
 
-        def axis_chooser(
-            entries: Descendants, errors: Array, curvature: Array
-        ) -> tuple[Array, Array]:
-            if guide is None:
+        def axis_chooser(entries: Descendants, errors: Array) -> tuple[Array, Array]:
+            if curvatures is None:
                 return jnp.ones_like(entries.offsets), jnp.ones_like(errors)
-            return choose_axes(entries, errors, curvature, guide, projected)
+            return choose_axes(entries, errors, curvatures, projected)
 
-        def enter(entries: Descendants) -> Pool:
-            entry_log_weights = take(log_weights, entries.roots) + entries.log_fractions
-            assessment, new = measure(projected.narrowed(entries), entry_log_weights)
-            return new.with_rows(entries, assessment)
+        pool, after = split_in_rounds(enter, axis_chooser, roots, summary, budget, tolerance.stop)
+        chosen, dropped = pool.heaviest(budget.capacity, after.log_total)
+        return chosen.packed(), after._replace(error=after.error + dropped)
 
-        themselves = _unsplit(jnp.arange(count, dtype=jnp.int32), jnp.zeros(count, dtype), n)
-        pool = split_in_rounds(
-            enter, axis_chooser, roots.with_rows(themselves, at_roots), n, budget, tolerance
-        )
-        active, thinned = pool.active(budget.capacity, n)
-        error, nis, undefined_weight = pool.summary()
-        return SplitChoice(active, error + thinned, nis, undefined_weight)
-
-    fits = budget.kept > 0 and uses_only_first(log_weights, budget.kept)
-    allowed_error = jnp.where(fits, _NO_MERGE_FACTOR, 1) * tolerance
-    is_accurate = (error <= allowed_error) & (undefined_weight == 0)
+    is_accurate = (summary.error <= tolerance.begin) & (summary.undefined_weight == 0)
     return loops.cond(is_accurate, keep_roots, split)
 
 
@@ -116,29 +104,28 @@ def search(
     projected: ProjectedComponents,
     log_weights: Float[Array, " k"],
     measurement: Measurement | None,
-    tolerance: Float[Array, ""],
+    tolerance: SplitTolerance,
     budget: Budget,
-) -> SplitChoice:
+) -> tuple[Float[Array, "fields capacity"], Summary]:
     """Choose the components. With a measurement, the effort goes where the posterior is."""
 
-    def choose(points: Array | int | None) -> SplitChoice:
+    def choose(points: Array | int | None) -> tuple[Array, Summary]:
         return _choose(fn, projected, log_weights, measurement, tolerance, budget, points)
 
     if measurement is None:
         return choose(budget.points or None)
 
     # A loop of one or two passes, so that the choice is compiled once.
-    def unfinished(carry: tuple[Array, SplitChoice]) -> Array:
-        num_passes, choice = carry
-        is_improbable = measurement.nis_z_score(choice.nis) > _NIS_Z_THRESHOLD
+    def is_unfinished(carry: tuple[Array, tuple[Array, Summary]]) -> Array:
+        num_passes, (_, summary) = carry
+        is_improbable = measurement.nis_z_score(summary.nis) > _NIS_Z_THRESHOLD
         return (num_passes == 0) | ((num_passes == 1) & is_improbable)
 
     n = len(projected.means)
-    zero = jnp.zeros((), jnp.float32)
-    slots = jnp.zeros(budget.capacity, jnp.int32)
-    blank = SplitChoice(_unsplit(slots, slots.astype(projected.means.dtype), n), zero, zero, zero)
+    no_components = jnp.zeros((2 + n + n * n, budget.capacity), projected.means.dtype)
+    blank = no_components, Summary(*jnp.zeros(4, jnp.float32))
     return loops.while_loop(
-        unfinished,
+        is_unfinished,
         lambda carry: (carry[0] + 1, choose(carry[0] * MAX_POINTS)),
         (jnp.int32(0), blank),
     )[1]
@@ -175,7 +162,7 @@ class Refinement(NamedTuple):
     """The components into which a mixture is to be split.
 
     Attributes:
-        error_estimate: The linearisation error, plus the weight that was thinned out or dropped.
+        error_estimate: The linearisation error, plus the weight that was dropped.
         nis: The normalised innovation squared, averaged with the posterior weights.
         defined: Whether the function is finite nearly everywhere.
     """
@@ -238,7 +225,7 @@ def refine(
     fn: AbstractBoundFunction,
     parents: Components,
     budgets: Callable[[int], Budget],
-    tolerance: Float[Array, ""],
+    tolerance: SplitTolerance,
 ) -> Refinement:
     """Choose how to split a flat mixture. With a measurement, effort goes where the posterior is.
 
@@ -249,7 +236,9 @@ def refine(
     (num_noises,) = fn.noise.batch_shape
     roots = _with_noise(parents, fn)
     subspace = Subspace.of(fn, d)
-    projection = None if subspace is None else subspace.project(roots.means, roots.factors)
+    projection = None
+    if subspace is not None:
+        projection = one_stage(lambda: subspace.project(roots.means, roots.factors))
     noise = _noise_of(fn, jnp.arange(len(roots.log_weights))) if fn.additive else None
     projected = ProjectedComponents.of(roots, projection, noise, d)
     budget = budgets(roots.dimension if projection is None else len(projection.means))
@@ -258,18 +247,16 @@ def refine(
     measurement = None if fn.measurement is None or fn.measurement.y is None else fn.measurement
     fixed = lax.stop_gradient((projected, roots.log_weights, measurement, tolerance))
     choice = search(fn if subspace is None else subspace.nonlinear_fn, *fixed, budget)
-    chosen, error, nis, undefined_weight = save_choice(lax.stop_gradient(choice))
-    error = (error + undefined_weight).astype(roots.dtype)
-    nis = nis.astype(roots.dtype)
+    chosen, summary = save_choice(lax.stop_gradient(choice))
     return Refinement(
         fn,
         subspace,
         roots,
         projection,
-        chosen,
-        error,
-        nis,
-        undefined_weight < _MAX_UNDEFINED_WEIGHT,
+        components=Descendants.unpacked(chosen),
+        error_estimate=(summary.error + summary.undefined_weight).astype(roots.dtype),
+        nis=summary.nis.astype(roots.dtype),
+        defined=summary.undefined_weight < _MAX_UNDEFINED_WEIGHT,
     )
 
 
@@ -278,10 +265,14 @@ def refined_linearization(
     fn: AbstractBoundFunction,
     parents: Components,
     budgets: Callable[[int], Budget],
-    tolerance: Float[Array, ""],
+    tolerance: SplitTolerance,
 ) -> tuple[Joint, Bool[Array, ""], Float[Array, ""]]:
     """Return the linearised components, whether `fn` is defined on them, and an error estimate."""
     if fn.is_affine(parents.dimension):
         return propagate(rule, fn, parents), jnp.ones((), bool), jnp.zeros((), parents.dtype)
     refinement = refine(fn, parents, budgets, tolerance)
-    return refinement.linearized(rule), refinement.defined, refinement.error_estimate
+    return (
+        one_stage(lambda: refinement.linearized(rule)),
+        refinement.defined,
+        refinement.error_estimate,
+    )

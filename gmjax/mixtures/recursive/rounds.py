@@ -10,18 +10,17 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Float32, Int
+from jaxtyping import Array, Bool, Float, Float32, Int
 
 from ..._jax import loops
-from ..._jax.fusion import top_k
+from ..._jax.fusion import largest, sums_in_one_pass, top_k
+from ..._jax.one_kernel import one_stage
 from ..._numerics import linalg as la
 from ..._numerics.factors import take
 from ..._numerics.weights import fast_log
-from ..resampling import select_by_thinning
 from .assess import Assessment
 from .probing import Descendants
 
@@ -49,113 +48,6 @@ def split_table(overlap: float) -> Float[np.ndarray, "3 count slot"]:
     return table
 
 
-class Pool(NamedTuple):
-    """Every component so far, appended in batches. An entry is active if it has not been split.
-
-    Attributes:
-        table: A row for each entry, so that a gather reads neighbouring numbers.
-        log_weights: An active entry's log weight, given the measurement; −inf for the others.
-        errors: log(1 + e), for the relative linearisation error e.
-        nis: The normalised innovation squared.
-        undefined_weights: The prior weight of an entry on which the function is not defined, and
-            otherwise 0.
-    """
-
-    table: Float[Array, "size fields"]
-    log_weights: Float32[Array, " size"]
-    errors: Float32[Array, " size"]
-    nis: Float32[Array, " size"]
-    undefined_weights: Float32[Array, " size"]
-
-    @staticmethod
-    def of(log_weights: Float[Array, " k"], assessment: Assessment) -> "Pool":
-        """Return entries without their rows in `table`."""
-        scores = jnp.where(assessment.defined, jnp.fmax(assessment.log_likelihood, -1e30), -1e30)
-        # Where the function is not defined, nothing says that the measurement is unlikely.
-        scores = jnp.where(assessment.defined, scores, jnp.max(scores))
-        scores = jnp.where(scores > -1e30, scores, 0)
-        undefined_weights = jnp.where(assessment.defined, 0, jnp.exp(jnp.maximum(log_weights, -60)))
-        columns = (
-            log_weights + scores,
-            jnp.log1p(assessment.error),
-            jnp.fmin(assessment.nis, 1e9),
-            undefined_weights,
-        )
-        table = jnp.zeros((len(scores), 0), scores.dtype)
-        return Pool(table, *(x.astype(jnp.float32) for x in columns))
-
-    def with_rows(self, entries: Descendants, assessment: Assessment) -> "Pool":
-        heads = jnp.stack(
-            [entries.roots.astype(assessment.error.dtype), entries.log_fractions, assessment.error]
-        )
-        curvature = jnp.where(assessment.defined[None, None], assessment.curvature, 0)
-        matrices = (x.reshape(-1, x.shape[-1]) for x in (entries.shrinks, curvature))
-        return self._replace(table=jnp.concatenate([heads, entries.offsets, *matrices]).T)
-
-    def with_room(self, extra: int) -> "Pool":
-        padded = jax.tree.map(lambda x: jnp.pad(x, [(0, extra)] + [(0, 0)] * (x.ndim - 1)), self)
-        return padded._replace(
-            log_weights=jnp.pad(self.log_weights, (0, extra), constant_values=-jnp.inf)
-        )
-
-    def append(self, start: Array, new: "Pool") -> "Pool":
-        return jax.tree.map(lambda x, y: lax.dynamic_update_slice_in_dim(x, y, start, 0), self, new)
-
-    def without(self, slots: Int[Array, " k"]) -> "Pool":
-        """Make these entries inactive. Slots past the end are ignored."""
-        return self._replace(log_weights=self.log_weights.at[slots].set(-jnp.inf, mode="drop"))
-
-    def read(
-        self, slots: Int[Array, " k"], n: int
-    ) -> tuple[Descendants, Float[Array, " k"], Float[Array, "n n k"]]:
-        """Return some entries, their errors, and their curvature matrices."""
-        fields = jnp.split(self.table[slots].T, [3, 3 + n, 3 + n + n * n])
-        (roots, log_fractions, errors), offsets, shrinks, curvature = fields
-        entries = Descendants(
-            roots.astype(jnp.int32), log_fractions, offsets, shrinks.reshape(n, n, -1)
-        )
-        return entries, errors, curvature.reshape(n, n, -1)
-
-    def weights(self) -> tuple[Float32[Array, " size"], Float32[Array, " size"]]:
-        """Return the active entries' weights, and roughly their logarithms."""
-        shifted = self.log_weights - jnp.max(self.log_weights)
-        weights = jnp.where(shifted < -60, 0, jnp.exp(jnp.maximum(shifted, -60)))
-        total = jnp.sum(weights)
-        return la.divide(weights, total), shifted - fast_log(total)
-
-    def summary(self) -> tuple[Float32[Array, ""], Float32[Array, ""], Float32[Array, ""]]:
-        """Return the active entries' mean error, mean NIS, and weight where not defined."""
-        weights = jnp.where(self.undefined_weights == 0, self.weights()[0], 0)
-        undefined_weight = jnp.sum(
-            jnp.where(self.log_weights > -jnp.inf, self.undefined_weights, 0)
-        )
-        return jnp.sum(weights * self.errors), jnp.sum(weights * self.nis), undefined_weight
-
-    def active(self, capacity: int, n: int) -> tuple[Descendants, Float32[Array, ""]]:
-        """Return the active entries on which the function is defined, used slots first.
-
-        If there are too many, the lightest are thinned out. Their weight is returned too.
-        """
-        weights, _ = self.weights()
-        usable = (self.log_weights > -jnp.inf) & (self.undefined_weights == 0)
-        slots, used, inclusion = select_by_thinning(weights, usable, capacity, 256)
-        active = self.read(slots, n)[0]
-        log_corrections = -jnp.log(take(inclusion, slots).astype(self.table.dtype))
-        log_fractions = jnp.where(used, active.log_fractions + log_corrections, -jnp.inf)
-        active = active._replace(log_fractions=log_fractions)
-        return active, jnp.sum(jnp.where(usable & (inclusion < 1), weights, 0))
-
-
-_WEIGHT_POWER = 0.7
-"""Below 1, because a light component far out can distort the covariance, or grow into a mode."""
-
-_POOR_ERROR = 0.2
-"""The log(1 + e) above which a linearisation counts as poor."""
-
-_MIN_CHILDREN = 5
-"""The shortest row that is worth its slots."""
-
-
 class Budget(NamedTuple):
     """What a split may spend.
 
@@ -166,7 +58,6 @@ class Budget(NamedTuple):
         overlaps: Of adjacent children (see `split_table`), where their parent's linearisation is
             good and where it is poor. Narrow children resolve more, but their density ripples.
         negligible: The log weight below which a component takes none of the capacity.
-        kept: The slots that the components are merged into straight away, if they are.
         points: The scattered points, where there is no measurement whose NIS could call for them.
     """
 
@@ -175,82 +66,177 @@ class Budget(NamedTuple):
     rounds: int
     overlaps: tuple[float, float]
     negligible: float = -math.inf
-    kept: int = 0
     points: int = 0
 
 
-AxisChooser = Callable[[Descendants, Array, Array], tuple[Float[Array, "n k"], Float[Array, " k"]]]
-"""Maps entries from `Pool.read` to their axes, and the fraction of the error along those."""
+class Summary(NamedTuple):
+    """Sums over the active components.
+
+    Attributes:
+        log_total: The logarithm of their weight.
+        error: The weighted mean of log(1 + e).
+        nis: The weighted mean of the normalised innovation squared.
+        undefined_weight: The prior weight of those on which the function is not defined.
+    """
+
+    log_total: Float32[Array, ""]
+    error: Float32[Array, ""]
+    nis: Float32[Array, ""]
+    undefined_weight: Float32[Array, ""]
 
 
-class _RoundPlan(NamedTuple):
-    """The components to split, worst first, with their axes, child counts and running total."""
+class Pool(NamedTuple):
+    """Every component so far, appended in batches. An entry is active if it has not been split.
 
-    slots: Int[Array, " k"]
-    parents: Descendants
-    axes: Float[Array, "n k"]
-    counts: Int[Array, " k"]
-    ends: Int[Array, " k"]
+    Attributes:
+        table: A row of `Descendants.packed` for each entry.
+        log_weights: An active entry's log weight, given the measurement; −inf for the others.
+        measures: For each entry, log(1 + e), for the relative linearisation error e; the NIS; and
+            its prior weight if the function is not defined on it, or else 0.
+    """
+
+    table: Float[Array, "size fields"]
+    log_weights: Float32[Array, " size"]
+    measures: Float32[Array, "3 size"]
+
+    @staticmethod
+    def of(entries: Descendants, log_weights: Float[Array, " k"], assessment: Assessment) -> "Pool":
+        """Return the pool of these entries, which have these prior weights."""
+        scores = jnp.where(assessment.defined, jnp.fmax(assessment.log_likelihood, -1e30), -1e30)
+        # Where the function is not defined, nothing says that the measurement is unlikely.
+        scores = jnp.where(assessment.defined, scores, largest(scores))
+        scores = jnp.where(scores > -1e30, scores, 0)
+        undefined_weights = jnp.where(assessment.defined, 0, jnp.exp(jnp.maximum(log_weights, -60)))
+        measures = [jnp.log1p(assessment.error), jnp.fmin(assessment.nis, 1e9), undefined_weights]
+        return Pool(
+            entries.packed().T,
+            (log_weights + scores).astype(jnp.float32),
+            jnp.stack(measures).astype(jnp.float32),
+        )
+
+    def with_room(self, extra: int) -> "Pool":
+        return Pool(
+            jnp.pad(self.table, [(0, extra), (0, 0)]),
+            jnp.pad(self.log_weights, (0, extra), constant_values=-jnp.inf),
+            jnp.pad(self.measures, [(0, 0), (0, extra)]),
+        )
+
+    def replaced(self, slots: Int[Array, " k"], start: Int[Array, ""], new: "Pool") -> "Pool":
+        """Deactivate these entries, and write `new` at `start`. Slots out of range are ignored."""
+        log_weights = self.log_weights.at[slots].set(-jnp.inf, mode="drop")
+        return Pool(
+            lax.dynamic_update_slice_in_dim(self.table, new.table, start, 0),
+            lax.dynamic_update_slice_in_dim(log_weights, new.log_weights, start, 0),
+            lax.dynamic_update_slice_in_dim(self.measures, new.measures, start, 1),
+        )
+
+    def read(self, slots: Int[Array, " k"]) -> Descendants:
+        return Descendants.unpacked(self.table.at[slots].get(mode="promise_in_bounds").T)
+
+    def summary(self) -> Summary:
+        errors, nis, undefined_weights = self.measures
+        top = largest(self.log_weights)
+        shifted = self.log_weights - top
+        weights = jnp.where(shifted < -60, 0, jnp.exp(jnp.maximum(shifted, -60)))
+        usable = jnp.where(undefined_weights == 0, weights, 0)
+        undefined_weights = jnp.where(self.log_weights > -jnp.inf, undefined_weights, 0)
+        total, *sums = sums_in_one_pass(weights, usable * errors, usable * nis, undefined_weights)
+        return Summary(top + jnp.log(total), sums[0] / total, sums[1] / total, sums[2])
+
+    def heaviest(self, count: int, log_total: Float32[Array, ""]) -> tuple[Descendants, Array]:
+        """Return the heaviest active entries on which `fn` is defined, and the others' weight."""
+        log_weights = jnp.where(self.measures[2] == 0, self.log_weights - log_total, -jnp.inf)
+        levels, slots = top_k(_in_levels(log_weights), count)
+        is_used = levels > -jnp.inf
+        entries = self.read(jnp.where(is_used, slots, slots[0]))
+        log_fractions = jnp.where(is_used, entries.log_fractions, -jnp.inf)
+        dropped = jnp.where(_in_levels(log_weights) < levels[-1], jnp.exp(log_weights), 0)
+        return entries._replace(log_fractions=log_fractions), sums_in_one_pass(dropped, dropped)[0]
 
 
-def _room(log_weights: Float[Array, " size"], budget: Budget) -> Int[Array, ""]:
-    """Return the capacity that is still free."""
-    return budget.capacity - jnp.sum(log_weights > budget.negligible, dtype=jnp.int32)
+def _in_levels(logarithms: Float32[Array, " k"]) -> Float32[Array, " k"]:
+    """Round to eighths, so that rounding errors seldom change an order."""
+    return jnp.round(8 * logarithms) / 8
 
 
-def _plan(
-    pool: Pool, axis_chooser: AxisChooser, n: int, budget: Budget, tolerance: Float[Array, ""]
-) -> _RoundPlan:
-    """Choose which components to split in this round, and into how many children."""
-    weights, log_weights = pool.weights()
-    # Coarse levels, so that mirrored components tie whatever the rounding.
-    scores = jnp.maximum(_WEIGHT_POWER * log_weights + fast_log(pool.errors), -200)
-    scores = (8 * scores).astype(jnp.int32).astype(jnp.float32) / 8
-    scores, slots = top_k(scores, budget.batch // _MIN_CHILDREN)
-    entries = pool.read(slots, n)
-    room = _room(log_weights, budget)
-    axes, fractions = axis_chooser(*entries)
-    # More children along one axis are of no use once the others hold most of the error, unless
-    # there is room to split those as finely. Splitting once into many components needs fewer than
-    # splitting repeatedly along the same axis.
-    fractions = jnp.nan_to_num(fractions).astype(jnp.float32)
-    useful = 8 * lax.rsqrt(jnp.sqrt(jnp.maximum(1 - fractions, 1e-9)))
-    affordable = jnp.exp(fractions * fast_log(room.astype(jnp.float32) * take(weights, slots)))
-    most = jnp.minimum(jnp.maximum(useful, affordable), min(MAX_CHILDREN, budget.batch))
-    lowest = jnp.maximum(fast_log(tolerance) - 6, -60)
+_MIN_CHILDREN = 5
+"""The shortest row that is worth its slots."""
+
+_WEIGHT_POWER = 0.7
+"""Below 1, because a light component far out can distort the covariance, or grow into a mode."""
+
+_POOR_ERROR = 0.2
+"""The log(1 + e) above which a linearisation counts as poor."""
+
+_SCORE_RANGE = 6
+"""How far a component's log score may lie below the tolerance, or the top score, and be split."""
+
+_ISOTROPIC_CHILDREN = 11
+"""The longest row along an axis that has little of the error. The others need the slots too."""
+
+AxisChooser = Callable[[Descendants, Array], tuple[Float[Array, "n k"], Float[Array, " k"]]]
+"""Maps components and their errors to their axes, and the fraction of the error along those."""
+
+
+def _child_counts(
+    scores: Float32[Array, " k"],
+    fractions: Float[Array, " k"],
+    room: Int[Array, ""],
+    budget: Budget,
+    tolerance: Array,
+) -> tuple[Int[Array, " k"], Int[Array, " k"]]:
+    """Return how many children each component gets, and their running total.
+
+    `scores` are the logarithms of s = w^0.7 log(1 + e), in falling order. The error of a smooth
+    function falls with the fourth power of the standard deviation. So at a level λ, a component
+    with s ≥ λ gets 5 (s / λ)^¼ children. The level is the highest that fills the batch.
+    """
+    lowest = jnp.maximum(jnp.minimum(fast_log(tolerance), scores[0]) - _SCORE_RANGE, -60)
+    longest = jnp.clip(room + 1, _MIN_CHILDREN, min(MAX_CHILDREN, budget.batch))
+
+    # More children along one axis are of no use once the others hold most of the error.
+    remainders = jnp.fmax(1 - fractions.astype(jnp.float32), 1e-9)
+    useful = jnp.minimum(_ISOTROPIC_CHILDREN * lax.rsqrt(jnp.sqrt(remainders)), MAX_CHILDREN)
 
     def counts_at(level: Array) -> Array:
-        # The error of a smooth function falls with the fourth power of the standard deviation.
         excess = la.append_axes(scores, level.ndim) - jnp.maximum(level, lowest)
-        wanted = jnp.minimum(_MIN_CHILDREN * jnp.exp(excess / 4), la.append_axes(most, level.ndim))
+        wanted = jnp.minimum(
+            _MIN_CHILDREN * jnp.exp(excess / 4), la.append_axes(useful, level.ndim)
+        )
         return jnp.where(excess >= 0, jnp.minimum(wanted.astype(jnp.int32), longest), 0)
 
-    longest = jnp.maximum(room + 1, _MIN_CHILDREN)
-    # The highest level at which the components above it fill the batch.
     levels = scores[0] - jnp.arange(32, dtype=jnp.float32) / 2
     is_short = jnp.sum(counts_at(levels[None]), 0) < jnp.minimum(budget.batch, room)
     counts = counts_at(scores[:1] - jnp.sum(is_short, dtype=jnp.float32) / 2)
     ends = jnp.cumsum(counts, dtype=jnp.int32)
     fits = (ends <= budget.batch) & (ends - 1 - jnp.arange(len(ends), dtype=jnp.int32) <= room)
-    return _RoundPlan(slots, entries[0], axes, jnp.where(fits, counts, 0), ends)
+    return jnp.where(fits, counts, 0), ends
 
 
-def _children(pool: Pool, plan: _RoundPlan, budget: Budget) -> Descendants:
-    """Return one batch of children, as planned."""
-    starts = jnp.zeros(budget.batch, jnp.int32).at[plan.ends].add(1, mode="drop")
-    owners = jnp.minimum(jnp.cumsum(starts, dtype=jnp.int32), len(plan.slots) - 1)
-    kinds = (take(pool.errors, plan.slots) > _POOR_ERROR).astype(jnp.int32)
-    kinds, counts, ends = take(jnp.stack([kinds, plan.counts, plan.ends]), owners)
-    positions = jnp.arange(budget.batch, dtype=jnp.int32) - ends + counts
-    used = (positions >= 0) & (positions < counts)
+def _children(
+    parents: Descendants,
+    axes: Float[Array, "n k"],
+    is_poor: Bool[Array, " k"],
+    counts: Int[Array, " k"],
+    ends: Int[Array, " k"],
+    budget: Budget,
+) -> Descendants:
+    """Return one batch of children. Those of parent i end at the slot `ends[i]`."""
+    slots = jnp.arange(budget.batch, dtype=jnp.int32)
+    owners = jnp.minimum(jnp.searchsorted(ends, slots, side="right"), len(ends) - 1)
+    counts = take(counts, owners)
+    positions = slots - take(ends, owners) + counts
+    is_used = (positions >= 0) & (positions < counts)
     table = np.stack([split_table(overlap) for overlap in budget.overlaps], 1)
-    entries = jnp.where(used, (kinds * (MAX_CHILDREN + 1) + counts) * MAX_CHILDREN + positions, 0)
-    shifts, log_fractions, stds = take(jnp.asarray(table.reshape(3, -1), pool.table.dtype), entries)
-    parent, axes = jax.tree.map(lambda x: take(x, owners), (plan.parents, plan.axes))
+    rows = take(is_poor, owners).astype(jnp.int32) * (MAX_CHILDREN + 1) + counts
+    entries = jnp.where(is_used, rows * MAX_CHILDREN + positions, 0)
+    shifts, log_fractions, stds = take(jnp.asarray(table.reshape(3, -1), axes.dtype), entries)
+    parent = Descendants.unpacked(take(parents.packed(), owners))
+    axes = take(axes, owners)
     directions = la.matvec(parent.shrinks, axes)
     return Descendants(
         parent.roots,
-        jnp.where(used, parent.log_fractions + log_fractions, -jnp.inf),
+        jnp.where(is_used, parent.log_fractions + log_fractions, -jnp.inf),
         parent.offsets + directions * shifts[None],
         parent.shrinks - (directions * (1 - stds)[None])[:, None] * axes[None],
     )
@@ -260,28 +246,64 @@ def pool_size(num_roots: int, budget: Budget) -> int:
     return num_roots + budget.rounds * budget.batch
 
 
+class _Progress(NamedTuple):
+    """The pool, its first free slot, the capacity that is left, and whether to go on."""
+
+    pool: Pool
+    summary: Summary
+    end: Int[Array, ""]
+    room: Int[Array, ""]
+    is_unfinished: Bool[Array, ""]
+
+
 def split_in_rounds(
     enter: Callable[[Descendants], Pool],
     axis_chooser: AxisChooser,
     roots: Pool,
-    n: int,
+    summary: Summary,
     budget: Budget,
     tolerance: Float[Array, ""],
-) -> Pool:
-    """Split roots of dimension n until the error is within the tolerance or the budget is spent."""
+) -> tuple[Pool, Summary]:
+    """Split at least once, and then until the error is within the tolerance or the budget spent."""
     count = len(roots.log_weights)
     size = pool_size(count, budget)
 
-    # The plan is made at the top of the loop, so that it is compiled once.
-    def one_round(carry: tuple[Pool, Array, Array]) -> tuple[Pool, Array, Array]:
-        pool, start, _ = carry
-        plan = _plan(pool, axis_chooser, n, budget, tolerance)
-        new = enter(_children(pool, plan, budget))
-        pool = pool.without(jnp.where(plan.counts > 0, plan.slots, size)).append(start, new)
-        weights, log_weights = pool.weights()
-        unfinished = (plan.counts[0] > 0) & (_room(log_weights, budget) >= _MIN_CHILDREN - 1)
-        unfinished &= jnp.sum(weights * pool.errors) > tolerance
-        return pool, start + budget.batch, unfinished
+    def room_in(pool: Pool, summary: Summary) -> Int[Array, ""]:
+        counts = (pool.log_weights - summary.log_total > budget.negligible).astype(jnp.int32)
+        return budget.capacity - sums_in_one_pass(counts, counts)[0]
 
-    start = roots.with_room(size - count), jnp.int32(count), jnp.ones((), bool)
-    return loops.while_loop(lambda carry: carry[2] & (carry[1] < size), one_round, start)[0]
+    def next_batch(now: _Progress, scores: Array, slots: Array) -> tuple[Pool, Int[Array, " k"]]:
+        parents = now.pool.read(slots)
+        errors, _, undefined_weights = take(now.pool.measures, slots)
+        # Nothing says in which direction the edge of the function's domain lies.
+        axes, fractions = axis_chooser(
+            parents, jnp.where(undefined_weights == 0, jnp.expm1(errors), jnp.inf)
+        )
+        counts, ends = _child_counts(scores, fractions, now.room, budget, tolerance)
+        children = _children(parents, axes, errors > _POOR_ERROR, counts, ends, budget)
+        return enter(children), counts
+
+    def progress(pool: Pool, end: Int[Array, ""], has_split: Bool[Array, ""]) -> _Progress:
+        summary = pool.summary()
+        room = room_in(pool, summary)
+        can_go_on = has_split & (room >= _MIN_CHILDREN - 1) & (end < size)
+        is_poor = (summary.error > tolerance) | (summary.undefined_weight > tolerance)
+        return _Progress(pool, summary, end, room, can_go_on & is_poor)
+
+    def one_round(now: _Progress) -> _Progress:
+        log_weights = now.pool.log_weights - now.summary.log_total
+        scores = _WEIGHT_POWER * log_weights + fast_log(now.pool.measures[0])
+        scores, slots = top_k(_in_levels(jnp.maximum(scores, -200)), budget.batch // _MIN_CHILDREN)
+        children, counts = one_stage(lambda: next_batch(now, scores, slots))
+        pool = now.pool.replaced(jnp.where(counts > 0, slots, size), now.end, children)
+        return progress(pool, now.end + budget.batch, counts[0] > 0)
+
+    start = _Progress(
+        roots.with_room(size - count),
+        summary,
+        jnp.int32(count),
+        room_in(roots, summary),
+        jnp.ones((), bool),
+    )
+    last = loops.while_loop(lambda now: now.is_unfinished, one_round, start)
+    return last.pool, last.summary
