@@ -59,7 +59,7 @@ def _fusion_barrier(arrays: T) -> T:
     # A barrier on the arrays is not enough: the CPU backend removes `optimization_barrier` before
     # it fuses. By then, however, it is too late for it to see that this predicate is constant.
     always = lax.optimization_barrier(jnp.ones((), bool))
-    return lax.cond(always, lambda x: x, lax.optimization_barrier, arrays)
+    return lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), arrays)
 
 
 def divide_once(a: Array, b: Array) -> Array:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from drawn_models import numbers
-from shapes import LONG, QUICK, SHAPES, drawn_shape
+from shapes import QUICK, SHAPES, drawn_shape
 
 from gmjax.filters.drivers import known_noise
 
@@ -11,11 +11,10 @@ def pytest_generate_tests(metafunc):
     if "shape" not in metafunc.fixturenames:
         return
     shapes = SHAPES + [drawn_shape(seed) for seed in range(metafunc.config.getoption("--shapes"))]
-    if not metafunc.config.getoption("--long"):
-        # A law that is marked as a study compiles a second program for each of its shapes.
-        is_costly = metafunc.definition.get_closest_marker("study") is not None
-        listed = QUICK if is_costly else set(SHAPES) - set(LONG)
-        shapes = [shape for shape in shapes if shape in listed or shape not in SHAPES]
+    # A law that is marked as a study compiles a second program for each of its shapes.
+    is_costly = metafunc.definition.get_closest_marker("study") is not None
+    if is_costly and not metafunc.config.getoption("--long"):
+        shapes = [shape for shape in shapes if shape in QUICK or shape not in SHAPES]
     shapes = list(filter(getattr(metafunc.function, "holds_for", lambda shape: True), shapes))
     if metafunc.config.getoption("--user-settings"):
         # These compile three times as slowly, so each filter gets only its first shape.

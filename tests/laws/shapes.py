@@ -134,16 +134,13 @@ STUDIES = [
     Shape("EnKF", dtype=F32, sensor="nonadditive", angle=True),
     Shape("EnKF", d=9, m=9),
     Shape("EnGMF", d=9),
-]
-LONG = [
     Shape("IMM", d=9, dtype=F32, modes=True, angle=True),
     Shape("GSF", d=25, noise="two terms", affine=True),
     Shape("recursive", d=9),
     Shape("bootstrap", d=9, sensor="nonadditive"),
     Shape("EnGMF", d=8, dtype=F32),
 ]
-"""These take the most time, and need `--long`."""
-SHAPES = QUICK + STUDIES + LONG
+SHAPES = QUICK + STUDIES
 
 _CHOICES = {
     "filter": tuple(name for name in FILTERS if name not in ("moment", "blob", "small EnKF")),
