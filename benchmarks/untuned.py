@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from convergence import errors, runner, time_runs
-from support import drawn, marginalized
+from support import drawn, exact, marginalized
 from support.command import run_parts
 from support.hard_problems import PROBLEMS, WITH_REFERENCE, model_and_inputs, reference, simulated
 
@@ -90,7 +90,7 @@ def inertial(options):
 def warned_runs(options):
     """A run is wrong with an excess error over 1, and right under 0.05."""
     every = []
-    for size in (8, 32):
+    for size in (4, 8, 16, 32):
         filter, rows = gm.RecursiveAGSF(size), []
         for name in WITH_REFERENCE[:5]:
             model, inputs = model_and_inputs(name)
@@ -143,6 +143,69 @@ def doors(options):
             print(f"  {d} dimensions, width {width:<6}", *np.sum(rows, 0), flush=True)
 
 
+def _ripple(x, u):
+    return x + u[0] * jnp.sin(u[1] * x + u[2])
+
+
+def ripples(options):
+    """The sensor x + a sin(k x + phase), on a prior whose mean is 0."""
+    rng, filter = np.random.default_rng(0), gm.RecursiveAGSF(32)
+    for name, most in (("no phase", 0), ("any phase", 2 * np.pi)):
+        excess = []
+        for a, k, phase, p, sd in rng.uniform(
+            [0.3, 1, 0, 0.5, 0.1], [1.5, 8, most, 6, 0.3], (500, 5)
+        ):
+            u = np.array([a, k, phase])
+            y = float(_ripple(p**0.5 * rng.normal(), u)) + sd * rng.normal()
+            mean, spread, _ = exact.one_update(_ripple, p, sd**2, y, u)
+            result = gm.run_filter(filter, exact.sensor_model(_ripple, p, sd**2), [y], u[None])
+            excess.append(((result.means[0, 0] - mean) / spread) ** 2)
+        share = np.mean(np.array(excess) > 0.05)
+        print(f"{name}: {share:.1%} have an excess error over 0.05; worst {max(excess):.2g}")
+
+
+# The drift over the whole run, the prior's mean and variances, and the variances that diffuse.
+FLOWS = {
+    "dead reckoning": (
+        lambda x: [50 * jnp.cos(x[2]), 50 * jnp.sin(x[2]), 0 * x[2]],
+        ([0, 0, 0], [1, 1, 0.2], [0, 0, 0.5]),
+    ),
+    "pendulum": (lambda x: [15 * x[1], -15 * jnp.sin(x[0])], ([1, 0], [0.2, 0.1], [0, 0])),
+    "Duffing": (
+        lambda x: [8 * x[1], 8 * (x[0] - x[0] ** 3 - 0.2 * x[1])],
+        ([0.3, 0], [0.2, 0.2], [0, 0.2]),
+    ),
+    "Lotka-Volterra": (
+        lambda x: [10 * (1 - jnp.exp(x[1])), 10 * (jnp.exp(x[0]) - 1)],
+        ([0.8, 0], [0.1, 0.1], [0.01, 0.01]),
+    ),
+}
+
+
+def small_steps(options):
+    """Each flow in Euler steps and without measurements, against particles that take the same."""
+    print("the largest error of a mean and of a standard deviation, in standard deviations")
+    for name, (drift, (mean, variances, diffusion)) in FLOWS.items():
+
+        def move(x, dt, drift=drift):
+            return x + dt * jnp.stack(drift(x))
+
+        for steps in (200, 2000):
+            model = gm.StateSpaceModel(
+                gm.gaussian(np.array(mean, float), np.diag(variances)),
+                gm.Additive(move, np.diag(diffusion) / steps),
+                gm.Additive(lambda x, u: x[0], 1.0),
+            )
+            data = np.full(steps, np.nan), np.full(steps, 1 / steps), KEY
+            ours, truth = (
+                gm.run_filter(filter, model, *data, save="last").final_state.density
+                for filter in (gm.RecursiveAGSF(32), gm.BootstrapFilter(50_000))
+            )
+            found, exact_sds = (np.sqrt(np.diag(x.covariance())) for x in (ours, truth))
+            misses = np.abs([ours.mean() - truth.mean(), found - exact_sds]) / exact_sds
+            print(f"  {name:16}{steps:6} steps", *(f"{x:7.3f}" for x in misses.max(1)), flush=True)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    run_parts(__doc__, updates, inertial, warned_runs, doors)
+    run_parts(__doc__, updates, inertial, warned_runs, doors, ripples, small_steps)

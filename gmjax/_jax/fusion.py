@@ -167,11 +167,13 @@ def _sums_together_jvp(primals: tuple[tuple], tangents: tuple[tuple]) -> tuple[A
 
 
 def sums_in_one_pass(*terms: Array) -> tuple[Array, ...]:
-    """The sums of two or more arrays of one shape over their last axis, without a gradient.
+    """The sums of arrays of one shape over their last axis, without a gradient.
 
     XLA turns a plain sum of over 32 entries into a tree of several kernels, each of which takes
     long to compile. It leaves a joint sum of several arrays as one kernel.
     """
+    if len(terms) == 1:
+        return sums_in_one_pass(*terms, *terms)[:1]
     zeros = tuple(np.zeros((), term.dtype) for term in terms)
     axes = (terms[0].ndim - 1,)
     terms = lax.stop_gradient(terms)

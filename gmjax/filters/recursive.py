@@ -21,14 +21,21 @@ from ..linearization.rule import AbstractRule
 from ..linearization.sigma_points import Cubature
 from ..mixtures.merge import MergeIfFull
 from ..mixtures.recursive.reduction import merge_along, merge_if_full
-from ..mixtures.recursive.refine import SplitTolerance, refine, refined_linearization, workspace
+from ..mixtures.recursive.refine import refine, refined_linearization, workspace
 from ..mixtures.recursive.rounds import Budget
+from ..mixtures.recursive.search import SplitTolerance
 from ..models.bound_function import AbstractBoundFunction
 from ..models.state_space import StateSpaceModel
 from ..updates.kalman import mean_nis
 from .drivers.state import Code, Outcome
 from .drivers.surprise import surprise_of
 from .gaussian_sum import AbstractGaussianSum
+
+_SMOOTH_OVERLAP = 0.45
+"""The `overlap` of children. Their sum ripples by 4% in a row of seven, and less in longer rows."""
+
+_NARROW_OVERLAP = 0.27
+"""That of a poorly linearised prediction, whose ripples the process noise then smooths out."""
 
 _NO_MERGE_FACTOR = 5
 """The multiple of the tolerance that an update accepts to save a merge, which is slow and lossy."""
@@ -39,6 +46,10 @@ def _golden_ratio_sequence(step: Int[Array, ""]) -> Float[Array, ""]:
     # The product wraps at 2³², so it is exact however long the run.
     fraction = step.astype(jnp.uint32) * jnp.uint32(round(2**32 * (5**0.5 - 1) / 2))
     return (~fraction).astype(jnp.float32) / 2**32
+
+
+def _is_update(fn: AbstractBoundFunction) -> bool:
+    return fn.measurement is not None and fn.measurement.y is not None
 
 
 class RecursiveAGSF(AbstractGaussianSum):
@@ -85,15 +96,15 @@ class RecursiveAGSF(AbstractGaussianSum):
     def _reducer(self) -> MergeIfFull:
         return MergeIfFull()
 
-    def _budget(self, rank: int, num_sensors: int | None) -> Budget:
-        """For a function that is nonlinear in `rank` directions. A prediction has no sensors."""
+    def _budget(self, rank: int, is_update: bool) -> Budget:
+        """For a function that is nonlinear in `rank` directions."""
         size = max(self.num_components, 8)
         # Only very many components can afford a smoother density.
         extra = 0.05 * max(math.log(size / 128), 0)
-        smooth = 0.45 + extra
+        smooth = _SMOOTH_OVERLAP + extra
         # Each gets 8 more, since rows whose length is a power of two compete for a CPU's cache.
-        if num_sensors is None:
-            return Budget(8 * size + 8, 2 * size, 9, (smooth, 0.27 + extra))
+        if not is_update:
+            return Budget(8 * size + 8, 2 * size, 9, (smooth, _NARROW_OVERLAP + extra))
         # In a plane children are cheap, and one round can afford a whole grid of them.
         batch = 16 * size if rank <= 2 else 8 * size
         rounds = 5 if rank <= 2 else 7
@@ -106,8 +117,8 @@ class RecursiveAGSF(AbstractGaussianSum):
 
     def _sizes(self, model: StateSpaceModel) -> Sizes:
         d = model._dimension
-        count = self._budget(d, None).capacity
-        numbers = workspace(count, d, self._budget(d, 1))
+        count = self._budget(d, is_update=False).capacity
+        numbers = workspace(count, d, self._budget(d, is_update=True))
         return super()._sizes(model).plus(f"Splitting {self.num_components:,} components", numbers)
 
     def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
@@ -126,7 +137,7 @@ class RecursiveAGSF(AbstractGaussianSum):
         predictions are alike, so there it is √e that adds up, and the fraction is u².
         """
         u = 1 if self._fraction is None else self._fraction
-        if fn.measurement is None or fn.measurement.y is None:
+        if not _is_update(fn):
             return SplitTolerance(begin=u**2 * self.tolerance, stop=self.tolerance)
         (num_noises,) = fn.noise.batch_shape
         fits = uses_only_first(parents.log_weights, self.num_components // num_noises)
@@ -134,11 +145,7 @@ class RecursiveAGSF(AbstractGaussianSum):
         return SplitTolerance(begin=u * self.tolerance * factor, stop=self.tolerance)
 
     def _budgets(self, fn: AbstractBoundFunction) -> Callable[[int], Budget]:
-        measurement = fn.measurement
-        sensors = (
-            None if measurement is None or measurement.y is None else len(measurement.observed)
-        )
-        return lambda rank: self._budget(rank, sensors)
+        return lambda rank: self._budget(rank, _is_update(fn))
 
     def _linearize(
         self, parents: Components, fn: AbstractBoundFunction, seed: Seed | None

@@ -26,8 +26,9 @@ from ..linearization.sigma_points import Cubature
 from ..models.bound_function import BoundFunction
 from ..models.functions import as_covariance, as_output, as_versioned, call_function
 from .recursive.reduction import merge_if_full
-from .recursive.refine import SplitTolerance, refined_linearization, workspace
+from .recursive.refine import refined_linearization, workspace
 from .recursive.rounds import Budget
+from .recursive.search import SplitTolerance
 
 
 class TransformResult(eqx.Module):

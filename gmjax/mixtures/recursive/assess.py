@@ -28,6 +28,9 @@ _MIN_VARIANCE_FRACTION = 0.02
 """In a prediction, no direction counts as having less than this fraction of the marginal variances.
 Otherwise slight curvature across a thin ridge would draw effort from strong curvature along it."""
 
+_MIN_DEGREES_OF_FREEDOM = 4
+"""Of the likelihood of a badly linearised component. A Gaussian one discards them too soon."""
+
 _UNSEEN_RATIO = 800
 """A squared residual this many times the regression's marks a feature that it did not see."""
 
@@ -108,7 +111,7 @@ def _log_likelihood_and_nis(
 ) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
     """Return the Student-t log-likelihood, and the normalised innovation squared."""
     # Heavy tails, so that a badly linearised Gaussian is split before it is discarded.
-    degrees_of_freedom = 4 + 4 / (error + 1e-8)
+    degrees_of_freedom = _MIN_DEGREES_OF_FREEDOM * (1 + 1 / (error + 1e-8))
     size = jnp.sum(measurement.observed, dtype=error.dtype)
     lower = _cholesky(covariance)
     squares = la.total(la.solve_lower(lower, residuals) ** 2)

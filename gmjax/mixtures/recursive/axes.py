@@ -39,6 +39,12 @@ _MIN_STEP_ERROR = 0.01
 _STEP_POINTS = 1024
 """The scattered points that locate steps. With fewer, the axes are visibly askew."""
 
+_STEP_WEIGHT = 10
+"""The trace of G over the error, for steps. It keeps their axis ahead of the widest for longer."""
+
+_NOISE_DISCOUNT = 0.8
+"""How much of a non-additive noise's part of G is ignored, on either side of it."""
+
 _ISOTROPIC_FRACTION = 1e-3
 """The fraction of a component's error that counts as arising along every axis of its root. It
 decides only where the root's gradients missed the cause, and then picks the widest axis."""
@@ -99,7 +105,7 @@ def _curvature_from_steps(
     # its square.
     across = jnp.fmin(jnp.mean(la.total(changes**2), 0) / assessment.error / 2, 1) ** 2
     directions = along + across[None, None] * (la.identity_like(along) - along)
-    return 10 * assessment.error[None, None] * directions
+    return _STEP_WEIGHT * assessment.error[None, None] * directions
 
 
 def curvature_matrices(
@@ -145,7 +151,7 @@ def choose_axes(
     if noise_basis is not None:
         # A product of state and noise is curved in both, but only splitting the state resolves it.
         # The slopes alone would favour the noise, where its size grows steeply with the state.
-        preference = la.identity_like(curvature) - 0.8 * la.gram(noise_basis)
+        preference = la.identity_like(curvature) - _NOISE_DISCOUNT * la.gram(noise_basis)
         curvature = la.matmul(preference, la.matmul(curvature, preference))
     curvature = curvature / la.total(la.diagonal(curvature))[None, None]
     axes = la.leading_axes(curvature, 1)[:, 0]

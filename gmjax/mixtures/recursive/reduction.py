@@ -76,7 +76,8 @@ def merge_along(
     """Merge as `Merge` does; also return the estimated divergence in A x, for A = `input_matrix`.
 
     The factors may have any shape. Each component's own Mahalanobis distance is used for A x alone,
-    so the work per component is not cubic in d.
+    so the work per component is not cubic in d. The distance in x, in units of the parents'
+    standard deviations, is added to it.
     """
     fixed, parents, input_matrix = lax.stop_gradient((components, parents, input_matrix))
     origin = fixed.means[:, jnp.argmax(fixed.log_weights)]

@@ -151,7 +151,7 @@ class Pool(NamedTuple):
         entries = self.read(jnp.where(is_used, slots, slots[0]))
         log_fractions = jnp.where(is_used, entries.log_fractions, -jnp.inf)
         dropped = jnp.where(_in_levels(log_weights) < levels[-1], jnp.exp(log_weights), 0)
-        return entries._replace(log_fractions=log_fractions), sums_in_one_pass(dropped, dropped)[0]
+        return entries._replace(log_fractions=log_fractions), sums_in_one_pass(dropped)[0]
 
 
 def _in_levels(logarithms: Float32[Array, " k"]) -> Float32[Array, " k"]:
@@ -190,6 +190,7 @@ def _child_counts(
     `scores` are the logarithms of s = w^0.7 log(1 + e), in falling order. The error of a smooth
     function falls with the fourth power of the standard deviation. So at a level λ, a component
     with s ≥ λ gets 5 (s / λ)^¼ children. The level is the highest that fills the batch.
+    `fractions` say how much of each one's error lies along its axis.
     """
     lowest = jnp.maximum(jnp.minimum(fast_log(tolerance), scores[0]) - _SCORE_RANGE, -60)
     longest = jnp.clip(room + 1, _MIN_CHILDREN, min(MAX_CHILDREN, budget.batch))
@@ -200,9 +201,8 @@ def _child_counts(
 
     def counts_at(level: Array) -> Array:
         excess = la.append_axes(scores, level.ndim) - jnp.maximum(level, lowest)
-        wanted = jnp.minimum(
-            _MIN_CHILDREN * jnp.exp(excess / 4), la.append_axes(useful, level.ndim)
-        )
+        wanted = _MIN_CHILDREN * jnp.exp(excess / 4)
+        wanted = jnp.minimum(wanted, la.append_axes(useful, level.ndim))
         return jnp.where(excess >= 0, jnp.minimum(wanted.astype(jnp.int32), longest), 0)
 
     levels = scores[0] - jnp.arange(32, dtype=jnp.float32) / 2
@@ -270,15 +270,14 @@ def split_in_rounds(
 
     def room_in(pool: Pool, summary: Summary) -> Int[Array, ""]:
         counts = (pool.log_weights - summary.log_total > budget.negligible).astype(jnp.int32)
-        return budget.capacity - sums_in_one_pass(counts, counts)[0]
+        return budget.capacity - sums_in_one_pass(counts)[0]
 
     def next_batch(now: _Progress, scores: Array, slots: Array) -> tuple[Pool, Int[Array, " k"]]:
         parents = now.pool.read(slots)
         errors, _, undefined_weights = take(now.pool.measures, slots)
         # Nothing says in which direction the edge of the function's domain lies.
-        axes, fractions = axis_chooser(
-            parents, jnp.where(undefined_weights == 0, jnp.expm1(errors), jnp.inf)
-        )
+        raw_errors = jnp.where(undefined_weights == 0, jnp.expm1(errors), jnp.inf)
+        axes, fractions = axis_chooser(parents, raw_errors)
         counts, ends = _child_counts(scores, fractions, now.room, budget, tolerance)
         children = _children(parents, axes, errors > _POOR_ERROR, counts, ends, budget)
         return enter(children), counts
