@@ -1,4 +1,4 @@
-"""Propagating a mixture through a model function, split first wherever linearising would be poor."""
+"""Propagating a mixture through a model function, split first where linearising would be poor."""
 
 import dataclasses
 from collections.abc import Callable
