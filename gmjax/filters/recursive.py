@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -44,8 +45,8 @@ _NO_MERGE_FACTOR = 5
 def _golden_ratio_sequence(step: Int[Array, ""]) -> Float[Array, ""]:
     """1 − frac(step / φ). These numbers fill (0, 1] evenly, and so does every nth of them."""
     # The product wraps at 2³², so it is exact however long the run.
-    fraction = step.astype(jnp.uint32) * jnp.uint32(round(2**32 * (5**0.5 - 1) / 2))
-    return (~fraction).astype(jnp.float32) / 2**32
+    fraction = step.astype(jnp.uint32) * np.uint32(round(2**32 * (5**0.5 - 1) / 2))
+    return (~fraction).astype(jnp.float32) / 2.0**32
 
 
 def _is_update(fn: AbstractBoundFunction) -> bool:

@@ -58,9 +58,7 @@ class StudyResult(_Runs):
 
     def _counts(self) -> dict[str, str]:
         is_complete = self.inaccurate is not None and not np.isnan(self.inaccurate).any()
-        return super()._counts() | {
-            "inaccurate": f"{self.num_inaccurate}{'' if is_complete else '?'}"
-        }
+        return super()._counts() | {"warned": f"{self.num_inaccurate}{'' if is_complete else '?'}"}
 
     def _columns(self) -> dict[str, np.ndarray]:
         return {"MSE": self.mse, "LPE": self.lpe, "NEES": self.nees}

@@ -142,5 +142,5 @@ def test_a_study_counts_its_flagged_runs_and_stores_them(tmp_path):
     count = study["mixture"].num_inaccurate
     assert 0 < count < 12 and study["EKF"].num_inaccurate == 0
     header, row, _ = (line.split() for line in repr(study).splitlines())
-    assert header[:3] == ["runs", "failed", "inaccurate"] and row[3] == str(count)
+    assert header[:3] == ["runs", "failed", "warned"] and row[3] == str(count)
     assert_array_equal(gm.load_study(tmp_path)["mixture"].inaccurate, study["mixture"].inaccurate)

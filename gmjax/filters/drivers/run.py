@@ -41,7 +41,7 @@ class FilterResult(History):
         error_estimates: The estimated approximation error of each step, of shape (T,); None for
             filters without an estimate. See `RecursiveAGSF`.
         inaccurate: Whether some step gives an `AccuracyWarning`. Unlike the warning, this exists
-            under `jit` and `vmap`.
+            under `jit` and `vmap`. It is always false for a filter that does not check itself.
         status: The first fault, if any. From that step on, the results are NaN.
     """
 
