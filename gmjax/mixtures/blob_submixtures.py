@@ -112,7 +112,11 @@ def pair_mismatch(a: Components, b: Components, single: Components) -> tuple[Arr
     Each argument holds one component, and the pair is the normalised mixture of `a` and `b`.
     """
     all_three = jax.tree.map(lambda *x: jnp.concatenate(x, -1), a, b, single)
-    log_products = log_overlaps(all_three)
+    # Each variance gains a rounding error, or else rounding would decide a singular one's norm.
+    factors = all_three.factors
+    floors = math.sqrt(jnp.finfo(factors.dtype).eps) * la.row_norms(factors)
+    factors = la.concatenate([factors, floors[None] * la.identity_like(factors)], 1)
+    log_products = log_overlaps(all_three.replace(factors=factors))
     products = jnp.exp(log_products - log_products[0, 0])
     weights = jnp.exp(normalize(all_three.log_weights[:2])[0])
     signed_weights = jnp.append(weights, -1).astype(weights.dtype)
