@@ -143,3 +143,18 @@ def assert_moments(result, means, covariances, error):
     np.testing.assert_allclose((result.means - means) / scales, 0, atol=error)
     gaps = (result.covariances - covariances) / scales[:, None] / scales[:, :, None]
     np.testing.assert_allclose(gaps, 0, atol=error)
+
+
+class Wrapper(gm.AbstractFilter):
+    """Hands on densities alone, so that the filter inside cannot count steps."""
+
+    inner: gm.AbstractFilter
+
+    def start(self, prior, key):
+        return self.inner.start(prior, key)
+
+    def propagate(self, density, dynamics, key):
+        return self.inner.propagate(density, dynamics, key)
+
+    def correct(self, density, observation, y, key):
+        return self.inner.correct(density, observation, y, key)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import reference
 from cases import (
+    Wrapper,
     assert_moments,
     assert_result,
     curved_case,
@@ -61,19 +62,6 @@ class Importance(gm.AbstractFilter):
             jax.vmap(observation.log_prob, (None, 0))(y, density.points)
         )
         return gm.DiracMixture(density.points, weights), jnp.log(weights.sum())
-
-
-class Wrapper(gm.AbstractFilter):
-    inner: gm.AbstractFilter
-
-    def start(self, prior, key):
-        return self.inner.start(prior, key)
-
-    def propagate(self, density, dynamics, key):
-        return self.inner.propagate(density, dynamics, key)
-
-    def correct(self, density, observation, y, key):
-        return self.inner.correct(density, observation, y, key)
 
 
 class Borrowed(gm.AbstractRule):

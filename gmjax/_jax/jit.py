@@ -20,6 +20,14 @@ from .recompilation import note_call
 
 F = TypeVar("F", bound=Callable)
 
+Options = tuple[tuple[str, Any], ...]
+"""XLA's options, as pairs of a name and a value."""
+
+_OLDER_GENERATOR: Options = (
+    (("xla_cpu_use_fusion_emitters", False),) if jax.__version_info__[:2] == (0, 10) else ()
+)
+"""XLA's older CPU code generator, where it exists. It compiles each kernel sooner."""
+
 _IS_ARRAY: dict[type, bool] = {}
 """The result of `equinox.is_array` for each type of leaf that has been seen."""
 
@@ -59,10 +67,11 @@ class FastBindingModule(eqx.Module):
 # Compiled functions
 
 
-def fast_filter_jit(fn: Callable, **options: Any) -> Callable:
+def fast_filter_jit(fn: Callable, options_for: Callable[..., Options] = lambda *_: ()) -> Callable:
     """`equinox.filter_jit` for a function that returns only arrays, at a fraction of its cost.
 
-    Array leaves of the arguments are traced, and all others are static. `options` go to `jax.jit`.
+    Array leaves of the arguments are traced, and all others are static. `options_for` maps the
+    arguments to the compiler's options, which only the outermost `jit` may have.
     """
     num_traces = 0
 
@@ -74,7 +83,10 @@ def fast_filter_jit(fn: Callable, **options: Any) -> Callable:
         return fn(*structure.unflatten(leaves))
 
     flat_fn.__name__ = fn.__name__
-    compiled = jax.jit(flat_fn, static_argnums=(0, 1), **options)
+
+    @functools.cache
+    def compiled(options: Options) -> Callable:
+        return jax.jit(flat_fn, static_argnums=(0, 1), compiler_options=dict(options))
 
     @functools.wraps(fn)
     def call(*arguments: Any) -> Any:
@@ -87,8 +99,11 @@ def fast_filter_jit(fn: Callable, **options: Any) -> Callable:
             else:
                 # The type is part of the cache key, because 1, 1.0 and True compare equal.
                 static_leaves.append((index, type(leaf), leaf))
+        options = options_for(*arguments)
+        if options and (is_traced(arrays) or is_tracing()):
+            options = ()
         before = num_traces
-        results = compiled(structure, tuple(static_leaves), arrays)
+        results = compiled(options)(structure, tuple(static_leaves), arrays)
         note_call(fn, arrays, results, was_traced=num_traces > before)
         return results
 
@@ -102,9 +117,14 @@ def _is_array(leaf: Any) -> bool:
     return _IS_ARRAY[cls]
 
 
+@jax.jit
+def _constant() -> jax.Array:
+    return jnp.zeros((), bool)
+
+
 def is_tracing() -> bool:
     """Whether the caller is inside a `jit` or a loop, where even constants are traced."""
-    return isinstance(jnp.zeros(()) + 0, jax.core.Tracer)
+    return isinstance(_constant(), jax.core.Tracer)
 
 
 def unoptimized_jit(fn: Callable) -> Callable:
@@ -112,20 +132,13 @@ def unoptimized_jit(fn: Callable) -> Callable:
 
     It is for bookkeeping that takes far longer to compile than to run.
     """
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
-    if jax.__version_info__[:2] == (0, 10):
-        options["xla_cpu_use_fusion_emitters"] = False
-    unoptimized = fast_filter_jit(fn, compiler_options=options)
-    nested = fast_filter_jit(fn)
+    options = (("xla_backend_optimization_level", 0), *_OLDER_GENERATOR)
+    return fast_filter_jit(fn, lambda *_: options)
 
-    @functools.wraps(fn)
-    def call(*arguments: Any) -> Any:
-        # Only the outermost `jit` may have compiler options.
-        if is_traced(arguments) or is_tracing():
-            return nested(*arguments)
-        return unoptimized(*arguments)
 
-    return call
+def _options_for_algorithm(first: Any, *_: Any) -> Options:
+    """The older code generator, if the first argument is a filter or tracker that asks for it."""
+    return _OLDER_GENERATOR if getattr(type(first), "_compiles_slowly", False) else ()
 
 
 # A vmap over an explicitly sharded axis
@@ -138,7 +151,7 @@ def jit_on_mesh(fn: F) -> F:
     call is batched as a whole, and the sharding inside it is left to the compiler. It then has
     reverse-mode derivatives only.
     """
-    compiled = fast_filter_jit(fn)
+    compiled = fast_filter_jit(fn, _options_for_algorithm)
 
     @functools.wraps(fn)
     def call(*arguments: Any) -> Any:

@@ -34,18 +34,22 @@ def gauss_hermite(order: int, dimension: int) -> Points:
 
 
 def low_discrepancy_points(count: int, dimension: int) -> Float[np.ndarray, "count dimension"]:
-    """Points of the open unit cube, of which any first few fill it evenly. `count` is a power of 2.
+    """Points of the open unit cube, of which any first few fill it evenly.
 
-    In the plane, the fractional parts of i √2 and i √3 do. Beyond it Sobol's sequence is better,
-    but importing it takes a second.
+    In the plane they are a Kronecker sequence. Beyond it Halton's is more even: coordinate j of
+    point i has the digits of i in the jth prime base, reversed and scrambled. SciPy has that too,
+    but importing it would add a second to a filter's first call.
     """
-    roots = np.sqrt(np.arange(dimension) + 2.0)
     if dimension <= 2:
-        return np.arange(1, count + 1)[:, None] * roots % 1
-    from scipy.stats import qmc
-
-    # The shift moves the first points off the cube's corner and centre.
-    return (qmc.Sobol(dimension, scramble=False).random(count) + np.sqrt(roots**2 + 0.1)) % 1
+        return _kronecker_sequence(dimension, count).T
+    rng = np.random.default_rng(0)
+    columns = []
+    for base in _primes(dimension):
+        places = base ** np.arange(math.ceil(math.log(count, base)))
+        digits = np.arange(count)[:, None] // places % base
+        reversed_index = rng.permutation(base)[digits] @ places[::-1]
+        columns.append((reversed_index + 0.5) / (base * places[-1]))
+    return np.stack(columns, 1)
 
 
 def matched_dimension(n: int, dimension: int) -> int:

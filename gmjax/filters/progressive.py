@@ -40,6 +40,7 @@ class ProgressiveFilter(AbstractSampledFilter):
 
     predictor: AGSF
     progression: Progression
+    _compiles_slowly = True
 
     def __init__(
         self,

@@ -49,10 +49,6 @@ def _golden_ratio_sequence(step: Int[Array, ""]) -> Float[Array, ""]:
     return (~fraction).astype(jnp.float32) / 2.0**32
 
 
-def _is_update(fn: AbstractBoundFunction) -> bool:
-    return fn.measurement is not None and fn.measurement.y is not None
-
-
 class RecursiveAGSF(AbstractGaussianSum):
     """A deterministic mixture filter whose accuracy grows with its number of components.
 
@@ -79,6 +75,7 @@ class RecursiveAGSF(AbstractGaussianSum):
     _fraction: Float[Array, ""] | None = eqx.field(default=None, repr=False)
     _estimates_error: ClassVar[bool] = True
     _has_modes = True
+    _compiles_slowly = True
     parameter_kinds = {"tolerance": "positive"}
 
     def __init__(
@@ -138,7 +135,7 @@ class RecursiveAGSF(AbstractGaussianSum):
         predictions are alike, so there it is √e that adds up, and the fraction is u².
         """
         u = 1 if self._fraction is None else self._fraction
-        if not _is_update(fn):
+        if not fn.is_update:
             return SplitTolerance(begin=u**2 * self.tolerance, stop=self.tolerance)
         (num_noises,) = fn.noise.batch_shape
         fits = uses_only_first(parents.log_weights, self.num_components // num_noises)
@@ -146,7 +143,7 @@ class RecursiveAGSF(AbstractGaussianSum):
         return SplitTolerance(begin=u * self.tolerance * factor, stop=self.tolerance)
 
     def _budgets(self, fn: AbstractBoundFunction) -> Callable[[int], Budget]:
-        return lambda rank: self._budget(rank, _is_update(fn))
+        return lambda rank: self._budget(rank, fn.is_update)
 
     def _linearize(
         self, parents: Components, fn: AbstractBoundFunction, seed: Seed | None

@@ -105,6 +105,11 @@ class AbstractBoundFunction(abc.ABC):
         """Return the outputs for given values of the noise, with angles not yet wrapped."""
         return self(states) + noise if self.additive else self(la.concatenate([states, noise], 0))
 
+    @property
+    def is_update(self) -> bool:
+        """Whether the function is bound to a measured value, and not only predicts one."""
+        return self.measurement is not None and self.measurement.y is not None
+
     def at_mean_noise(self, states: Float[Array, "d n"]) -> Float[Array, "m n"]:
         """Return the outputs with the noise at its mean."""
         noise_mean, _ = self.stored_noise.variances()

@@ -237,10 +237,9 @@ class TrackerScoring(eqx.Module):
             return gospa_of_sets(estimates[:, indices], truths[:, indices], self.cutoff, 2, angles)
 
         sensor = observation_at(study.model._single_target, u, study.dtype)
-        noise_mean = sensor.stored_noise.variances()[0][:, None]
 
         def measure(states: Float[Array, "n d"]) -> Float[Array, "n m"]:
-            measurements = wrap(sensor.apply(states.T, noise_mean), sensor.angles).T
+            measurements = wrap(sensor.at_mean_noise(states.T), sensor.angles).T
             return jnp.where(jnp.isnan(states[:, :1]), jnp.nan, measurements)
 
         units = jax.vmap(lambda x: noise_stds_at(sensor, x), out_axes=1)(truths)

@@ -21,7 +21,7 @@ Only the association differs between pmb.py and phd.py.
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, ClassVar, NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -139,6 +139,7 @@ class AbstractTracker(eqx.Module):
     threshold: float = eqx.field(static=True)
     max_candidates: int = eqx.field(static=True)
     num_ages: int = eqx.field(static=True)
+    _compiles_slowly: ClassVar[bool] = True
 
     def __init__(self, rule: AbstractRule, threshold: float, max_candidates: int, num_ages: int):
         self.rule = checks.instance(rule, AbstractRule, "rule", "a rule, such as gm.Linearized()")

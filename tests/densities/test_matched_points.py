@@ -1,6 +1,8 @@
 import numpy as np
+import pytest
+from scipy.stats import qmc
 
-from gmjax.densities.quadrature import matched_dimension, matched_points
+from gmjax.densities.quadrature import low_discrepancy_points, matched_dimension, matched_points
 
 
 def test_every_count_and_dimension_is_exactly_white():
@@ -18,3 +20,11 @@ def test_many_points_look_normal():
     weights, points = matched_points(400, 3)
     np.testing.assert_allclose(points**4 @ weights, 3, atol=0.35)
     np.testing.assert_allclose((points[0] * points[1:]) ** 2 @ weights, 1, atol=0.25)
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3, 6])
+def test_the_first_low_discrepancy_points_are_more_even_than_random_ones(dimension, rng):
+    points = low_discrepancy_points(2048, dimension)
+    assert points.shape == (2048, dimension) and points.min() > 0 and points.max() < 1
+    random = np.median([qmc.discrepancy(rng.uniform(size=(256, dimension))) for _ in range(9)])
+    assert qmc.discrepancy(points[:256]) < random / 3

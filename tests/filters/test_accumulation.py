@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cases import Wrapper
 from numpy.testing import assert_allclose, assert_array_equal
 from support import exact
 
@@ -45,21 +46,6 @@ def test_dead_reckoning_does_not_depend_on_how_finely_time_is_cut(dtype):
         assert_on_the_arc(result.means[-1], result.variances[-1])
 
 
-class Delegate(gm.AbstractFilter):
-    """Hands on densities alone, so that the filter inside cannot count steps."""
-
-    inner: gm.RecursiveAGSF
-
-    def start(self, prior, key):
-        return self.inner.start(prior, key)
-
-    def propagate(self, density, dynamics, key):
-        return self.inner.propagate(density, dynamics, key)
-
-    def correct(self, density, observation, y, key):
-        return self.inner.correct(density, observation, y, key)
-
-
 @pytest.mark.study
 def test_small_steps_add_up_in_a_forecast_with_modes_and_inside_a_users_filter():
     filter, model, durations = gm.RecursiveAGSF(16), dead_reckoning(), np.full(500, 0.1)
@@ -70,7 +56,7 @@ def test_small_steps_add_up_in_a_forecast_with_modes_and_inside_a_users_filter()
     for result in (
         gm.forecast(filter, model, filter.init(model), 500, durations),
         gm.run_filter(gm.RecursiveAGSF(32), modes, ys, durations),
-        gm.run_filter(Delegate(filter), model, ys, durations),
+        gm.run_filter(Wrapper(filter), model, ys, durations),
     ):
         assert_on_the_arc(result.means[-1], result.variances[-1])
 
@@ -106,9 +92,10 @@ def test_many_weak_measurements_equal_one_strong_one(rng):
 def test_the_innovation_test_is_quiet_on_right_innovations_and_finds_doubled_ones(rng):
     @jax.jit
     def penalties(nis):
-        return jax.lax.scan(lambda s, x: accumulate(s, surprise_of(x, np.ones(2, bool))), 0.0, nis)[
-            1
-        ]
+        def step(statistic, x):
+            return accumulate(statistic, surprise_of(x, np.ones(2, bool)))
+
+        return jax.lax.scan(step, 0.0, nis)[1]
 
     nis = rng.chisquare(2, 20_000)
     assert penalties(nis).max() < 1.5

@@ -73,11 +73,13 @@ class AbstractAlgorithm(FastBindingModule):
         _holds_particles: Whether its belief is `Particles`; None for a user's own filter.
         _estimates_error: Whether its states and results hold an error estimate.
         _has_ancestors: Whether it is smoothed by backward simulation, and not by a backward kernel.
+        _compiles_slowly: Whether XLA's older code generator compiles it sooner, and runs as fast.
     """
 
     _holds_particles: ClassVar[bool | None] = None
     _estimates_error: ClassVar[bool] = False
     _has_ancestors: ClassVar[bool] = False
+    _compiles_slowly: ClassVar[bool] = False
 
     @property
     def is_random(self) -> bool:

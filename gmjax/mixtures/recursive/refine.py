@@ -99,7 +99,7 @@ class Refinement(NamedTuple):
         fn = self.fn
         children = self._components()
         (num_noises,) = fn.noise.batch_shape
-        if fn.measurement is None or fn.measurement.y is None:
+        if not fn.is_update:
             children = children.replace(log_weights=normalize(children.log_weights)[0])
         if fn.additive:
             noise = _noise_of(fn, self.components.roots)
@@ -138,7 +138,7 @@ def refine(
     budget = budgets(roots.dimension if projection is None else len(projection.means))
     capacity = num_noises * max(budget.capacity, *parents.batch_shape)
     budget = budget._replace(capacity=capacity, batch=num_noises * budget.batch)
-    measurement = None if fn.measurement is None or fn.measurement.y is None else fn.measurement
+    measurement = fn.measurement if fn.is_update else None
     fixed = lax.stop_gradient((projected, roots.log_weights, measurement, tolerance))
     choice = search(fn if subspace is None else subspace.nonlinear_fn, *fixed, budget)
     chosen, summary = save_choice(lax.stop_gradient(choice))
