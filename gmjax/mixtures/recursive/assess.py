@@ -174,10 +174,8 @@ def assess(
 ) -> Assessment:
     """Assess each component on the regression points, and `chunks` chunks of scattered points."""
     center, bias, slopes, error_factor, residual_variances = _regress(fn, projected, chunks)
-    state_factor = slopes if projected.linear_slopes is None else slopes + projected.linear_slopes
-    noise = projected.noise
-    if projected.noise_basis is not None:
-        noise = noise + la.matmul(state_factor, projected.noise_basis)
+    noise = projected.noise_factor(slopes)
+    state_factor = projected.with_linear_part(slopes)
     state_factor = la.concatenate([state_factor, projected.linear_residuals], 1)
     is_update = measurement is not None
     from_noise = la.total(noise**2, 1)
@@ -220,6 +218,9 @@ def assess(
     log_likelihood = jnp.zeros_like(error)
     nis = jnp.zeros_like(error)
     if measurement is not None:
+        if projected.noise_basis is not None:
+            # The part of the noise that acts through ζ is in `from_state` already.
+            from_noise = la.gram(projected.noise)
         log_likelihood, nis = _log_likelihood_and_nis(
             measurement, residuals, from_noise + from_state + from_error, error
         )

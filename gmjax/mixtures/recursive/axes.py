@@ -5,6 +5,7 @@ tilt into a direction that the function ignores, as that of a fitted Hessian doe
 gradient are measured once across each root, and serve all its descendants.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -50,8 +51,16 @@ _ISOTROPIC_FRACTION = 1e-3
 decides only where the root's gradients missed the cause, and then picks the widest axis."""
 
 
+def _noise_stds(
+    roots: ProjectedComponents, jacobians: Float[Array, "m p n k"]
+) -> Float[Array, "m k"]:
+    """Return the root mean square, over p points, of what the noise adds to each output."""
+    factors = jax.vmap(roots.noise_factor, in_axes=1)(jacobians)
+    return jnp.sqrt(jnp.mean(la.total(factors**2, 2), 0))
+
+
 def _curvature_from_gradients(
-    fn: AbstractBoundFunction, roots: ProjectedComponents, assessment: Assessment
+    fn: AbstractBoundFunction, roots: ProjectedComponents, assessment: Assessment, is_update: bool
 ) -> Float[Array, "n n k"]:
     """Return G = E[(J − J₀)ᵀ (J − J₀)] / 2, for the whitened Jacobian J, and J₀ at the mean.
 
@@ -75,7 +84,13 @@ def _curvature_from_gradients(
     forward, backward = jnp.split(wrap(outputs[:, :, 1:] - outputs[:, :, :1], fn.angles), 2, 2)
     # The gentler side, since a step on the other is no slope.
     rises = jnp.where(jnp.abs(forward) <= jnp.abs(backward), forward, -backward)
-    changes = (rises[:, 1:] - rises[:, :1]) / (step * assessment.scales)[:, None, None]
+    scales = assessment.scales
+    if is_update and roots.noise_basis is not None:
+        # A regression mistakes some of a product of state and noise for the noise, and more so in
+        # some outputs. Their states would never be split.
+        stds = _noise_stds(roots, rises / step)
+        scales = jnp.where(stds > 0, stds, scales)
+    changes = (rises[:, 1:] - rises[:, :1]) / (step * scales)[:, None, None]
     changes = jnp.where(jnp.isfinite(changes), changes, 0).reshape(-1, n, count)
     return la.gram(la.transpose(changes)) / float(normalizer)
 
@@ -113,10 +128,11 @@ def curvature_matrices(
     roots: ProjectedComponents,
     assessment: Assessment,
     log_weights: Float[Array, " k"],
+    is_update: bool,
     uses_scattered: bool,
 ) -> Float[Array, "n n k"]:
     """Return, for each root, a matrix G for which aᵀ G a is about the error that arises along a."""
-    smooth = _curvature_from_gradients(fn, roots, assessment)
+    smooth = _curvature_from_gradients(fn, roots, assessment, is_update)
     if not uses_scattered:
         return smooth
     seen = la.total(assessment.residual_variances / assessment.scales**2)

@@ -175,6 +175,16 @@ class ProjectedComponents(NamedTuple):
     def take(self, slots: Int[Array, " k"]) -> "ProjectedComponents":
         return jax.tree.map(lambda x: x if x.shape[-1] == 1 else take(x, slots), self)
 
+    def with_linear_part(self, slopes: Float[Array, "m r k"]) -> Float[Array, "m r k"]:
+        """Return the slopes of the whole function along ζ, given those of g."""
+        return slopes if self.linear_slopes is None else slopes + self.linear_slopes
+
+    def noise_factor(self, slopes: Float[Array, "m r k"]) -> Float[Array, "m q #k"]:
+        """Return the factor of all that the noise adds, given the slopes of g."""
+        if self.noise_basis is None:
+            return self.noise
+        return self.noise + la.matmul(self.with_linear_part(slopes), self.noise_basis)
+
     def narrowed(self, descendants: Descendants) -> "ProjectedComponents":
         """Return these descendants of the roots, in the same coordinates."""
         taken = self.take(descendants.roots)

@@ -196,8 +196,10 @@ def _child_counts(
     longest = jnp.clip(room + 1, _MIN_CHILDREN, min(MAX_CHILDREN, budget.batch))
 
     # More children along one axis are of no use once the others hold most of the error.
-    remainders = jnp.fmax(1 - fractions.astype(jnp.float32), 1e-9)
-    useful = jnp.minimum(_ISOTROPIC_CHILDREN * lax.rsqrt(jnp.sqrt(remainders)), MAX_CHILDREN)
+    fractions = fractions.astype(jnp.float32)
+    useful = _ISOTROPIC_CHILDREN * lax.rsqrt(jnp.sqrt(jnp.fmax(1 - fractions, 1e-9)))
+    # A fraction under a half means that several other axes need the slots.
+    useful = jnp.clip(useful * jnp.fmin(2 * fractions, 1), _MIN_CHILDREN, MAX_CHILDREN)
 
     def counts_at(level: Array) -> Array:
         excess = la.append_axes(scores, level.ndim) - jnp.maximum(level, lowest)
