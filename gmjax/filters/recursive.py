@@ -38,6 +38,10 @@ _SMOOTH_OVERLAP = 0.45
 _NARROW_OVERLAP = 0.27
 """That of a poorly linearised prediction, whose ripples the process noise then smooths out."""
 
+_PARTLY_SEEN_OVERLAP = 0.35
+"""That of a poorly linearised update with fewer sensors than nonlinear directions. Its likelihood
+averages over the ripples in the direction that it leaves open."""
+
 _NO_MERGE_FACTOR = 5
 """The multiple of the tolerance that an update accepts to save a merge, which is slow and lossy."""
 
@@ -94,20 +98,21 @@ class RecursiveAGSF(AbstractGaussianSum):
     def _reducer(self) -> MergeIfFull:
         return MergeIfFull()
 
-    def _budget(self, rank: int, is_update: bool) -> Budget:
-        """For a function that is nonlinear in `rank` directions."""
+    def _budget(self, rank: int, num_sensors: int | None) -> Budget:
+        """For a function that is nonlinear in `rank` directions. A prediction has no sensors."""
         size = max(self.num_components, 8)
         # Only very many components can afford a smoother density.
         extra = 0.05 * max(math.log(size / 128), 0)
         smooth = _SMOOTH_OVERLAP + extra
         # Each gets 8 more, since rows whose length is a power of two compete for a CPU's cache.
-        if not is_update:
+        if num_sensors is None:
             return Budget(8 * size + 8, 2 * size, 9, (smooth, _NARROW_OVERLAP + extra))
         # In a plane children are cheap, and one round can afford a whole grid of them.
         batch = 16 * size if rank <= 2 else 8 * size
         rounds = 5 if rank <= 2 else 7
         negligible = -3 - 1.5 * math.log(size)
-        return Budget(16 * size + 8, batch + 8, rounds, (smooth, smooth), negligible)
+        poor = _PARTLY_SEEN_OVERLAP + extra if num_sensors < rank else smooth
+        return Budget(16 * size + 8, batch + 8, rounds, (smooth, poor), negligible)
 
     @property
     def _num_children(self) -> int:
@@ -115,8 +120,8 @@ class RecursiveAGSF(AbstractGaussianSum):
 
     def _sizes(self, model: StateSpaceModel) -> Sizes:
         d = model._dimension
-        count = self._budget(d, is_update=False).capacity
-        numbers = workspace(count, d, self._budget(d, is_update=True))
+        count = self._budget(d, num_sensors=None).capacity
+        numbers = workspace(count, d, self._budget(d, num_sensors=1))
         return super()._sizes(model).plus(f"Splitting {self.num_components:,} components", numbers)
 
     def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
@@ -143,7 +148,9 @@ class RecursiveAGSF(AbstractGaussianSum):
         return SplitTolerance(begin=u * self.tolerance * factor, stop=self.tolerance)
 
     def _budgets(self, fn: AbstractBoundFunction) -> Callable[[int], Budget]:
-        return lambda rank: self._budget(rank, fn.is_update)
+        measurement = fn.measurement if fn.is_update else None
+        num_sensors = None if measurement is None else len(measurement.observed)
+        return lambda rank: self._budget(rank, num_sensors)
 
     def _linearize(
         self, parents: Components, fn: AbstractBoundFunction, seed: Seed | None

@@ -281,3 +281,22 @@ def test_it_keeps_the_orbit_in_float32():
 def test_wrong_arguments_are_named(arguments, name):
     with pytest.raises((TypeError, ValueError), match=name):
         gm.RecursiveAGSF(*arguments)
+
+
+@pytest.mark.study
+@pytest.mark.filterwarnings("ignore::gmjax.AccuracyWarning")
+def test_every_state_behind_a_multiplicative_noise_is_learned():
+    """The four states are independent, so a grid for each gives the exact posterior."""
+    model, _ = gm.problems.switching_volatility(0.0)
+    inputs = np.ones(30)
+    ys = np.asarray(gm.simulate(model, 30, key=jax.random.key(0), inputs=inputs)[1])
+    grid = np.linspace(-35, 35, 701)[:, None]
+    moves = norm.pdf(grid, 0.8 * grid.T, 10**0.5)
+    mass, means = norm.pdf(grid), []
+    for y in ys:
+        mass = moves @ mass * norm.pdf(y, 0, 0.5 * np.exp(grid / 4) * 0.1**0.5)
+        mass /= mass.sum(0)
+        means.append(np.sum(grid * mass, 0))
+    result = gm.run_filter(gm.RecursiveAGSF(32), model, ys, inputs)
+    # The posterior's standard deviations are about 2.6.
+    assert np.sqrt(np.mean((result.means - np.array(means)) ** 2, 0)).max() < 0.65
