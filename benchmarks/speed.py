@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import statistics
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from support import peers, wide
 from support.accuracy import score
 from support.command import run_parts
 from support.textbook import linear_agsf
-from support.timing import compile_seconds, race, working_memory
+from support.timing import race, working_memory
 from support.tracking import problem, with_history
 
 import gmjax as gm
@@ -155,35 +154,7 @@ def scaling(options):
         print(f'AGSF(100), {steps} steps, save="last": working memory {memory / 1e6:.3f} MB')
 
 
-def every_filter():
-    blob = np.diag([0.02, 0.002, 0.02, 0.002])
-    return {
-        "EKF()": gm.EKF(),
-        "UKF()": gm.UKF(),
-        "GSF(32)": gm.GSF(32),
-        "AGSF(8)": gm.AGSF(8),
-        "AGSF(32)": gm.AGSF(32),
-        "RecursiveAGSF(32)": gm.RecursiveAGSF(32),
-        "published L-AGSF, M = 100": the_published_agsf(),
-        "BootstrapFilter(10_000)": gm.BootstrapFilter(10_000),
-        "AuxiliaryFilter(10_000)": gm.AuxiliaryFilter(10_000),
-        "ProgressiveFilter(4)": gm.ProgressiveFilter(4),
-        "BlobFilter(P, 64)": gm.BlobFilter(blob, 64),
-    }
-
-
-def compiling(options):
-    model, _, data = problem(options.steps)
-    seconds = {name: [] for name in every_filter()}
-    for _ in range(options.compilations):
-        for name, filter in every_filter().items():
-            jax.clear_caches()
-            seconds[name].append(compile_seconds(with_history(filter, model), *data))
-    for name, times in seconds.items():
-        print(f"{name:28}compiles in {statistics.median(times):4.1f} s")
-
-
 if __name__ == "__main__":
-    parts = published, kalman, bootstrap, cheapest, scaling, compiling
+    parts = published, kalman, bootstrap, cheapest, scaling
     parts += wide.shapes, wide.gradient, wide.splitting, wide.online
-    run_parts(__doc__, *parts, steps=500, repeats=7, compilations=3)
+    run_parts(__doc__, *parts, steps=500, repeats=7)

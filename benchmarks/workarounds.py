@@ -32,7 +32,7 @@ def _jax_uniform(seed, shape, dtype):
 
 # Each workaround, the plain JAX that it stands for, and the cases that meet it.
 PLAIN = {
-    one_kernel.one_kernel: (lambda loop: loop(), ("EKF", "256 EKFs")),
+    one_kernel.one_kernel: (lambda loop, *_: loop(), ("EKF", "256 EKFs", "RecursiveAGSF(32)")),
     batch_last.batched_last: (lambda fn, *arguments: fn(*arguments), ("256 EKFs",)),
     trigonometry.with_polynomials: (lambda fn, like: fn, ("256 EKFs", "AGSF(32)", "particles")),
     fusion._short_sum: (jnp.sum, ("256 EKFs", "AGSF(32)", "RecursiveAGSF(32)")),

@@ -32,11 +32,6 @@ def compile_and_time(function: Callable, *args: Any) -> tuple[Any, float]:
     return compiled, time.perf_counter() - start
 
 
-def compile_seconds(function: Callable, *args: Any) -> float:
-    """How long tracing and compiling take."""
-    return compile_and_time(function, *args)[1]
-
-
 def working_memory(function: Callable, *args: Any) -> int:
     """The bytes that XLA sets aside for a call, beyond its arguments and results."""
     return compile_and_time(function, *args)[0].memory_analysis().temp_size_in_bytes
