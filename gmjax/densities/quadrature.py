@@ -37,8 +37,9 @@ def low_discrepancy_points(count: int, dimension: int) -> Float[np.ndarray, "cou
     """Points of the open unit cube, of which any first few fill it evenly.
 
     In the plane they are a Kronecker sequence. Beyond it Halton's is more even: coordinate j of
-    point i has the digits of i in the jth prime base, reversed and scrambled. SciPy has that too,
-    but importing it would add a second to a filter's first call.
+    point i has the digits of i in the jth prime base, reversed, and with a random permutation for
+    each digit (Owen, "A randomized Halton algorithm in R"). SciPy has that too, but importing it
+    would add a second to a filter's first call.
     """
     if dimension <= 2:
         return _kronecker_sequence(dimension, count).T
@@ -46,8 +47,8 @@ def low_discrepancy_points(count: int, dimension: int) -> Float[np.ndarray, "cou
     columns = []
     for base in _primes(dimension):
         places = base ** np.arange(math.ceil(math.log(count, base)))
-        digits = np.arange(count)[:, None] // places % base
-        reversed_index = rng.permutation(base)[digits] @ places[::-1]
+        digits = [rng.permutation(base)[np.arange(count) // place % base] for place in places]
+        reversed_index = places[::-1] @ np.array(digits)
         columns.append((reversed_index + 0.5) / (base * places[-1]))
     return np.stack(columns, 1)
 

@@ -70,14 +70,8 @@ def _choose(
     def split() -> tuple[Array, Summary]:
         curvatures = None
         if n > 1:
-            arguments = (
-                fn,
-                projected,
-                at_roots,
-                log_weights,
-                measurement is not None,
-                points is not None,
-            )
+            is_update = measurement is not None
+            arguments = fn, projected, at_roots, log_weights, is_update, points is not None
             curvatures = one_stage(lambda: curvature_matrices(*arguments))
 
         def axis_chooser(entries: Descendants, errors: Array) -> tuple[Array, Array]:
