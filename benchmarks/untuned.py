@@ -90,7 +90,7 @@ def inertial(options):
 def warned_runs(options):
     """A run is wrong with an excess error over 1, and right under 0.05."""
     every = []
-    for size in (4, 8, 16, 32):
+    for size in (2, 4, 8, 16, 32):
         filter, rows = gm.RecursiveAGSF(size), []
         for name in WITH_REFERENCE[:5]:
             model, inputs = model_and_inputs(name)

@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
-from .checks import is_traced
 from .recompilation import note_call
 
 F = TypeVar("F", bound=Callable)
@@ -100,7 +99,7 @@ def fast_filter_jit(fn: Callable, options_for: Callable[..., Options] = lambda *
                 # The type is part of the cache key, because 1, 1.0 and True compare equal.
                 static_leaves.append((index, type(leaf), leaf))
         options = options_for(*arguments)
-        if options and (is_traced(arrays) or is_tracing()):
+        if options and not _is_outermost():
             options = ()
         before = num_traces
         results = compiled(options)(structure, tuple(static_leaves), arrays)
@@ -117,14 +116,18 @@ def _is_array(leaf: Any) -> bool:
     return _IS_ARRAY[cls]
 
 
-@jax.jit
-def _constant() -> jax.Array:
-    return jnp.zeros((), bool)
+def _is_outermost() -> bool:
+    """Whether no transformation is active. The arguments cannot tell: a closure may be traced."""
+    try:
+        # JAX has no public way to ask. If this one goes, no call has compiler options.
+        return jax._src.core.trace_state_clean()  # type: ignore[attr-defined]
+    except AttributeError:
+        return False
 
 
 def is_tracing() -> bool:
     """Whether the caller is inside a `jit` or a loop, where even constants are traced."""
-    return isinstance(_constant(), jax.core.Tracer)
+    return isinstance(jnp.zeros(()) + 0, jax.core.Tracer)
 
 
 def unoptimized_jit(fn: Callable) -> Callable:

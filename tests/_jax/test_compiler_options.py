@@ -20,6 +20,14 @@ def test_only_the_outermost_call_has_the_options():
     assert_allclose(jax.lax.map(lambda _: sine(x), x)[1], np.sin(x))
 
 
+def test_a_tracer_in_a_closure_also_makes_the_call_a_nested_one():
+    def scaled(a):
+        return unoptimized_jit(lambda x: a * x)(np.array(3.0))
+
+    assert_allclose(jax.grad(scaled)(2.0), 3)
+    assert_allclose(jax.vmap(scaled)(np.array([1.0, 2.0])), [3, 6])
+
+
 def test_a_function_is_traced_once_with_and_without_options():
     traces = []
 
