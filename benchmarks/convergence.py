@@ -157,6 +157,28 @@ def keeping_track(options):
             )
 
 
+def lost_runs(options):
+    """A run is lost if its error in the last ten steps is over ten times the median run's."""
+    cases = [
+        ("elevation", "RecursiveAGSF(32)", gm.RecursiveAGSF(32)),
+        ("elevation", "BootstrapFilter(10_000)", gm.BootstrapFilter(10_000)),
+        ("inertial", "RecursiveAGSF(32)", gm.RecursiveAGSF(32)),
+    ]
+    for name, label, filter in cases:
+        run, errors, flags = runner(filter, *model_and_inputs(name)), [], []
+        for i in range(1000, 2000):
+            states, observations = simulated(name, i)
+            result = run(observations, jax.random.key(i))
+            errors.append(np.linalg.norm(np.asarray(result.means - states)[-10:, :2]))
+            flags.append(bool(result.inaccurate))
+        lost, flags = ~(np.array(errors) <= 10 * np.nanmedian(errors)), np.array(flags)
+        print(
+            f"{name}, {label}: {lost.sum()} of {len(lost)} lost, {np.sum(lost & flags)} of them "
+            f"flagged; {np.sum(flags & ~lost)} others flagged",
+            flush=True,
+        )
+
+
 def paper(options):
     print("Tsampourakis and Elvira's experiments: mean MSE, median MSE and mean LPE")
     cases = {f"A, variance {v}": gm.problems.maneuvering_target(0.5, v) for v in (0.025, 2.5)}
@@ -189,5 +211,5 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     # untuned.py counts them.
     warnings.simplefilter("ignore", gm.AccuracyWarning)
-    parts = frontier, updates, keeping_track, paper, costs
+    parts = frontier, updates, keeping_track, lost_runs, paper, costs
     run_parts(__doc__, *parts, runs=40, picture=Path("frontier.png"))
