@@ -32,6 +32,7 @@ nav:
       - conventions.md
   - Using it:
       - models.md
+      - manifolds.md
       - running.md
       - smoothing.md
       - counts.md

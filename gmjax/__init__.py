@@ -12,6 +12,9 @@ from .densities.lcd_sampling import lcd_sample
 from .densities.moment_fit import MomentFit, fit_moments
 from .densities.point_sets import componentwise_sample, quantile_sample, standard_normal_points
 from .densities.root_mixture import RootMixture
+from .densities.spaces.groups import SE2, SE3, SO2, SO3
+from .densities.spaces.manifold import AbstractManifold, UnitVector
+from .densities.unknown_heading import with_unknown_heading
 from .filters.agsf import AGSF
 from .filters.auxiliary import AuxiliaryFilter
 from .filters.blob import BlobFilter
@@ -72,6 +75,7 @@ from .updates.schedules import EntropySchedule, FixedSchedule, RatioSchedule
 __all__ = [
     "AGSF",
     "AbstractFilter",
+    "AbstractManifold",
     "AbstractReducer",
     "AbstractRule",
     "AbstractSplit",
@@ -131,6 +135,10 @@ __all__ = [
     "Resample",
     "RootMixture",
     "Runnalls",
+    "SE2",
+    "SE3",
+    "SO2",
+    "SO3",
     "SmootherResult",
     "StateSpaceModel",
     "Status",
@@ -143,6 +151,7 @@ __all__ = [
     "TransformResult",
     "TuneResult",
     "UKF",
+    "UnitVector",
     "Unscented",
     "blob_resample",
     "check_filter",
@@ -179,4 +188,5 @@ __all__ = [
     "standard_normal_points",
     "transform",
     "tune",
+    "with_unknown_heading",
 ]

@@ -1,4 +1,4 @@
-"""Navigate by height over a real elevation map, or track one target or many."""
+"""Navigate by height or from an unknown heading, or track one target or many."""
 
 import argparse
 import functools
@@ -15,16 +15,19 @@ from jaxtyping import Array, Float
 
 from ._jax.warnings import AccuracyWarning
 from .densities.gaussian_mixture import GaussianMixture
+from .densities.unknown_heading import with_unknown_heading
 from .filters.agsf import AGSF
 from .filters.bootstrap import BootstrapFilter
 from .filters.drivers.interface import AbstractFilter
 from .filters.drivers.run import run_filter
 from .filters.ekf import EKF
+from .filters.gsf import GSF
 from .filters.recursive import RecursiveAGSF
 from .filters.ukf import UKF
 from .models.simulate import simulate
 from .models.state_space import StateSpaceModel
 from .plot import targets
+from .problems.driving import STEP_DURATION, SimulatedDrive, simulated_drive, strapdown_model
 from .problems.navigation import inertial_navigation, terrain_navigation
 from .problems.tracking import crossing_targets, maneuvering_target
 from .studies.gospa import gospa
@@ -312,6 +315,73 @@ def _plot_targets(
     figure.savefig(path, dpi=110)
 
 
+# The demo "heading": inertial navigation from an unknown heading.
+
+_WRONG_HEADING = 10
+"""A run fails if its last heading is off by more than this many degrees."""
+
+
+def _heading_errors(rotations: Any, truth: np.ndarray) -> np.ndarray:
+    """In degrees. The rotations' first axis is time, and they may have one for components."""
+    errors = np.asarray(rotations.as_euler("ZYX"))[..., 0].T - truth
+    return np.degrees(np.angle(np.exp(1j * errors))).T
+
+
+def _heading_demo(runs: int, steps: int, components: int, seed: int, picture: Path | None) -> None:
+    """Compare a bank of EKFs, spread around the circle, with one EKF that is as uncertain."""
+    drives = [simulated_drive(steps, abs(seed) * runs + i) for i in range(runs)]
+    model = strapdown_model()
+    size = max(components, 2)
+    prior = with_unknown_heading(model.prior, "R", size)
+    bank = StateSpaceModel(prior, model.dynamics, model.observation)
+    print(f"A drive from an unknown heading, with a fix each second: {runs} runs of {steps} steps")
+    print(f"{'':10}{'failed':>8}{'median error':>14}{'worst':>8}{_TIME_HEADINGS}")
+    outcomes = []
+    for name, filter, each in (("EKF", EKF(), model), (f"GSF({size})", GSF(size), bank)):
+        results: list = []
+        seconds = []
+        errors = []
+        for headings, fixes, inputs in drives:
+            start = time.perf_counter()
+            results.append(run_filter(filter, each, fixes, inputs, save="densities"))
+            seconds.append(time.perf_counter() - start)
+            errors.append(abs(_heading_errors(results[-1].means["R"], headings)[-1]))
+        outcomes.append((results, errors))
+        num_failed = np.sum(np.array(errors) > _WRONG_HEADING)
+        figures = f"{num_failed:8}{np.median(errors):13.1f}°{max(errors):7.1f}°"
+        print(f"{name:10}{figures}{_time_columns(seconds)}", flush=True)
+    print(f"A run fails if it ends over {_WRONG_HEADING}° off. The first run includes compilation.")
+    if picture is not None:
+        (single, single_errors), (mixture, _) = outcomes
+        run = int(np.argmax(single_errors))
+        _plot_heading(picture, drives[run], single[run], mixture[run])
+
+
+def _plot_heading(path: Path, drive: SimulatedDrive, single: Any, mixture: Any) -> None:
+    """Save each hypothesis's heading error, beside that of the one EKF."""
+    from matplotlib.figure import Figure
+
+    times = STEP_DURATION * np.arange(1, len(drive.headings) + 1)
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    left, right = figure.subplots(1, 2, sharey=True)
+    errors = _heading_errors(mixture.densities.means["R"], drive.headings)
+    weights = np.asarray(mixture.densities.weights)
+    for error, weight in zip(errors.T, weights.T, strict=True):
+        left.scatter(times, error, s=40 * weight**0.5 * (weight > 1e-4), color="C0", linewidths=0)
+    left.set(title=f"GSF({weights.shape[1]}): a heavier hypothesis is thicker")
+    left.set(ylabel="heading error (degrees)", ylim=(-180, 180), yticks=range(-180, 181, 90))
+    error = _heading_errors(single.means["R"], drive.headings)
+    band = 2 * np.degrees(np.sqrt(single.variances["R"][:, 2]))
+    right.fill_between(times, error - band, error + band, color="C1", alpha=0.25, linewidth=0)
+    right.scatter(times, error, s=6, color="C1", linewidths=0)
+    right.set(title="One EKF, with two standard deviations")
+    for ax in (left, right):
+        ax.axhline(0, color="0.5", linewidth=0.8, zorder=0)
+        ax.set(xlabel="time (s)")
+    figure.suptitle("The EKF's worst run. The car drives off after 3 s")
+    figure.savefig(path, dpi=100)
+
+
 # The command line.
 
 
@@ -336,6 +406,7 @@ _terrain_demo = functools.partial(
     includes_agsf=True,
 )
 _DEMOS = {
+    "heading": _Demo(_heading_demo, steps=400, components=8),
     "inertial": _Demo(_inertial_demo, steps=80, components=32),
     "targets": _Demo(_targets_demo, steps=81, components=32),
     "terrain": _Demo(_terrain_demo, steps=60, components=128),
@@ -350,9 +421,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--output", type=Path, default=Path("gmjax-demo.png"), help="the picture")
     parser.add_argument("--runs", type=int, default=20, help="simulated runs (default: 20)")
     parser.add_argument(
-        "--steps", type=int, help="default: 80; targets, 81; terrain, 60; tracking, 500"
+        "--steps",
+        type=int,
+        help="default: 80; heading, 400; targets, 81; terrain, 60; tracking, 500",
     )
-    parser.add_argument("--components", type=int, help="default: 32; for terrain, 128")
+    parser.add_argument("--components", type=int, help="default: 32; heading, 8; terrain, 128")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(arguments)
     for name, least in (("runs", 2), ("steps", 1), ("components", 1)):

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from ._jax import checks
 from .densities.base import check_single
-from .densities.dirac_mixture import DiracMixture, check_mixture, locations
+from .densities.dirac_mixture import DiracMixture, check_mixture
 from .densities.gaussian_mixture import GaussianMixture
 from .filters.drivers.state import History
 from .models.data import pad_scans
@@ -55,7 +55,7 @@ def density(
     _check_axes(ax)
     check_mixture(mixture, "mixture")
     mixture = mixture._normalized()
-    shown = _check_indices(indices, locations(mixture).shape[1], allowed=(1, 2))
+    shown = _check_indices(indices, mixture._coordinates.shape[1], allowed=(1, 2))
     checks.count(resolution, "resolution", least=2)
     if limits is not None:
         limits = np.atleast_2d(checks.numeric(limits, "limits"))
@@ -116,7 +116,8 @@ def track(
     Args:
         ax: Where to draw.
         result: The result of one filter run, smoother or forecast that kept its history.
-        indices: One or two coordinates. By default all, if there are no more than two.
+        indices: One or two coordinates. By default all, if there are no more than two. With named
+            parts, they are entries of `tangent_slices` that belong to arrays or to an `SO2`.
         states: The true states, of shape (T, d), to draw underneath.
         deviations: The band's half-width or the ellipses' radius, in standard deviations.
         every: Steps between ellipses; by default there are about 25.
@@ -124,18 +125,21 @@ def track(
     """
     _check_axes(ax)
     checks.parameter(deviations, "deviations")
-    means = np.asarray(metrics.saved(result, "means", "moments", "result"))
+    means = metrics.saved(result, "means", "moments", "result")
+    space = result._space
+    means = space.flat_part(np.asarray(space.flatten(means)).T).T
     shown = _check_indices(indices, means.shape[1], allowed=(1, 2))
+    space.flat_coordinates(np.array(shown), "indices")
     steps = np.arange(len(means))
     if result.covariances is None and len(shown) == 1:
-        covariances = np.asarray(result.variances)[:, shown, None]
+        covariances = np.asarray(result._variances)[:, shown, None]
     else:
         covariances = np.asarray(metrics.saved(result, "covariances", "moments", "result"))
         covariances = covariances[:, shown][:, :, shown]
     if states is not None:
-        states = np.asarray(_as_states(states, means.shape))
-        ax.plot(*_line_coordinates(states, shown, result._angles), label="truth", **_TRUTH_STYLE)
-    (line,) = ax.plot(*_line_coordinates(means, shown, result._angles), **{"linewidth": 1, **style})
+        states = space.flat_part(np.asarray(_as_states(states, result)).T).T
+        ax.plot(*_line_coordinates(states, shown, space.angles), label="truth", **_TRUTH_STYLE)
+    (line,) = ax.plot(*_line_coordinates(means, shown, space.angles), **{"linewidth": 1, **style})
     if len(shown) == 1:
         center = means[:, shown[0]]
         half_width = deviations * np.sqrt(covariances[:, 0, 0])
@@ -236,16 +240,16 @@ def nees(
         raise ValueError(f"`confidence` must lie strictly between 0 and 1; got {confidence}.")
     if result.means is None:
         raise ValueError('This needs the `means` of `result`: run with save="moments".')
-    states = _as_states(states, result.means.shape)
+    states = _as_states(states, result)
 
     def nees_of_run(result: History, states: Any) -> Any:
-        return metrics.nees(result, states, average=False)
+        return metrics.nees(result, result._space.unflatten(states), average=False)
 
     nees_of_runs = jax.vmap(nees_of_run) if status.code.ndim else nees_of_run
     values = np.ma.masked_invalid(np.atleast_2d(nees_of_runs(result, states)))
     num_runs = np.maximum(values.count(0), 1)
     steps = np.arange(values.shape[1])
-    degrees_of_freedom = num_runs * states.shape[-1]
+    degrees_of_freedom = num_runs * (states.shape[-1] - result._space.codimension)
     tail = (1 - confidence) / 2
     low = chi2.ppf(tail, degrees_of_freedom) / num_runs
     high = chi2.ppf(1 - tail, degrees_of_freedom) / num_runs
@@ -260,8 +264,11 @@ def _check_axes(ax: Any) -> None:
         checks.instance(ax, (), "ax", "one matplotlib Axes, as from `_, ax = plt.subplots()`")
 
 
-def _as_states(states: Any, shape: tuple[int, ...]) -> Any:
-    """The true states, in this shape. If the state is one number, they may lack its axis."""
+def _as_states(states: Any, result: History) -> Any:
+    """The true states' coordinates. If the state is one number, they may lack its axis."""
+    shape = result._space.flatten(result.means).shape
+    if result._space.is_named:
+        states = result._space.checked_flatten(states, "`states`")
     array = checks.numeric(states, "states")
     if (*array.shape, 1) == shape:
         return array[..., None]

@@ -56,6 +56,12 @@ def test_the_demo_of_many_targets(tmp_path):
     assert pmb < 3.5 < phd
 
 
+def test_the_demo_of_an_unknown_heading(tmp_path):
+    printed = demo(tmp_path, "heading")
+    ekf, bank = map(int, re.findall(r"^(?:EKF|GSF\S+) +(\d+)", printed, re.MULTILINE))
+    assert bank == 0 < ekf
+
+
 def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 

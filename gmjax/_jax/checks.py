@@ -265,6 +265,23 @@ def unstacked(batch_shape: tuple[int, ...], name: str) -> None:
         )
 
 
+def index_stack(tree: T, stack_shape: tuple[int, ...], index: Any) -> T:
+    """Index the leading axes that all the arrays of a pytree share."""
+    # NumPy refuses a known index that is out of range, where JAX would clamp it.
+    try:
+        flat_indices = _array_module(index).arange(math.prod(stack_shape))
+        flat_indices = flat_indices.reshape(stack_shape)[index]
+    except IndexError as error:
+        raise IndexError(
+            f"`index` must pick from a stack of shape {stack_shape}: {error}"
+        ) from error
+
+    def select(x: Array) -> Array:
+        return jnp.reshape(x, (-1, *x.shape[len(stack_shape) :]))[flat_indices]
+
+    return jax.tree.map(select, tree)
+
+
 def finite(array: Any, name: str, used: Any = True) -> None:
     """Check that the rows of `array` that the mask `used` selects hold finite numbers."""
     if not is_traced((array, used)) and not np.isfinite(np.asarray(array)[used]).all():

@@ -117,7 +117,9 @@ _NOT_A_DENSITY = (
 _MESSAGES = {
     Fault.INVALID_PRIOR: f"`prior` {_NOT_A_DENSITY}",
     Fault.INVALID_DYNAMICS_NOISE: f"the `noise` of `dynamics` {_NOT_A_DENSITY}",
-    Fault.INVALID_OBSERVATION_NOISE: f"the `noise` of `observation` {_NOT_A_DENSITY}",
+    Fault.INVALID_OBSERVATION_NOISE: (
+        f"the `noise` of `observation` {_NOT_A_DENSITY} On a manifold it must not be singular."
+    ),
     Fault.INVALID_RHO: "`predict_rho`, `update_rho` or `prior_rho` lies outside [0, 1].",
     Fault.INFINITE_OBSERVATION: (
         "`observations` holds an infinite value. Use NaN for an entry that was not observed."

@@ -2,16 +2,18 @@
 
 import abc
 import functools
-import math
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._jax import checks
+from .._jax.warnings import checked_cast
+from .spaces.parts import as_parts, check_points, is_named
+from .spaces.space import Space
 
 
 class AbstractMixture(eqx.Module):
@@ -21,18 +23,52 @@ class AbstractMixture(eqx.Module):
     """
 
     weights: eqx.AbstractVar[Float[Array, " k"]]
+    angles: eqx.AbstractVar[tuple[int, ...]]
     parameter_kinds: ClassVar[dict[str, str]] = {"weights": "simplex", "covariances": "covariance"}
 
+    @property
     @abc.abstractmethod
-    def _moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    def _locations(self) -> PyTree:
+        """The means or the points, as users hold them."""
+
+    @property
+    def _space(self) -> Space:
+        return Space.of(self._locations, self.weights.ndim, "mixture", self.angles)
+
+    @property
+    def _coordinates(self) -> Float[Array, "*stack k n"]:
+        """`_locations` as one array."""
+        return self._space.flatten(self._locations)
+
+    @property
+    def _dimension(self) -> int:
+        """That of the tangent space."""
+        if not is_named(self._locations):
+            return self._locations.shape[-1]
+        return sum(part.dimension for part in self._space.parts)
+
+    @property
+    def _dtype(self) -> Any:
+        return jax.tree.leaves(self._locations)[0].dtype
+
+    @property
+    def tangent_slices(self) -> PyTree:
+        """A pytree like the state, with each part's slice of a covariance's rows and columns."""
+        return self._space.tangent_slices()
+
+    @abc.abstractmethod
+    def _moments(self) -> tuple[Float[Array, " n"], Float[Array, "d d"]]:
         """The mean and covariance of one mixture whose weights sum to one."""
 
-    def mean(self) -> Float[Array, "*stack d"]:
-        """The mean, which for an angle is the circular mean. A stack of mixtures gives a stack."""
-        return _stacked_moment(self, 0)
+    def mean(self) -> Float[Array, "*stack d"] | PyTree:
+        """The mean, like a state. A stack of mixtures gives a stack.
+
+        For an angle it is the circular mean. On a manifold, the differences from it average 0.
+        """
+        return self._space.unflatten(_stacked_moment(self, 0))
 
     def covariance(self) -> Float[Array, "*stack d d"]:
-        """The covariance. An angle's difference from its mean is wrapped to ±π."""
+        """The covariance, in the tangent space at the mean. Angles' differences wrap at ±π."""
         return _stacked_moment(self, 1)
 
     def __getitem__(self, index: Any) -> Self:
@@ -40,19 +76,7 @@ class AbstractMixture(eqx.Module):
         stack_shape = self.weights.shape[:-1]
         if not stack_shape:
             raise TypeError("This is one mixture and not a stack, so it cannot be indexed.")
-        # NumPy refuses a known index that is out of range, where JAX would clamp it.
-        xp = jnp if checks.is_traced(index) else np
-        try:
-            flat_indices = xp.arange(math.prod(stack_shape)).reshape(stack_shape)[index]
-        except IndexError as error:
-            raise IndexError(
-                f"`index` must pick from a stack of shape {stack_shape}: {error}"
-            ) from error
-
-        def select(x: Array) -> Array:
-            return jnp.reshape(x, (-1, *x.shape[len(stack_shape) :]))[flat_indices]
-
-        return jax.tree.map(select, self)
+        return checks.index_stack(self, stack_shape, index)
 
     def _normalized(self) -> Self:
         """This mixture with weights that sum to one, and safe values in its unused slots.
@@ -78,11 +102,39 @@ class AbstractMixture(eqx.Module):
         return eqx.tree_at(lambda mixture: mixture.weights, filled, normalized(weights))
 
 
-def check_single(mixture: Any, kind: type, name: str) -> None:
+def check_single(mixture: Any, kind: type, name: str, may_be_named: bool = False) -> None:
     """Check that an argument is one mixture of this `kind`, and not a stack of them."""
     wanted = "GaussianMixture or a DiracMixture" if kind is AbstractMixture else kind.__name__
     checks.instance(mixture, kind, name, f"a {wanted}")
     checks.unstacked(mixture.weights.shape[:-1], name)
+    if not may_be_named:
+        check_plain(mixture, name)
+
+
+def check_plain(mixture: AbstractMixture, name: str) -> None:
+    """Check that a mixture is of plain vectors."""
+    if is_named(mixture._locations):
+        raise TypeError(
+            f"`{name}` has named parts or lies on a manifold, but here it must be a density of "
+            "plain vectors. A mixture's `marginal` gives one."
+        )
+
+
+def checked_locations(
+    locations: Any, angles: Any, used: Any, dtype: Any, name: str
+) -> tuple[PyTree, tuple[int, ...]]:
+    """Return a mixture's means or points, with a row for each entry of `used`, and its angles."""
+    locations = as_parts(locations, name)
+    reason = ", one row for each of the `weights`"
+    if is_named(locations):
+        angles = Space.of(locations, 1, name, checks.indices(angles, "angles")).listed_angles
+        first = jax.tree.leaves(locations)[0]
+        checks.shape(first, (len(used), *first.shape[1:]), name, reason)
+    else:
+        checks.shape(locations, (len(used), "d"), name, reason)
+        angles = checks.indices(angles, "angles", locations.shape[1])
+    check_points(locations, name, used)
+    return jax.tree.map(lambda x: jnp.asarray(checked_cast(x, dtype, name)), locations), angles
 
 
 def check_dtype(dtype: Any) -> None:

@@ -19,9 +19,9 @@ from jaxtyping import Array, Bool, Float, Int
 from .._jax import loops, random
 from .._jax.jit import FastModule
 from .._numerics import linalg as la
-from .._numerics.angles import mean_and_deviations, wrap
-from .._numerics.factors import take, with_positive_pivots
+from .._numerics.factors import take, triangularize, with_positive_pivots
 from .._numerics.weights import logsumexp, safe_log
+from .spaces.space import Space
 
 MAX_JOINT_COMPONENTS = 256
 """The most components into which a product of scalar mixtures is expanded."""
@@ -34,17 +34,23 @@ class Components(FastModule):
     children of a split can share their parent's factor. A mixture with one batch axis is called
     flat; its factors are lower-triangular (Cholesky factors), except in additive noise. Unused
     slots have log weight −inf and hold finite values.
+
+    The means are points of `space`, and each factor lies in the tangent space at its own mean.
     """
 
     log_weights: Float[Array, "*#b"]
-    means: Float[Array, "d *#b"]
+    means: Float[Array, "n *#b"]
     factors: Float[Array, "d r *#b"]
-    angles: tuple[int, ...] = eqx.field(static=True, default=())
+    space: Space = eqx.field(static=True, default=Space())
     _stored_as: ClassVar[str] = "GaussianState"
 
     @property
     def dimension(self) -> int:
-        return self.means.shape[0]
+        return self.means.shape[0] - self.space.codimension
+
+    @property
+    def angles(self) -> tuple[int, ...]:
+        return self.space.angles
 
     @property
     def dtype(self) -> DTypeLike:
@@ -62,6 +68,27 @@ class Components(FastModule):
     def dense(self) -> "Components":
         """The same density as plain `Components`, whose factors are full matrices."""
         return self
+
+    def moved(self, offsets: Float[Array, "d *b"], factors: Float[Array, "d r *#b"]) -> Self:
+        """The components N(δ, F Fᵀ) of the tangent spaces at the means, each about its own mean."""
+        means, factors = self.space.moved(self.means, offsets, factors)
+        return self.replace(means=means, factors=factors)
+
+    def in_chart(self, origins: Float[Array, "n *#b"] | None = None) -> "Components":
+        """The components in the local coordinates at `origins`; by default, at their own means."""
+        space = self.space
+        if origins is None:
+            return Components(self.log_weights, space.center(self.means), self.factors, space.chart)
+        factors = space.factors_to_chart(self.means, origins, self.factors)
+        return Components(
+            self.log_weights, space.to_chart(self.means, origins), factors, space.chart
+        )
+
+    def from_chart(self, space: Space, origins: Float[Array, "n *#b"]) -> "Components":
+        """The inverse of `in_chart`, with triangular factors."""
+        factors = triangularize(space.factors_from_chart(origins, self.means, self.factors))
+        means = space.wrap(space.from_chart(origins, self.means))
+        return Components(self.log_weights, means, factors, space)
 
     def only(self, kept: Bool[Array, " d"]) -> Self:
         """This flat mixture, with the coordinates that are not `kept` set to exactly zero."""
@@ -108,7 +135,8 @@ class Components(FastModule):
         if self.batch_shape == (1,) and 0 < self.factors.size <= 32:
             # For one small Gaussian, launching kernels dominates the cost, so this uses one kernel
             # and not two. It sums zeros or NaN, which under `vmap` is faster than booleans.
-            zeros = (0 * self.means[:, None] + 0 * self.factors).reshape(-1, self.factors.shape[-1])
+            means = la.total(self.means)[None] if self.space.codimension else self.means
+            zeros = (0 * means[:, None] + 0 * self.factors).reshape(-1, self.factors.shape[-1])
             return la.total(jax.lax.stop_gradient(zeros))[0] == 0
         return la.all_finite(self.means, self.factors)
 
@@ -117,13 +145,16 @@ class Components(FastModule):
         if self.batch_shape == (1,):
             return self.means[:, 0], la.gram(self.factors)[..., 0]
         covariances = la.gram(self.factors) if self.factors.size else None
-        return moments(jnp.exp(self.log_weights), self.means, covariances, self.angles)
+        return moments(jnp.exp(self.log_weights), self.means, covariances, self.space)
 
     def variances(self) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
         """The mean and variances of a flat mixture, without forming its covariance."""
+        if self.batch_shape == (1,) and self.space.is_curved:
+            return self.means[:, 0], la.total(self.factors**2, 1)[:, 0]
         weights = jnp.exp(self.log_weights)
-        mean, centered = mean_and_deviations(weights, self.means, self.angles)
-        component_variances = la.total(self.factors**2, 1)
+        mean, centered = self.space.mean_and_deviations(weights, self.means)
+        factors = self.space.factors_to_chart(self.means, mean[:, None], self.factors)
+        component_variances = la.total(factors**2, 1)
         return mean, jnp.sum(weights[None] * (centered**2 + component_variances), -1)
 
     def draw(self, n: int, seed: random.Seed) -> Float[Array, "d n"]:
@@ -133,13 +164,14 @@ class Components(FastModule):
             uniforms = random.uniform(random.derive(seed, 0), (n,), self.dtype)
             chosen = self.take(random.categorical(jnp.exp(self.log_weights), uniforms))
         noise = random.normal(seed, (self.factors.shape[1], n), self.dtype)
-        return wrap(chosen.means + la.matvec(chosen.factors, noise), self.angles)
+        return self.space.plus(chosen.means, la.matvec(chosen.factors, noise))
 
     def log_prob(self, x: Float[Array, "d n"]) -> Float[Array, " n"]:
         """The log density of a flat mixture with triangular factors, at n points."""
-        residuals = wrap(x[:, :, None] - self.means[:, None], self.angles)
+        residuals = self.space.minus(x[:, :, None], self.means[:, None])
         lower = with_positive_pivots(self.factors)
         log_densities = la.log_normal(lower[:, :, None], la.solve_lower(lower, residuals))
+        log_densities += self.space.log_volume_ratio(x[:, :, None], self.means[:, None])
         return logsumexp(self.log_weights[None] + log_densities, -1)
 
 
@@ -166,7 +198,7 @@ def moments(
     weights: Float[Array, " k"],
     means: Float[Array, "d k"],
     covariances: Float[Array, "d d k"] | None,
-    angles: tuple[int, ...],
+    space: Space,
 ) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
     """The mean and covariance of a mixture, from those of its components.
 
@@ -174,12 +206,15 @@ def moments(
         P = Σₖ wₖ (Pₖ + (mₖ − m) (mₖ − m)ᵀ)
 
     N(m, P) is the mixture's approximation by moment matching. For weighted points `covariances` is
-    None, and Pₖ = 0. Angles get the circular mean, and their differences from it are wrapped.
+    None, and Pₖ = 0. The differences are mₖ ⊖ m, and each Pₖ is transported to m.
     """
-    mean, centered = mean_and_deviations(weights, means, angles)
+    mean, centered = space.mean_and_deviations(weights, means)
     if covariances is None:
         scatter = jnp.matmul(weights[None] * centered, centered.T, precision="highest")
         return mean, (scatter + scatter.T) / 2
+    if space.is_curved:
+        for _side in range(2):
+            covariances = la.transpose(space.factors_to_chart(means, mean[:, None], covariances))
     second_moments = covariances + centered[:, None] * centered[None]
     return mean, jnp.sum(weights[None, None] * second_moments, -1)
 
@@ -193,15 +228,15 @@ class DiagonalGaussian(Components):
 
     @staticmethod
     def of(
-        mean: Array, variances: Float[Array, " d"], angles: tuple[int, ...]
+        mean: Array, variances: Float[Array, " d"], space: Space = Space()
     ) -> "DiagonalGaussian":
         """N(mean, diag(variances))."""
         stds = la.safe_sqrt(variances)[:, None, None]
         return DiagonalGaussian(
             log_weights=jnp.zeros(1, stds.dtype),
-            means=wrap(mean[:, None], angles),
+            means=space.wrap(mean[:, None]),
             factors=stds,
-            angles=angles,
+            space=space,
         )
 
     @property
@@ -218,7 +253,7 @@ class DiagonalGaussian(Components):
 
     def dense(self) -> Components:
         factors = self.factors * la.identity_like(self.factors)
-        return Components(self.log_weights, self.means, factors, self.angles)
+        return Components(self.log_weights, self.means, factors, self.space)
 
     def draw(self, n: int, seed: random.Seed) -> Float[Array, "d n"]:
         shape = (self.dimension, n)
@@ -227,12 +262,12 @@ class DiagonalGaussian(Components):
             return self.stds[:, None] * random.normal(seed, shape, self.dtype)
 
         if math.prod(shape) < 1024:
-            return wrap(self.means + draw_noise(), self.angles)
+            return self.space.plus(self.means, draw_noise())
         # Ensembles often have no process noise, and drawing it would be much of their time.
         noise = loops.cond_for_batch(
             jnp.all(self.stds == 0), lambda: jnp.zeros(shape, self.dtype), draw_noise
         )
-        return wrap(self.means + noise, self.angles)
+        return self.space.plus(self.means, noise)
 
 
 class SensorMixtures(NamedTuple):
@@ -292,7 +327,7 @@ class IndependentMixture(DiagonalGaussian):
         mean = jnp.sum(weights * means, 1)
         offsets = means - mean[:, None]
         total_variances = jnp.sum(weights * (variances + offsets**2), 1)
-        matched = DiagonalGaussian.of(mean, total_variances, angles=())
+        matched = DiagonalGaussian.of(mean, total_variances)
         if weights.shape[1] == 1:
             return matched, valid
         mixtures = SensorMixtures(safe_log(weights), offsets, variances)

@@ -10,22 +10,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._jax import checks
-from .._numerics.angles import wrap
 from .._numerics.factors import take
 from .._numerics.weights import safe_log
-from .base import AbstractMixture, check_single, normalized
+from .base import AbstractMixture, check_single, checked_locations, normalized
 from .components import Components, moments
 from .gaussian_mixture import GaussianMixture, from_components, to_components
+from .spaces.parts import as_parts, dtype_of, is_named
+from .spaces.space import Space
 
 
 class DiracMixture(AbstractMixture):
     """Weighted points, or particles: the density Σᵢ wᵢ δ(x − xᵢ).
 
     Args:
-        points: Shape (L, d).
+        points: Shape (L, d). Or a state with named parts, stacked L times.
         weights: Shape (L,), not negative; equal if left out. They are scaled to sum to one.
             Zero marks an unused slot.
         angles: The coordinates that wrap at ±π.
@@ -33,29 +34,37 @@ class DiracMixture(AbstractMixture):
     The members of an ensemble filter are a sample, so their `covariance` divides by L − 1.
     """
 
-    points: Float[Array, "l d"]
+    points: Float[Array, "l d"] | PyTree
     weights: Float[Array, " l"]
     angles: tuple[int, ...] = eqx.field(static=True)
     _is_sample: bool = eqx.field(static=True, default=False, repr=False, kw_only=True)
     _stored_as: ClassVar[str] = "DiracMixture"
 
     def __init__(self, points: Any, weights: Any = None, *, angles: Sequence[int] = ()):
-        dtype = checks.float_dtype(points, weights)
-        points = checks.numeric(points, "points")
-        checks.shape(points, ("L", "d"), "points")
-        weights = np.ones(len(points)) if weights is None else checks.numeric(weights, "weights")
-        checks.shape(weights, (len(points),), "weights", ", one for each of the `points`")
+        dtype = dtype_of(points, weights)
+        points = (
+            as_parts(points, "points") if is_named(points) else checks.numeric(points, "points")
+        )
+        if is_named(points):
+            Space.of(points, 1, "points")
+        else:
+            checks.shape(points, ("L", "d"), "points")
+        count = len(jax.tree.leaves(points)[0])
+        weights = np.ones(count) if weights is None else checks.numeric(weights, "weights")
+        checks.shape(weights, (count,), "weights", ", one for each of the `points`")
         weights = checks.clip_weights(weights)
         used = checks.weights(weights, "weights")
-        checks.finite(points, "points", used)
-        self.points = jnp.asarray(points, dtype)
+        self.points, self.angles = checked_locations(points, angles, used, dtype, "points")
         self.weights = normalized(jnp.asarray(weights, dtype))
-        self.angles = checks.indices(angles, "angles", points.shape[1])
         self._is_sample = False
 
-    def _moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
-        mean, covariance = moments(self.weights, self.points.T, None, self.angles)
-        return mean, _bessel_corrected(covariance, len(self.points), self._is_sample)
+    @property
+    def _locations(self) -> PyTree:
+        return self.points
+
+    def _moments(self) -> tuple[Float[Array, " n"], Float[Array, "d d"]]:
+        mean, covariance = moments(self.weights, self._coordinates.T, None, self._space)
+        return mean, _bessel_corrected(covariance, len(self.weights), self._is_sample)
 
 
 def _bessel_corrected(covariance: Array, count: int, is_sample: bool) -> Array:
@@ -89,35 +98,30 @@ class Particles(Components):
         """The same points, as the mixture that users hold."""
         return checks.unchecked(
             DiracMixture,
-            points=self.means.T,
+            points=self.space.unflatten(self.means.T),
             weights=jnp.exp(self.log_weights),
-            angles=self.angles,
+            angles=self.space.listed_angles,
             _is_sample=self._is_sample,
         )
 
 
 def particles(
-    log_weights: Float[Array, " n"], points: Float[Array, "d n"], angles: tuple[int, ...]
+    log_weights: Float[Array, " n"], points: Float[Array, "d n"], space: Space = Space()
 ) -> Particles:
     """`Particles` with the given log weights, at the columns of `points`."""
-    empty_factors = jnp.zeros((len(points), 0, 1), points.dtype)
-    return Particles(log_weights, points, empty_factors, angles)
+    empty_factors = jnp.zeros((len(points) - space.codimension, 0, 1), points.dtype)
+    return Particles(log_weights, points, empty_factors, space)
 
 
 def to_particles(dirac: DiracMixture) -> tuple[Particles, Bool[Array, ""]]:
     """The factored form of a Dirac mixture, and whether the mixture is a valid density."""
     dirac = dirac._normalized()
-    points = wrap(dirac.points.T, dirac.angles)
-    factored = particles(safe_log(dirac.weights), points, dirac.angles)
+    space = dirac._space
+    factored = particles(safe_log(dirac.weights), space.wrap(dirac._coordinates.T), space)
     return factored, jnp.all(dirac.weights >= 0) & factored.is_finite()
 
 
 Mixture = GaussianMixture | DiracMixture
-
-
-def locations(mixture: Mixture) -> Float[Array, "*stack k d"]:
-    """The points of a Dirac mixture, or the component means of a Gaussian mixture."""
-    return mixture.points if isinstance(mixture, DiracMixture) else mixture.means
 
 
 def check_mixture(mixture: Any, name: str) -> None:

@@ -136,7 +136,7 @@ def _fit_em(
         final = best_of_restarts(run_from, particles, num_components, min_stds, seed, num_restarts)
     else:
         start, is_valid_start = to_components(init)
-        start = start.replace(angles=particles.angles)
+        start = start.replace(space=particles.space)
         final = run_from(widen(start, min_stds))
         valid = valid & is_valid_start
     code = first_fault((~valid, Fault.INVALID_MIXTURE), (~final.converged, Fault.NOT_CONVERGED))
@@ -208,7 +208,7 @@ def em_step(
         log_weights=safe_log(jnp.where(is_empty, 0, new_weights)),
         means=wrap(mixture.means + la.matvec(lower, z_mean), mixture.angles),
         factors=la.matmul(lower, clamped_cholesky(z_covariance)),
-        angles=mixture.angles,
+        space=mixture.space,
     )
     return widen(fitted, min_stds), log_likelihood
 
@@ -337,5 +337,5 @@ def _kmeans_plus_plus(
         log_weights=jnp.full(size, -math.log(size), particles.dtype),
         means=means.T,
         factors=jnp.repeat(lower * size ** (-1 / particles.dimension), size, -1),
-        angles=particles.angles,
+        space=particles.space,
     )

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from .._jax import checks, random
 from .._jax.warnings import checked_cast
@@ -20,8 +20,11 @@ from .._numerics import linalg as la
 from .._numerics.angles import mean_and_deviations, wrap
 from .._numerics.factors import is_factor_of, square_root, triangularize, with_positive_pivots
 from .._numerics.weights import normalize, safe_log
-from .base import AbstractMixture, normalized
+from .base import AbstractMixture, check_plain, checked_locations, normalized
 from .components import Components, DiagonalGaussian, moments
+from .spaces.covariances import as_matrices, assemble_covariance
+from .spaces.parts import as_parts, dtype_of, is_named
+from .spaces.space import Space
 from .univariate import UnivariateMixture
 
 MAX_DENSE_DIMENSION = 256
@@ -50,41 +53,48 @@ class GaussianMixture(AbstractMixture):
 
     Args:
         weights: Shape (K,), not negative. They are scaled to sum to one. Zero marks an unused slot.
-        means: Shape (K, d), or (K,) in one dimension.
+        means: Shape (K, d), or (K,) in one dimension. Or a state with named parts, stacked K times.
         covariances: Shape (K, d, d), symmetric and positive semi-definite. Or variances: one
-            for each component, of shape (K,), or if K ≠ d a row for each, of shape (K, d).
+            for each component, of shape (K,), or if K ≠ d a row for each, of shape (K, d). For
+            named parts, they lie in the tangent space at each mean, and may be given part by part.
         angles: The coordinates that wrap at ±π.
     """
 
     weights: Float[Array, " k"]
-    means: Float[Array, "k d"]
+    means: Float[Array, "k d"] | PyTree
     covariances: Float[Array, "k d d"]
     angles: tuple[int, ...] = eqx.field(static=True)
     _stored_as: ClassVar[str] = "GaussianMixture"
 
     def __init__(self, weights: Any, means: Any, covariances: Any, *, angles: Sequence[int] = ()):
-        dtype = checks.float_dtype(weights, means, covariances)
+        dtype = dtype_of(weights, means, covariances)
         weights = checks.numeric(weights, "weights")
-        means = checks.numeric(means, "means")
-        covariances = checks.numeric(covariances, "covariances")
         checks.shape(weights, ("K",), "weights")
-        means = means[:, None] if means.shape == weights.shape else means
-        checks.shape(means, (len(weights), "d"), "means", ", one row for each of the `weights`")
-        size, dimension = means.shape
+        weights = checks.clip_weights(weights)
+        used = checks.weights(weights, "weights")
+        if not is_named(means):
+            means = checks.numeric(means, "means")
+            means = means[:, None] if means.shape == weights.shape else means
+        self.weights = normalized(jnp.asarray(weights, dtype))
+        self.means, self.angles = checked_locations(means, angles, used, dtype, "means")
+        size = len(weights)
+        dimension = self._dimension
+        if is_named(means) and is_named(covariances):
+            covariances = assemble_covariance(self._space, covariances, "covariances", (size,))
+            covariances = as_matrices(covariances, 1)
+        covariances = checks.numeric(covariances, "covariances")
         # Shape (d, d) could also be one covariance for all, so it is not taken for variances.
         is_variances = covariances.shape == (size, dimension) and (size != dimension or size == 1)
         if is_variances or covariances.shape == (size,):
             identity = np.eye(dimension, dtype=covariances.dtype)[None]
             covariances = covariances.reshape(size, -1, 1) * identity
         checks.shape(covariances, (size, dimension, dimension), "covariances", " to match `means`")
-        weights = checks.clip_weights(weights)
-        used = checks.weights(weights, "weights")
-        checks.finite(means, "means", used)
         checks.covariances(covariances, "covariances", used)
-        self.weights = normalized(jnp.asarray(weights, dtype))
-        self.means = jnp.asarray(checked_cast(means, dtype, "means"))
         self.covariances = jnp.asarray(checked_cast(covariances, dtype, "covariances"))
-        self.angles = checks.indices(angles, "angles", dimension)
+
+    @property
+    def _locations(self) -> PyTree:
+        return self.means
 
     @staticmethod
     def from_sqrt_information(
@@ -119,7 +129,8 @@ class GaussianMixture(AbstractMixture):
         return AbstractMixture._normalized(self._with_matrices())
 
     def _moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
-        return moments(self.weights, self.means.T, la.batch_last(self.covariances), self.angles)
+        covariances = la.batch_last(self.covariances)
+        return moments(self.weights, self._coordinates.T, covariances, self._space)
 
     def log_prob(self, x: Float[ArrayLike, "*batch d"]) -> Float[Array, "*batch"]:
         """The log density at each point.
@@ -127,9 +138,14 @@ class GaussianMixture(AbstractMixture):
         A singular component has no density, so its zero standard deviations are raised to the
         rounding error. For a stack of mixtures, the leading axes of `x` are the stack's; a single
         point is evaluated under every mixture.
+
+        On a manifold, the density is per unit volume of the tangent space at x. So for rotations it
+        integrates to 1 over a volume of 8π², if the components are narrow beside a half turn.
         """
-        points = checks.numeric(x, "x")
-        dimension = self.means.shape[-1]
+        dtype = dtype_of(self.means, x)
+        points = self._space.checked_flatten(x, "`x`") if is_named(self.means) else x
+        points = checks.numeric(points, "x")
+        dimension = self._dimension + self._space.codimension
         if points.shape[-1:] != (dimension,):
             raise ValueError(f"`x` must have shape (..., {dimension}); got {points.shape}.")
         stack_shape = self.weights.shape[:-1]
@@ -138,16 +154,16 @@ class GaussianMixture(AbstractMixture):
                 f"`x` must be one point, or begin with the stack's shape {stack_shape}; "
                 f"got {points.shape}."
             )
-        dtype = checks.float_dtype(self.means, x)
         return _log_prob(cast(self, dtype), jnp.asarray(points, dtype))
 
     def prob(self, x: Float[ArrayLike, "*batch d"]) -> Float[Array, "*batch"]:
         """The density at each point."""
         return jnp.exp(self.log_prob(x))
 
-    def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n d"]:
+    def sample(self, n: int, *, key: PRNGKeyArray) -> Float[Array, "n d"] | PyTree:
         """Draw n independent samples."""
-        return _sample(self, checks.count(n, "n", least=0), random.as_seed(key))
+        points = _sample(self, checks.count(n, "n", least=0), random.as_seed(key))
+        return self._space.unflatten(points)
 
     def cdf(self, x: Float[ArrayLike, "*batch"]) -> Float[Array, "*batch"]:
         """For a one-dimensional mixture, the cumulative distribution function at each x."""
@@ -175,6 +191,7 @@ class GaussianMixture(AbstractMixture):
 
     def _univariate(self, x: Any, name: str, method: str) -> tuple["GaussianMixture", Array]:
         """This mixture and the argument `x` in one dtype, for a method that needs d = 1."""
+        check_plain(self, "self")
         if self.means.shape[-1] != 1:
             raise ValueError(
                 f"`{method}` needs a one-dimensional mixture; this one has dimension "
@@ -184,17 +201,22 @@ class GaussianMixture(AbstractMixture):
         return cast(self, dtype), jnp.asarray(checks.numeric(x, name), dtype)
 
     def marginal(self, indices: Sequence[int]) -> "GaussianMixture":
-        """The marginal density of the listed coordinates, in the order given."""
-        kept = checks.indices(indices, "indices", self.means.shape[-1])
+        """The marginal density of the listed coordinates, in the order given.
+
+        With named parts they are entries of the tangent space, and the result is a density of plain
+        vectors. So they must belong to arrays or to an `SO2`.
+        """
+        kept = checks.indices(indices, "indices", self._dimension)
         if not kept:
             raise ValueError("`indices` must list at least one coordinate.")
+        space = self._space
         index = np.array(kept)
         return checks.unchecked(
             GaussianMixture,
             weights=self.weights,
-            means=self.means[..., index],
+            means=self._coordinates[..., space.flat_coordinates(index, "indices")],
             covariances=self._with_matrices().covariances[..., index[:, None], index],
-            angles=_angles_among(self.angles, kept),
+            angles=_angles_among(space.angles, kept),
         )
 
     def conditional(self, indices: Sequence[int], values: Any) -> "GaussianMixture":
@@ -209,6 +231,7 @@ class GaussianMixture(AbstractMixture):
 
         (Särkkä and Svensson, "Bayesian Filtering and Smoothing").
         """
+        check_plain(self, "self")
         given = checks.indices(indices, "indices", self.means.shape[-1])
         if not 0 < len(given) < self.means.shape[-1]:
             raise ValueError(f"`indices` must list some coordinates but not all; got {given}.")
@@ -224,7 +247,14 @@ def gaussian(mean: Any, covariance: Any, *, angles: Sequence[int] = ()) -> Gauss
 
     The covariance may be a vector of variances, and a number stands for the same value in every
     dimension. Above 256 dimensions, variances are kept as they are and no matrix is formed.
+
+    The mean may also be a manifold's point, or a state with named parts: a dict, a NamedTuple or a
+    module, of arrays and such points. The covariance then lies in the tangent space at the mean. It
+    may be a pytree like the state, with a number, variances or a matrix for each part. In one
+    matrix, the parts are in the order of `tangent_slices`, which for a dict sorts the keys.
     """
+    if is_named(mean):
+        return _gaussian_of_parts(mean, covariance, angles)
     dtype = checks.float_dtype(mean, covariance)
     mean = checks.numeric(mean, "mean")
     covariance = checks.numeric(covariance, "covariance")
@@ -251,6 +281,29 @@ def gaussian(mean: Any, covariance: Any, *, angles: Sequence[int] = ()) -> Gauss
     )
 
 
+def _gaussian_of_parts(mean: Any, covariance: Any, angles: Sequence[int]) -> GaussianMixture:
+    dtype = dtype_of(mean, covariance)
+    mean = as_parts(mean, "mean")
+    space = Space.of(mean, 0, "mean")
+    means = jax.tree.map(lambda x: x[None] if checks.is_traced(x) else np.asarray(x)[None], mean)
+    means, angles = checked_locations(means, angles, np.ones(1, bool), dtype, "mean")
+    if is_named(covariance):
+        covariance = assemble_covariance(space, covariance, "covariance")
+    dimension = sum(part.dimension for part in space.parts)
+    covariance = checks.square_matrix(checks.numeric(covariance, "covariance"), dimension)
+    checks.shape(
+        covariance, (dimension,) * 2, "covariance", " to match the tangent space of `mean`"
+    )
+    checks.covariances(covariance, "covariance")
+    return checks.unchecked(
+        GaussianMixture,
+        weights=jnp.ones(1, dtype),
+        means=means,
+        covariances=jnp.asarray(checked_cast(covariance, dtype, "covariance"))[None],
+        angles=angles,
+    )
+
+
 def cast(tree: Any, dtype: Any) -> Any:
     """The pytree with every floating-point array converted to `dtype`."""
     return jax.tree.map(lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree)
@@ -266,7 +319,7 @@ class Factored(NamedTuple):
     def of_variances(mean: Array, variances: Array, angles: tuple[int, ...] = ()) -> "Factored":
         """The Gaussian N(mean, diag(variances))."""
         valid = jnp.all((variances >= 0) & jnp.isfinite(variances) & jnp.isfinite(mean))
-        return Factored(DiagonalGaussian.of(mean, variances, angles), valid)
+        return Factored(DiagonalGaussian.of(mean, variances, Space(angles)), valid)
 
     def triangular(self) -> "Factored":
         """The same mixture, with lower-triangular (Cholesky) factors."""
@@ -282,13 +335,13 @@ def factor_together(mixtures: Sequence[GaussianMixture]) -> list[Factored]:
     All covariances are padded to one size and factored in one batch, which compiles faster than a
     batch for each. Large ones of unequal sizes are factored separately.
     """
-    dimensions = [mixture.means.shape[-1] for mixture in mixtures]
+    dimensions = [mixture._dimension for mixture in mixtures]
     largest = max(dimensions, default=0)
     if not largest or (largest > la.SMALL and min(dimensions) < largest):
         return [factor_together([mixture])[0] for mixture in mixtures]
 
     def padded(mixture: GaussianMixture) -> Float[Array, "largest largest k"]:
-        padding = (0, largest - mixture.means.shape[-1])
+        padding = (0, largest - mixture._dimension)
         return jnp.pad(la.batch_last(mixture.covariances), [padding, padding, (0, 0)])
 
     mixtures = [mixture._normalized() for mixture in mixtures]
@@ -299,16 +352,21 @@ def factor_together(mixtures: Sequence[GaussianMixture]) -> list[Factored]:
     results = []
     start = 0
     for mixture in mixtures:
-        count, d = mixture.means.shape
+        count, d, _ = mixture.covariances.shape
+        space = mixture._space
+        means = mixture._coordinates.T
         slots = slice(start, start + count)
         start += count
         is_valid_component = is_semidefinite[slots] & (mixture.weights >= 0)
-        valid = jnp.all(is_valid_component) & la.all_finite(mixture.means)
+        if space.is_curved:
+            # A quaternion of zero length becomes NaN, and any other gets the length 1.
+            means = space.from_chart(means, space.center(means))
+        valid = jnp.all(is_valid_component) & la.all_finite(means)
         components = Components(
             log_weights=safe_log(mixture.weights),
-            means=wrap(mixture.means.T, mixture.angles),
+            means=space.wrap(means),
             factors=factors[:d, :d, slots],
-            angles=mixture.angles,
+            space=space,
         )
         results.append(Factored(components, valid))
     return results
@@ -324,9 +382,9 @@ def from_components(components: Components) -> GaussianMixture:
     return checks.unchecked(
         GaussianMixture,
         weights=jnp.exp(components.log_weights),
-        means=components.means.T,
+        means=components.space.unflatten(components.means.T),
         covariances=la.batch_first(la.gram(components.factors)),
-        angles=components.angles,
+        angles=components.space.listed_angles,
     )
 
 
@@ -388,7 +446,7 @@ def _conditional(
     log_weights, _ = normalize(joint.log_weights + la.log_normal(lower_aa, z))
     angles = _angles_among(mixture.angles, others)
     means = wrap(joint.means[n:] + la.matvec(lower_ba, z), angles)
-    return from_components(Components(log_weights, means, lower_bb, angles))
+    return from_components(Components(log_weights, means, lower_bb, Space(angles)))
 
 
 def _angles_among(angles: tuple[int, ...], kept: tuple[int, ...]) -> tuple[int, ...]:

@@ -11,6 +11,7 @@ from .._numerics.factors import triangularize, with_positive_pivots
 from .base import check_single
 from .components import Components
 from .gaussian_mixture import GaussianMixture, cast, factor_together
+from .spaces.space import Space
 
 
 def isd(a: GaussianMixture, b: GaussianMixture) -> Float[Array, ""]:
@@ -42,7 +43,7 @@ def _isd(a: GaussianMixture, b: GaussianMixture) -> Float[Array, ""]:
         log_weights=jnp.concatenate([first.log_weights, second.log_weights]),
         means=jnp.concatenate([first.means, second.means], -1),
         factors=jnp.concatenate([first.factors, second.factors], -1),
-        angles=tuple(sorted({*a.angles, *b.angles})),
+        space=Space(tuple(sorted({*a.angles, *b.angles}))),
     )
     signed_weights = jnp.concatenate([a._normalized().weights, -b._normalized().weights])
     overlaps = jnp.exp(log_overlaps(both))

@@ -40,7 +40,7 @@ from .._jax import checks, loops
 from .._jax.status import Fault, first_fault, record_fault, success, throw_if_failed
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
-from .dirac_mixture import DiracMixture, Mixture, check_mixture, locations
+from .dirac_mixture import DiracMixture, Mixture, check_mixture
 from .gaussian_mixture import cast
 
 _BLOCK_SIZE = 2**20
@@ -68,8 +68,8 @@ def lcd_distance(
     """
     check_mixture(mixture, "mixture")
     check_mixture(dirac, "dirac")
-    first = locations(mixture)
-    second = locations(dirac)
+    first = mixture._coordinates
+    second = dirac._coordinates
     if first.shape[-1] != second.shape[-1]:
         raise ValueError(
             f"`mixture` has dimension {first.shape[-1]}, "
@@ -114,7 +114,7 @@ class Standardization(NamedTuple):
     def apply(self, mixture: Mixture, angles: tuple[int, ...]) -> MixtureArrays:
         """A mixture in these coordinates. Angles are unwrapped around the origin."""
         mixture = mixture._normalized()
-        means = wrap(locations(mixture).T - self.origin[:, None], angles) / self.scale
+        means = wrap(mixture._coordinates.T - self.origin[:, None], angles) / self.scale
         if isinstance(mixture, DiracMixture):
             return MixtureArrays(mixture.weights, means, None)
         covariances = la.batch_last(mixture.covariances) / self.scale**2

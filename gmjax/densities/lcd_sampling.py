@@ -28,10 +28,11 @@ from .._numerics.angles import wrap
 from .._numerics.factors import cholesky, is_factor_of, square_root, with_positive_pivots
 from .._numerics.lbfgs import GradientLBFGS
 from .components import moments
-from .dirac_mixture import DiracMixture, Mixture, check_mixture, locations
+from .dirac_mixture import DiracMixture, Mixture, check_mixture
 from .gaussian_mixture import cast
 from .lcd import MixtureArrays, Standardization, check_b_max, potential
 from .quadrature import normal_sequence
+from .spaces.space import Space
 
 Locations = Float[Array, "d n"]
 
@@ -80,8 +81,8 @@ def lcd_sample(
     """
     check_mixture(mixture, "mixture")
     n = checks.count(n, "n")
-    dimension = locations(mixture).shape[-1]
-    dtype = locations(mixture).dtype
+    dimension = mixture._coordinates.shape[-1]
+    dtype = mixture._coordinates.dtype
     if checks.flag(match_moments, "match_moments") and n <= dimension:
         raise ValueError(f"`match_moments` needs `n` above the dimension, {dimension}; got {n}.")
     points = _lcd_sample(
@@ -243,7 +244,7 @@ def _match_moments(points: Locations, problem: LCDProblem) -> Locations:
     For points u with mean ū and covariance C, it is m + chol(P) chol(C)⁻¹ (u − ū).
     """
     target = problem.target
-    mean, covariance = moments(target.weights, target.means, target.covariances, angles=())
+    mean, covariance = moments(target.weights, target.means, target.covariances, Space())
     weights = (problem.used / jnp.sum(problem.used)).astype(points.dtype)[None]
     centered = points - jnp.sum(weights * points, 1, keepdims=True)
     lower = cholesky((weights * centered) @ centered.T)

@@ -187,7 +187,7 @@ def sample_components(components: Components, n: int, allocation: Allocation) ->
     log_counts = jnp.log(jnp.maximum(counts, 1).astype(components.dtype))[owners]
     log_weights = jnp.where(slots < ends[-1], chosen.log_weights - log_counts, -jnp.inf)
     points = wrap(chosen.means + la.matvec(chosen.factors, table[:, columns]), components.angles)
-    return particles(log_weights, points, components.angles)
+    return particles(log_weights, points, components.space)
 
 
 def _available_sizes(n: int, num_components: int, dimension: int) -> list[int]:

@@ -9,7 +9,6 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._jax import checks
 from .._jax.random import Seed
 from .._jax.status import Fault, first_fault
-from .._numerics.angles import wrap
 from .._numerics.weights import logsumexp, normalize, safe_log
 from ..densities.components import Components
 from ..densities.dirac_mixture import Particles
@@ -72,7 +71,7 @@ class AuxiliaryFilter(AbstractParticleFilter):
     ) -> Outcome:
         assert seed is not None
         fn = dynamics_at(model, u, belief.dtype)
-        predicted_means = wrap(fn.at_mean_noise(belief.means), fn.angles)
+        predicted_means = fn.space.wrap(fn.at_mean_noise(belief.means))
         # If an update follows in the same compiled step, these are never computed.
         moved, _ = self._sample_dynamics(fn, belief, seed)
         code = fn.dynamics_fault(jnp.all(jnp.isfinite(predicted_means)))

@@ -33,6 +33,7 @@ class BlobFilter(AbstractGaussianSum):
     num_components: int = eqx.field(static=True)
     rule: AbstractRule
     reducer: Blob
+    _takes_named_parts = False
 
     def __init__(
         self,

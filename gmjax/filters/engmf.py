@@ -14,6 +14,7 @@ from .._numerics.angles import wrap
 from .._numerics.factors import negligible, take, triangularize
 from .._numerics.weights import normalize, silverman_bandwidth
 from ..densities.components import Components
+from ..densities.spaces.space import Space
 from ..linearization.propagate import propagate
 from ..linearization.sigma_points import Cubature
 from ..mixtures.resampling import resample_indices
@@ -72,11 +73,11 @@ class EnGMF(AbstractEnsembleFilter):
         bandwidth = jnp.asarray(default if self.bandwidth is None else self.bandwidth, mean.dtype)
         return bandwidth, mean[:, None] + la.safe_sqrt(1 - bandwidth**2) * deviations
 
-    def _kernels(self, mean: Array, deviations: Array, angles: tuple[int, ...]) -> Components:
+    def _kernels(self, mean: Array, deviations: Array, space: Space) -> Components:
         bandwidth, centers = self._bandwidth_and_centers(mean, deviations)
         count = self.num_members
         lower = bandwidth * triangularize(deviations[..., None]) / (count - 1) ** 0.5
-        return Components(jnp.full(count, -math.log(count), mean.dtype), centers, lower, angles)
+        return Components(jnp.full(count, -math.log(count), mean.dtype), centers, lower, space)
 
     def _choose_kernels(self, log_weights: Array, seed: Seed) -> tuple[Array, Array]:
         """The kernel that each new member is drawn from, and the log of the weights' sum."""
@@ -99,7 +100,7 @@ class EnGMF(AbstractEnsembleFilter):
         if self._has_one_gain(len(mean)):
             return self._assimilate_with_shared_gain(sensor, mean, deviations, noise, seed)
         assert sensor.measurement is not None and sensor.measurement.y is not None
-        kernels = self._kernels(mean, deviations, sensor.state_angles)
+        kernels = self._kernels(mean, deviations, sensor.state_space)
         joint = propagate(Cubature(), sensor.for_sequential_update(), kernels)
         if joint.sensor_mixtures is None:
             posterior = kalman_update(

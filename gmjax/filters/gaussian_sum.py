@@ -53,6 +53,7 @@ class AbstractGaussianSum(AbstractFilter):
     rule: eqx.AbstractVar[AbstractRule]
     _holds_particles: ClassVar[bool] = False
     _has_modes: ClassVar[bool] = False
+    _takes_named_parts: ClassVar[bool] = True
 
     # What a subclass may choose.
 
@@ -123,8 +124,10 @@ class AbstractGaussianSum(AbstractFilter):
         self._check_size(belief)
         sensor = observation_at(model, u, belief.dtype, measurement)
         # In clutter, or to iterate, each combination of the sensors' noise components needs a
-        # linearisation of its own, so the sensors cannot be taken one at a time.
-        if measurement.log_odds is None and not isinstance(self.rule, Iterated):
+        # linearisation of its own, so the sensors cannot be taken one at a time. Nor can they on a
+        # manifold, where each would move the chart.
+        is_sequential = measurement.log_odds is None and not isinstance(self.rule, Iterated)
+        if is_sequential and not sensor.is_curved:
             sensor = sensor.for_sequential_update()
         outcome = self._condition(belief, sensor, seed)
         assert outcome.log_likelihood is not None
@@ -254,7 +257,7 @@ class AbstractGaussianSum(AbstractFilter):
             )
 
     def _is_rule_valid(self, fn: AbstractBoundFunction, state: Components) -> Bool[Array, ""]:
-        (dimension,) = fn.argument(state.dimension).shape
+        dimension = state.dimension + (0 if fn.additive else fn.stored_noise.dimension)
         return jnp.asarray(self.rule.is_valid(dimension))
 
     def _linearization_fault(self, sensor: AbstractBoundFunction, joint: Joint) -> Code:

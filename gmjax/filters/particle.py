@@ -61,7 +61,7 @@ class AbstractMonteCarloFilter(AbstractFilter):
     def _start(self, prior: Components, seed: Seed | None) -> tuple[Components, Code]:
         assert seed is not None
         log_weights = jnp.full(self._size, -math.log(self._size), prior.dtype)
-        return particles(log_weights, prior.draw(self._size, seed), prior.angles), self._fault()
+        return particles(log_weights, prior.draw(self._size, seed), prior.space), self._fault()
 
     def _restore_size(
         self, model: StateSpaceModel, belief: Components, seed: Seed | None
@@ -89,7 +89,7 @@ class AbstractMonteCarloFilter(AbstractFilter):
 
 def bare_particles(belief: Components) -> Particles:
     """The points alone, without what a filter has attached to them."""
-    names = ("log_weights", "means", "factors", "angles", "origins")
+    names = ("log_weights", "means", "factors", "space", "origins")
     return Particles(**{name: getattr(belief, name) for name in names})
 
 
@@ -100,6 +100,7 @@ class AbstractParticleFilter(AbstractMonteCarloFilter):
     resampling: str = eqx.field(static=True)
     ess_threshold: Float[Array, ""]
     _has_ancestors = True
+    _takes_named_parts = True
     parameter_kinds = {"ess_threshold": "share", "defensive_share": "share"}
 
     def __init__(self, num_particles: int, resampling: str, ess_threshold: ArrayLike):

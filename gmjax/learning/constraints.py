@@ -31,6 +31,7 @@ from .._jax import checks
 from .._numerics import linalg as la
 from .._numerics.factors import cholesky
 from .._numerics.weights import safe_log
+from ..models.functions import is_by_part
 
 _MARGIN = 1e-3
 """How far a start at an end of a finite range is moved inside, as a fraction of the range."""
@@ -236,14 +237,20 @@ def given_constraints(given: Any, initial: Any, path: tuple = ()) -> list[Constr
 
 
 def declared_constraint(tree: Any, path: tuple) -> Constraint:
-    """The constraint on a leaf, as the `parameter_kinds` of the module that holds it declare."""
-    if not path or not isinstance(path[-1], jax.tree_util.GetAttrKey):
-        return FREE
+    """The constraint on a leaf, as the `parameter_kinds` of the module that holds it declare.
+
+    A covariance may be given part by part, and each of its parts is then one too.
+    """
     owner = tree
-    for key in path[:-1]:
-        owner = _children(owner)[key]
-    kind = getattr(owner, "parameter_kinds", {}).get(path[-1].name, "free")
-    return _as_constraint(kind, f"{type(owner).__name__}.parameter_kinds")
+    for depth, key in enumerate(path, 1):
+        kinds = getattr(owner, "parameter_kinds", {})
+        kind = kinds.get(key.name, "free") if isinstance(key, jax.tree_util.GetAttrKey) else "free"
+        child = _children(owner)[key]
+        has_parts = kind == "covariance" and not callable(child) and is_by_part(child)
+        if depth == len(path) or (has_parts and not hasattr(child, "parameter_kinds")):
+            return _as_constraint(kind, f"{type(owner).__name__}.parameter_kinds")
+        owner = child
+    return FREE
 
 
 def _children(parent: Any) -> dict[Any, Any]:

@@ -25,12 +25,13 @@ from .._jax.jaxprs import is_reverse_only
 from .._jax.random import Seed
 from .._jax.status import Status
 from .._jax.versions import Version, version_of
+from ..densities.spaces.parts import is_named
 from ..filters.drivers.algorithm import Estimator
 from ..filters.drivers.known_noise import with_known_noise
 from ..filters.drivers.run import checked_data
 from ..models.binding import given_noise
 from ..models.clutter import Cluttered
-from ..models.data import as_rows, example_observation
+from ..models.data import as_coordinates, as_rows, example_observation
 from ..models.functions import IndependentNoise, Likelihood, NonAdditive, probability_at
 from ..models.measurement import as_inputs
 from ..models.state_space import AbstractModel
@@ -158,7 +159,9 @@ def as_sequences(
     else:
         observations = [observations]
         inputs = [inputs]
-    dtype = checks.float_dtype(model.prior.means, *observations)
+    pairs = zip(observations, inputs, strict=True)
+    observations = [as_coordinates(ys, model, us, "observations") for ys, us in pairs]
+    dtype = checks.float_dtype(*jax.tree.leaves(model.prior.means), *observations)
     sequences = []
     for index, (ys, us) in enumerate(zip(observations, inputs, strict=True)):
         try:
@@ -202,8 +205,17 @@ def _ndim(x: Any) -> int:
     return np.ndim(x)
 
 
+def _is_list_of_rows(observations: Any) -> bool:
+    """Whether these are NamedTuples of numbers, which count as plain rows."""
+    return isinstance(observations, list | tuple) and all(
+        isinstance(row, tuple) and all(np.isscalar(x) for x in row) for row in observations
+    )
+
+
 def _are_several(observations: Any, inputs: Any, model: AbstractModel) -> bool:
     """Whether `observations` holds several sequences, and not the steps of one."""
+    if is_named(observations) and not _is_list_of_rows(observations):
+        return isinstance(observations, list)
     ndim = _ndim(observations)
     if model._has_clutter:
         return ndim == 4
@@ -221,7 +233,7 @@ def _are_several(observations: Any, inputs: Any, model: AbstractModel) -> bool:
             "of shape (T, m), or a list of such arrays."
         )
     with contextlib.suppress(Exception):
-        first = as_inputs(None if inputs is None else inputs[0], "u", model.prior.means.dtype)
+        first = as_inputs(None if inputs is None else inputs[0], "u", model._dtype)
         u = jax.tree.map(lambda x: x[0], first)
         return jax.eval_shape(lambda: example_observation(model, u)).shape == (1,)
     return False
@@ -270,7 +282,8 @@ def _model_outputs(build: Callable, parameters: Parameters, y: Array, u: PyTree)
     """The arrays of the model at the start, and what each of its functions returns in one step."""
     model = call_with_parameters(build, "build", parameters.tree(parameters.starts))
     single_target = model._single_target
-    x = single_target.prior.means[0].astype(y.dtype)
+    point = single_target.prior._coordinates[0].astype(y.dtype)
+    x = single_target._space.unflatten(point)
     y = jnp.atleast_2d(y)[0]
 
     def outputs_of(function: Any) -> list:
@@ -278,13 +291,13 @@ def _model_outputs(build: Callable, parameters: Parameters, y: Array, u: PyTree)
             return [function.log_prob(y, x, u)]
         if isinstance(function, Cluttered):
             return [
-                function._detection_probability(u, x),
+                function._detection_probability(u, point),
                 function._densities(y[None], u),
                 outputs_of(function.observation),
             ]
         noise = given_noise(function, u, "model")
         if isinstance(function, NonAdditive):
-            output = function.fn(x, jnp.zeros(_noise_dimension(noise), x.dtype), u)
+            output = function.fn(x, jnp.zeros(_noise_dimension(noise), y.dtype), u)
         else:
             output = function.fn(x, u)
         names = ("duration", "max_step_size", "jump_times")
@@ -294,7 +307,9 @@ def _model_outputs(build: Callable, parameters: Parameters, y: Array, u: PyTree)
     outputs = [model]
     for mode in single_target._modes:
         outputs += [outputs_of(mode.dynamics), outputs_of(mode.observation)]
-    outputs += [probability_at(setting, name, x, u) for name, setting in model._settings.items()]
+    outputs += [
+        probability_at(setting, name, point, u) for name, setting in model._settings.items()
+    ]
     transition = getattr(single_target, "transition", None)
     if callable(transition):
         outputs.append(transition(u))
@@ -302,6 +317,6 @@ def _model_outputs(build: Callable, parameters: Parameters, y: Array, u: PyTree)
 
 
 def _noise_dimension(noise: Any) -> int:
-    if eqx.is_array(noise):
+    if eqx.is_array(noise) or isinstance(noise, tuple):
         return len(noise)
     return noise._size if isinstance(noise, IndependentNoise) else noise.means.shape[-1]

@@ -118,11 +118,9 @@ class Iterated(AbstractRule):
         noise_means: Array,
         noise_factors: Array,
     ) -> Linearization | None:
-        if fn.measurement is None or fn.measurement.y is None:
+        if not fn.is_update:
             return None
-        y = la.append_axes(fn.measurement.y, means.ndim)
-        observed = la.append_axes(fn.measurement.observed, means.ndim)
-        y = jnp.where(observed, y, 0) - noise_means
+        y = fn.readings(means.ndim) - noise_means
 
         batch = jnp.broadcast_shapes(means.shape[1:], factors.shape[2:], y.shape[1:])
         zeros = jnp.zeros((len(means), *batch), means.dtype)

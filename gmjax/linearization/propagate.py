@@ -8,7 +8,8 @@ the rule linearises the function, and the noise joins the linearisation error:
     other noise, f(x, v):       linearise under the augmented state (x, v), and move the slope's
                                 columns for v to the residual
 
-Either way the result is x = m + L ξ and output = mean + slope · ξ + residual · η.
+Either way the result is x = m + L ξ and output = mean + slope · ξ + residual · η. In a curved
+space, that holds in the charts at m and at f(m).
 """
 
 from collections.abc import Callable
@@ -16,13 +17,13 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._jax import checks
 from .._numerics import linalg as la
-from .._numerics.angles import wrap
 from .._numerics.factors import triangularize
 from ..densities.components import Components, SensorMixtures, flatten
+from ..densities.spaces.space import Space
 from ..models.bound_function import AbstractBoundFunction
 from ..models.continuous import Flow
 from .rule import AbstractRule, Linearization
@@ -36,18 +37,33 @@ class Joint(eqx.Module):
         state: The components of the state.
         output: The output's linearisation under each. Its residual holds the noise as well as the
             linearisation error, unless `noise_stds` holds the noise.
-        angles: The outputs that wrap.
+        space: That of the outputs.
         noise_stds: The standard deviations of the noise, for many independent sensors.
         parents: The slot that each component was split from, if the slots have unequally many.
         sensor_mixtures: Each sensor's own mixture noise, if `noise_stds` only matches its variance.
+        origins: If the outputs are curved, the origin of the chart that `output` is in.
+        is_centered: Whether the curved parts of the output's mean are at those origins.
     """
 
     state: Components
     output: Linearization
-    angles: tuple[int, ...] = eqx.field(static=True)
+    space: Space = eqx.field(static=True)
     noise_stds: Float[Array, " m"] | None = None
     parents: Int[Array, " k"] | None = None
     sensor_mixtures: SensorMixtures | None = None
+    origins: Float[Array, "m *b"] | None = None
+    is_centered: bool = eqx.field(static=True, default=False)
+
+    @property
+    def angles(self) -> tuple[int, ...]:
+        return self.space.angles
+
+    def innovation(self, y: Float[Array, "m *#b"], observed: Bool[Array, " m"]) -> Array:
+        """Return y − ŷ for each component. It is zero in missing entries."""
+        predicted = self.output.mean
+        origins = predicted if self.origins is None else self.origins
+        measured = self.space.reading_in_chart(y, observed, origins)
+        return self.space.chart.minus(measured, predicted)
 
     @property
     def output_factor(self) -> Float[Array, "m k *b"]:
@@ -64,9 +80,14 @@ class Joint(eqx.Module):
 
             m⁻ = A m + b + q,   P⁻ = A P Aᵀ + Ω + Q
         """
-        means = wrap(self.output.mean, self.angles)
-        factors = triangularize(self.output_factor)
-        return Components(self.state.log_weights, means, factors, self.angles)
+        space = self.space
+        means = self.output.mean
+        factors = self.output_factor
+        if self.origins is not None:
+            if not self.is_centered:
+                factors = space.factors_from_chart(self.origins, means, factors)
+            means = space.from_chart(self.origins, means)
+        return Components(self.state.log_weights, space.wrap(means), triangularize(factors), space)
 
     def flatten(self) -> "Joint":
         """Return the same components along one batch axis, as `Components.flatten` does."""
@@ -81,8 +102,8 @@ class Joint(eqx.Module):
         )
 
     def _map(self, fn: Callable[[Array], Array]) -> "Joint":
-        state, output = jax.tree.map(fn, (self.state, self.output))
-        return checks.altered(self, state=state, output=output)
+        state, output, origins = jax.tree.map(fn, (self.state, self.output, self.origins))
+        return checks.altered(self, state=state, output=output, origins=origins)
 
 
 def propagate(
@@ -128,11 +149,23 @@ def propagate_pairs(
         noise_means = jnp.zeros((1,) * means.ndim, means.dtype)
         noise_factors = noise_means[None]
 
-    # The first of these that applies gives the linearisation.
-    output = rule._linearize_posterior(fn, means, factors, noise_means, noise_factors)
-    angles = fn.angles if output is None else ()
+    output = origins = None
     if isinstance(fn, Flow):
-        output, noise_factors = _linearize_flow(rule, fn, means, factors)
+        output, origins, noise_factors = _linearize_flow(rule, fn, means, factors)
+    elif fn.space.is_curved:
+        origins = fn(means)
+    space = fn.space
+    anchors = means
+    means = fn.state_space.center(anchors)
+    fn = fn.around(anchors, origins)
+
+    # The first of these that applies gives the linearisation.
+    is_centered = rule._is_taylor and not is_fixed
+    if output is None:
+        output = rule._linearize_posterior(fn, means, factors, noise_means, noise_factors)
+        if output is not None:
+            space = space.unwrapped
+            is_centered = False
     if output is None and subspace is not None and not rule._is_taylor:
         output = _linearize_in_subspace(rule, subspace, means, factors)
     if output is None:
@@ -148,9 +181,16 @@ def propagate_pairs(
         slope = slope[:, :rank]
     output = Linearization(mean, slope, residual)
     if is_fixed:
-        output = _with_fixed_matrix(output, state.means, state.factors)
+        local = state.in_chart(jax.lax.stop_gradient(state.means))
+        output = _with_fixed_matrix(output, local.means, local.factors)
     return Joint(
-        state, output, angles, noise_stds=fn.noise_stds, sensor_mixtures=fn.sensor_mixtures
+        state,
+        output,
+        space,
+        noise_stds=fn.noise_stds,
+        sensor_mixtures=fn.sensor_mixtures,
+        origins=origins,
+        is_centered=is_centered,
     )
 
 
@@ -172,18 +212,19 @@ def _linearize_in_subspace(
 
 def _linearize_flow(
     rule: AbstractRule, flow: Flow, means: Array, factors: Array
-) -> tuple[Linearization | None, Float[Array, "d d *b"]]:
-    """Return the Taylor linearisation of a flow, and the factor of each component's process noise.
+) -> tuple[Linearization | None, Float[Array, "n *b"] | None, Float[Array, "d d *b"]]:
+    """Return a flow's Taylor linearisation, its `Joint.origins`, and each process noise's factor.
 
-    One solve gives both, with the transition matrix Φ as A. The linearisation is None if the rule's
-    would differ from it.
+    One solve gives them all, with the transition matrix Φ as A. The linearisation is None if the
+    rule's would differ from it.
     """
     is_taylor = rule._is_taylor or flow.is_affine(len(means))
     ends, transitions, noise_factors = flow.integrate(means, is_taylor and factors.size > 0)
+    origins = ends if flow.is_curved else None
     if not is_taylor:
-        return None, noise_factors
+        return None, origins, noise_factors
     slope = noise_factors[:, :0] if transitions is None else la.matmul(transitions, factors)
-    return Linearization(ends, slope, residual=slope[:, :0]), noise_factors
+    return Linearization(flow.space.center(ends), slope, slope[:, :0]), origins, noise_factors
 
 
 @jax.custom_jvp

@@ -26,7 +26,8 @@ from .._numerics import linalg as la
 from .._numerics.angles import wrap
 from .._numerics.factors import cholesky, square_root, triangularize
 from ..densities.components import DiagonalGaussian
-from ..models.bound_function import AbstractBoundFunction, BoundFunction
+from ..densities.spaces.space import Space
+from ..models.bound_function import AbstractBoundFunction, BoundFunction, LocalFunction
 
 
 class Linearization(NamedTuple):
@@ -110,6 +111,11 @@ class AbstractRule(eqx.Module):
         factors: Float[Array, "n n *#b"],
     ) -> Linearization:
         """Linearise under each Gaussian. The library's rules override this, and not `moments`."""
+        if isinstance(fn, LocalFunction):
+            raise TypeError(
+                f"`rule` is {type(self).__name__}, and a rule of your own does not support "
+                "manifolds. Use gm.Linearized, gm.Unscented, gm.Cubature or gm.GaussHermite."
+            )
 
         def linearize_one(mean: Array, factor: Array) -> Linearization:
             return _regression_from_moments(self, fn, mean, factor)
@@ -237,10 +243,10 @@ def _without_noise(
     zero = jnp.zeros(1, dtype)
     return cls(
         fn=fn,
-        stored_noise=DiagonalGaussian.of(zero, zero, ()),
+        stored_noise=DiagonalGaussian.of(zero, zero),
         additive=True,
-        state_angles=state_angles,
-        angles=angles,
+        state_space=Space(tuple(state_angles)),
+        space=Space(tuple(angles)),
         valid=jnp.array(True),
         u=None,
         fixed_linearization=False,

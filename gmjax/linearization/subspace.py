@@ -64,9 +64,9 @@ class Subspace(NamedTuple):
 
     @staticmethod
     def of(fn: AbstractBoundFunction, dimension: int) -> "Subspace | None":
-        """Decompose `fn`. Return None for a flow, and wherever `separate_linear_part` does."""
+        """Decompose `fn`. Return None for a flow, a curved space, or no `separate_linear_part`."""
         # Within one step of a flow, the drift's linear states feed its nonlinear ones.
-        if not isinstance(fn, BoundFunction):
+        if not isinstance(fn, BoundFunction) or fn.is_curved:
             return None
         decomposition = separate_linear_part(fn.fn, fn.argument(dimension))
         if decomposition is None:
@@ -99,8 +99,9 @@ class _NonlinearPart(BoundFunction):
 
     to_radians: Float[Array, " r"] | None
 
-    def _angle_offsets(self, offsets: Float[Array, "r p *b"]) -> Float[Array, "r p *b"]:
-        assert self.to_radians is not None
+    def _angle_offsets(self, offsets: Float[Array, "r p *b"]) -> Float[Array, "r p *b"] | None:
+        if self.to_radians is None:
+            return None
         return la.append_axes(self.to_radians, offsets.ndim) * offsets
 
 

@@ -73,8 +73,7 @@ class DirectionalRho(AbstractRho):
 
 def _whitened_derivatives(task: SplitTask) -> tuple[Float[Array, "m d k"], Float[Array, "m d d k"]]:
     """Return J and the Hᵢ of each parent, scaled alike, with 0 for entries that are not finite."""
-    fn = task.fn
-    parents = task.parents
+    fn, parents = task.fn.localized(task.parents)
     noise = collapse(fn.noise)
 
     def at_mean_noise(x: Array) -> Array:

@@ -86,7 +86,7 @@ def place_on_lattice(
         log_weights=normalize(jnp.where(used, log_weights, -jnp.inf))[0],
         means=wrap(means, merged.angles),
         factors=triangularize(narrowed.factor[..., owners]),
-        angles=merged.angles,
+        space=merged.space,
     )
     lattice_error = error_bound(weights, coefficients, lattices.products, lattices.sizes > 0)
     return blobs, merge_error + lattice_error

@@ -177,8 +177,8 @@ def place_at_random(
     means = submixtures.first.means[:, owners] + la.matvec(blob_factors, blobs.points[order].T)
     relative_weights = jnp.where(used, blobs.weights[order], 0)
     log_weights, _ = normalize(submixtures.log_weights[owners] + safe_log(relative_weights))
-    angles = submixtures.first.angles
-    return Components(log_weights, wrap(means, angles), blob_factors, angles), bound_of(blobs)
+    space = submixtures.first.space
+    return Components(log_weights, space.wrap(means), blob_factors, space), bound_of(blobs)
 
 
 def _localize(

@@ -23,7 +23,6 @@ from .._jax.fusion import sums_in_one_pass
 from .._jax.loops import save_choice
 from .._jax.random import Seed
 from .._numerics import linalg as la
-from .._numerics.angles import wrap
 from .._numerics.factors import take
 from .._numerics.weights import fast_log, uses_only_first
 from ..densities.base import check_single
@@ -94,7 +93,7 @@ def reduce_mixture(
 
     A mixture that is small enough is returned as it is. A random reducer needs a `key`.
     """
-    check_single(mixture, GaussianMixture, "mixture")
+    check_single(mixture, GaussianMixture, "mixture", may_be_named=True)
     checks.instance(reducer, AbstractReducer, "reducer", "a reducer, such as gm.Merge()")
     size = checks.count(num_components, "num_components")
     if reducer.is_random and key is None:
@@ -120,10 +119,12 @@ def min_component_std(components: Components) -> Float[Array, "d 1"]:
     """
     weights = jnp.exp(components.log_weights)[None]
     heaviest = take(components.means, jnp.argmax(components.log_weights)[None])
-    deviations = wrap(components.means - heaviest, components.angles)
+    deviations = components.space.minus(components.means, heaviest)
     second_moments = la.total(components.factors**2, 1) + deviations**2
     # Where all components agree, their rounding errors must not look like distances.
-    magnitudes = jnp.broadcast_to(jnp.abs(components.means), second_moments.shape)
+    magnitudes = jnp.broadcast_to(
+        components.space.magnitudes(components.means), second_moments.shape
+    )
     variance, magnitude = sums_in_one_pass(weights * second_moments, weights * magnitudes)
     eps = float(jnp.finfo(variance.dtype).eps)
     floor = jnp.maximum(1e-4 * jnp.sqrt(variance), 16 * eps * magnitude)[:, None]
@@ -197,12 +198,13 @@ class _LeaderCandidates:
         """
         means = self.components.means
         d = self.components.dimension
-        leader_mean = la.append_axes(leader[:d], 2)
-        leader_probed = la.append_axes(leader[d : 2 * d], 2)
-        leader_inverse = leader[2 * d : (d + 2) * d].reshape(d, d, *leader.shape[1:])
-        leader_others = leader[(d + 2) * d :]
+        n = len(means)
+        leader_mean = la.append_axes(leader[:n], 2)
+        leader_probed = la.append_axes(leader[n : n + d], 2)
+        leader_inverse = leader[n + d : n + d + d * d].reshape(d, d, *leader.shape[1:])
+        leader_others = leader[n + d + d * d :]
 
-        squares = la.square_norms(leader_inverse, wrap(means - leader_mean, self.components.angles))
+        squares = la.square_norms(leader_inverse, self.components.space.minus(means, leader_mean))
         squares += la.square_norms(leader_inverse, self.probed_factors - leader_probed)
         for coordinate, leader_coordinate in zip(self.others, leader_others, strict=True):
             squares += (coordinate - leader_coordinate) ** 2

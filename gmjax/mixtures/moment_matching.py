@@ -19,10 +19,11 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._numerics import linalg as la
-from .._numerics.angles import mean_and_deviations, wrap
 from .._numerics.factors import group_sum, grouped_factor, take, triangularize
 from .._numerics.weights import logsumexp
 from ..densities.components import Components, IndependentMixture
+from ..densities.spaces.parts import slices
+from ..densities.spaces.space import Space
 
 
 class _Members(NamedTuple):
@@ -35,19 +36,29 @@ class _Members(NamedTuple):
     log_weights: Float[Array, "k *b"]
     means: Float[Array, "d k *b"]
     factor_blocks: list[tuple[int, Float[Array, "d r #count *#b"]]]
-    angles: tuple[int, ...]
+    space: Space
 
     @staticmethod
     def of(blocks: Sequence[Components]) -> "_Members":
         """Join blocks of components along their first batch axis."""
         log_weights = [jnp.broadcast_to(x.log_weights, x.batch_shape) for x in blocks]
-        means = [jnp.broadcast_to(x.means, (x.dimension, *x.batch_shape)) for x in blocks]
+        means = [jnp.broadcast_to(x.means, (len(x.means), *x.batch_shape)) for x in blocks]
         return _Members(
             log_weights=la.concatenate(log_weights, 0),
             means=la.concatenate(means, 1),
             factor_blocks=[(x.batch_shape[0], x.factors) for x in blocks],
-            angles=blocks[0].angles,
+            space=blocks[0].space,
         )
+
+    def in_chart(self, origins: Float[Array, "n #k *#b"]) -> "_Members":
+        """Return the members in local coordinates. Origins that differ need a single block."""
+        blocks = []
+        ranges = slices(count for count, _ in self.factor_blocks)
+        for (count, factors), slots in zip(self.factor_blocks, ranges, strict=True):
+            factors = self.space.factors_to_chart(self.means[:, slots], origins, factors)
+            blocks.append((count, factors))
+        means = self.space.to_chart(self.means, origins)
+        return _Members(self.log_weights, means, blocks, self.space.chart)
 
 
 class _OverAxis:
@@ -106,7 +117,15 @@ def _match_moments(
     The reference r keeps digits far from the origin, and angles are wrapped about it; m itself is
     not wrapped. Where all weights are zero, w is zero too, and m and P are those of the weights
     that `log_weights_if_empty` gives. Gradients are finite at zero weights.
+
+    In a curved space, the members are merged in the chart at r.
     """
+    space = members.space
+    if space.is_curved:
+        local = members.in_chart(over.to_members(reference, 1))
+        merged = _match_moments(local, over, space.center(reference), log_weights_if_empty)
+        return merged.from_chart(space, reference)
+
     # Weights relative to the largest neither underflow nor overflow, however extreme the logs.
     log_scale = over.max(lax.stop_gradient(members.log_weights))
     member_log_scale = over.to_members(log_scale, 0)
@@ -114,7 +133,7 @@ def _match_moments(
         member_log_scale == -jnp.inf, log_weights_if_empty, members.log_weights - member_log_scale
     )
 
-    differences = wrap(members.means - over.to_members(reference, 1), members.angles)
+    differences = space.minus(members.means, over.to_members(reference, 1))
     # A leading row of ones gives w in the same pass as m.
     rows = jnp.pad(differences, [(1, 0)] + [(0, 0)] * (differences.ndim - 1), constant_values=1)
     w, weighted_sum = jnp.split(over.sum(jnp.exp(log_weights)[None] * rows), [1])
@@ -126,7 +145,7 @@ def _match_moments(
     deviations = differences - over.to_members(shift, 1)
     columns = _scatter_columns(members, log_weights, deviations, pool_shared=not is_grouped)
     factors = over.triangularize(columns) / jnp.sqrt(w)[None]
-    return Components(log_scale + jnp.log(w[0]), reference + shift, factors, members.angles)
+    return Components(log_scale + jnp.log(w[0]), reference + shift, factors, space)
 
 
 def _scatter_columns(
@@ -160,20 +179,25 @@ def _scatter_columns(
     return blocks
 
 
+def _as_reference(means: Array, space: Space) -> Array:
+    """In a flat space the result does not depend on the reference, which needs no derivative."""
+    return means if space.is_curved else lax.stop_gradient(means)
+
+
 def moment_match(*blocks: Components) -> Components:
     """Merge over the first batch axis, along which the blocks are joined.
 
     A block's members may share one factor. Members that all lack weight count equally.
     """
-    angles = blocks[0].angles
+    space = blocks[0].space
     if len(blocks) == 1 and blocks[0].batch_shape[0] == 1:
         (only,) = blocks
-        return Components(only.log_weights[0], only.means[:, 0], only.factors[:, :, 0], angles)
+        return Components(only.log_weights[0], only.means[:, 0], only.factors[:, :, 0], space)
     members = _Members.of(blocks)
     heaviest = jnp.argmax(members.log_weights, 0)[None, None]
-    reference = lax.stop_gradient(jnp.take_along_axis(members.means, heaviest, 1, mode="clip"))
+    reference = _as_reference(jnp.take_along_axis(members.means, heaviest, 1, mode="clip"), space)
     merged = _match_moments(members, _OverAxis(), reference[:, 0], log_weights_if_empty=0)
-    return merged.replace(means=wrap(merged.means, angles))
+    return merged.replace(means=space.wrap(merged.means))
 
 
 def merge_groups(
@@ -185,15 +209,16 @@ def merge_groups(
     factors are not square, it gets the first group's covariance.
     """
     over = _OverGroups(groups, len(leaders))
-    leader = lax.stop_gradient(components.take(leaders))
+    leader = components.take(leaders)
+    reference = _as_reference(leader.means, components.space)
     members = _Members.of([components])
-    merged = _match_moments(members, over, leader.means, log_weights_if_empty=-jnp.inf)
+    merged = _match_moments(members, over, reference, log_weights_if_empty=-jnp.inf)
     is_square = leader.factors.shape == merged.factors.shape
-    spare_factors = leader.factors if is_square else merged.factors[..., :1]
+    spare_factors = lax.stop_gradient(leader.factors) if is_square else merged.factors[..., :1]
     is_unused = merged.log_weights == -jnp.inf
     return components.replace(
         log_weights=merged.log_weights,
-        means=wrap(merged.means, components.angles),
+        means=components.space.wrap(merged.means),
         factors=jnp.where(is_unused[None, None], spare_factors, merged.factors),
     )
 
@@ -220,8 +245,8 @@ def collapse(components: Components) -> Components:
         return components
     # Here w = 1, and m is the mean that the mixture itself reports. So only P is left to compute.
     weights = jnp.exp(components.log_weights)
-    mean, deviations = mean_and_deviations(weights, components.means, components.angles)
-    members = _Members.of([components])
+    mean, deviations = components.space.mean_and_deviations(weights, components.means)
+    members = _Members.of([components.in_chart(mean[:, None])])
     (columns,) = _scatter_columns(members, members.log_weights, deviations, pool_shared=False)
     factors = triangularize(columns.reshape(components.dimension, -1, 1))
     return components.replace(

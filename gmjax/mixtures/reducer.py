@@ -37,7 +37,7 @@ class AbstractReducer(eqx.Module):
 
         Some of them may have weight 0.
         """
-        check_single(mixture, GaussianMixture, "mixture")
+        check_single(mixture, GaussianMixture, "mixture", may_be_named=True)
         size = checks.count(num_components, "num_components")
         if size > len(mixture.weights):
             raise ValueError(
@@ -59,8 +59,10 @@ class AbstractReducer(eqx.Module):
         with jax.default_matmul_precision("highest"):
             mixture = self.reduce(from_components(components), size, key)
         checks.instance(mixture, GaussianMixture, name, "a GaussianMixture")
-        checks.shape(mixture.means, (size, components.dimension), f"{name}.means")
-        mixture = checks.altered(cast(mixture, components.dtype), angles=components.angles)
+        means = components.space.checked_flatten(mixture.means, f"`{name}.means`")
+        checks.shape(means, (size, len(components.means)), f"{name}.means")
+        angles = components.space.listed_angles
+        mixture = checks.altered(cast(mixture, components.dtype), angles=angles)
         reduced, valid = to_components(mixture)
         return nan_if(reduced, ~valid)
 

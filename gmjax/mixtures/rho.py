@@ -117,7 +117,8 @@ class FunctionRho(AbstractRho):
         def rho_of(mean: Array, covariance: Array) -> Array:
             label = "`update_rho`" if task.is_update else "`predict_rho`"
             fn = self._version.watch(self.fn)
-            rho = call_function(fn, label, u=task.fn.u, mean=mean, covariance=covariance)
+            state = task.parents.space.unflatten(mean)
+            rho = call_function(fn, label, u=task.fn.u, mean=state, covariance=covariance)
             return as_scalar(rho, mean.dtype, label)
 
         covariances = la.gram(task.parents.factors)
@@ -160,7 +161,7 @@ def curvature(
     """
     subspace = Subspace.of(fn, parents.dimension) if fn.additive else None
     if subspace is None:
-        return _curvature(fn, parents, None, is_update)
+        return _curvature(*fn.localized(parents), None, is_update)
     projection = subspace.project(parents.means, parents.factors)
     projected = Components(parents.log_weights, projection.means, projection.factors)
     matrix = _curvature(subspace.nonlinear_fn, projected, projection, is_update)

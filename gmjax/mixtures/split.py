@@ -22,7 +22,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._jax import checks, random
 from .._numerics import linalg as la
-from .._numerics.angles import wrap
 from .._numerics.factors import triangularize
 from .._numerics.linalg import leading_axes
 from .._numerics.weights import safe_log
@@ -128,11 +127,8 @@ class AbstractSplit(eqx.Module):
         log_weights, points = self._points(shape, parents.dtype, seed)
         factors_of_means = directions * la.safe_sqrt(1 - rho)[None]  # (P − Δ)^½
         offsets = la.matvec(factors_of_means[:, :, None], points)
-        return parents.replace(
-            log_weights=parents.log_weights[None] + log_weights,
-            means=wrap(parents.means[:, None] + offsets, parents.angles),
-            factors=factors[:, :, None],
-        )
+        children = parents.with_new_axis().moved(offsets, factors[:, :, None])
+        return children.replace(log_weights=children.log_weights + log_weights)
 
 
 class RandomSplit(AbstractSplit):

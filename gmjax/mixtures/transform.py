@@ -21,6 +21,7 @@ from ..densities.gaussian_mixture import (
     gaussian,
     to_components,
 )
+from ..densities.spaces.space import Space
 from ..linearization.rule import AbstractRule
 from ..linearization.sigma_points import Cubature
 from ..models.bound_function import BoundFunction
@@ -142,7 +143,14 @@ def _transform(
         )
     noise_components, is_valid_noise = to_components(cast(noise, dtype))
     bound_fn = BoundFunction(
-        noise_components, True, mixture.angles, angles, is_valid_noise, None, False, fn=vector_fn
+        noise_components,
+        True,
+        mixture._space,
+        Space(angles),
+        is_valid_noise,
+        None,
+        False,
+        fn=vector_fn,
     )
 
     joint, defined, linearization_error = refined_linearization(

@@ -6,6 +6,8 @@ check the shapes, and mask the missing entries of the measurement.
 """
 
 import dataclasses
+import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -19,8 +21,13 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._jax import checks
 from .._jax.one_kernel import one_kernel
 from .._jax.refs import without_refs
+from .._numerics import linalg as la
+from .._numerics.factors import triangularize
 from ..densities.components import DiagonalGaussian, IndependentMixture
 from ..densities.gaussian_mixture import Diagonal, Factored, GaussianMixture, cast, factor_together
+from ..densities.spaces.covariances import assemble_covariance
+from ..densities.spaces.parts import is_named
+from ..densities.spaces.space import Space
 from .bound_function import AbstractBoundFunction, BoundFunction
 from .continuous import Continuous, Flow
 from .functions import (
@@ -29,9 +36,10 @@ from .functions import (
     IndependentNoise,
     MixtureNoise,
     NonAdditive,
-    as_covariance,
-    as_output,
+    as_constant_noise,
+    as_point,
     call_function,
+    is_by_part,
 )
 from .measurement import Measurement, fill_missing_inputs
 from .state_space import AbstractModel, StateSpaceModel
@@ -51,8 +59,17 @@ def factor_noises(
         return isinstance(node, AbstractNoisyFunction)
 
     nodes, structure = jax.tree.flatten(model, is_function)
-    constant = [i for i, node in enumerate(nodes) if is_function(node) and not callable(node.noise)]
-    densities = [_prior_with_angles(model)] + [nodes[i].noise for i in constant]
+    dynamics = [mode.dynamics for mode in model._modes]
+    constant = {}
+    for i, node in enumerate(nodes):
+        if not is_function(node) or callable(node.noise):
+            continue
+        if not is_by_part(node.noise):
+            constant[i] = node.noise
+        elif any(node is x for x in dynamics):
+            # A sensor's parts are not known until it has an input.
+            constant[i] = _assembled(node, node.noise, model._space, "dynamics")
+    densities = [_prior_with_angles(model), *constant.values()]
 
     def factor() -> tuple[Factored, list[Factored]]:
         prior, *noises = _factor(densities, dtype)
@@ -61,7 +78,8 @@ def factor_noises(
 
     prior, noises = one_kernel(factor)
     for i, noise in zip(constant, noises, strict=True):
-        nodes[i] = checks.altered(nodes[i], noise=noise)
+        had_mixture = isinstance(constant[i], MixtureNoise)
+        nodes[i] = checks.altered(nodes[i], noise=noise, _had_mixture=had_mixture)
     model = checks.altered(jax.tree.unflatten(structure, nodes), _held=fixed_linearization)
     return model, prior
 
@@ -72,7 +90,7 @@ def prior_of(model: AbstractModel, dtype: DTypeLike) -> Factored:
 
 
 def _prior_with_angles(model: AbstractModel) -> GaussianMixture:
-    return checks.altered(model.prior, angles=model._angles)
+    return checks.altered(model.prior, angles=model._space.listed_angles)
 
 
 def _factor(noises: list, dtype: DTypeLike) -> list[Factored]:
@@ -114,25 +132,44 @@ def given_noise(function: AbstractNoisyFunction, u: PyTree, name: str) -> Any:
     if not callable(function.noise):
         return function.noise
     noise = call_function(function.noise, f"`{name}.noise`", u=u)
-    if isinstance(noise, MixtureNoise | Factored):
-        return noise
-    return as_covariance(noise, f"{name}.noise")
+    return as_constant_noise(noise, f"{name}.noise")
+
+
+def _assembled(function: AbstractNoisyFunction, noise: PyTree, space: Space, name: str) -> Array:
+    """Return a noise that is given part by part, as one covariance for outputs in `space`."""
+    if isinstance(function, NonAdditive):
+        if not isinstance(noise, tuple):
+            raise TypeError(
+                f"`{name}` is NonAdditive, so its noise v is one vector, and `noise` cannot be "
+                "given part by part. Give one covariance, and slice v."
+            )
+        space = Space()
+    return jnp.asarray(assemble_covariance(space, noise, f"{name}.noise"))
 
 
 def _factored_noise(
+    model: StateSpaceModel,
     function: AbstractNoisyFunction,
+    name: str,
     u: PyTree,
     dtype: DTypeLike,
-    name: str,
     observed: Bool[Array, " m"] | None = None,
-) -> Factored:
-    """Return this step's noise in square-root form."""
+) -> tuple[Factored, bool]:
+    """Return this step's noise in square-root form, and whether it was given as a mixture."""
     noise = given_noise(function, u, name)
     if isinstance(noise, Factored):
-        return noise
+        return noise, function._had_mixture
+    if is_by_part(noise):
+        space = model._space
+        if name == "observation" and isinstance(function, Additive):
+            state = jax.ShapeDtypeStruct((model._dimension + space.codimension,), dtype)
+            output = jax.eval_shape(lambda x: _call(function, name, space.unflatten(x), u), state)
+            space = Space.of(output, 0, f"{name}.fn(...)")
+        noise = _assembled(function, noise, space, name)
     if isinstance(function, Additive) and observed is not None and callable(function.noise):
         noise = _mask_missing(noise, observed)
-    return _triangular_if_augmented(function, _factor([noise], dtype)[0])
+    factored = _triangular_if_augmented(function, _factor([noise], dtype)[0])
+    return factored, isinstance(noise, MixtureNoise)
 
 
 def _mask_missing(noise: Any, observed: Bool[Array, " m"]) -> Any:
@@ -161,9 +198,7 @@ def _mask_missing(noise: Any, observed: Bool[Array, " m"]) -> Any:
 def dynamics_at(model: StateSpaceModel, u: PyTree, dtype: DTypeLike) -> AbstractBoundFunction:
     """Return the dynamics of the step whose input is `u`."""
     dynamics = model._watched(model.dynamics)
-    size = model._dimension
-    noise = _factored_noise(dynamics, u, dtype, "dynamics")
-    bound = _bind(model, dynamics, "dynamics", u, noise, size, f"`prior` has dimension {size}")
+    bound = _bind(model, dynamics, "dynamics", u, dtype)
     return Flow.of(dynamics, bound) if isinstance(dynamics, Continuous) else bound
 
 
@@ -172,26 +207,47 @@ def observation_at(
 ) -> BoundFunction:
     """Return the measurement function of the step whose input is `u`.
 
-    Its outputs are exactly zero where `measurement` has missing entries.
+    Where `measurement` has missing entries its outputs are exactly zero; those of a curved part
+    are so in local coordinates. The function's own `measurement` marks them in the tangent space.
     """
     sensor = model._watched(model._sensor)
     assert isinstance(sensor, AbstractNoisyFunction)
-    name = "observation"
     if measurement is None:
-        return _bind(model, sensor, name, u, _factored_noise(sensor, u, dtype, name))
-    observed = measurement.observed
-    size = len(observed)
-    u = fill_missing_inputs(u, observed)
-    noise = _factored_noise(sensor, u, dtype, name, observed)
-    reason = f"the `observations` have {size} entries a step (in `update`, that is `y`)"
-    bound = _bind(model, sensor, name, u, noise, size, reason)
+        return _bind(model, sensor, "observation", u, dtype)
+    u = fill_missing_inputs(u, measurement.observed)
+    bound = _bind(model, sensor, "observation", u, dtype, measurement.observed)
+    observed = bound.space.observed_tangents(measurement.observed)
+    valid = bound.valid
+    fn = bound.fn
+    if not bound.space.is_curved:
+        fn = lambda x: jnp.where(observed, bound.fn(x), 0)  # noqa: E731
+    elif bound.additive:
+        # Redundant exact readings are found only in a flat space.
+        valid &= jnp.all(la.diagonal(triangularize(bound.noise.factors))[:, 0] > 0, where=observed)
     return dataclasses.replace(
         bound,
-        fn=lambda x: jnp.where(observed, bound.fn(x), 0),
+        fn=fn,
         stored_noise=bound.stored_noise.only(observed) if bound.additive else bound.stored_noise,
-        valid=bound.valid | ~jnp.any(observed),
-        measurement=measurement,
+        valid=valid | ~jnp.any(observed),
+        measurement=measurement._replace(observed=observed),
     )
+
+
+def observation_space(model: StateSpaceModel, u: PyTree) -> Space:
+    """Return the space of the sensor's outputs. Nothing is computed."""
+    return eqx.filter_eval_shape(lambda: observation_at(model, u, model._dtype).space)
+
+
+def _label(function: AbstractNoisyFunction, name: str) -> str:
+    return f"The `{'drift' if isinstance(function, Continuous) else 'fn'}` of `{name}`"
+
+
+def _call(function: AbstractNoisyFunction, name: str, x: PyTree, u: PyTree, *v: Array) -> PyTree:
+    """Return the output of a user's function, in the dtype of the state x."""
+    label = _label(function, name)
+    noise = {"v": v[0]} if v else {}
+    output = call_function(function.fn, label, x=x, **noise, u=u)
+    return as_point(output, jax.tree.leaves(x)[0].dtype, label)
 
 
 def _bind(
@@ -199,49 +255,103 @@ def _bind(
     function: AbstractNoisyFunction,
     name: str,
     u: PyTree,
-    noise: Factored,
-    size: int | None = None,
-    reason: str = "",
+    dtype: DTypeLike,
+    observed: Bool[Array, " m"] | None = None,
 ) -> BoundFunction:
-    """Return a model function with its input filled in, after checking the shape of its output.
-
-    If `size` is given, the output must have that many entries, and the error gives the `reason`.
-    """
-    dimension = model._dimension
+    """Return a model function with its input filled in, after checking its output's shape."""
+    noise, is_mixture = _factored_noise(model, function, name, u, dtype, observed)
     stored_noise, valid = noise
-    noise_size = stored_noise.dimension
-    additive = not isinstance(function, NonAdditive)
-    label = f"The `{'drift' if isinstance(function, Continuous) else 'fn'}` of `{name}`"
+    state_space = model._space
+    n = model._dimension + state_space.codimension
+    takes_noise = isinstance(function, NonAdditive)
+    label = _label(function, name)
 
-    def fn(x: Array, user_fn: Callable = function.fn) -> Array:
-        arguments = {"x": x} if additive else {"x": x[:dimension], "v": x[dimension:]}
-        y = call_function(user_fn, label, **arguments, u=u)
-        return jnp.atleast_1d(as_output(y, x.dtype, label))
+    def call(x: Array, function: AbstractNoisyFunction = function) -> PyTree:
+        if takes_noise:
+            return _call(function, name, state_space.unflatten(x[:n]), u, x[n:])
+        return _call(function, name, state_space.unflatten(x), u)
 
-    argument_size = dimension if additive else dimension + noise_size
-    argument = jax.ShapeDtypeStruct((argument_size,), stored_noise.dtype)
-    shape = jax.eval_shape(lambda x: fn(x, model._watch(function.fn)), argument).shape
+    argument = jax.ShapeDtypeStruct((n + takes_noise * stored_noise.dimension,), dtype)
+    watched = checks.altered(function, fn=model._watch(function.fn))
+    output = jax.eval_shape(lambda x: call(x, watched), argument)
+    space, flatten = _output_space(model, function, name, output)
+    is_plain = not (space.is_named or is_named(output))
+    shape = output.shape if is_plain else jax.eval_shape(flatten, output).shape
     if len(shape) != 1:
         raise ValueError(f"{label} must return a vector; got shape {shape}.")
-    if size is not None and shape != (size,):
-        raise ValueError(f"{label} returns shape {shape}, but {reason}.")
-    if additive and isinstance(stored_noise, DiagonalGaussian) and noise_size == 1:
-        stored_noise = stored_noise.repeated(shape[0])
-    elif additive and shape != (noise_size,):
+    size = shape[0] - space.codimension
+    if name == "dynamics" and size != model._dimension:
         raise ValueError(
-            f"{label} returns shape {shape}, but its `noise` has dimension {noise_size}."
+            f"{label} returns shape {shape}, but `prior` has dimension {model._dimension}."
         )
-    checks.indices(function.angles, f"{name}.angles", shape[0])
-    return BoundFunction(
-        fn=without_refs(fn, argument),
+    if observed is not None and shape != observed.shape:
+        raise ValueError(
+            f"{label} returns shape {shape}, but the `observations` have {len(observed)} entries a "
+            "step (in `update`, that is `y`)."
+        )
+    if isinstance(stored_noise, DiagonalGaussian) and stored_noise.dimension == 1:
+        stored_noise = stored_noise if takes_noise else stored_noise.repeated(size)
+    elif not takes_noise and size != stored_noise.dimension:
+        returned = f"a point of dimension {size}" if space.is_named else f"shape {shape}"
+        raise ValueError(
+            f"{label} returns {returned}, but its `noise` has dimension {stored_noise.dimension}."
+        )
+    checks.indices(function.angles, f"{name}.angles", size)
+
+    def without_noise(x: Array) -> Array:
+        return flatten(call(x))
+
+    fn = without_refs(without_noise, argument)
+    bound = BoundFunction(
+        fn=fn,
         stored_noise=stored_noise,
-        additive=additive,
-        state_angles=model._angles,
-        angles=function.angles,
+        additive=not takes_noise,
+        state_space=state_space,
+        space=space,
         valid=valid,
         u=u,
         fixed_linearization=model._held,
+        ignores_curved_parts=not state_space.is_curved
+        or not (space.is_curved or takes_noise or _reads_curved_parts(model, function, name, u)),
     )
+    if not (is_mixture and space.is_curved and bound.additive):
+        return bound
+    # In a curved space, a noise's mean also moves the tangent space. So the noise becomes an input.
+    return dataclasses.replace(
+        bound,
+        fn=lambda x: space.unwrapped.plus(fn(x[:n]), x[n:]),
+        stored_noise=Factored(stored_noise.dense(), valid).triangular().components,
+        additive=False,
+    )
+
+
+def _output_space(
+    model: StateSpaceModel, function: AbstractNoisyFunction, name: str, output: PyTree
+) -> tuple[Space, Callable[[PyTree], Array]]:
+    """Return the space of a function's outputs, and what checks one and makes it a vector."""
+    label = f"The result of t{_label(function, name)[1:]}"
+    if name == "observation":
+        space = Space.of(output, 0, f"{name}.fn(...)", function.angles)
+        if space.is_named and model._has_clutter:
+            raise TypeError(f"{label} must be a vector, since the observation is Cluttered.")
+        return space, space.flatten
+    space = model._space
+    if isinstance(function, Continuous):
+        return space.chart, functools.partial(space.checked_tangent, name=label)
+    return space, functools.partial(space.checked_flatten, name=label)
+
+
+def _reads_curved_parts(
+    model: StateSpaceModel, function: AbstractNoisyFunction, name: str, u: PyTree
+) -> bool:
+    """Return whether the program of an additive function uses a curved part of the state."""
+    space = model._space
+    state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), model.prior.means)
+    program = jax.make_jaxpr(lambda x: _call(function, name, x, u))(state).jaxpr
+    atoms = [*program.outvars, *(x for equation in program.eqns for x in equation.invars)]
+    is_curved = [part.is_curved for part in space.parts for _ in part.shapes]
+    curved = itertools.compress(program.invars, is_curved)
+    return not set(map(id, curved)).isdisjoint(map(id, atoms))
 
 
 def reads_missing_input(
@@ -264,7 +374,9 @@ def reads_missing_input(
         probe += jnp.sum(noise.means + variances, 0)
     elif isinstance(noise, IndependentNoise):
         probe += jnp.sum(sum(noise._tables()), 1)
-    elif isinstance(noise, jax.Array):
+    elif is_by_part(noise):
+        noise = _assembled(sensor, noise, bound.space, "observation")
+    if isinstance(noise, jax.Array):
         probe += noise if noise.ndim == 1 else jnp.diagonal(noise)
     output = bound.apply(state, probe.astype(state.dtype))
     return jnp.any(observed & jnp.isnan(lax.stop_gradient(output)))

@@ -11,7 +11,6 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._jax.fusion import materialize
@@ -21,6 +20,7 @@ from .._jax.trigonometry import with_polynomials
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
 from ..densities.components import Components, DiagonalGaussian, IndependentMixture, SensorMixtures
+from ..densities.spaces.space import Space
 from .measurement import Measurement
 from .structure import discontinuous_operations, is_affine
 
@@ -38,8 +38,8 @@ class AbstractBoundFunction(abc.ABC):
     Attributes:
         stored_noise: The noise, which may be held as variances. `noise` has full factors.
         additive: Whether the output is f(x) + v, and not f(x, v).
-        state_angles: The coordinates of the state that wrap.
-        angles: The outputs that wrap.
+        state_space: That of the state.
+        space: That of the outputs.
         valid: Whether the noise is a valid density.
         u: The input.
         fixed_linearization: Whether derivatives treat the linearisation point as fixed.
@@ -50,8 +50,8 @@ class AbstractBoundFunction(abc.ABC):
 
     stored_noise: Components
     additive: bool
-    state_angles: tuple[int, ...]
-    angles: tuple[int, ...]
+    state_space: Space
+    space: Space
     valid: Bool[Array, ""]
     u: PyTree
     fixed_linearization: bool
@@ -69,6 +69,47 @@ class AbstractBoundFunction(abc.ABC):
     @abc.abstractmethod
     def is_affine(self, dimension: int) -> bool:
         """Return whether it is plainly affine, for a state of this size. False proves nothing."""
+
+    @property
+    def state_angles(self) -> tuple[int, ...]:
+        return self.state_space.angles
+
+    @property
+    def angles(self) -> tuple[int, ...]:
+        return self.space.angles
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether the state or the output has a curved part, so that it must be seen `around`."""
+        return self.state_space.is_curved or self.space.is_curved
+
+    def around(
+        self, anchors: Float[Array, "n *b"], origins: Float[Array, "m *b"] | None = None
+    ) -> "AbstractBoundFunction":
+        """Return the function in local coordinates, for the charts at a batch of `anchors`.
+
+        The outputs' charts lie at `origins`, which by default are the outputs at the anchors. If
+        the noise is not additive, those must then be augmented. A flat function is its own local
+        form.
+        """
+        if not self.is_curved:
+            return self
+        if origins is None and self.space.is_curved:
+            origins = self(anchors)
+        fields = {x.name: getattr(self, x.name) for x in dataclasses.fields(AbstractBoundFunction)}
+        fields |= {"state_space": self.state_space.chart, "space": self.space.chart}
+        return LocalFunction(**fields, whole=self, anchors=anchors, origins=origins)
+
+    def localized(self, states: Components) -> tuple["AbstractBoundFunction", Components]:
+        """Return the function and the components, in the chart at each component's mean."""
+        origins = self.at_mean_noise(states.means) if self.space.is_curved else None
+        return self.around(states.means, origins), states.in_chart()
+
+    def readings(self, ndim: int) -> Float[Array, "m *#b"]:
+        """Return the measurement in the outputs' coordinates, with 0 for missing entries."""
+        assert self.measurement is not None and self.measurement.y is not None
+        y, observed, *_ = self.measurement
+        return la.append_axes(jnp.where(observed, y, 0), ndim)
 
     @property
     def noise(self) -> Components:
@@ -103,22 +144,24 @@ class AbstractBoundFunction(abc.ABC):
 
     def apply(self, states: Float[Array, "d *b"], noise: Float[Array, "q *b"]) -> Array:
         """Return the outputs for given values of the noise, with angles not yet wrapped."""
-        return self(states) + noise if self.additive else self(la.concatenate([states, noise], 0))
+        if self.additive:
+            return self.space.unwrapped.plus(self(states), noise)
+        return self(la.concatenate([states, noise], 0))
 
     @property
     def is_update(self) -> bool:
         """Whether the function is bound to a measured value, and not only predicts one."""
         return self.measurement is not None and self.measurement.y is not None
 
-    def at_mean_noise(self, states: Float[Array, "d n"]) -> Float[Array, "m n"]:
+    def at_mean_noise(self, states: Float[Array, "d *b"]) -> Float[Array, "m *b"]:
         """Return the outputs with the noise at its mean."""
         noise_mean, _ = self.stored_noise.variances()
-        return self.apply(states, noise_mean[:, None])
+        return self.apply(states, la.append_axes(noise_mean, states.ndim))
 
     def argument(self, dimension: int) -> jax.ShapeDtypeStruct:
         """Return the shape and dtype of one argument, for a state of this dimension."""
         size = dimension if self.additive else dimension + self.stored_noise.dimension
-        return jax.ShapeDtypeStruct((size,), self.stored_noise.dtype)
+        return jax.ShapeDtypeStruct((size + self.state_space.codimension,), self.stored_noise.dtype)
 
     def dynamics_fault(self, is_finite: Bool[Array, ""]) -> Int[Array, ""]:
         """Return the fault code of a prediction, given whether its result is finite."""
@@ -131,15 +174,17 @@ class AbstractBoundFunction(abc.ABC):
     ) -> tuple[Float[Array, "m *b"], Float[Array, "m p *b"]]:
         """Return f(m), and f(m + offset) − f(m) for each offset, with angles unwrapped."""
         shrink: Array | float = 1.0
-        if self.state_angles:
+        angles = self._angle_offsets(offsets)
+        if angles is not None:
             # The points of a very uncertain angle are drawn in, and their deviations scaled back.
-            largest = jnp.max(jnp.abs(self._angle_offsets(offsets)), (0, 1), keepdims=True)
+            largest = jnp.max(jnp.abs(angles), (0, 1), keepdims=True)
             shrink = _MAX_ANGLE_OFFSET / jnp.maximum(largest, _MAX_ANGLE_OFFSET)
         at_mean, deviations = self.unwrapped_differences(means, offsets * shrink)
         return at_mean, deviations / shrink
 
-    def _angle_offsets(self, offsets: Float[Array, "n p *b"]) -> Float[Array, "angles p *b"]:
-        return offsets[np.array(self.state_angles)]
+    def _angle_offsets(self, offsets: Float[Array, "n p *b"]) -> Float[Array, "a p *b"] | None:
+        """Return the angles by which the offsets turn the state, if it has any."""
+        return self.state_space.rotation_angles(offsets, offsets) if self.state_angles else None
 
     def unwrapped_differences(self, means: Array, offsets: Array) -> tuple[Array, Array]:
         """Return `deviations`, without drawing in the points of a very uncertain angle."""
@@ -154,9 +199,14 @@ class AbstractBoundFunction(abc.ABC):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class BoundFunction(AbstractBoundFunction):
-    """A discrete-time model function. `fn` acts on one point."""
+    """A discrete-time model function. `fn` acts on one point.
+
+    Attributes:
+        ignores_curved_parts: Whether `fn` plainly reads no curved part of the state.
+    """
 
     fn: Callable[[Float[Array, " n"]], Float[Array, " m"]]
+    ignores_curved_parts: bool = True
 
     def __call__(self, points: Float[Array, "n *b"]) -> Float[Array, "m *b"]:
         fn = self.fn
@@ -171,10 +221,11 @@ class BoundFunction(AbstractBoundFunction):
 
     def draw(self, states: Float[Array, "d n"], seed: Seed) -> Float[Array, "m n"]:
         noise = self.stored_noise.draw(states.shape[1], seed)
-        return wrap(self.apply(states, noise), self.angles)
+        return self.space.wrap(self.apply(states, noise))
 
     def is_affine(self, dimension: int) -> bool:
-        return is_affine(self.fn, self.argument(dimension))
+        is_flat = self.ignores_curved_parts and not self.space.is_curved
+        return is_flat and is_affine(self.fn, self.argument(dimension))
 
     def unwrapped_differences(self, means: Array, offsets: Array) -> tuple[Array, Array]:
         """Return `_differences`, with any wrapping that the function did itself undone.
@@ -197,3 +248,61 @@ class BoundFunction(AbstractBoundFunction):
         excess = jax.lax.stop_gradient(probes / _PROBE_FRACTION - differences)
         remainder = wrap(excess, self.angles)
         return at_mean, differences + jnp.where(jnp.abs(remainder) < 1, excess - remainder, 0)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LocalFunction(AbstractBoundFunction):
+    """A function between curved spaces, in the local coordinates of each component of a mixture.
+
+        g(δ) = f(m ⊕ δ) ⊖ f(m)
+
+    That is a function between flat spaces, to which every rule applies. It is the error-state form
+    of the model. The last batch axes of its argument must be those of the components.
+
+    Attributes:
+        whole: f.
+        anchors: The means m.
+        origins: f(m), if the outputs are curved.
+    """
+
+    whole: AbstractBoundFunction
+    anchors: Float[Array, "n *b"]
+    origins: Float[Array, "m *b"] | None
+
+    def __call__(self, points: Float[Array, "d *b"]) -> Float[Array, "m *b"]:
+        anchors = _with_new_axes(self.anchors, points.ndim)
+        outputs = self.whole(self.whole.state_space.from_chart(anchors, points))
+        if self.origins is None:
+            return outputs
+        outputs = self.whole.space.to_chart(outputs, _with_new_axes(self.origins, points.ndim))
+        if self.measurement is None:
+            return outputs
+        return jnp.where(la.append_axes(self.measurement.observed, points.ndim), outputs, 0)
+
+    def draw(self, states: Float[Array, "d n"], seed: Seed) -> Float[Array, "m n"]:
+        return self.apply(states, self.stored_noise.draw(states.shape[1], seed))
+
+    def is_affine(self, dimension: int) -> bool:
+        return self.whole.is_affine(dimension)
+
+    def readings(self, ndim: int) -> Float[Array, "m *#b"]:
+        if self.origins is None:
+            return super().readings(ndim)
+        assert self.measurement is not None and self.measurement.y is not None
+        y, observed, *_ = self.measurement
+        return self.whole.space.reading_in_chart(y, observed, _with_new_axes(self.origins, ndim))
+
+    def _angle_offsets(self, offsets: Float[Array, "n p *b"]) -> Float[Array, "a p *b"] | None:
+        if not self.whole.state_space.is_curved:
+            return super()._angle_offsets(offsets)
+        anchors = _with_new_axes(self.anchors, offsets.ndim)
+        return self.whole.state_space.rotation_angles(anchors, offsets)
+
+    def unwrapped_differences(self, means: Array, offsets: Array) -> tuple[Array, Array]:
+        at_mean, differences = self._differences(means, offsets)
+        return at_mean, wrap(differences, self.angles)
+
+
+def _with_new_axes(points: Float[Array, "n *b"], ndim: int) -> Array:
+    """Put new batch axes of length one in front of the others."""
+    return jnp.expand_dims(points, tuple(range(1, 1 + ndim - points.ndim)))

@@ -12,6 +12,9 @@ Equations*):
 
 At the end of the step, P is the covariance of the discrete-time process noise, and Φ the transition
 matrix. A rule treats the flow x(0) ↦ x(Δt) as the dynamics function, with the additive noise P.
+
+On a manifold, f and w lie in the tangent space. The equations are then solved in the coordinates of
+the point, such as a quaternion's four, and P and Φ are taken back to the tangent space.
 """
 
 import dataclasses
@@ -29,7 +32,6 @@ from .._jax import checks, loops, random
 from .._jax.jaxprs import linearize
 from .._jax.status import Fault, first_fault
 from .._numerics import linalg as la
-from .._numerics.angles import wrap
 from .._numerics.factors import square_root
 from .._numerics.ode_scales import Scales, estimate_scales
 from ..densities.components import IndependentMixture
@@ -81,7 +83,9 @@ class Continuous(AbstractNoisyFunction):
     linear drift.
 
     Args:
-        drift: Maps one state of shape (d,) and this step's input to its rate of change.
+        drift: Maps one state of shape (d,) and this step's input to its rate of change. For a
+            state with named parts, that is a tangent vector: one vector, or a pytree like the state
+            with a vector for each part. A rotation's is its angular velocity in the body's frame.
         diffusion: Q, the covariance of dw per unit time (its spectral density), in any form that
             `Additive` takes but a mixture. By default there is none.
         duration: The time since the step before: a number, or a function of u.
@@ -286,7 +290,8 @@ class Flow(AbstractBoundFunction):
             is_inside = (times > 0) & (times < duration)
             jumps = jnp.where(is_inside, times, 0) / jnp.where(is_inside, duration, 1)
             jumps = jnp.where(is_inside, jumps, jnp.inf)
-        fields = {name: value for name, value in vars(drift).items() if name != "fn"}
+        fields = {x.name: getattr(drift, x.name) for x in dataclasses.fields(AbstractBoundFunction)}
+        fields["space"] = drift.state_space
         fields["stored_noise"] = diffusion.replace(
             factors=diffusion.factors * la.safe_sqrt(duration)
         )
@@ -305,7 +310,18 @@ class Flow(AbstractBoundFunction):
         return self._integrate_states(points, _WHOLE_STEP)
 
     def is_affine(self, dimension: int) -> bool:
-        return self.drift.is_affine(dimension)
+        return not self.is_curved and self.drift.is_affine(dimension)
+
+    def _rates(self, points: Float[Array, "d n"]) -> Float[Array, "d n"]:
+        """Return the rates of change of the points' coordinates."""
+        return self._in_coordinates(points, self.drift(points)[:, None])[:, 0]
+
+    def _in_coordinates(self, points: Array, tangents: Float[Array, "d r #n"]) -> Array:
+        return self.space.to_coordinates(points, tangents) if self.is_curved else tangents
+
+    def _normalized(self, points: Float[Array, "d *b"]) -> Float[Array, "d *b"]:
+        """Return the points, with the solver's error in a quaternion's length removed."""
+        return self.space.from_chart(points, self.space.center(points))
 
     def dynamics_fault(self, is_finite: Bool[Array, ""]) -> Int[Array, ""]:
         return first_fault(
@@ -328,28 +344,35 @@ class Flow(AbstractBoundFunction):
         equilibrium the solver takes one step.
         """
         d = len(points)
-        diffusion = la.gram(self.drift.noise.factors)
+        zeros = jnp.zeros((d, d, 1), points.dtype)
 
         def rates(time: Array, y: Float[Array, "d columns n"]) -> Array:
             # The columns of y are [x, P, Φ].
-            dx, jvp = linearize(self.drift, y[:, 0])
+            dx, jvp = linearize(self._rates, y[:, 0])
+            diffusion = la.gram(self._in_coordinates(y[:, 0], self.drift.noise.factors))
             products = jax.vmap(jvp, 1, 1)(y[:, 1:])  # [J P, J Φ]
             dp = products[:, :d] + la.transpose(products[:, :d]) + diffusion
             dphi = products[:, d:]
             return part.fraction * self.duration * la.concatenate([dx[:, None], dp, dphi], 1)
 
-        start = [points.reshape(d, 1, -1), jnp.zeros_like(diffusion)]
+        start = [points.reshape(d, 1, -1), zeros]
         if with_transitions:
-            start.append(la.identity_like(diffusion))
+            start.append(la.identity_like(zeros))
         y = self._solve(rates, la.concatenate(start, 1), part)
         y = y.reshape(d, -1, *points.shape[1:])
         has_failed = jnp.isnan(y[:, :1])
-        factors = square_root(jnp.where(has_failed, 0, y[:, 1 : d + 1]))
-        return FlowSolution(
-            ends=y[:, 0],
-            transitions=y[:, d + 1 :] if with_transitions else None,
-            noise_factors=jnp.where(has_failed, jnp.nan, factors),
-        )
+        ends = self._normalized(y[:, 0])
+        covariances = y[:, 1 : d + 1]
+        transitions = y[:, d + 1 :] if with_transitions else None
+        if self.is_curved:
+            has_failed = has_failed[:1]
+            for _side in range(2):
+                covariances = la.transpose(self.space.to_tangents(ends, covariances))
+            if transitions is not None:
+                basis = self.space.to_coordinates(points, la.identity_like(covariances))
+                transitions = self.space.to_tangents(ends, la.matmul(transitions, basis))
+        factors = square_root(jnp.where(has_failed, 0, covariances))
+        return FlowSolution(ends, transitions, jnp.where(has_failed, jnp.nan, factors))
 
     def _integrate_states(
         self, points: Float[Array, "d *b"], part: _Substep, force: Callable | None = None
@@ -358,10 +381,12 @@ class Flow(AbstractBoundFunction):
 
         def rates(time: Array, y: Float[Array, "d 1 n"]) -> Array:
             dx = part.fraction * self.duration * self.drift(y[:, 0])
-            return (dx if force is None else dx + force(time))[:, None]
+            return self._in_coordinates(
+                y[:, 0], (dx if force is None else dx + force(time))[:, None]
+            )
 
         start = points.reshape(len(points), 1, -1)
-        return self._solve(rates, start, part).reshape(points.shape)
+        return self._normalized(self._solve(rates, start, part).reshape(points.shape))
 
     def draw(self, states: Float[Array, "d n"], seed: random.Seed) -> Float[Array, "d n"]:
         """Return the end of a random path of the SDE from each state."""
@@ -375,7 +400,7 @@ class Flow(AbstractBoundFunction):
             ends = self._draw_with_random_force(states, substep_seed)
         else:
             ends = self._draw_gaussian_substeps(states, substep_seed)
-        return wrap(ends, self.angles)
+        return self.space.wrap(ends)
 
     def _draw_gaussian_substeps(
         self, states: Float[Array, "d n"], substep_seed: Callable
@@ -387,16 +412,19 @@ class Flow(AbstractBoundFunction):
         flow from x + e and x − e, where e is a draw of the noise of half a substep.
         """
         num_substeps = 1 if self.is_affine(len(states)) else self.dynamics.num_substeps
+        space = self.space.unwrapped
 
         def substep(states: Array, index: Array) -> tuple[Array, None]:
             part = _Substep(index, 1 / num_substeps)
             means, _, noise_factors = self.integrate(states, part=part)
-            normals = random.normal(substep_seed(index), (2, *states.shape), states.dtype)
+            shape = (2, len(noise_factors), states.shape[1])
+            normals = random.normal(substep_seed(index), shape, states.dtype)
             if num_substeps > 1:
                 e = la.matvec(self.noise.factors, normals[1]) / (2 * num_substeps) ** 0.5
-                pair = self._integrate_states(jnp.stack([states + e, states - e], 1), part)
-                means = (pair[:, 0] + pair[:, 1]) / 2
-            return means + la.matvec(noise_factors, normals[0]), None
+                pair = space.plus(states[:, None], jnp.stack([e, -e], 1))
+                pair = space.to_chart(self._integrate_states(pair, part), means[:, None])
+                means = space.from_chart(means, (pair[:, 0] + pair[:, 1]) / 2)
+            return space.plus(means, la.matvec(noise_factors, normals[0])), None
 
         return loops.scan(substep, states, jnp.arange(num_substeps))[0]
 
@@ -413,7 +441,7 @@ class Flow(AbstractBoundFunction):
         A stiff drift gets more substeps. If it needs more than `max_steps`, the result is NaN.
         """
         dynamics = self.dynamics
-        d, n = states.shape
+        n = states.shape[1]
         needed = jnp.ceil(self._scales(states, 1.0).stiffness / _MAX_SUBSTEP_STIFFNESS)
         has_noise = jnp.any(self.stored_noise.factors != 0)
         num_substeps = jnp.where(has_noise, jnp.maximum(needed, dynamics.num_substeps), 1)
@@ -423,7 +451,7 @@ class Flow(AbstractBoundFunction):
         def substep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             states, index = carry
             draws = self.stored_noise.draw(4 * n, substep_seed(index))
-            coefficients = draws.reshape(d, 4, n) / jnp.sqrt(num_substeps)
+            coefficients = draws.reshape(-1, 4, n) / jnp.sqrt(num_substeps)
 
             def force(time: Array) -> Array:
                 powers = jnp.stack([time**3, time**2, time, jnp.ones_like(time)])
@@ -444,10 +472,15 @@ class Flow(AbstractBoundFunction):
         return jnp.where(num_taken > 0, ends, jnp.nan)
 
     def _scales(self, points: Float[Array, "d n"], fraction: Array | float) -> Scales:
-        deviations = jnp.sqrt(fraction * la.total(self.stored_noise.factors[..., 0] ** 2, 1))
+        factors = self.stored_noise.factors
+        if self.is_curved:
+            factors = self.space.to_coordinates(
+                lax.stop_gradient(points[:, :1]), self.noise.factors
+            )
+        deviations = jnp.sqrt(fraction * la.total(factors[..., 0] ** 2, 1))
         is_affine = self.is_affine(len(points))
         return estimate_scales(
-            lambda x: fraction * self.duration * self.drift(x), points, deviations, is_affine
+            lambda x: fraction * self.duration * self._rates(x), points, deviations, is_affine
         )
 
     def _solve(

@@ -19,12 +19,49 @@ from .._jax import checks
 from .._jax.warnings import checked_cast, is_below_precision, warn_of_precision_if
 from ..densities.components import Components
 from ..densities.gaussian_mixture import Diagonal, GaussianMixture
-from .binding import observation_at
+from ..densities.spaces.covariances import assemble_covariance
+from ..densities.spaces.parts import as_parts, check_rotations, is_named
+from ..densities.spaces.space import Space
+from .binding import observation_at, observation_space
 from .clutter import sort_detections
-from .functions import Additive, IndependentNoise
+from .functions import Additive, IndependentNoise, is_by_part
+from .measurement import as_inputs
 from .state_space import AbstractModel
 
 T = TypeVar("T")
+
+
+def as_coordinates(
+    observations: Any, model: AbstractModel, inputs: Any, name: str, has_time_axis: bool = True
+) -> Any:
+    """Return observations that have named parts as an array of their coordinates.
+
+    They must be like what the sensor returns. Any other observations are returned as they are.
+    """
+    if not is_named(observations) or model._has_clutter:
+        return observations
+    is_tuple = isinstance(observations, list | tuple)
+    if model._has_likelihood:
+        if is_tuple:
+            return observations
+        raise TypeError(f"`{name}` must be an array, since the observation is a Likelihood.")
+    u = as_inputs(inputs, "inputs" if has_time_axis else "u", model._dtype)
+    space = _cached_space(model, u, has_time_axis)
+    if is_tuple and not space.is_named:
+        return observations
+    ys = space.checked_flatten(observations, f"`{name}`")
+    if ys.ndim != 1 + has_time_axis:
+        wanted = "a stack with one row for each step" if has_time_axis else "one observation"
+        raise ValueError(f"`{name}` must be {wanted}; got a stack of shape {ys.shape[:-1]}.")
+    check_rotations(as_parts(observations, name), name)
+    return ys
+
+
+@eqx.filter_jit
+def _cached_space(model: AbstractModel, inputs: PyTree, has_time_axis: bool) -> Space:
+    """`observation_space`, with `jit` as its cache."""
+    u = jax.tree.map(lambda x: jnp.zeros(x.shape[has_time_axis:], x.dtype), inputs)
+    return observation_space(model._modes[0], u)
 
 
 def as_rows(observations: Any, model: AbstractModel, name: str = "observations") -> Any:
@@ -100,7 +137,7 @@ def cast_observations(
 @eqx.filter_jit
 def example_observation(model: AbstractModel, u: PyTree) -> Float[Array, " m"]:
     """Return the measurement at the first mean of the prior and the first mean of the noise."""
-    x = model.prior.means[0]
+    x = model.prior._coordinates[0]
     sensor = observation_at(model._modes[0], u, x.dtype)
     return sensor.apply(x, sensor.stored_noise.means[:, 0])
 
@@ -122,7 +159,8 @@ def _check_observations(model: AbstractModel, ys: Any, name: str, throw: bool) -
 def check_prior(model: AbstractModel, dtype: DTypeLike) -> None:
     """Warn if `dtype` cannot resolve the prior. A traced prior or noise is not checked."""
     if not checks.is_traced((model.prior, model._modes[0].dynamics.noise)):
-        means = np.asarray(model.prior.means, dtype)
+        means = np.asarray(model._space.flatten(jax.tree.map(np.asarray, model.prior.means)), dtype)
+        means = model._space.flat_part(means.T).T
         _check_state(None, model, means, _component_variances(model.prior), is_prior=True)
 
 
@@ -131,12 +169,12 @@ def check_posterior(result: T, model: AbstractModel, belief: Components) -> T:
 
     This catches a state that has moved away from the origin, or that any kind of sensor narrowed.
     """
-    noise = _noise_variances(model._modes[0].dynamics)
+    noise = _noise_variances(model._modes[0].dynamics, model._space)
     if noise is None:
         return result
     xp = jnp if checks.is_traced(belief) else np
     weights = xp.exp(_detached(belief.log_weights))[None]
-    means = _detached(belief.means)
+    means = belief.space.flat_part(_detached(belief.means))
     factors = _detached(belief.factors)
     # Differences from one of the means keep their digits.
     offsets = means - means[:, :1]
@@ -150,7 +188,7 @@ def check_posterior(result: T, model: AbstractModel, belief: Components) -> T:
 
 def _check_state(result: T, model: AbstractModel, means: Any, variances: Any, is_prior: bool) -> T:
     # A start that is known almost exactly is harmless if the process noise soon widens it.
-    noise = _noise_variances(model._modes[0].dynamics)
+    noise = _noise_variances(model._modes[0].dynamics, model._space)
     if noise is not None:
         variances = variances + noise.max(0, keepdims=True)
     name = "`prior`" if is_prior else "The state of `model`"
@@ -163,10 +201,18 @@ def _check_state(result: T, model: AbstractModel, means: Any, variances: Any, is
     return warn_of_precision_if(result, is_unresolved, problem, not is_prior)
 
 
-def _noise_variances(function: Any) -> Any:
-    """Return the `_component_variances` of a constant additive noise, and None for any other."""
-    is_constant = isinstance(function, Additive) and not callable(function.noise)
-    return _component_variances(function.noise) if is_constant else None
+def _noise_variances(function: Any, space: Space | None = None) -> Any:
+    """Return the `_component_variances` of a constant additive noise, and None for any other.
+
+    A noise that is given part by part needs the `space` of the outputs.
+    """
+    if not isinstance(function, Additive) or callable(function.noise):
+        return None
+    if not is_by_part(function.noise):
+        return _component_variances(function.noise)
+    if space is None:
+        return None
+    return _component_variances(assemble_covariance(space, function.noise, "noise"))
 
 
 def _component_variances(density: Any) -> Any:

@@ -24,15 +24,22 @@ from .._jax import checks
 from .._jax.jit import FastModule
 from .._jax.versions import Version, version_of
 from .._jax.warnings import checked_cast
-from ..densities.gaussian_mixture import GaussianMixture
+from ..densities.base import check_plain
+from ..densities.gaussian_mixture import Factored, GaussianMixture
+from ..densities.spaces.parts import as_parts, is_named, is_part
 
 
 class AbstractNoisyFunction(FastModule):
-    """A function of one state, and the noise that disturbs it."""
+    """A function of one state, and the noise that disturbs it.
+
+    Attributes:
+        _had_mixture: Whether a noise that is now factored came as a mixture, and may have a mean.
+    """
 
     fn: Callable
     noise: Any
     angles: tuple[int, ...] = eqx.field(static=True, default=())
+    _had_mixture: bool = eqx.field(static=True, default=False, repr=False, kw_only=True)
     parameter_kinds: ClassVar[dict[str, str]] = {"noise": "covariance"}
     _arguments: ClassVar[str] = "x, u"
 
@@ -46,7 +53,7 @@ class AbstractNoisyFunction(FastModule):
         """The dimension of the output, if a constant noise tells it."""
         if isinstance(self.noise, GaussianMixture):
             return self.noise.means.shape[-1]
-        if callable(self.noise):
+        if callable(self.noise) or is_by_part(self.noise):
             return None
         is_independent = isinstance(self.noise, IndependentNoise)
         size = self.noise._size if is_independent else self.noise.shape[-1]
@@ -58,11 +65,13 @@ class Additive(AbstractNoisyFunction):
     """A model function with additive noise: `fn(x, u) + v`, with v drawn from `noise`.
 
     Args:
-        fn: Maps one state of shape (d,) and this step's input to shape (m,), or to a number.
+        fn: Maps one state of shape (d,) and this step's input to shape (m,), or to a number. It
+            may instead take or return named parts. To a manifold's point, `plus` adds the noise.
         noise: A covariance of shape (m, m), which may be singular; a vector of variances; one
-            variance for every output; a `GaussianMixture`; an `IndependentNoise`; or a function of
-            u that returns any of these. It is the process noise Q in the dynamics, and the
-            measurement noise R in an observation.
+            variance for every output; a pytree like the output, with one of those for each part; a
+            `GaussianMixture`; an `IndependentNoise`; or a function of u that returns any of these.
+            It is the process noise Q in the dynamics, and the measurement noise R in an
+            observation.
         angles: The outputs that wrap at ±π. On the dynamics, these are the state's angles.
     """
 
@@ -158,6 +167,11 @@ class IndependentNoise(eqx.Module):
 MixtureNoise = GaussianMixture | IndependentNoise
 
 
+def is_by_part(noise: Any) -> bool:
+    """Return whether a constant noise is a pytree with a covariance for each part."""
+    return is_named(noise) and not isinstance(noise, MixtureNoise | Factored)
+
+
 def as_pytree(fn: Any, name: str) -> Callable:
     """Make a plain function static, so that a model passes through `jax.jit` and `jax.grad`."""
     if not callable(fn):
@@ -195,6 +209,10 @@ def call_function(fn: Callable, label: str, **arguments: Any) -> Any:
 def _describe_argument(name: str, value: Any) -> str:
     if name == "u":
         return "u is None, as no `inputs` were given" if value is None else "u is a row of `inputs`"
+    if is_named(value):
+        parts = jax.tree.leaves_with_path(value, is_part)
+        paths = ", ".join(jax.tree_util.keystr(keys) for keys, _ in parts)
+        return f"{name} is a {type(value).__name__}" + (f" with the parts {paths}" if paths else "")
     return f"{name} has shape {jnp.shape(value)}"
 
 
@@ -209,6 +227,13 @@ def as_output(value: Any, dtype: DTypeLike, label: str) -> Array:
         raise TypeError(
             f"{message}a {type(value).__name__}. Join several values with jnp.hstack."
         ) from error
+
+
+def as_point(value: Any, dtype: DTypeLike, label: str) -> Any:
+    """Return what a model function returned, as a pytree of parts or with at least one axis."""
+    if is_named(value):
+        return as_parts(value, f"{label}, at ", dtype)
+    return jnp.atleast_1d(as_output(value, dtype, label))
 
 
 class _VersionedFunction(eqx.Module):
@@ -250,7 +275,22 @@ def as_noise(noise: Any, name: str) -> Any:
     """Return a checked `noise` argument: a function of u, a mixture or a covariance."""
     if callable(noise):
         return as_function(noise, name, "u")
-    return noise if isinstance(noise, MixtureNoise) else as_covariance(noise, name)
+    return as_constant_noise(noise, name)
+
+
+def as_constant_noise(noise: Any, name: str) -> Any:
+    """Return a checked mixture or covariance, or a pytree with a covariance for each part."""
+    if isinstance(noise, GaussianMixture):
+        check_plain(noise, name)
+    if isinstance(noise, MixtureNoise | Factored):
+        return noise
+    if not is_named(noise):
+        return as_covariance(noise, name)
+
+    def check(path: tuple, block: Any) -> Array:
+        return as_covariance(block, name + jax.tree_util.keystr(path))
+
+    return jax.tree.map_with_path(check, noise, is_leaf=is_part)
 
 
 def as_setting(value: Any, name: str, low: float, high: float = math.inf) -> Any:

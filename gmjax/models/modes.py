@@ -24,7 +24,7 @@ from .._numerics.factors import take
 from .._numerics.weights import logsumexp, normalize_or_uniform
 from ..densities.components import Components
 from .clutter import Cluttered
-from .functions import as_output, setting_at
+from .functions import as_point, setting_at
 from .measurement import PLACEHOLDER, expected_clutter, fill_missing_inputs
 from .switching import SwitchingModel
 
@@ -137,13 +137,14 @@ class _ModeSwitch(eqx.Module):
     mode: Int[Array, ""]
     part: str = eqx.field(static=True)
 
-    def __call__(self, x: Array, *others: Any) -> Array:
-        def call(fn: Callable) -> Array:
-            return jnp.atleast_1d(as_output(fn(x, *others), x.dtype, f"Each mode of `{self.part}`"))
+    def __call__(self, x: Any, *others: Any) -> Any:
+        def call(fn: Callable) -> Any:
+            dtype = jax.tree.leaves(x)[0].dtype
+            return as_point(fn(x, *others), dtype, f"Each mode of `{self.part}`")
 
         branches = [functools.partial(call, fn) for fn in self.functions]
-        shapes = [jax.eval_shape(branch).shape for branch in branches]
-        if len(set(shapes)) > 1:
+        shapes = [jax.tree.map(jnp.shape, jax.eval_shape(branch)) for branch in branches]
+        if any(shape != shapes[0] for shape in shapes):
             raise ValueError(f"The modes of `{self.part}` return unequal shapes: {shapes}.")
         return loops.switch(self.mode, branches)
 

@@ -13,6 +13,7 @@ from .._jax import checks
 from .._jax.jit import FastModule
 from .._jax.versions import Version, version_of
 from .._numerics.weights import safe_log
+from ..densities.base import check_single
 from ..densities.components import Components
 from ..densities.gaussian_mixture import Factored, GaussianMixture
 from .binding import factor_noises, prior_of
@@ -47,7 +48,7 @@ class Poisson(eqx.Module):
         self.density = checks.instance(
             density, GaussianMixture, "density", "a GaussianMixture, such as gm.gaussian(m, P)"
         )
-        checks.unstacked(density.means.shape[:-2], "density")
+        check_single(density, GaussianMixture, "density")
         if callable(rate):
             checks.function(rate, "rate", "u")
         self.rate = as_setting(rate, "rate", 0)

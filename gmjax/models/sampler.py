@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from .._jax import random
 from .._jax.random import Seed
 from ..densities.components import DiagonalGaussian
+from ..densities.spaces.space import Space
 from .binding import observation_at
 from .bound_function import BoundFunction
 from .clutter import Cluttered
@@ -62,8 +63,9 @@ def sampler_at(model: StateSpaceModel, u: PyTree, dtype: DTypeLike) -> BoundFunc
     assert isinstance(sensor, Likelihood)
     label = "The `sample` of `observation`"
 
-    def sample(x: Array, seed: Seed) -> Array:
+    def sample(coordinates: Array, seed: Seed) -> Array:
         assert sensor.sample is not None
+        x = model._space.unflatten(coordinates)
         y = call_function(sensor.sample, label, key=random.as_key(seed), x=x, u=u)
         y = jnp.atleast_1d(as_output(y, dtype, label))
         if y.ndim != 1:
@@ -78,14 +80,15 @@ def sampler_at(model: StateSpaceModel, u: PyTree, dtype: DTypeLike) -> BoundFunc
     def fn(x: Array) -> Array:
         return sample(x, random.seed_or_fixed(None))
 
-    zeros = jnp.zeros_like(jax.eval_shape(fn, jax.ShapeDtypeStruct((model._dimension,), dtype)))
+    state = jax.ShapeDtypeStruct((model._dimension + model._space.codimension,), dtype)
+    zeros = jnp.zeros_like(jax.eval_shape(fn, state))
     return _BoundSampler(
         fn=fn,
         sample=sample,
-        stored_noise=DiagonalGaussian.of(zeros, zeros, ()),
+        stored_noise=DiagonalGaussian.of(zeros, zeros),
         additive=True,
-        state_angles=model._angles,
-        angles=(),
+        state_space=model._space,
+        space=Space(),
         valid=jnp.ones((), bool),
         u=u,
         fixed_linearization=False,

@@ -17,6 +17,7 @@ from .._jax import checks, loops, random
 from .._jax.checks import check_memory
 from .._jax.jit import jit_on_mesh
 from .._jax.random import Seed, as_seed, derive
+from ..densities.spaces.space import Space
 from .binding import dynamics_at, factor_noises
 from .clutter import Cluttered
 from .continuous import MODE_STREAM
@@ -39,13 +40,13 @@ def simulate(
     return_modes: bool = False,
     max_bytes: float | None = None,
     max_targets: int | None = None,
-) -> tuple[Array, ...]:
+) -> tuple[Any, ...]:
     """Draw x₀ from the prior, and return the states x₁ … x_T and their observations.
 
     Row t of both is made with `inputs[t]`. An observation whose inputs are NaN comes out as NaN,
     which the filters read as missing. With `return_modes`, the modes of a `SwitchingModel` come
     third, as integers of shape (T,). A `Likelihood` needs its `sample`. `max_bytes` is as for
-    `run_filter`.
+    `run_filter`. States and observations with named parts come as pytrees, stacked over the steps.
 
     For a `MultiTargetModel` the states have shape (T, `max_targets`, d). A target keeps its slot,
     which is NaN before and after. By default there is room for all, or 32 if a rate or the survival
@@ -63,7 +64,7 @@ def simulate(
         draw = functools.partial(_simulate_one_target, model, num_steps)
 
     single = model._single_target
-    dtype = single.prior.means.dtype
+    dtype = single._dtype
     inputs = as_inputs(inputs, "inputs", dtype, num_steps)
     row_size = max(num_slots * single._dimension, _longest_scan(single))
     sizes = {f"Simulating {num_steps:,} steps": num_steps * row_size}
@@ -74,6 +75,15 @@ def simulate(
     with jax.debug_nans(False) if jax.debug_nans.value else contextlib.nullcontext():
         result = draw(seed, inputs)
     return result if return_modes else result[:2]
+
+
+def simulate_coordinates(
+    model: AbstractModel, num_steps: int, key: PRNGKeyArray, inputs: PyTree
+) -> tuple[Float[Array, "t n"], Float[Array, "t *j m"]]:
+    """`simulate`, with named parts joined into arrays."""
+    states, observations = simulate(model, num_steps, key=key, inputs=inputs)
+    sensor_space = Space.of(observations, 1, "observations")
+    return model._space.flatten(states), sensor_space.flatten(observations)
 
 
 def truth_seed(key: PRNGKeyArray) -> Seed:
@@ -95,11 +105,12 @@ def _longest_scan(model: AbstractModel) -> int:
 @jit_on_mesh
 def _simulate_one_target(model: AbstractModel, num_steps: int, seed: Seed, inputs: PyTree) -> tuple:
     """Return the states, the observations and any modes. An invalid model gives NaN."""
-    model, (prior, valid) = factor_noises(model, model.prior.means.dtype)
+    model, (prior, valid) = factor_noises(model, model._dtype)
     start = prior.draw(1, derive(seed, 0))[:, 0]
     steps = (jnp.arange(1, num_steps + 1), inputs)
     if isinstance(model, SwitchingModel):
-        return _simulate_switching(model, start, valid, steps, seed)
+        states, *rest = _simulate_switching(model, start, valid, steps, seed)
+        return model._space.unflatten(states), *rest
     (plain,) = model._modes
 
     def step(state: Array, row: tuple[Array, PyTree]) -> tuple:
@@ -108,7 +119,8 @@ def _simulate_one_target(model: AbstractModel, num_steps: int, seed: Seed, input
         y = _draw_observation(plain, state, u, derive(seed, 2 * time + 1))
         return state, (state, y)
 
-    return loops.scan(step, jnp.where(valid, start, jnp.nan), steps)[1]
+    states, observations = loops.scan(step, jnp.where(valid, start, jnp.nan), steps)[1]
+    return model._space.unflatten(states), observations
 
 
 def _simulate_switching(
@@ -134,10 +146,10 @@ def _simulate_switching(
         state = for_each_mode(
             model, "dynamics", lambda one, *_: _draw_next_state(one, previous, u, dynamics_seed)
         )[mode]
-        y = for_each_mode(
+        ys = for_each_mode(
             model, "observation", lambda one, *_: _draw_observation(one, state, u, sensor_seed)
-        )[mode]
-        return (state, mode), (state, y, mode)
+        )
+        return (state, mode), (state, jax.tree.map(lambda y: y[mode], ys), mode)
 
     log_initial, is_valid_initial = model._log_initial(dtype)
     first_mode = _draw_mode(log_initial, derive(seed, 0))
@@ -159,11 +171,11 @@ def _draw_next_state(
 
 def _draw_observation(
     model: StateSpaceModel, state: Float[Array, " d"], u: PyTree, seed: Seed
-) -> Float[Array, "*j m"]:
+) -> Float[Array, "*j m"] | PyTree:
     sensor = sampler_at(model, u, state.dtype)
     observation = model._watched(model.observation)
     if isinstance(observation, Cluttered):
         y = draw_scan(observation, sensor, state, seed)
     else:
         y = sensor.draw(state[:, None], seed)[:, 0]
-    return jnp.where(sensor.valid, y, jnp.nan)
+    return sensor.space.unflatten(jnp.where(sensor.valid, y, jnp.nan))

@@ -9,8 +9,17 @@ from .._jax import checks
 from .._jax.jit import FastModule
 from .._jax.versions import Version, version_of
 from ..densities.gaussian_mixture import GaussianMixture
+from ..densities.spaces.covariances import assemble_covariance
+from ..densities.spaces.space import Space
 from .clutter import Cluttered
-from .functions import AbstractNoisyFunction, Additive, Likelihood, NonAdditive, takes_state
+from .functions import (
+    AbstractNoisyFunction,
+    Additive,
+    Likelihood,
+    NonAdditive,
+    is_by_part,
+    takes_state,
+)
 
 Part = TypeVar("Part")
 Observation = Additive | NonAdditive | Likelihood | Cluttered
@@ -51,11 +60,21 @@ class AbstractModel(FastModule):
 
     @property
     def _dimension(self) -> int:
-        return self.prior.means.shape[-1]
+        return self.prior._dimension
+
+    @property
+    def _dtype(self) -> Any:
+        return self.prior._dtype
+
+    @property
+    def _space(self) -> Space:
+        """That of the state. The dynamics list a plain vector's angles."""
+        space = self.prior._space
+        return space if space.is_named else Space(self._modes[0].dynamics.angles)
 
     @property
     def _angles(self) -> tuple[int, ...]:
-        return self._modes[0].dynamics.angles
+        return self._space.angles
 
     @property
     def _has_clutter(self) -> bool:
@@ -92,7 +111,8 @@ class StateSpaceModel(AbstractModel):
     the model again.
 
     Attributes:
-        prior: A `GaussianMixture` on the state before the first step.
+        prior: A `GaussianMixture` on the state before the first step. If its means have named
+            parts, the model's functions take the state in that form, and the dynamics return it.
         dynamics: `Additive`, `NonAdditive` or `Continuous`.
         observation: `Additive`, `NonAdditive`, `Likelihood` or `Cluttered`.
     """
@@ -134,7 +154,7 @@ def check_model(model: Any, name: str = "model") -> AbstractModel:
     if not isinstance(model, AbstractModel) and hasattr(type(model), "_single_target"):
         raise TypeError(f"`{name}` must be {kinds}. Many targets need gm.run_tracker and gm.PMB.")
     checks.instance(model, AbstractModel, name, kinds)
-    checks.unstacked(model.prior.means.shape[:-2], f"{name}.prior")
+    checks.unstacked(model.prior.weights.shape[:-1], f"{name}.prior")
     return model
 
 
@@ -163,7 +183,15 @@ def check_functions(
         f"observation{index}",
         "gm.Additive, gm.NonAdditive, gm.Likelihood or gm.Cluttered",
     )
-    dimension = prior.means.shape[-1]
+    dimension = prior._dimension
+    space = prior._space
+    if space.is_named and dynamics.angles:
+        raise ValueError(
+            f"`{prior_name}` has named parts, so `{name}` takes no `angles`. Make each a gm.SO2."
+        )
+    is_additive = not isinstance(dynamics, NonAdditive) and not callable(dynamics.noise)
+    if is_additive and is_by_part(dynamics.noise):
+        assemble_covariance(space, dynamics.noise, f"{name}.noise")
     checks.indices(dynamics.angles, f"{name}.angles", dimension)
     if not set(prior.angles) <= set(dynamics.angles):
         raise ValueError(

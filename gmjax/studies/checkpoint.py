@@ -26,7 +26,7 @@ from ..models.binding import dynamics_at, observation_at
 from ..models.bound_function import AbstractBoundFunction
 from ..models.clutter import Cluttered
 from ..models.functions import Likelihood, at_each_point, probability_at
-from ..models.simulate import simulate
+from ..models.simulate import simulate_coordinates
 from ..models.switching import SwitchingModel
 from .results import Comparison, StudyResult, TrackingResult, from_table
 from .storage import StorageError, as_path, read_archive, write_archive
@@ -53,9 +53,8 @@ class Identity:
     def probes(self) -> dict[str, np.ndarray]:
         """A short simulation, and the functions' values along a whole one, at up to 256 steps."""
         study = self.study
-        run = simulate(
-            study.truth._single_target, study.num_steps, key=jax.random.key(0), inputs=study.inputs
-        )
+        truth = study.truth._single_target
+        run = simulate_coordinates(truth, study.num_steps, jax.random.key(0), study.inputs)
         steps = np.linspace(0, study.num_steps - 1, min(study.num_steps, 256)).astype(np.int32)
         states = np.asarray(run[0])[steps]
         observations = np.asarray(run[1])[steps]
@@ -202,7 +201,7 @@ def _short_simulation(study: Study) -> Float[np.ndarray, "5 k"]:
     models = [study.truth._single_target]
     if not study.model._single_target._has_likelihood:
         models.append(study.model._single_target)
-    runs = [simulate(model, len(steps), key=jax.random.key(0), inputs=inputs) for model in models]
+    runs = [simulate_coordinates(model, len(steps), jax.random.key(0), inputs) for model in models]
     return np.hstack([np.reshape(x, (len(steps), -1)) for x in jax.tree.leaves(runs)])
 
 
@@ -235,22 +234,23 @@ def _function_values(
                 # Ever larger residuals, since likelihoods may differ only in their tails.
                 for scale in (0, 0.3, 3, 30):
                     y = scan[0] + scale * jnp.cos(step.astype(x.dtype))
-                    values.append(_log_likelihood(mode._sensor, y, x, u))
+                    values.append(_log_likelihood(mode, y, x, u))
             else:
                 values += _outputs_and_noise(observation_at(mode, u, x.dtype), x)
         for settings in (study.model._settings, study.truth._settings):
             values += [probability_at(settings[name], name, x, u) for name in sorted(settings)]
-        covariance = model.prior.covariances[0] + 1e-2 * jnp.eye(len(x), dtype=x.dtype)
+        covariance = model.prior.covariances[0] + 1e-2 * jnp.eye(model._dimension, dtype=x.dtype)
         for scale in (1e-4, 1e-2, 1, 100):
-            values += [rho.fn(u, x, scale * covariance) for rho in rhos]
+            values += [rho.fn(u, model._space.unflatten(x), scale * covariance) for rho in rhos]
         return jnp.concatenate([jnp.ravel(jnp.asarray(value, x.dtype)) for value in values])
 
     return jax.vmap(at)(steps, states, observations)
 
 
-def _log_likelihood(sensor: Likelihood, y: Array, x: Array, u: Any) -> Array:
+def _log_likelihood(model: Any, y: Array, x: Array, u: Any) -> Array:
     name = "The `log_prob` of `observation`"
-    return at_each_point(lambda x: sensor.log_prob(y, x, u), x[:, None], name)
+    log_prob = model._sensor.log_prob
+    return at_each_point(lambda x: log_prob(y, model._space.unflatten(x), u), x[:, None], name)
 
 
 def _outputs_and_noise(function: AbstractBoundFunction, x: Float[Array, " d"]) -> list[Array]:

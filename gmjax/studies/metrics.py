@@ -12,13 +12,13 @@ from jaxtyping import Array, Float
 
 from .._jax import checks
 from .._numerics import linalg as la
-from .._numerics.angles import wrap
 from .._numerics.factors import cholesky, with_positive_pivots
 from .._numerics.weights import effective_sample_size, safe_log, silverman_bandwidth
 from ..densities.base import AbstractMixture
 from ..densities.components import Components
-from ..densities.dirac_mixture import DiracMixture, locations
+from ..densities.dirac_mixture import DiracMixture
 from ..densities.gaussian_mixture import GaussianMixture
+from ..densities.spaces.space import Space
 from ..filters.drivers.run import FilterResult
 from ..filters.drivers.state import History
 
@@ -26,7 +26,10 @@ Estimates = History | GaussianMixture | DiracMixture
 
 
 def mse(estimates: Estimates, states: Any, *, average: bool = True) -> Float[Array, "*t"]:
-    """The mean squared error (MSE) ‖x − m‖², for the true state x and the mean m. Angles wrap."""
+    """The mean squared error (MSE) ‖x − m‖², for the true state x and the mean m.
+
+    Angles wrap, and on a manifold the error is x ⊖ m. The parts of a state are summed.
+    """
     return _over_time(jnp.sum(_errors(estimates, states) ** 2, 0), average)
 
 
@@ -77,7 +80,7 @@ def lpe(estimates: Estimates, states: Any, *, average: bool = True) -> Float[Arr
     C is the particles' covariance, and n their effective sample size.
     """
     densities = _densities(estimates)
-    states = _states(states, locations(densities)[..., 0, :])
+    states = _states(states, densities._coordinates[..., 0, :], densities._space)
     log_density = _log_density if states.ndim == 1 else jax.vmap(_log_density)
     return _over_time(-log_density(densities, states), average)
 
@@ -106,7 +109,9 @@ def _densities(estimates: Estimates) -> GaussianMixture | DiracMixture:
     return saved(estimates, "densities", "densities")
 
 
-def _states(states: Any, means: Array) -> Array:
+def _states(states: Any, means: Array, space: Space) -> Array:
+    if space.is_named:
+        states = space.checked_flatten(states, "`states`")
     states = checks.numeric(states, "states")
     if means.shape[-1] == 1 and states.shape == means.shape[:-1]:
         states = states[..., None]
@@ -115,14 +120,15 @@ def _states(states: Any, means: Array) -> Array:
 
 
 def _errors(estimates: Estimates, states: Any) -> Float[Array, "d *t"]:
-    """The estimation errors x − m, with angles wrapped."""
+    """The estimation errors x ⊖ m."""
     if isinstance(estimates, AbstractMixture):
         means = estimates.mean()
-        angles = estimates.angles
     else:
         means = saved(estimates, "means", "moments")
-        angles = estimates._angles
-    return wrap(jnp.moveaxis(_states(states, means) - means, -1, 0), angles)
+    space = estimates._space
+    means = space.flatten(means)
+    states = _states(states, means, space)
+    return space.minus(jnp.moveaxis(states, -1, 0), jnp.moveaxis(means, -1, 0))
 
 
 def _over_time(values: Array, average: bool) -> Array:
@@ -141,9 +147,11 @@ def _squared_mahalanobis(
 @jax.jit
 def _log_density(density: GaussianMixture | DiracMixture, x: Float[Array, " d"]) -> Array:
     if isinstance(density, GaussianMixture):
-        return density.log_prob(x)
+        return density.log_prob(density._space.unflatten(x))
     density = density._normalized()
-    bandwidth = silverman_bandwidth(effective_sample_size(density.weights), len(x))
+    bandwidth = silverman_bandwidth(effective_sample_size(density.weights), density._dimension)
     kernel_factor = bandwidth * cholesky(density.covariance()[..., None])
-    kernels = Components(safe_log(density.weights), density.points.T, kernel_factor, density.angles)
+    kernels = Components(
+        safe_log(density.weights), density._coordinates.T, kernel_factor, density._space
+    )
     return kernels.log_prob(x[:, None])[0]

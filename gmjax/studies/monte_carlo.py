@@ -130,7 +130,7 @@ def monte_carlo(
         threshold=threshold,
         max_targets=max_targets,
     )
-    dtype = model._single_target.prior.means.dtype
+    dtype = model._single_target._dtype
     study = Study(
         filters=filters,
         model=model,

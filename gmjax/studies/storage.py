@@ -24,10 +24,12 @@ from ..densities.components import Components
 from ..densities.dirac_mixture import DiracMixture, Particles
 from ..densities.gaussian_mixture import GaussianMixture
 from ..densities.root_mixture import RootMixture
+from ..densities.spaces.space import Space
 from ..filters.drivers.state import FilterState
 from ..tracking.state import TrackerState, Tracks
+from .stored_parts import describe_parts, space_of
 
-VERSION = 3
+VERSION = 4
 """The newest format version that can be read. A file gets the oldest one that can hold it."""
 
 Stored = GaussianMixture | DiracMixture | RootMixture | FilterState | TrackerState
@@ -103,28 +105,41 @@ def save(path: str | os.PathLike, value: Stored) -> None:
     else:
         header, arrays = _flatten_density(value)
         version = 1
+    version = 4 if "parts" in header else version
     write_archive(path, header, jax.tree.map(np.asarray, arrays), version)
 
 
 def load(path: str | os.PathLike) -> Stored:
-    """Read what `save` wrote, bit for bit."""
+    """Read what `save` wrote, bit for bit. Define or import your state's own classes first."""
     path = as_path(path, "path")
     if path.is_dir():
         raise IsADirectoryError(f"`path` is the folder {path}. For a study's, use gm.load_study.")
     header, stored = read_archive(path)
     if any(x.dtype != jax.dtypes.canonicalize_dtype(x.dtype) for x in stored.values()):
         raise StorageError(f"{path} holds float64. Switch on jax_enable_x64 to load it.")
+    space = _named_space(header, path)
     try:
-        inconsistency = _inconsistency(header, stored)
+        inconsistency = _inconsistency(header, stored, space)
         if inconsistency is not None:
             raise StorageError(f"{path} is damaged: {inconsistency}.")
         if header["kind"] == "TrackerState":
             return _unflatten_tracker_state(header, stored)
-        return _unflatten_density_or_state(header, stored)
+        return _unflatten_density_or_state(header, stored, space)
     except (KeyError, TypeError) as error:
         raise StorageError(
             f"{path} holds no mixture or filter state. For a study's folder, use gm.load_study."
         ) from error
+
+
+def _named_space(header: dict[str, Any], path: Path) -> Space | None:
+    if "parts" not in header:
+        return None
+    try:
+        return space_of(header["parts"])
+    except (KeyError, IndexError, AttributeError, TypeError, ValueError) as error:
+        raise StorageError(f"{path} is damaged: its parts make no state ({error}).") from error
+    except LookupError as error:
+        raise StorageError(f"{path} holds {error}. Define or import that class first.") from error
 
 
 def _stored_classes(*classes: type) -> Iterator[tuple[str, type]]:
@@ -140,11 +155,23 @@ def _array_names(cls: Any) -> list[str]:
     return [f.name for f in fields if f.default is not None and not f.metadata.get("static")]
 
 
+_LOCATIONS = {"GaussianMixture": "means", "DiracMixture": "points"}
+"""The field of each public mixture that may have named parts. They are stored side by side."""
+
+
 def _flatten_density(density: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    header = {"kind": density._stored_as, "angles": list(getattr(density, "angles", ()))}
+    space = (
+        density.space if isinstance(density, Components) else getattr(density, "_space", Space())
+    )
+    header = {"kind": density._stored_as, "angles": list(space.listed_angles)}
     if getattr(density, "_is_sample", False):
         header["sample"] = True
-    return header, {name: getattr(density, name) for name in _array_names(density)}
+    arrays = {name: getattr(density, name) for name in _array_names(density)}
+    if space.is_named:
+        header["parts"] = describe_parts(space)
+        if isinstance(density, AbstractMixture):
+            arrays[_LOCATIONS[header["kind"]]] = density._coordinates
+    return header, arrays
 
 
 def _flatten_filter_state(state: FilterState) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -162,12 +189,18 @@ def _flatten_filter_state(state: FilterState) -> tuple[dict[str, Any], dict[str,
     return header, arrays
 
 
-def _unflatten_density_or_state(header: dict[str, Any], stored: dict[str, Any]) -> Stored:
+def _unflatten_density_or_state(
+    header: dict[str, Any], stored: dict[str, Any], space: Space | None
+) -> Stored:
     cls: Any = dict(_stored_classes(AbstractMixture, RootMixture, Components))[header["kind"]]
     arrays = jax.tree.map(jnp.asarray, stored)
     fields = {name: arrays[name] for name in _array_names(cls)}
-    if cls is not RootMixture:
-        fields["angles"] = tuple(header["angles"])
+    space = space or Space(tuple(header["angles"]))
+    if issubclass(cls, Components):
+        fields["space"] = space
+    elif cls is not RootMixture:
+        name = _LOCATIONS[header["kind"]]
+        fields |= {name: space.unflatten(fields[name]), "angles": space.listed_angles}
     if cls in (DiracMixture, Particles):
         fields["_is_sample"] = header.get("sample") is True
     if not issubclass(cls, Components):
@@ -201,7 +234,7 @@ def _unflatten_tracker_state(header: dict[str, Any], stored: dict[str, Any]) -> 
 
     def components(prefix: str) -> Components:
         fields = {name: arrays[prefix + name] for name in _COMPONENT_ARRAYS}
-        return Components(**fields, angles=tuple(header["angles"]))
+        return Components(**fields, space=Space(tuple(header["angles"])))
 
     return TrackerState(
         Tracks(components(""), arrays["labels"], arrays["next_label"]),
@@ -213,10 +246,10 @@ def _unflatten_tracker_state(header: dict[str, Any], stored: dict[str, Any]) -> 
 
 
 _STATUS_AXES = {"fault": "", "fault_step": "", "step": ""}
-_STATE_AXES = {"log_weights": "k", "means": "dk", "factors": "ddk", **_STATUS_AXES}
+_STATE_AXES = {"log_weights": "k", "means": "nk", "factors": "ddk", **_STATUS_AXES}
 _AXES = {
-    "GaussianMixture": {"weights": "k", "means": "kd", "covariances": "kdd"},
-    "DiracMixture": {"weights": "k", "points": "kd"},
+    "GaussianMixture": {"weights": "k", "means": "kn", "covariances": "kdd"},
+    "DiracMixture": {"weights": "k", "points": "kn"},
     "RootMixture": {"amplitudes": "k", "means": "k", "variances": "k"},
     "GaussianState": _STATE_AXES | {"calls": ""},
     "ParticleState": _STATE_AXES | {"factors": "d01", "calls": ""},
@@ -229,12 +262,17 @@ _AXES = {
         "undetected_factors": "ddu",
     },
 }
-"""The last axes of each kind's arrays, one letter or digit each. Any others index a stack."""
+"""The last axes of each kind's arrays, one letter or digit each. Any others index a stack.
+
+A point has n coordinates, and its tangent space the dimension d.
+"""
 
 _INTEGER_ARRAYS = ("fault", "fault_step", "step", "calls", "next_label", "labels")
 
 
-def _inconsistency(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> str | None:
+def _inconsistency(
+    header: dict[str, Any], arrays: dict[str, np.ndarray], space: Space | None
+) -> str | None:
     """How the arrays and the header fail to fit together, in words, if they do.
 
     A checksum shows only that they are as written. A missing entry raises `KeyError`.
@@ -250,6 +288,11 @@ def _inconsistency(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> str
     dtype = arrays[first].dtype
 
     sizes = {"0": 0, "1": 1}
+    if space is None:
+        layout = {name: axes.replace("n", "d") for name, axes in layout.items()}
+    else:
+        sizes["d"] = sum(part.dimension for part in space.parts)
+        sizes["n"] = sizes["d"] + space.codimension
     for name, axes in layout.items():
         array = arrays[name]
         # An axis takes its size from the first array that has it.

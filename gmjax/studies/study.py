@@ -28,7 +28,7 @@ from ..models.clutter import sort_detections
 from ..models.data import check_prior
 from ..models.multi_target import MultiTargetModel
 from ..models.sampler import check_can_simulate
-from ..models.simulate import simulate, truth_seed
+from ..models.simulate import simulate_coordinates, truth_seed
 from ..models.simulate_scans import draw_targets, noise_stds_at, num_target_slots
 from ..models.state_space import AbstractModel, check_model
 from ..tracking.state import TrackerState, extract_estimates
@@ -59,7 +59,7 @@ class Study(eqx.Module):
 
     @property
     def dtype(self) -> Any:
-        return self.model._single_target.prior.means.dtype
+        return self.model._single_target._dtype
 
     def keys(self, runs: Int[Array, " runs"]) -> PRNGKeyArray:
         """Each run's key. Under `vmap`, JAX's "unsafe_rbg" generator would give other ones."""
@@ -95,9 +95,10 @@ class FilterScoring(eqx.Module):
                 "Either both `truth` and `model` have a Cluttered observation, or neither."
             )
         check_can_simulate(truth, "model" if truth is model else "truth")
-        dimension = model.prior.means.shape[-1]
-        checks.shape(truth.prior.means, ("K", dimension), "truth.prior.means", " to match `model`")
-        check_prior(model, model.prior.means.dtype)
+        means = model._space.checked_flatten(truth.prior.means, "`truth.prior.means`")
+        size = model._dimension + model._space.codimension
+        checks.shape(means, ("K", size), "truth.prior.means", " to match `model`")
+        check_prior(model, model._dtype)
         return FilterScoring(bool(smooth))
 
     def largest_arrays(self, study: Study, filter: AbstractFilter) -> dict[str, int]:
@@ -107,7 +108,7 @@ class FilterScoring(eqx.Module):
 
     def simulate(self, study: Study, key: PRNGKeyArray) -> tuple[Array, Array]:
         """The true states and the observations."""
-        states, observations = simulate(study.truth, study.num_steps, key=key, inputs=study.inputs)
+        states, observations = simulate_coordinates(study.truth, study.num_steps, key, study.inputs)
         if study.model._has_clutter:
             observations = sort_detections(observations)
         return states.astype(study.dtype), observations.astype(study.dtype)
@@ -146,7 +147,9 @@ class FilterScoring(eqx.Module):
 
 def _density_metrics(belief: Components, state: Float[Array, " d"]) -> Float[Array, "3"]:
     density = to_density(belief)
-    return jnp.stack([metric(density, state) for metric in (mse, lpe, nees)])
+    return jnp.stack(
+        [metric(density, belief.space.unflatten(state)) for metric in (mse, lpe, nees)]
+    )
 
 
 class TrackerScoring(eqx.Module):

@@ -82,7 +82,7 @@ def weight_by_probability(
         log_weights=log_factor(values),
         means=means + (1 - _KERNEL_BANDWIDTH**2) ** 0.5 * offsets,
         factors=(_KERNEL_BANDWIDTH * targets.factors)[:, :, None],
-        angles=targets.angles,
+        space=targets.space,
     )
     matched = moment_match(kernels)
     log_weights = targets.log_weights + matched.log_weights - float(np.log(len(values)))

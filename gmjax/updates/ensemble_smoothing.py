@@ -53,7 +53,7 @@ class EnsembleRegression(NamedTuple):
     def as_mixture(self, members: Components) -> Components:
         """Return the Gaussian mixture that the members stand for, merged to a bounded size."""
         log_weights, (means,), factor = self._joint_gaussians(_center(members))
-        mixture = Components(log_weights, wrap(means, members.angles), factor, members.angles)
+        mixture = Components(log_weights, wrap(means, members.angles), factor, members.space)
         count = len(log_weights)
         if count == 1:
             return mixture
@@ -84,7 +84,9 @@ class EnsembleRegression(NamedTuple):
         correlated = correlation * joint_factor[d:]
         independent = la.safe_sqrt(1 - correlation**2) * joint_factor[d:]
         return backward_kernel_of(
-            Components(log_weights, wrap(filtered_means, angles), joint_factor[:d, :d], angles),
+            Components(
+                log_weights, wrap(filtered_means, angles), joint_factor[:d, :d], members.space
+            ),
             predicted_means,
             predicted_factors=la.concatenate([correlated, independent], 1),
             smoothed_stds=smoothed_stds,

@@ -88,19 +88,17 @@ class ExactReadings(NamedTuple):
 
         Differences beyond the tolerances are left alone: they come from a nonlinear h.
         """
-        d = belief.dimension
-        (count,) = belief.batch_shape
-        columns = lax.stop_gradient(la.concatenate([belief.means[:, None], belief.factors], 1))
         # Binding reads any refs that h closes over, which JAX cannot differentiate in a branch.
         sensor = observation_at(model, u, belief.dtype, measurement)
+        sensor, local = sensor.localized(lax.stop_gradient(belief))
+        columns = la.concatenate([local.means[:, None], local.factors], 1)
 
         def corrections() -> Array:
             # A column is stretched to the size of the state, so that h's own rounding is small.
             scales = jnp.where(self.magnitudes > 0, self.magnitudes, 1)[:, None, None]
             lengths = jnp.clip(jnp.max(jnp.abs(columns[:, 1:]) / scales, 0), 1e-4, 1)[None]
             points = jnp.concatenate([columns[:, :1], columns[:, :1] + columns[:, 1:] / lengths], 1)
-            outputs = sensor.at_mean_noise(points.reshape(d, -1))
-            outputs = lax.stop_gradient(outputs).reshape(len(outputs), -1, count)
+            outputs = lax.stop_gradient(sensor.at_mean_noise(points))
             of_means = wrap(_readings(measurement)[:, None, None] - outputs[:, :1], sensor.angles)
             of_factors = lengths * wrap(outputs[:, :1] - outputs[:, 1:], sensor.angles)
             errors = jnp.concatenate([of_means, of_factors], 1).reshape(len(outputs), -1)
@@ -119,7 +117,9 @@ class ExactReadings(NamedTuple):
         moves = loops.cond_for_batch(is_unneeded, lambda: jnp.zeros_like(columns), corrections)
         # The factors stay triangular only to rounding, which is all that their readers need.
         factors = belief.factors + moves[:, 1:] if belief.factors.size else belief.factors
-        return belief.replace(means=belief.means + moves[:, 0], factors=factors)
+        return belief.replace(
+            means=belief.space.unwrapped.plus(belief.means, moves[:, 0]), factors=factors
+        )
 
 
 def find_exact_readings(
@@ -127,8 +127,8 @@ def find_exact_readings(
 ) -> ExactReadings | None:
     """Return the noise-free combinations of a measurement; None if it plainly has none.
 
-    `belief` is the prediction. Scans in clutter are not examined. Nor is an ensemble with no more
-    members than states, whose covariance is singular whatever it knows.
+    `belief` is the prediction. Scans in clutter and points of a manifold are not examined. Nor is
+    an ensemble with no more members than states, whose covariance is singular whatever it knows.
     """
     observation = model.observation
     if not isinstance(observation, AbstractNoisyFunction) or type(observation) is NoisyAdditive:
@@ -138,6 +138,8 @@ def find_exact_readings(
         return None
     belief = lax.stop_gradient(belief)
     sensor = observation_at(model, u, belief.dtype, measurement)
+    if sensor.space.is_curved:
+        return None
     is_singular = may_be_singular(model, sensor, belief.means[:, 0], u)
     m = len(measurement.observed)
     is_diagonal = sensor.additive and isinstance(sensor.stored_noise, DiagonalGaussian)
@@ -200,9 +202,10 @@ class _Errors(NamedTuple):
 
 def _examine(sensor: AbstractBoundFunction, belief: Components, is_diagonal: bool) -> ExactReadings:
     """`find_exact_readings`, from the values of h about the prediction's mean and covariance."""
-    assert sensor.measurement is not None
     gaussian = collapse(belief)
-    magnitudes = jnp.abs(gaussian.means[:, 0]) + la.row_norms(gaussian.factors[..., 0])
+    magnitudes = (belief.space.magnitudes(gaussian.means) + la.row_norms(gaussian.factors))[:, 0]
+    sensor, gaussian = sensor.localized(gaussian)
+    assert sensor.measurement is not None
     rows, errors, noises = lax.stop_gradient(_probe(sensor, gaussian, magnitudes))
     usable = sensor.measurement.observed & jnp.all(jnp.isfinite(jnp.hstack([*rows, noises])), 1)
     rows, errors, noises = jax.tree.map(

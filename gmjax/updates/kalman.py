@@ -50,16 +50,21 @@ def kalman_update(
     S^½ is `innovation_factor`, K S^½ is `scaled_gain` and S^−½ v is `whitened`. The Kalman gain K
     itself is never formed. The weights w⁺ are not normalised. If `square` is False, L⁺ may keep
     all the columns of [A B], which saves triangularising it.
+
+    On a manifold m⁺ = m ⊕ K v, and P⁺ is transported from the tangent space at m to that at m⁺.
     """
     prior = joint.state
+    is_curved = prior.space.is_curved
     innovation = _innovation(joint, y, observed)
     innovation_factor, scaled_gain, factors = condition_factors(
-        innovation.factor, prior.factors, square
+        innovation.factor, prior.factors, square and not is_curved
     )
     whitened, log_likelihoods = score_innovation(
         innovation_factor, innovation.value, innovation.observed
     )
-    means = wrap(prior.means + la.matvec(scaled_gain, whitened), prior.angles)
+    means, factors = prior.space.moved(prior.means, la.matvec(scaled_gain, whitened), factors)
+    if square and is_curved:
+        factors = triangularize(factors)
     log_weights = innovation.log_weights + log_likelihoods
     return prior.replace(log_weights=log_weights, means=means, factors=factors)
 
@@ -131,13 +136,11 @@ def _innovation(joint: Joint, y: Float[Array, "m *#b"], observed: Bool[Array, " 
 
     The posterior is the same, and the work is linear in the number m of sensors.
     """
-    predicted, slope, error_factor = joint.output
+    _, slope, error_factor = joint.output
     log_weights = joint.state.log_weights
-    is_observed = la.append_axes(observed, predicted.ndim)
-    measured = jnp.where(is_observed, la.append_axes(y, predicted.ndim), 0)
-    value = wrap(measured - predicted, joint.angles)
+    value = joint.innovation(y, observed)
     n = slope.shape[1] + error_factor.shape[1] + 1
-    if joint.noise_stds is None or len(y) <= n:
+    if joint.noise_stds is None or len(observed) <= n:
         return _Innovation(value, joint.output_factor, observed, log_weights)
 
     rows = la.concatenate([slope, error_factor, value[:, None]], 1)
@@ -203,7 +206,10 @@ def update_in_clutter(
     whitened = jnp.pad(whitened, [(0, 0), (0, 1), (0, 0)])  # A miss has no innovation.
     whitened = take(whitened.reshape(len(innovation_factor), -1), kept)
     whitened = jnp.where(log_weights[None] > -jnp.inf, whitened, 0)
-    means = take(prior.means, parents) + la.matvec(take(scaled_gain, parents), whitened)
+    corrections = la.matvec(take(scaled_gain, parents), whitened)
     factors = jnp.concatenate([updated_factors, triangularize(prior.factors)], -1)
     factors = take(factors, parents + count * is_missed)
-    return Components(log_weights, wrap(means, prior.angles), factors, prior.angles), log_evidence
+    means, factors = prior.space.moved(take(prior.means, parents), corrections, factors)
+    if prior.space.is_curved:
+        factors = triangularize(factors)
+    return Components(log_weights, means, factors, prior.space), log_evidence

@@ -28,11 +28,12 @@ from .._numerics.factors import triangularize
 from .._numerics.weights import logsumexp
 from ..densities.components import Components
 from ..densities.dirac_mixture import particles
+from ..densities.spaces.space import Space
 from ..linearization.propagate import Joint, propagate
 from ..linearization.rule import Linearized
 from ..models.binding import observation_at
 from ..models.bound_function import AbstractBoundFunction
-from ..models.functions import Likelihood, at_each_point, call_function
+from ..models.functions import Likelihood, as_point, at_each_point, call_function
 from ..models.measurement import Measurement, fill_missing_inputs
 from ..models.state_space import StateSpaceModel
 from ..models.structure import is_affine
@@ -51,11 +52,11 @@ def log_likelihoods(
     assert measurement.y is not None
     sensor = model._watched(model._sensor)
     if isinstance(sensor, Likelihood):
-        log_likelihood = _from_log_prob(sensor, points, measurement.observed, u)
+        log_likelihood = _from_log_prob(sensor, model._space, points, measurement.observed, u)
         is_noise_valid = jnp.ones((), bool)
     else:
         fn = observation_at(model, u, points.dtype, measurement).for_sequential_update()
-        log_likelihood = _from_noisy_function(sensor, fn, points, measurement.observed)
+        log_likelihood = _from_noisy_function(sensor, fn, points)
         is_noise_valid = fn.valid
 
     if measurement.log_odds is None:
@@ -70,7 +71,11 @@ def log_likelihoods(
 
 
 def _from_log_prob(
-    sensor: Likelihood, points: Float[Array, "d n"], observed: Bool[Array, " m"], u: PyTree
+    sensor: Likelihood,
+    space: Space,
+    points: Float[Array, "d n"],
+    observed: Bool[Array, " m"],
+    u: PyTree,
 ) -> _LogLikelihoodOfY:
     """Return the user's log-likelihood, which is 0 on a step where nothing was observed."""
     zeros = jnp.zeros_like(points[0])
@@ -82,7 +87,7 @@ def _from_log_prob(
         safe_y, safe_u = jax.tree.map(if_observed, (y, u), fill_missing_inputs((y, u), observed))
 
         def at(x: Array) -> Array:
-            return call_function(sensor.log_prob, name, y=safe_y, x=x, u=safe_u)
+            return call_function(sensor.log_prob, name, y=safe_y, x=space.unflatten(x), u=safe_u)
 
         return loops.cond(jnp.any(observed), lambda: at_each_point(at, points, name), lambda: zeros)
 
@@ -90,17 +95,21 @@ def _from_log_prob(
 
 
 def _from_noisy_function(
-    sensor: Any, fn: AbstractBoundFunction, points: Float[Array, "d n"], observed: Bool[Array, " m"]
+    sensor: Any, fn: AbstractBoundFunction, points: Float[Array, "d n"]
 ) -> _LogLikelihoodOfY:
     """Return the log-likelihood of y = h(x, r). `fn` is `sensor`, bound for this step."""
+    assert fn.measurement is not None
+    observed = fn.measurement.observed
     # At a point, linearising is exact if the function is affine in its noise.
-    joint = propagate(Linearized(), fn, particles(jnp.zeros_like(points[0]), points, ()))
+    joint = propagate(
+        Linearized(), fn, particles(jnp.zeros_like(points[0]), points, fn.state_space)
+    )
     is_exact = fn.additive or _is_affine_in_noise(sensor, fn, points[:, 0])
     mixtures = fn.sensor_mixtures
 
     def log_likelihood(y: Array) -> Array:
         if mixtures is not None:
-            residuals = jnp.where(observed, y, 0)[:, None] - joint.output.mean
+            residuals = joint.innovation(y, observed)
             residuals = wrap(residuals[:, None] - mixtures.offsets[..., None], fn.angles)
             return mixtures.log_prob(residuals, observed)
         if is_exact:
@@ -115,7 +124,12 @@ def _from_noisy_function(
 
 def _is_affine_in_noise(sensor: Any, fn: AbstractBoundFunction, x: Float[Array, " d"]) -> bool:
     """Return whether the traced function is plainly affine in its noise. False proves nothing."""
-    return is_affine(lambda noise: jnp.asarray(sensor.fn(x, noise, fn.u)), fn.noise.means[:, 0])
+    state = fn.state_space.unflatten(x)
+
+    def of_noise(noise: Array) -> Array:
+        return fn.space.flatten(as_point(sensor.fn(state, noise, fn.u), x.dtype, "`fn`"))
+
+    return not fn.space.is_curved and is_affine(of_noise, fn.noise.means[:, 0])
 
 
 def is_nonlinear_in_noise(fn: AbstractBoundFunction, joint: Joint) -> Bool[Array, ""]:
@@ -126,13 +140,16 @@ def is_nonlinear_in_noise(fn: AbstractBoundFunction, joint: Joint) -> Bool[Array
     """
     mean, _, jacobian = joint.output
     output_stds = jnp.sqrt(la.total(jacobian**2, 1))
+    magnitudes = fn.space.magnitudes(mean if joint.origins is None else joint.origins)
 
     def departs_at(whitened: Array) -> Array:
         noise = fn.noise.means + la.matvec(fn.noise.factors, whitened[:, None])
         actual = fn.apply(joint.state.means, la.append_axes(noise, mean.ndim))
+        if joint.origins is not None:
+            actual = fn.space.to_chart(actual, joint.origins)
         linear_term = la.matvec(jacobian, la.append_axes(whitened, mean.ndim))
         error = wrap(actual - mean - linear_term, fn.angles)
-        return jnp.any(jnp.abs(error) > 1e-3 * output_stds + _rounding_error(mean))
+        return jnp.any(jnp.abs(error) > 1e-3 * output_stds + _rounding_error(magnitudes))
 
     indices = np.arange(fn.noise.dimension)
     test_points = np.array([np.cos(indices + 0.5), 4 * np.cos(2 * indices + 0.3)])
@@ -150,14 +167,16 @@ def only_spread_depends_on_state(fn: AbstractBoundFunction, belief: Components) 
 
     def steps_around(density: Components, multiples: list[float]) -> Float[Array, "n k"]:
         mean, variances = lax.stop_gradient(density.variances())
-        direction = jnp.sqrt(variances) * np.cos(np.arange(len(mean)) + 0.5).astype(mean.dtype)
-        return mean[:, None] + direction[:, None] * jnp.asarray([multiples], mean.dtype)
+        direction = jnp.sqrt(variances) * np.cos(np.arange(len(variances)) + 0.5).astype(mean.dtype)
+        offsets = direction[:, None] * jnp.asarray([multiples], mean.dtype)
+        return density.space.unwrapped.plus(mean[:, None], offsets)
 
     states = steps_around(belief, [0, 0, 0.5, 0.5, -0.5, -0.5])
     noises = steps_around(fn.stored_noise, [0.5, -0.5] * 3)
-    outputs = fn.apply(states, noises).reshape(-1, 3, 2)
+    outputs = fn.apply(states, noises)
+    rounding = _rounding_error(jnp.max(fn.space.magnitudes(outputs), 1, keepdims=True))
+    outputs = fn.space.to_chart(outputs, outputs[:, :1]).reshape(-1, 3, 2)
     above, below = jnp.moveaxis(outputs[:, 1:] - outputs[:, :1], 2, 0)
-    rounding = _rounding_error(jnp.max(jnp.abs(outputs), (1, 2)))[:, None]
     has_fixed_mean = jnp.abs(above + below) <= rounding
     has_varying_spread = jnp.abs(above - below) > 100 * rounding
     return jnp.any(jnp.all(has_fixed_mean & has_varying_spread, 1))
@@ -201,17 +220,25 @@ def _invert_noise(
     shape = (q, *state.batch_shape)
     noise_means = la.append_axes(fn.noise.means, ndim)
     noise_factors = la.append_axes(fn.noise.factors, ndim + 1)
-    y = la.append_axes(jnp.where(observed, y, 0), ndim)
+    is_known = fn.space.observed_coordinates(observed)
+    rounding = _rounding_error(fn.space.magnitudes(jnp.where(is_known, y, 0)))
+    rounding = la.append_axes(rounding, ndim)
+
+    def residual_at(noise: Array) -> Array:
+        output = fn.apply(state.means, noise)
+        measured = fn.space.reading_in_chart(y, observed, output)
+        residual = wrap(measured - fn.space.center(output), fn.angles)
+        return jnp.where(la.append_axes(observed, ndim), residual, 0)
 
     def evaluate(whitened: Array) -> _NoiseIterate:
         noise = noise_means + la.matvec(noise_factors, whitened)
-        output, jvp = linearize(lambda r: fn.apply(state.means, r), noise)
-        jacobian = jax.vmap(jvp, 1, 1)(jnp.broadcast_to(noise_factors, (q, *shape)))
-        return _NoiseIterate(whitened, wrap(y - output, fn.angles), jacobian)
+        residual, jvp = linearize(residual_at, noise)
+        jacobian = -jax.vmap(jvp, 1, 1)(jnp.broadcast_to(noise_factors, (q, *shape)))
+        return _NoiseIterate(whitened, residual, jacobian)
 
     def has_converged(iterate: _NoiseIterate) -> Bool[Array, "*b"]:
         output_stds = jnp.sqrt(la.total(iterate.jacobian**2, 1))
-        return jnp.all(jnp.abs(iterate.residual) <= 1e-4 * output_stds + _rounding_error(y), 0)
+        return jnp.all(jnp.abs(iterate.residual) <= 1e-4 * output_stds + rounding, 0)
 
     def should_continue(carry: tuple[_NoiseIterate, Array, int]) -> Bool[Array, ""]:
         iterate, _, count = carry
@@ -240,7 +267,7 @@ def _invert_noise(
     # One more step, outside the loop, gives the solution its derivative.
     solution = evaluate(jnp.where(is_solved[None], solution.noise, 0))
     solution = evaluate(jnp.where(is_solved[None], solution.minimum_norm_noise(), 0))
-    lower = triangularize(solution.jacobian, len(y))
+    lower = triangularize(solution.jacobian, len(observed))
     _, values = score_innovation(lower, solution.innovation(), observed)
     return state.log_weights + jnp.where(is_solved | jnp.isnan(values), values, -jnp.inf)
 

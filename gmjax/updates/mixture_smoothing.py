@@ -62,11 +62,11 @@ def mixture_backward_step(
     node_weights = jnp.asarray(quadrature[0], later.dtype)
     nodes = (1 - _RHO) ** 0.5 * jnp.asarray(quadrature[1], later.dtype)[:, :, None]
     num_nodes = len(node_weights)
-    child_means = later.means[:, None] + la.matmul(later.factors, nodes)
+    child_means = later.space.unwrapped.plus(later.means[:, None], la.matmul(later.factors, nodes))
     modes = None if num_modes is None else jnp.tile(slot_modes(later, num_modes), num_nodes)
     penalties = jnp.tile(_trace_terms(kernel, later), (1, num_nodes))
     responsibilities = kernel.responsibilities(
-        child_means.reshape(later.dimension, -1), modes, penalties
+        later.space, child_means.reshape(len(child_means), -1), modes, penalties
     )
     responsibilities = responsibilities.reshape(num_predicted, num_nodes, size)
     child_weights = responsibilities * node_weights[None, :, None]  # ωⱼ rᵢⱼₖ
@@ -87,7 +87,7 @@ def mixture_backward_step(
         is_used = (masses > 0) & (log_weights > -jnp.inf)
         means = jnp.where(is_used[None], means, take(kernel.filtered_means, i))
         factors = triangularize(jnp.where(is_used[None, None], factors, 0))
-        merged = Merge()(Components(log_weights, means, factors, later.angles), num_slots, None)
+        merged = Merge()(Components(log_weights, means, factors, later.space), num_slots, None)
         return merged.replace(log_weights=merged.log_weights + log_total)
 
     if num_modes is None:
@@ -124,7 +124,4 @@ def _match_children(
     deviations = nodes - means[:, None]
     scatter = la.matmul(deviations * weights[None], la.transpose(deviations))
     factors = clamped_cholesky(scatter + _RHO * la.identity_like(scatter))
-    return parents.replace(
-        means=parents.means + la.matvec(parents.factors, means),
-        factors=la.matmul(parents.factors, factors),
-    )
+    return parents.moved(la.matvec(parents.factors, means), la.matmul(parents.factors, factors))

@@ -27,6 +27,7 @@ from .._jax.jit import jit_on_mesh
 from .._jax.status import Fault, Status, first_fault, nan_if, record_fault, success, throw_if_failed
 from .._numerics.angles import mean_and_deviations, wrap
 from .._numerics.weights import effective_sample_size, normalize
+from ..densities.base import check_single
 from ..densities.components import Components
 from ..densities.em import widen
 from ..densities.gaussian_mixture import GaussianMixture, to_components
@@ -90,8 +91,7 @@ def moment_update(
             that they reach the tails. Importance weights undo that. 1 is as published.
         throw: Whether to raise a `FilterError` on failure, or only report it in `status`.
     """
-    checks.instance(prior, GaussianMixture, "prior", "a GaussianMixture")
-    checks.unstacked(prior.means.shape[:-2], "prior")
+    check_single(prior, GaussianMixture, "prior")
     check_univariate(
         prior.means.shape[-1], "prior", "gm.progressive_update or gm.ProgressiveFilter"
     )

@@ -98,7 +98,7 @@ def _transition_log_densities(
     It is NaN where the process noise is singular, or the dynamics are not affine in it.
     """
     fn = dynamics_at(model, u, earlier.dtype)
-    points = particles(jnp.zeros(1, earlier.dtype), earlier.means, ())
+    points = particles(jnp.zeros(1, earlier.dtype), earlier.means, earlier.space)
     joint = propagate(Linearized(), fn, points)
     noise_factors = triangularize(joint.output_factor)
     has_density = jnp.all(la.diagonal(noise_factors) > 0, tuple(range(noise_factors.ndim - 2)))
@@ -114,6 +114,8 @@ def _transition_log_densities(
     is_mixture_noise = means.ndim > 2  # Its components add a batch axis.
     if is_mixture_noise:
         next_states = next_states[:, None]
+    if joint.origins is not None:
+        next_states = fn.space.to_chart(next_states, at_candidates(joint.origins))
     residuals = next_states - means
     log_ratios: Array | float = 0.0
     if fn.angles:

@@ -39,7 +39,6 @@ from ..densities.dirac_mixture import (
     Mixture,
     Particles,
     check_mixture,
-    locations,
     to_particles,
 )
 from ..densities.em import best_of_restarts, em_std_floor, em_step, widen
@@ -142,7 +141,7 @@ def progressive_update(
         em_steps=em_steps,
         refinements=refinements,
     )
-    num_prior_components, dimension = locations(prior).shape[-2:]
+    num_prior_components, dimension = prior._coordinates.shape[-2:]
     most_sampled = num_components
     if isinstance(prior, GaussianMixture) and not exact_target:
         # The first step samples the prior's own components.

@@ -23,10 +23,10 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._jax.fusion import long_total, max_ignoring_nan
 from .._jax.random import Seed, substream
 from .._numerics import linalg as la
-from .._numerics.angles import wrap
 from .._numerics.factors import condition_factors, rounding_margin, take, triangularize
 from .._numerics.unwrapping import AngleConditionals
 from ..densities.components import Components
+from ..densities.spaces.space import Space
 from ..linearization.propagate import Joint
 from ..models.binding import dynamics_at
 from ..models.bound_function import AbstractBoundFunction
@@ -52,6 +52,7 @@ class BackwardKernel(NamedTuple):
         earlier_modes: The mode of xₜ₋₁. Without modes, the slot of its filtered component.
         later_modes: The mode of xₜ.
         angles: What unwraps the angles of xₜ − m⁻, if there are any.
+        origins: In a curved space, the origins of the charts that m⁻ and P⁻ are in.
     """
 
     log_weights: Float[Array, " p"]
@@ -64,6 +65,7 @@ class BackwardKernel(NamedTuple):
     earlier_modes: Int[Array, " p"]
     later_modes: Int[Array, " p"]
     angles: AngleConditionals | None
+    origins: Float[Array, "n p"] | None
 
     def take(self, indices: Int[Array, " n"]) -> "BackwardKernel":
         return jax.tree.map(lambda x: take(x, indices), self)
@@ -84,6 +86,9 @@ class BackwardKernel(NamedTuple):
         The angles of mₜˢ − m⁻ take their likeliest number of whole turns. For points, `uniforms`
         draw that number instead.
         """
+        space = later.space
+        if self.origins is not None:
+            later = later.in_chart(self.origins)
         residuals = later.means - self.predicted_means
         if self.angles is not None:
             residuals, _ = self.angles.unwrap(residuals, uniforms)
@@ -93,12 +98,12 @@ class BackwardKernel(NamedTuple):
         whitened = la.concatenate([whitened, self.whiteners * self.jitter[None]], 1)
         # One product gives G (mₜˢ − m⁻) in the first column, and then G Lₜˢ and G J.
         columns = la.matmul(self.scaled_gains, whitened)
-        means = wrap(self.filtered_means + columns[:, 0], later.angles)
         factors = la.concatenate([self.conditional_factors, columns[:, 1:]], 1)
-        return means, factors
+        return space.moved(self.filtered_means, columns[:, 0], factors)
 
     def responsibilities(
         self,
+        space: Space,
         points: Float[Array, "d n"],
         modes: Int[Array, " n"] | None,
         penalties: Float[Array, "p n"] | float = 0.0,
@@ -110,7 +115,10 @@ class BackwardKernel(NamedTuple):
         `penalties` are added to the squared Mahalanobis distances. Given the points' `modes`, only
         the components that lead to a point's mode count.
         """
-        residuals = points[:, None] - self.predicted_means[:, :, None]
+        points = points[:, None]
+        if self.origins is not None:
+            points = space.to_chart(points, self.origins[:, :, None])
+        residuals = points - self.predicted_means[:, :, None]
         if self.angles is not None:
             residuals, log_ratios = self.angles.unwrap(residuals)
             penalties = penalties - 2 * log_ratios
@@ -129,6 +137,7 @@ def backward_kernel_of(
     predicted_factors: Float[Array, "d k #p"],
     smoothed_stds: Float[Array, " d"],
     parents: Int[Array, " p"],
+    origins: Float[Array, "n p"] | None = None,
 ) -> BackwardKernel:
     """Return the backward kernel of joint Gaussians of (xₜ₋₁, xₜ).
 
@@ -140,7 +149,8 @@ def backward_kernel_of(
 
     `smoothed_stds`, the standard deviations of xₜ, only help to scale the jitter J.
     """
-    jitter = _jitter(*lax.stop_gradient((predicted_means, predicted_factors, smoothed_stds)))
+    magnitudes = filtered.space.magnitudes(predicted_means if origins is None else origins)
+    jitter = _jitter(*lax.stop_gradient((magnitudes, predicted_factors, smoothed_stds)))
     jitter_factors = jitter[:, None] * la.identity_like(predicted_factors)
     lower, scaled_gains, conditional_factors = condition_factors(
         la.concatenate([predicted_factors, jitter_factors], 1), filtered.factors
@@ -161,11 +171,12 @@ def backward_kernel_of(
         earlier_modes=parents,
         later_modes=0 * parents,
         angles=jax.tree.map(for_each_component, angles),
+        origins=origins,
     )
 
 
 def _jitter(
-    predicted_means: Float[Array, "d p"],
+    magnitudes: Float[Array, "d p"],
     predicted_factors: Float[Array, "d k #p"],
     smoothed_stds: Float[Array, " d"],
 ) -> Float[Array, "d #p"]:
@@ -175,9 +186,9 @@ def _jitter(
     magnifying rounding error in the backward pass. Only the coordinates that the others determine
     to within rounding get it: elsewhere it would be a process noise that the filter never added.
     """
-    d = len(predicted_means)
-    magnitudes = jnp.max(jnp.abs(predicted_means), -1, keepdims=True) + smoothed_stds[:, None]
-    jitter = rounding_margin(predicted_means.dtype) * magnitudes
+    d = len(magnitudes)
+    magnitudes = jnp.max(magnitudes, -1, keepdims=True) + smoothed_stds[:, None]
+    jitter = rounding_margin(magnitudes.dtype) * magnitudes
     # In units of the jitter, and with it added everywhere: each coordinate's variance given the
     # others. If the prediction is singular, at least one of these is no more than d.
     scaled = predicted_factors / jnp.where(jitter > 0, jitter, 1)[:, None]
@@ -211,7 +222,12 @@ def backward_kernel_at(
             num_children = count // math.prod(prior.batch_shape)
             parents = jnp.arange(count, dtype=jnp.int32) // num_children
         return backward_kernel_of(
-            joint.state, joint.output.mean, joint.output_factor, smoothed_stds, parents
+            joint.state,
+            joint.output.mean,
+            joint.output_factor,
+            smoothed_stds,
+            parents,
+            joint.origins,
         )
 
     if not isinstance(model, SwitchingModel):

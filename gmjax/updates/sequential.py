@@ -23,6 +23,7 @@ from .._numerics.angles import wrap
 from .._numerics.factors import negligible, row_basis, take, triangularize
 from .._numerics.weights import logsumexp, normalize, normalize_or_uniform
 from ..densities.components import Components, SensorMixtures
+from ..densities.spaces.space import Space
 from ..linearization.propagate import Joint
 from ..mixtures.merge import choose_groups
 from ..mixtures.moment_matching import merge_groups
@@ -240,7 +241,7 @@ def _merge_children(
         origins = take(prior.means, linearizations)
     offsets = children.means[:d]
     factors = triangularize(lax.stop_gradient(children.factors[:d]))
-    marginals = Components(children.log_weights, origins + offsets, factors, angles)
+    marginals = Components(children.log_weights, origins + offsets, factors, Space(angles))
     groups, leaders = choose_groups(lax.stop_gradient(marginals), size)
 
     own_leaders = take(leaders, groups)
@@ -261,4 +262,4 @@ def _state_marginals(
     if is_whitened:
         columns = la.matmul(prior.factors, columns)
     means = wrap(take(prior.means, linearizations) + columns[:, 0], prior.angles)
-    return Components(hypotheses.log_weights, means, triangularize(columns[:, 1:]), prior.angles)
+    return Components(hypotheses.log_weights, means, triangularize(columns[:, 1:]), prior.space)

@@ -16,14 +16,13 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._jax import checks
 from .._numerics import linalg as la
-from .._numerics.angles import wrap
 from .._numerics.factors import rounding_margin, triangularize
 from ..densities.components import Components, DiagonalGaussian
 from ..densities.gaussian_mixture import GaussianMixture
 from ..mixtures.moment_matching import matched_gaussian
 from ..models.binding import observation_at
 from ..models.bound_function import AbstractBoundFunction
-from ..models.functions import Additive
+from ..models.functions import Additive, is_by_part
 from ..models.state_space import StateSpaceModel
 
 
@@ -37,7 +36,14 @@ def marked_if_noisy(sensor: Any) -> Any:
         return sensor
     if any(map(checks.is_traced, jax.tree.leaves(sensor.noise))):
         return sensor
-    noise = sensor.noise
+    blocks = jax.tree.leaves(sensor.noise) if is_by_part(sensor.noise) else [sensor.noise]
+    return (
+        checks.unchecked(NoisyAdditive, **vars(sensor)) if all(map(_is_noisy, blocks)) else sensor
+    )
+
+
+def _is_noisy(noise: Any) -> bool:
+    """Whether a covariance or a mixture, whose values are known, is far from singular."""
     if isinstance(noise, GaussianMixture):
         covariances = np.asarray(noise._with_matrices().covariances)
     elif eqx.is_array(noise) and noise.ndim == 2:
@@ -48,14 +54,13 @@ def marked_if_noisy(sensor: Any) -> Any:
     variances = np.diagonal(covariances, 0, 1, 2)
     # The working precision is not yet known, so the limits are those of float32.
     if not variances.min() > _least_noise(np.float32) ** 2:
-        return sensor
+        return False
     m = variances.shape[1]
-    if m > 1:
-        scales = variances**-0.5
-        correlations = covariances * scales[:, None] * scales[:, :, None]
-        if not np.linalg.eigvalsh(correlations).min() > rank_tolerance(m, np.float32) ** 2:
-            return sensor
-    return checks.unchecked(NoisyAdditive, **vars(sensor))
+    if m == 1:
+        return True
+    scales = variances**-0.5
+    correlations = covariances * scales[:, None] * scales[:, :, None]
+    return np.linalg.eigvalsh(correlations).min() > rank_tolerance(m, np.float32) ** 2
 
 
 def may_be_singular(
@@ -80,7 +85,7 @@ def noise_effects(sensor: AbstractBoundFunction, points: Float[Array, "d p"]) ->
     offsets = la.apply(factor, general_position(len(factor), count, points.dtype, seed=1))
     noises = matched.means + jnp.hstack([offsets, jnp.zeros_like(offsets)])
     with_noise, without = jnp.split(sensor.apply(jnp.hstack([points, points]), noises), 2, 1)
-    return wrap(with_noise - without, sensor.angles) / math.sqrt(count)
+    return sensor.space.minus(with_noise, without) / math.sqrt(count)
 
 
 def _is_singular_at(sensor: AbstractBoundFunction, state: Float[Array, " d"]) -> Bool[Array, ""]:

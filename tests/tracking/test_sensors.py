@@ -11,6 +11,7 @@ from support import plain_pmb
 
 import gmjax as gm
 from gmjax.densities.components import Components
+from gmjax.densities.spaces.space import Space
 from gmjax.tracking.gating import gate
 
 
@@ -21,7 +22,7 @@ def test_the_gate_finds_the_likeliest_detections(angles, count, rng):
     factors = np.tril(rng.uniform(0.3, 1, (50, 2, 2))) * 10 ** rng.uniform(-1.5, 0.3, (50, 1, 1))
     present = np.arange(count) < count - 7
     expected = Components(
-        np.zeros((1, 50)), means[:, None], factors.transpose(1, 2, 0)[:, :, None], angles
+        np.zeros((1, 50)), means[:, None], factors.transpose(1, 2, 0)[:, :, None], Space(angles)
     )
     found = jax.jit(gate, static_argnums=3)(expected, ys, present, 4)
     for i in range(50):

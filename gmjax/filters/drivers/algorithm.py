@@ -18,7 +18,7 @@ from ...linearization.iterated import Iterated
 from ...linearization.propagate import Joint, propagate
 from ...linearization.rule import Linearized
 from ...linearization.sigma_points import Cubature
-from ...models.binding import observation_at, reads_missing_input
+from ...models.binding import observation_at, observation_space, reads_missing_input
 from ...models.bound_function import AbstractBoundFunction
 from ...models.functions import NonAdditive
 from ...models.measurement import Measurement, read_measurement
@@ -74,12 +74,14 @@ class AbstractAlgorithm(FastBindingModule):
         _estimates_error: Whether its states and results hold an error estimate.
         _has_ancestors: Whether it is smoothed by backward simulation, and not by a backward kernel.
         _compiles_slowly: Whether XLA's older code generator compiles it sooner, and runs as fast.
+        _takes_named_parts: Whether states and measurements may have them, and lie on manifolds.
     """
 
     _holds_particles: ClassVar[bool | None] = None
     _estimates_error: ClassVar[bool] = False
     _has_ancestors: ClassVar[bool] = False
     _compiles_slowly: ClassVar[bool] = False
+    _takes_named_parts: ClassVar[bool] = False
 
     @property
     def is_random(self) -> bool:
@@ -163,7 +165,7 @@ class AbstractAlgorithm(FastBindingModule):
             # Particles have no covariance, but the sensor may be nonlinear in its noise.
             factors = jnp.zeros((len(factors), len(factors), 1), belief.dtype)
         rule = Cubature() if factors.size else Linearized()
-        state = Components(belief.log_weights, belief.means, factors, belief.angles)
+        state = Components(belief.log_weights, belief.means, factors, belief.space)
         return propagate(rule, sensor, state).marginal().flatten()
 
     def _per_mode(self, num_modes: int) -> "AbstractAlgorithm":
@@ -226,6 +228,8 @@ def update_belief(
     seed: Seed | None,
 ) -> Outcome:
     """The filter's update for a model without modes, from an observation that may be missing."""
+    if not filter._takes_named_parts:
+        check_plain_model(model, u, f"`filter` is {type(filter).__name__}, which")
     measurement, code = read_measurement(model, y, u)
     exact = find_exact_readings(model, belief, measurement, u)
     informative = measurement if exact is None else exact.informative(measurement)
@@ -240,6 +244,20 @@ def update_belief(
         code=first_fault(code, outcome.code, (lacks_input, Fault.OBSERVATION_NOT_FINITE)),
         log_likelihood=jnp.where(is_observed, outcome.log_likelihood, measurement.log_miss),
     )
+
+
+_NAMED_PARTS = (
+    "{} does not support {} with named parts or on a manifold. Use gm.EKF, gm.UKF, gm.GSF, "
+    "gm.AGSF, gm.RecursiveAGSF, gm.IMM, gm.BootstrapFilter or gm.AuxiliaryFilter."
+)
+
+
+def check_plain_model(model: StateSpaceModel, u: PyTree, subject: str) -> None:
+    """Refuse a state or a measurement that is not a plain vector, on behalf of the `subject`."""
+    if model._space.is_named:
+        raise TypeError(_NAMED_PARTS.format(subject, "a state"))
+    if not model._has_likelihood and observation_space(model, u).is_named:
+        raise TypeError(_NAMED_PARTS.format(subject, "a measurement"))
 
 
 def check_state(state: Any) -> FilterState:
@@ -259,7 +277,10 @@ def check_call(
     A random filter needs a key if this call `draws` random numbers.
     """
     checks.instance(filter, AbstractAlgorithm, "filter", "a filter, such as gm.EKF()")
-    filter._check(check_model(model))
+    if check_model(model)._space.is_named and not filter._takes_named_parts:
+        subject = f"`filter` is {type(filter).__name__}, which"
+        raise TypeError(_NAMED_PARTS.format(subject, "a state"))
+    filter._check(model)
     if model._num_modes is not None:
         filter._per_mode(model._num_modes)
     if state is not None:
@@ -282,7 +303,12 @@ def _check_state_fits(state: FilterState, filter: AbstractAlgorithm, model: Abst
         raise ValueError(
             f"`state` was made by another kind of filter than {type(filter).__name__}."
         )
-    if (belief.dimension, belief.angles) != (model._dimension, model._angles):
+    space = model._space
+    if (belief.space.is_named or space.is_named) and belief.space != space:
+        raise ValueError(
+            f"`state` has {belief.space.describe()}, but `model` has {space.describe()}."
+        )
+    if (belief.dimension, belief.angles) != (model._dimension, space.angles):
         raise ValueError(
             f"`state` has dimension {belief.dimension} and angles {belief.angles}, but "
             f"`model` has dimension {model._dimension} and angles {model._angles}."

@@ -18,7 +18,6 @@ from ...densities.components import Components
 from ...densities.dirac_mixture import (
     Particles,
     check_mixture,
-    locations,
     to_density,
     to_factored,
 )
@@ -162,7 +161,7 @@ def _call_user_method(
 def _checked_belief(density: Any, like: Components, name: str) -> tuple[Components, Code]:
     """The density that the user's method `name` returned, in square-root form; and a fault code."""
     check_mixture(density, name)
-    checks.shape(locations(density), ("K", like.dimension), name)
+    checks.shape(density._coordinates, ("K", like.dimension), name)
     belief, valid = to_factored(checks.altered(cast(density, like.dtype), angles=like.angles))
     return belief, first_fault((~valid, Fault.INVALID_RESULT))
 

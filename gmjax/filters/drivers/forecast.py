@@ -27,7 +27,7 @@ from ...models.sampler import has_sampler, sampler_at
 from ...models.state_space import AbstractModel
 from .algorithm import check_call, check_state, sizes_of
 from .interface import AbstractFilter
-from .state import FilterState, History, check_history, history_row
+from .state import FilterState, History, check_history, history_fields, history_row
 from .steps import predict_observation, predict_step, restore_size_step
 
 _NUM_DRAWS = 2**14
@@ -119,7 +119,10 @@ def _forecast(
             observed = jnp.ones(jax.eval_shape(lambda: example_observation(model, u)).shape, bool)
             step_seed = substream(seed, stream)
             density = predict_observation(filter, model, belief, observed, u, step_seed)
-        return (density.variances()[0], None) if save == "variances" else density.moments()
+        mean, covariance = (
+            (density.variances()[0], None) if save == "variances" else density.moments()
+        )
+        return density.space.unflatten(mean), covariance
 
     def step(carry: tuple[FilterState, Any], u: PyTree) -> tuple[tuple, dict[str, Any]]:
         state, inaccurate_step = carry
@@ -143,7 +146,7 @@ def _forecast(
     (state, inaccurate_step), rows = scan_over_time(
         step, (state, inaccurate_step), inputs, is_single, length=num_steps
     )
-    return Forecast(**rows, final_state=state, _angles=model._angles), inaccurate_step
+    return Forecast(**history_fields(rows, model._space), final_state=state), inaccurate_step
 
 
 def _draw_observations(
@@ -152,7 +155,7 @@ def _draw_observations(
     """The predictive density of the observation, as random points: x ~ belief, y ~ p(y | x)."""
     if isinstance(belief, Particles):
         # Without what a filter has attached to them.
-        belief = particles(belief.log_weights, belief.means, belief.angles)
+        belief = particles(belief.log_weights, belief.means, belief.space)
     blocks = split_modes(belief, len(model._modes))
     log_weights = []
     points = []
@@ -162,4 +165,4 @@ def _draw_observations(
         sensor = sampler_at(mode, u, belief.dtype)
         points.append(sensor.draw(states, derive(seed, 2 * index + 1)))
         log_weights.append(jnp.full(_NUM_DRAWS, log_probability - math.log(_NUM_DRAWS)))
-    return particles(jnp.concatenate(log_weights), jnp.concatenate(points, 1), sensor.angles)
+    return particles(jnp.concatenate(log_weights), jnp.concatenate(points, 1), sensor.space)

@@ -15,7 +15,7 @@ from ...densities.components import Components
 from ...densities.dirac_mixture import Mixture, check_mixture, to_density, to_factored
 from ...densities.gaussian_mixture import GaussianMixture
 from ...models.binding import factor_noises, prior_of
-from ...models.data import as_row, cast_observations, check_prior
+from ...models.data import as_coordinates, as_row, cast_observations, check_prior
 from ...models.measurement import Measurement, as_inputs
 from ...models.state_space import AbstractModel, StateSpaceModel, check_model
 from .algorithm import AbstractAlgorithm, check_call, check_state, sizes_of
@@ -51,8 +51,8 @@ class AbstractFilter(AbstractAlgorithm):
     ) -> FilterState:
         """The state for the model's prior, in its dtype. `max_bytes` is as for `run_filter`."""
         seed = check_call(self, model, None, key, draws=self._holds_particles is not False)
-        check_memory(sizes_of(self, model).arrays, model.prior.means.dtype.itemsize, max_bytes)
-        check_prior(model, model.prior.means.dtype)
+        check_memory(sizes_of(self, model).arrays, model._dtype.itemsize, max_bytes)
+        check_prior(model, model._dtype)
         state = _init(self, model, seed)
         return throw_if_failed(state, state.status) if checks.flag(throw, "throw") else state
 
@@ -90,6 +90,7 @@ class AbstractFilter(AbstractAlgorithm):
         throw = checks.flag(throw, "throw")
         dtype = state._belief.dtype
         u = as_inputs(u, "u", dtype)
+        y = as_coordinates(y, model, u, "y", has_time_axis=False)
         y = cast_observations(model, as_row(y, model), u, dtype, "y", throw)
         state, log_likelihood, error_estimate = _update(self, model, state, y, u, seed)
         warn_of_step(self._accuracy_check(model), error_estimate, state.step)
@@ -192,7 +193,7 @@ def _seed(key: Any, is_needed: bool | None = False) -> Seed | None:
 
 @jit_on_mesh
 def _init(filter: AbstractFilter, model: AbstractModel, seed: Seed | None) -> FilterState:
-    return init_step(filter, model, prior_of(model, model.prior.means.dtype), seed)
+    return init_step(filter, model, prior_of(model, model._dtype), seed)
 
 
 _predict = jit_on_mesh(predict_step)

@@ -3,6 +3,7 @@
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
@@ -13,18 +14,22 @@ from ..._jax.status import Status, nan_if, throw_if_failed
 from ..._jax.warnings import InaccurateStep, is_inaccurate, warn_of_run
 from ...densities.gaussian_mixture import cast
 from ...models.binding import factor_noises
-from ...models.data import as_rows, cast_observations, check_posterior, check_prior
+from ...models.data import as_coordinates, as_rows, cast_observations, check_posterior, check_prior
 from ...models.measurement import as_inputs
 from ...models.state_space import AbstractModel
 from .algorithm import check_call, sizes_of
 from .interface import AbstractFilter
 from .known_noise import jit_with_known_noise
-from .state import FilterState, History, check_history, history_row
+from .state import FilterState, History, check_history, history_fields, history_row
 from .steps import RunTotals, StepRecord, init_step, innovation, scan_filter
 
 
 class FilterResult(History):
     """What `run_filter` returns. What `save` did not ask for is None.
+
+    For a state with named parts, `means` and `variances` are pytrees like it, stacked over the
+    steps. Each covariance lies in the tangent space at its mean. With `s = tangent_slices["R"]`,
+    the block of the part "R" is `covariances[:, s, s]`.
 
     Attributes:
         means: The filtered means, of shape (T, d).
@@ -82,7 +87,8 @@ def run_filter(
         filter: Any filter, such as `AGSF(32)`.
         model: The model. Its prior is on the state before the first step.
         observations: Shape (T, m), or (T,) for scalar ones. NaN marks a missing entry. In
-            clutter, scans of shape (T, J, m).
+            clutter, scans of shape (T, J, m). For a sensor that returns named parts or a
+            manifold's point, a stack of those.
         inputs: Any pytree of arrays with T rows. The prediction and update of step t get row t.
         key: Needed by random filters only.
         state: Where to start, if not from the prior; usually an earlier `final_state`.
@@ -105,8 +111,9 @@ def run_filter(
         raise ValueError('`save` cannot be "innovations": a Likelihood predicts no observation.')
     if save == "innovations" and model._has_clutter:
         raise ValueError('`save` cannot be "innovations": a Cluttered scan has no one innovation.')
+    observations = as_coordinates(observations, model, inputs, "observations")
     start = model.prior if state is None else state._belief
-    dtype = checks.float_dtype(start.means, observations)
+    dtype = checks.float_dtype(*jax.tree.leaves(start.means), observations)
     ys = as_rows(observations, model)
     check_history(
         sizes_of(filter, model), save, ys.shape[0], model._dimension, dtype.itemsize, max_bytes
@@ -159,10 +166,9 @@ def row_of(now: StepRecord, save: str) -> dict[str, Any]:
 def result_of(totals: RunTotals, rows: dict[str, Any]) -> FilterResult:
     """The result of a scan whose rows came from `row_of`."""
     return FilterResult(
-        **rows,
+        **history_fields(rows, totals.state._belief.space),
         log_likelihood=totals.log_likelihood,
         final_state=totals.state,
-        _angles=totals.state._belief.angles,
         _inaccurate_step=totals.inaccurate_step,
     )
 

@@ -2,6 +2,7 @@
 
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
@@ -12,19 +13,19 @@ from ..._jax.random import Seed
 from ..._jax.status import Fault, Status, first_fault, nan_if, record_fault, throw_if_failed
 from ..._jax.warnings import InaccurateStep, warn_of_run
 from ..._numerics import linalg as la
-from ..._numerics.angles import wrap
 from ..._numerics.factors import take
 from ...densities.components import Components
-from ...models.data import as_rows, check_posterior, check_prior
+from ...densities.dirac_mixture import particles
+from ...models.data import as_coordinates, as_rows, check_posterior, check_prior
 from ...models.modes import slot_modes
 from ...models.state_space import AbstractModel
-from .algorithm import check_call
+from .algorithm import check_call, check_plain_model
 from .interface import AbstractFilter
 from .iterated_smoother import relinearized
 from .known_noise import jit_with_known_noise
 from .passes import ForwardPass, StoredStep, backward_pass, forward_pass, simulate_backward
 from .run import FilterResult, checked_data
-from .state import History, check_history, history_row
+from .state import History, check_history, history_fields, history_row
 
 
 class SmootherResult(History):
@@ -97,7 +98,8 @@ def checked_smoother_data(
     num_paths: int = 0,
 ) -> tuple[Float[Array, "t *j m"], PyTree]:
     """The observations and inputs in the working precision, if the smoother fits in memory."""
-    dtype = checks.float_dtype(model.prior.means, observations)
+    observations = as_coordinates(observations, model, inputs, "observations")
+    dtype = checks.float_dtype(*jax.tree.leaves(model.prior.means), observations)
     ys = as_rows(observations, model)
     steps = ys.shape[0]
     d = model._dimension
@@ -121,7 +123,11 @@ def final_forward_pass(
     """The forward pass to smooth: the filter's own, or an iterated smoother's last."""
     run = forward_pass(filter, model, observations, inputs, seed, save)
     rule = filter._iterated_rule if model._num_modes is None else None
-    return run if rule is None else relinearized(run, rule, observations)
+    if rule is None:
+        return run
+    u = jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), inputs)
+    check_plain_model(model._modes[0], u, "The smoother of one Gaussian with an Iterated `rule`")
+    return relinearized(run, rule, observations)
 
 
 @jit_with_known_noise
@@ -138,7 +144,9 @@ def _smooth(
         run, lambda belief, _: history_row(belief, model._num_modes, save)
     )
     rows = nan_if(rows, ~status.ok)
-    return SmootherResult(**rows, filtered=run.filtered, status=status, _angles=model._angles)
+    return SmootherResult(
+        **history_fields(rows, model._space), filtered=run.filtered, status=status
+    )
 
 
 def sample_paths(
@@ -194,7 +202,7 @@ def _sample(
         states, modes = _sample_kernels(run, num_paths, random.derive(seed, 2**31 - 1))
         code = first_fault((~la.all_finite(states), Fault.DYNAMICS_NOT_FINITE))
         status = record_fault(run.filtered.status, code, -1)
-    paths = nan_if(states.transpose(2, 0, 1), ~status.ok)
+    paths = model._space.unflatten(nan_if(states.transpose(2, 0, 1), ~status.ok))
     return (paths, modes.T), status, run.filtered._inaccurate_step
 
 
@@ -210,17 +218,17 @@ def _sample_kernels(
 
     def draw_states(means: Array, factors: Array, seed: Seed) -> Array:
         noise = random.normal(random.derive(seed, 1), (factors.shape[1], count), last.dtype)
-        return wrap(means + la.matvec(factors, noise), last.angles)
+        return last.space.plus(means, la.matvec(factors, noise))
 
     def step(later: tuple[Array, Array], stored: StoredStep) -> tuple[tuple, tuple]:
         states, modes = later
         step_seed = random.derive(seed, stored.time + 1)
-        kernel = run.kernel(stored, jnp.mean(jnp.abs(states), 1))
+        kernel = run.kernel(stored, jnp.mean(last.space.magnitudes(states), 1))
         if len(kernel.log_weights) > 1:
             known_modes = None if num_modes is None else modes
-            probabilities = kernel.responsibilities(states, known_modes)
+            probabilities = kernel.responsibilities(last.space, states, known_modes)
             kernel = kernel.take(draw_components(probabilities, step_seed))
-        points = Components(jnp.zeros(1, last.dtype), states, states[:, None][:, :0], last.angles)
+        points = particles(jnp.zeros(1, last.dtype), states, last.space)
         uniforms = None
         if last.angles:
             shape = (len(last.angles), count)

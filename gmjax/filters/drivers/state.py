@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from ..._jax.checks import Sizes, check_memory
 from ..._jax.jit import FastModule, jit_on_mesh
@@ -12,6 +12,7 @@ from ..._jax.status import Status, nan_if
 from ...densities.components import Components
 from ...densities.dirac_mixture import DiracMixture, to_density
 from ...densities.gaussian_mixture import GaussianMixture
+from ...densities.spaces.space import Space
 from ...models.modes import mode_probabilities
 
 Code = Int[Array, ""]
@@ -79,18 +80,28 @@ def _mode_probabilities(state: FilterState) -> Array | None:
 class History(eqx.Module):
     """Rows for T steps. What `save` did not ask for is None."""
 
-    means: Float[Array, "t d"] | None
+    means: Float[Array, "t d"] | PyTree | None
     covariances: Float[Array, "t d d"] | None
     densities: GaussianMixture | DiracMixture | None
     mode_probabilities: Float[Array, "t s"] | None = eqx.field(kw_only=True, default=None)
     _variances: Float[Array, "t d"] | None = eqx.field(kw_only=True, default=None, repr=False)
-    _angles: tuple[int, ...] = eqx.field(kw_only=True, static=True, default=(), repr=False)
+    _space: Space = eqx.field(kw_only=True, static=True, default=Space(), repr=False)
 
     @property
-    def variances(self) -> Float[Array, "t d"] | None:
+    def variances(self) -> Float[Array, "t d"] | PyTree | None:
         if self.covariances is None:
-            return self._variances
-        return jnp.diagonal(self.covariances, axis1=-2, axis2=-1)
+            return self._space.unflatten_tangents(self._variances)
+        return self._space.unflatten_tangents(jnp.diagonal(self.covariances, axis1=-2, axis2=-1))
+
+    @property
+    def tangent_slices(self) -> PyTree:
+        """A pytree like the state, with each part's slice of a covariance's rows and columns."""
+        return self._space.tangent_slices()
+
+
+def history_fields(rows: dict[str, Any], space: Space) -> dict[str, Any]:
+    """The fields of a `History`, from the stack of its rows."""
+    return rows | {"means": space.unflatten(rows["means"]), "_space": space}
 
 
 def history_row(belief: Components, num_modes: int | None, save: str) -> dict[str, Any]:

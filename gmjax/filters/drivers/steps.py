@@ -21,7 +21,6 @@ from ..._jax.loops import scan_over_time, select
 from ..._jax.random import Seed, substream
 from ..._jax.status import Fault, first_fault, nan_if, record_fault, success
 from ..._jax.warnings import InaccurateStep
-from ..._numerics.angles import wrap
 from ...densities.components import Components
 from ...densities.gaussian_mixture import Factored
 from ...models.state_space import AbstractModel
@@ -188,7 +187,12 @@ def innovation(
     seed = substream(seed, state._calls)
     predicted = predict_observation(filter, model, state._belief, observed, u, seed)
     mean, covariance = predicted.moments()
-    return wrap(jnp.where(observed, y, 0) - mean, predicted.angles), covariance
+    space = predicted.space
+    observed = space.observed_tangents(observed)
+    if space.is_curved:
+        covariance = jnp.where(observed[:, None] & observed[None], covariance, 0)
+    measured = space.reading_in_chart(y, observed, mean)
+    return jnp.where(observed, space.chart.minus(measured, space.center(mean)), 0), covariance
 
 
 class StepRecord(NamedTuple):

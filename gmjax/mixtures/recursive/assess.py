@@ -185,10 +185,12 @@ def assess(
     scales = jnp.sqrt(jnp.where(variances > 0, variances, 1))
     if measurement is not None:
         assert measurement.y is not None
-        observed = la.append_axes(measurement.observed, measurement.y.ndim)
-        ys = jnp.atleast_2d(jnp.where(observed, measurement.y.T, 0).T)
+        if measurement.log_odds is None:
+            ys = fn.readings(3)
+        else:
+            ys = jnp.where(measurement.observed[:, None], measurement.y.T, 0)[:, :, None]
         predicted = center + bias + projected.linear_means
-        residuals = wrap(ys.T[:, :, None] - predicted[:, None], fn.angles)
+        residuals = wrap(ys - predicted[:, None], fn.angles)
         count = state_factor.shape[1] + error_factor.shape[1]
         units = fn.noise_stds
         if fn.sensor_mixtures is not None:

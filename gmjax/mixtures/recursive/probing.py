@@ -21,6 +21,7 @@ from ..._numerics import linalg as la
 from ..._numerics.factors import take, triangularize
 from ...densities.components import Components
 from ...densities.quadrature import Points, low_discrepancy_points, normal_quantile
+from ...densities.spaces.space import Space
 from ...linearization.subspace import Projection
 from ...models.bound_function import AbstractBoundFunction
 
@@ -125,6 +126,7 @@ class ProjectedComponents(NamedTuple):
         linear_residuals: The factor of what the states that enter linearly add.
         noise: The factor of what the noise adds, other than through ζ.
         noise_basis: How ζ depends on a noise that is not additive.
+        anchors: If the function is curved, the means themselves. `means` are then in their charts.
     """
 
     means: Float[Array, "r k"]
@@ -134,13 +136,19 @@ class ProjectedComponents(NamedTuple):
     linear_residuals: Float[Array, "m e #k"]
     noise: Float[Array, "m q #k"]
     noise_basis: Float[Array, "r q #k"] | None
+    anchors: Float[Array, "n k"] | None
 
     @staticmethod
     def of(
-        roots: Components, projection: Projection | None, noise: Components | None, d: int
+        fn: AbstractBoundFunction,
+        roots: Components,
+        projection: Projection | None,
+        noise: Components | None,
+        d: int,
     ) -> "ProjectedComponents":
         """Project the roots. With no additive `noise`, they hold theirs beneath the d states."""
-        means = roots.means
+        anchors = roots.means if fn.is_curved else None
+        means = roots.space.center(roots.means)
         factors = roots.factors
         linear_means = jnp.zeros((1, 1), roots.dtype)
         linear_slopes = None
@@ -157,6 +165,7 @@ class ProjectedComponents(NamedTuple):
                 linear_residuals[:, :d],
                 linear_residuals[:, d:],
                 basis[:, d:],
+                anchors,
             )
         if projection is None:
             linear_residuals = linear_residuals[:, :0]
@@ -170,10 +179,15 @@ class ProjectedComponents(NamedTuple):
             linear_residuals,
             noise.factors,
             None,
+            anchors,
         )
 
     def take(self, slots: Int[Array, " k"]) -> "ProjectedComponents":
         return jax.tree.map(lambda x: x if x.shape[-1] == 1 else take(x, slots), self)
+
+    def local(self, fn: AbstractBoundFunction) -> AbstractBoundFunction:
+        """Return the function in the coordinates of `means`."""
+        return fn if self.anchors is None else fn.around(self.anchors)
 
     def with_linear_part(self, slopes: Float[Array, "m r k"]) -> Float[Array, "m r k"]:
         """Return the slopes of the whole function along ζ, given those of g."""
@@ -185,13 +199,15 @@ class ProjectedComponents(NamedTuple):
             return self.noise
         return self.noise + la.matmul(self.with_linear_part(slopes), self.noise_basis)
 
-    def narrowed(self, descendants: Descendants) -> "ProjectedComponents":
-        """Return these descendants of the roots, in the same coordinates."""
+    def narrowed(self, descendants: Descendants, space: Space) -> "ProjectedComponents":
+        """Return these descendants of the roots, which lie in `space`."""
         taken = self.take(descendants.roots)
-        taken = taken._replace(
-            means=taken.means + la.matvec(taken.factors, descendants.offsets),
-            factors=la.matmul(taken.factors, descendants.shrinks),
-        )
+        offsets = la.matvec(taken.factors, descendants.offsets)
+        factors = la.matmul(taken.factors, descendants.shrinks)
+        if taken.anchors is not None:
+            anchors, factors = space.unwrapped.moved(taken.anchors, offsets, factors)
+            return taken._replace(means=space.center(anchors), factors=factors, anchors=anchors)
+        taken = taken._replace(means=taken.means + offsets, factors=factors)
         if taken.linear_slopes is None:
             return taken
         return taken._replace(

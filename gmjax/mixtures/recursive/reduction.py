@@ -38,7 +38,7 @@ def _inverse_stds(parents: Components) -> Float[Array, "d 1"]:
 def _log_density(mixture: Components, points: Float[Array, "r p"]) -> Float[Array, " p"]:
     inverses = materialize(floored_inverse_factors(mixture))
     log_peaks = materialize(mixture.log_weights + la.total(jnp.log(la.diagonal(inverses))))
-    residuals = wrap(points[:, None] - mixture.means[:, :, None], mixture.angles)
+    residuals = mixture.space.minus(points[:, None], mixture.means[:, :, None])
     squares = la.square_norms(inverses[..., None], residuals)
     scores = (log_peaks[:, None] - squares / 2).astype(jnp.float32)
     top = max_ignoring_nan(scores)
@@ -51,7 +51,8 @@ def merge_loss(components: Components, merged: Components) -> Float[Array, ""]:
     chosen = components.take(random.categorical(jnp.exp(components.log_weights), quantiles))
     # Fixed numbers, so that the estimate is as deterministic as the filter.
     nodes = np.random.default_rng(0).normal(size=(components.dimension, _NUM_POINTS))
-    points = chosen.means + la.matvec(chosen.factors, jnp.asarray(nodes, components.dtype))
+    offsets = la.matvec(chosen.factors, jnp.asarray(nodes, components.dtype))
+    points = components.space.unwrapped.plus(chosen.means, offsets)
     log_ratios = jnp.abs(_log_density(components, points) - _log_density(merged, points))
     # A small log ratio has either sign; half its square has the same mean and far less variance.
     return jnp.mean(jnp.where(log_ratios < 2, log_ratios**2 / 2, jnp.fmin(log_ratios, 10))).astype(

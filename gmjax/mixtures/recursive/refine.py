@@ -13,7 +13,6 @@ from ..._jax import checks
 from ..._jax.loops import save_choice
 from ..._jax.one_kernel import one_stage
 from ..._numerics import linalg as la
-from ..._numerics.angles import wrap
 from ..._numerics.factors import take
 from ..._numerics.weights import normalize
 from ...densities.components import Components
@@ -88,11 +87,8 @@ class Refinement(NamedTuple):
             changes = descendants.shrinks - la.identity_like(descendants.shrinks)
             changes = la.matmul(changes, take(projection.basis, descendants.roots))
             factors = parents.factors + la.matmul(directions, changes)
-        return parents.replace(
-            log_weights=parents.log_weights + descendants.log_fractions,
-            means=wrap(parents.means + la.matvec(directions, descendants.offsets), parents.angles),
-            factors=factors,
-        )
+        children = parents.moved(la.matvec(directions, descendants.offsets), factors)
+        return children.replace(log_weights=parents.log_weights + descendants.log_fractions)
 
     def linearized(self, rule: AbstractRule) -> Joint:
         """Return the components with their linearisations, as `propagate` does."""
@@ -110,8 +106,9 @@ class Refinement(NamedTuple):
             no_noise = Components(zeros[0, 0], zeros[0], zeros)
             stacked = dataclasses.replace(fn, additive=True, stored_noise=no_noise)
             stacked_joint = propagate_pairs(rule, stacked, children, no_noise, self.subspace)
-            state = children.replace(means=children.means[:d], factors=children.factors[:d])
-            joint = Joint(state, stacked_joint.output, stacked_joint.angles)
+            means = children.means[: d + children.space.codimension]
+            state = children.replace(means=means, factors=children.factors[:d])
+            joint = checks.altered(stacked_joint, state=state)
         return checks.altered(joint, parents=self.components.roots // num_noises)
 
 
@@ -134,7 +131,7 @@ def refine(
     if subspace is not None:
         projection = one_stage(lambda: subspace.project(roots.means, roots.factors))
     noise = _noise_of(fn, jnp.arange(len(roots.log_weights))) if fn.additive else None
-    projected = ProjectedComponents.of(roots, projection, noise, d)
+    projected = ProjectedComponents.of(fn, roots, projection, noise, d)
     budget = budgets(roots.dimension if projection is None else len(projection.means))
     capacity = num_noises * max(budget.capacity, *parents.batch_shape)
     budget = budget._replace(capacity=capacity, batch=num_noises * budget.batch)

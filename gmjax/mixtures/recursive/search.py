@@ -45,7 +45,7 @@ def _choose(
 
     def assessed(components: ProjectedComponents, log_weights: Array) -> Assessment:
         chunks = None if points is None else chunks_for(points, log_weights)
-        return assess(fn, components, measurement, chunks)
+        return assess(components.local(fn), components, measurement, chunks)
 
     def assess_roots() -> tuple[Assessment, Pool, Summary]:
         slots = jnp.arange(count, dtype=jnp.int32)
@@ -65,14 +65,14 @@ def _choose(
 
     def enter(entries: Descendants) -> Pool:
         prior = take(log_weights, entries.roots) + entries.log_fractions
-        return Pool.of(entries, prior, assessed(projected.narrowed(entries), prior))
+        return Pool.of(entries, prior, assessed(projected.narrowed(entries, fn.state_space), prior))
 
     def split() -> tuple[Array, Summary]:
         curvatures = None
         if n > 1:
             is_update = measurement is not None
-            arguments = fn, projected, at_roots, log_weights, is_update, points is not None
-            curvatures = one_stage(lambda: curvature_matrices(*arguments))
+            arguments = projected, at_roots, log_weights, is_update, points is not None
+            curvatures = one_stage(lambda: curvature_matrices(projected.local(fn), *arguments))
 
         def axis_chooser(entries: Descendants, errors: Array) -> tuple[Array, Array]:
             if curvatures is None:
