@@ -31,6 +31,7 @@ def error_state_update(covariance, jacobian, noise, innovation):
     reset = np.eye(len(covariance))
     reset[:3, :3] -= skew(correction[:3]) / 2
     covariance = reset @ (covariance - gain @ s @ gain.T) @ reset.T
+    covariance = (covariance + covariance.T) / 2
     square = innovation @ np.linalg.solve(s, innovation)
     return correction, covariance, -(square + np.linalg.slogdet(2 * np.pi * s)[1]) / 2
 
@@ -137,7 +138,7 @@ class Stretch(NamedTuple):
 class Drive:
     def __init__(self, path):
         self.log = {name: np.asarray(x, float) for name, x in np.load(path).items()}
-        self.dt, self.rows = float(self.log["dt"][0]), self.log["fix_row"].astype(int)
+        self.dt, self.rows = float(self.log["dt"][-1]), self.log["fix_row"].astype(int)
         self.rate = round(1 / self.dt)
 
     def first_row(self, second):
@@ -171,7 +172,7 @@ class Drive:
         positions = np.full((len(self.log["acc"]), 3), np.nan)
         positions[self.rows] = self.log["fix_pos"]
         steps = rows + 1 - first
-        is_out = is_outage(steps * self.dt)[:, None]
+        is_out = is_outage(steps / self.rate)[:, None]
         is_given = (steps % self.rate == 0)[:, None] & ~is_out
         inputs = {name: self.log[name][rows] for name in ("gyr", "acc", "dt")}
         inputs["g"] = np.full(len(rows), self.log["g"])

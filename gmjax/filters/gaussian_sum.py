@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._jax import checks
+from .._jax import checks, loops
 from .._jax.checks import Sizes
 from .._jax.random import Seed, substream
 from .._jax.status import Fault, first_fault
@@ -129,7 +129,7 @@ class AbstractGaussianSum(AbstractFilter):
         is_sequential = measurement.log_odds is None and not isinstance(self.rule, Iterated)
         if is_sequential and not sensor.is_curved:
             sensor = sensor.for_sequential_update()
-        outcome = self._condition(belief, sensor, seed)
+        outcome = self._condition_if_observed(belief, sensor, seed)
         assert outcome.log_likelihood is not None
         is_finite = la.all_finite(outcome.log_likelihood) & outcome.belief.is_finite()
         code = first_fault(
@@ -138,6 +138,23 @@ class AbstractGaussianSum(AbstractFilter):
             (~is_finite, Fault.OBSERVATION_NOT_FINITE),
         )
         return outcome._replace(code=code)
+
+    def _condition_if_observed(
+        self, belief: Components, sensor: AbstractBoundFunction, seed: Seed | None
+    ) -> Outcome:
+        """`_condition`, but on a manifold a step with nothing to measure or to reduce is skipped.
+
+        An inertial unit gives a hundred such steps for each fix.
+        """
+        assert sensor.measurement is not None
+        has_own_size = self._num_children == 1 and belief.batch_shape == (self.num_components,)
+        if not (sensor.is_curved and has_own_size and sensor.measurement.log_odds is None):
+            return self._condition(belief, sensor, seed)
+        return loops.cond_for_batch(
+            ~jnp.any(sensor.measurement.observed),
+            lambda: Outcome(belief, first_fault(), jnp.zeros((), belief.dtype)),
+            lambda: self._condition(belief, sensor, seed),
+        )
 
     def _condition(
         self, belief: Components, sensor: AbstractBoundFunction, seed: Seed | None

@@ -42,7 +42,7 @@ class Joint(eqx.Module):
         parents: The slot that each component was split from, if the slots have unequally many.
         sensor_mixtures: Each sensor's own mixture noise, if `noise_stds` only matches its variance.
         origins: If the outputs are curved, the origin of the chart that `output` is in.
-        is_centered: Whether the curved parts of the output's mean are at those origins.
+        is_centered: Whether the output's means are those origins, as for a Taylor linearisation.
     """
 
     state: Components
@@ -83,9 +83,10 @@ class Joint(eqx.Module):
         space = self.space
         means = self.output.mean
         factors = self.output_factor
-        if self.origins is not None:
-            if not self.is_centered:
-                factors = space.factors_from_chart(self.origins, means, factors)
+        if self.origins is not None and self.is_centered:
+            means = self.origins
+        elif self.origins is not None:
+            factors = space.factors_from_chart(self.origins, means, factors)
             means = space.from_chart(self.origins, means)
         return Components(self.state.log_weights, space.wrap(means), triangularize(factors), space)
 
