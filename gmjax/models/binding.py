@@ -247,7 +247,7 @@ def _call(function: AbstractNoisyFunction, name: str, x: PyTree, u: PyTree, *v: 
     label = _label(function, name)
     noise = {"v": v[0]} if v else {}
     output = call_function(function.fn, label, x=x, **noise, u=u)
-    return as_point(output, jax.tree.leaves(x)[0].dtype, label)
+    return as_point(output, x, label)
 
 
 def _bind(

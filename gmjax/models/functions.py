@@ -229,9 +229,15 @@ def as_output(value: Any, dtype: DTypeLike, label: str) -> Array:
         ) from error
 
 
-def as_point(value: Any, dtype: DTypeLike, label: str) -> Any:
-    """Return what a model function returned, as a pytree of parts or with at least one axis."""
-    if is_named(value):
+def as_point(value: Any, state: Any, label: str) -> Any:
+    """Return what a function of the `state` returned, as a pytree of parts or with an axis.
+
+    From a plain vector, a NamedTuple of numbers is a plain vector like any tuple.
+    """
+    dtype = jax.tree.leaves(state)[0].dtype
+    is_vector = isinstance(value, tuple) and not is_named(state)
+    is_vector = is_vector and not any(is_named(x) or np.ndim(x) for x in value)
+    if is_named(value) and not is_vector:
         return as_parts(value, f"{label}, at ", dtype)
     return jnp.atleast_1d(as_output(value, dtype, label))
 

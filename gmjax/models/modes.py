@@ -139,8 +139,7 @@ class _ModeSwitch(eqx.Module):
 
     def __call__(self, x: Any, *others: Any) -> Any:
         def call(fn: Callable) -> Any:
-            dtype = jax.tree.leaves(x)[0].dtype
-            return as_point(fn(x, *others), dtype, f"Each mode of `{self.part}`")
+            return as_point(fn(x, *others), x, f"Each mode of `{self.part}`")
 
         branches = [functools.partial(call, fn) for fn in self.functions]
         shapes = [jax.tree.map(jnp.shape, jax.eval_shape(branch)) for branch in branches]

@@ -127,7 +127,7 @@ def _is_affine_in_noise(sensor: Any, fn: AbstractBoundFunction, x: Float[Array, 
     state = fn.state_space.unflatten(x)
 
     def of_noise(noise: Array) -> Array:
-        return fn.space.flatten(as_point(sensor.fn(state, noise, fn.u), x.dtype, "`fn`"))
+        return fn.space.flatten(as_point(sensor.fn(state, noise, fn.u), state, "`fn`"))
 
     return not fn.space.is_curved and is_affine(of_noise, fn.noise.means[:, 0])
 

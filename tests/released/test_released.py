@@ -1,5 +1,6 @@
 """Programs that were written against a release keep working."""
 
+from collections import namedtuple
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -57,3 +58,13 @@ def test_a_split_gives_its_points(split):
     assert points.shape == (2, count, 3)
     weighted = np.exp(log_weights[None, :, 0]) * points[..., 0]
     assert_allclose(weighted @ points[..., 0].T, np.eye(2), atol=error)
+
+
+def test_named_tuples_of_numbers_are_still_vectors_for_a_plain_state():
+    def run(pack):
+        dynamics = gm.Additive(lambda x, u: pack(x[0] + x[1], x[1]), pack(0.1, 0.2))
+        sensor = gm.Additive(lambda x, u: pack(x[1], x[0]), pack(0.3, 0.4), angles=[1])
+        model = gm.StateSpaceModel(gm.gaussian([0, 1], 1), dynamics, sensor)
+        return gm.run_filter(gm.EKF(), model, [pack(1.0, 2.0), pack(0.5, 3.0)]).means
+
+    assert_allclose(run(namedtuple("Pair", "b a")), run(lambda *x: list(x)))
