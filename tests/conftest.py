@@ -55,6 +55,8 @@ def pytest_collection_modifyitems(items):
     A group goes to one worker. By default it is a file, whose tests share compiled functions.
     """
     for item in items:
+        if item.get_closest_marker("long") and not item.config.getoption("--long"):
+            item.add_marker(pytest.mark.skip(reason="needs --long"))
         if not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
     result = yield

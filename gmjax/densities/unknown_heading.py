@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from .._jax import checks
 from .._numerics import linalg as la
@@ -26,7 +26,7 @@ def with_unknown_heading(
     prior: GaussianMixture,
     part: str | int | None,
     num_components: int,
-    axis: ArrayLike = (0, 0, 1),
+    axis: Any = (0, 0, 1),
 ) -> GaussianMixture:
     """The prior with nothing known of one rotation's heading: its angle about an axis of the world.
 

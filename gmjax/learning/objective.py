@@ -51,6 +51,7 @@ class Sequences(NamedTuple):
         is_scored: Whether a step counts in the log-likelihood.
         is_first: Whether a step begins a sequence; None if a single one was given.
         sequence_indices: The sequence that each step belongs to.
+        had_parts: Whether the observations came as named parts.
     """
 
     observations: Float[Array, "t *j m"]
@@ -58,6 +59,7 @@ class Sequences(NamedTuple):
     is_scored: Bool[Array, " t"]
     is_first: Bool[Array, " t"] | None
     sequence_indices: Int[Array, " t"]
+    had_parts: bool
 
     def scored_counts(self) -> Any:
         """How many numbers each step adds to the log-likelihood. A scan adds its size too."""
@@ -106,6 +108,8 @@ class Objective(eqx.Module):
         values = self.parameters.split(self.parameters.entries(z, frames))
         model = call_with_parameters(self.build, "build", self.parameters.tree(values))
         model = with_known_noise(model)
+        if self.data.had_parts:
+            model = checks.altered(model, _reads_parts=True)
         log_likelihoods, statuses, accuracy = self.filter._step_log_likelihoods(
             model, self.data.observations, self.data.inputs, self.seed, self.data.is_first
         )
@@ -160,7 +164,8 @@ def as_sequences(
         observations = [observations]
         inputs = [inputs]
     pairs = zip(observations, inputs, strict=True)
-    observations = [as_coordinates(ys, model, us, "observations") for ys, us in pairs]
+    converted = [as_coordinates(ys, model, us, "observations") for ys, us in pairs]
+    observations = [ys for ys, _ in converted]
     dtype = checks.float_dtype(*jax.tree.leaves(model.prior.means), *observations)
     sequences = []
     for index, (ys, us) in enumerate(zip(observations, inputs, strict=True)):
@@ -195,6 +200,7 @@ def as_sequences(
         is_scored=steps >= skip,
         is_first=steps == 0 if are_several else None,
         sequence_indices=indices,
+        had_parts=all(reader._reads_parts for _, reader in converted),
     )
 
 

@@ -216,6 +216,11 @@ def observation_at(
         return _bind(model, sensor, "observation", u, dtype)
     u = fill_missing_inputs(u, measurement.observed)
     bound = _bind(model, sensor, "observation", u, dtype, measurement.observed)
+    if bound.space.is_named and measurement.y is not None and not model._reads_parts:
+        raise TypeError(
+            f"The `fn` of `observation` returns {bound.space.describe()}. So the `observations` "
+            "must have that form too, and not be one array. Or join the parts with jnp.hstack."
+        )
     observed = bound.space.observed_tangents(measurement.observed)
     valid = bound.valid
     fn = bound.fn

@@ -108,8 +108,8 @@ class AbstractBoundFunction(abc.ABC):
     def readings(self, ndim: int) -> Float[Array, "m *#b"]:
         """Return the measurement in the outputs' coordinates, with 0 for missing entries."""
         assert self.measurement is not None and self.measurement.y is not None
-        y, observed, *_ = self.measurement
-        return la.append_axes(jnp.where(observed, y, 0), ndim)
+        y = la.append_axes(self.measurement.y, ndim)
+        return jnp.where(la.append_axes(self.measurement.observed, ndim), y, 0)
 
     @property
     def noise(self) -> Components:
@@ -289,8 +289,9 @@ class LocalFunction(AbstractBoundFunction):
         if self.origins is None:
             return super().readings(ndim)
         assert self.measurement is not None and self.measurement.y is not None
-        y, observed, *_ = self.measurement
-        return self.whole.space.reading_in_chart(y, observed, _with_new_axes(self.origins, ndim))
+        origins = _with_new_axes(self.origins, ndim)
+        y = self.measurement.y
+        return self.whole.space.reading_in_chart(y, self.measurement.observed, origins)
 
     def _angle_offsets(self, offsets: Float[Array, "n p *b"]) -> Float[Array, "a p *b"] | None:
         if not self.whole.state_space.is_curved:

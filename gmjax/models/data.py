@@ -4,6 +4,7 @@ Here too are the warnings that this precision is too coarse. They are given when
 observation is so far from the origin that its rounding error nears its standard deviation.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -29,32 +30,38 @@ from .measurement import as_inputs
 from .state_space import AbstractModel
 
 T = TypeVar("T")
+M = TypeVar("M", bound=AbstractModel)
 
 
 def as_coordinates(
-    observations: Any, model: AbstractModel, inputs: Any, name: str, has_time_axis: bool = True
-) -> Any:
-    """Return observations that have named parts as an array of their coordinates.
+    observations: Any, model: M, inputs: Any, name: str, has_time_axis: bool = True
+) -> tuple[Any, M]:
+    """Return observations with named parts as an array of coordinates, and a model that knows it.
 
     They must be like what the sensor returns. Any other observations are returned as they are.
     """
-    if not is_named(observations) or model._has_clutter:
-        return observations
-    is_tuple = isinstance(observations, list | tuple)
+    is_missing = checks.is_missing(observations)
+    is_missing |= isinstance(observations, float) and math.isnan(observations)
+    if not (is_named(observations) or is_missing) or model._has_clutter:
+        return observations, model
+    may_be_plain = is_missing or isinstance(observations, list | tuple)
     if model._has_likelihood:
-        if is_tuple:
-            return observations
+        if may_be_plain:
+            return observations, model
         raise TypeError(f"`{name}` must be an array, since the observation is a Likelihood.")
     u = as_inputs(inputs, "inputs" if has_time_axis else "u", model._dtype)
     space = _cached_space(model, u, has_time_axis)
-    if is_tuple and not space.is_named:
-        return observations
+    if may_be_plain and not space.is_named:
+        return observations, model
+    model = checks.altered(model, _reads_parts=True)
+    if is_missing:
+        return observations, model
     ys = space.checked_flatten(observations, f"`{name}`")
     if ys.ndim != 1 + has_time_axis:
         wanted = "a stack with one row for each step" if has_time_axis else "one observation"
         raise ValueError(f"`{name}` must be {wanted}; got a stack of shape {ys.shape[:-1]}.")
     check_rotations(as_parts(observations, name), name)
-    return ys
+    return ys, model
 
 
 @eqx.filter_jit

@@ -32,11 +32,13 @@ class AbstractModel(FastModule):
         _version: Tells apart models whose functions read different values from their closures, so
             that they do not share compiled code.
         _held: Whether derivatives treat the linearisation points as fixed.
+        _reads_parts: Whether this run's observations came as named parts, and not as an array.
     """
 
     prior: eqx.AbstractVar[GaussianMixture]
     _version: Version | None = eqx.field(static=True, default=None, repr=False, kw_only=True)
     _held: bool = eqx.field(static=True, default=False, repr=False, kw_only=True)
+    _reads_parts: bool = eqx.field(static=True, default=False, repr=False, kw_only=True)
 
     @property
     @abc.abstractmethod

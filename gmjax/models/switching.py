@@ -57,6 +57,7 @@ class SwitchingModel(AbstractModel):
     ):
         self.prior = prior
         self._held = False
+        self._reads_parts = False
         self.dynamics = tuple(dynamics) if isinstance(dynamics, Sequence) else dynamics
         self.observation = tuple(observation) if isinstance(observation, Sequence) else observation
         if callable(transition):
@@ -100,6 +101,7 @@ class SwitchingModel(AbstractModel):
                 prior=self.prior,
                 _version=self._version,
                 _held=self._held,
+                _reads_parts=self._reads_parts,
             )
             for dynamics, observation in pairs
         )

@@ -119,12 +119,13 @@ class FilterScoring(eqx.Module):
         """Each step's metrics, the first fault of the filter or the simulation, and its warning."""
         states, observations = simulated
         seed = as_seed(key) if filter.is_random else None
+        model = checks.altered(study.model, _reads_parts=True)
         if self.smooth:
-            run = final_forward_pass(filter, study.model, observations, study.inputs, seed, "last")
+            run = final_forward_pass(filter, model, observations, study.inputs, seed, "last")
             metrics, _, status = backward_pass(run, _density_metrics, states)
             inaccurate = run.filtered.inaccurate
         else:
-            model, prior = factor_noises(study.model, study.dtype)
+            model, prior = factor_noises(model, study.dtype)
             # Each density is scored and dropped, so that no history of particles is kept.
             totals, metrics = scan_filter(
                 filter,

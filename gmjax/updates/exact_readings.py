@@ -89,8 +89,8 @@ class ExactReadings(NamedTuple):
         Differences beyond the tolerances are left alone: they come from a nonlinear h.
         """
         # Binding reads any refs that h closes over, which JAX cannot differentiate in a branch.
-        sensor = observation_at(model, u, belief.dtype, measurement)
-        sensor, local = sensor.localized(lax.stop_gradient(belief))
+        bound = observation_at(model, u, belief.dtype, measurement)
+        sensor, local = bound.localized(lax.stop_gradient(belief))
         columns = la.concatenate([local.means[:, None], local.factors], 1)
 
         def corrections() -> Array:

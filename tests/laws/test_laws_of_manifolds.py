@@ -20,7 +20,13 @@ FILTERS = {
 @pytest.mark.xdist_group("test_manifolds")
 @pytest.mark.parametrize(
     "name",
-    [x if x in ("EKF", "UKF") else pytest.param(x, marks=pytest.mark.study) for x in FILTERS],
+    [
+        "EKF",
+        "UKF",
+        pytest.param("AGSF", marks=[pytest.mark.study, pytest.mark.long]),
+        pytest.param("RecursiveAGSF", marks=pytest.mark.study),
+        pytest.param("particles", marks=pytest.mark.study),
+    ],
 )
 def test_the_world_may_be_turned_and_a_quaternion_negated(name, rng):
     _, ys, inputs = mm.attitude_data()

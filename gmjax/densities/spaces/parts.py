@@ -25,9 +25,10 @@ from .manifold import AbstractManifold, StackableManifold, rotations_in
 def is_named(value: Any) -> bool:
     """Whether this is a pytree of parts, or a manifold's point. A list of numbers is a vector."""
     if isinstance(value, dict | eqx.Module) or hasattr(type(value), "_fields"):
-        return True
+        # A mixture is a module too, but never a state.
+        return not hasattr(type(value), "_stored_as")
     if isinstance(value, list | tuple):
-        return any(map(is_named, value[:1] + value[-1:]))
+        return any(map(is_named, (*value[:1], *value[-1:])))
     is_array = hasattr(value, "__array__") or isinstance(value, jax.ShapeDtypeStruct)
     return not (value is None or is_array or jax.tree_util.all_leaves([value]))
 
@@ -81,7 +82,7 @@ class Part(NamedTuple):
         sizes = map(math.prod, self.shapes)
         return join([x.reshape(*stack, size) for x, size in zip(leaves, sizes, strict=True)])
 
-    def unflatten(self, coordinates: Float[Array, "*stack n"]) -> Any:
+    def unflatten(self, coordinates: Any) -> Any:
         return self.structure.unflatten(split(coordinates, self.shapes))
 
 
@@ -99,7 +100,7 @@ def slices(sizes: Any) -> Iterator[slice]:
         start += size
 
 
-def split(array: Array, shapes: Any) -> list[Array]:
+def split(array: Any, shapes: Any) -> list[Array]:
     """The last axis, cut into arrays of these shapes."""
     pairs = zip(slices(map(math.prod, shapes)), shapes, strict=True)
     return [array[..., rows].reshape(array.shape[:-1] + shape) for rows, shape in pairs]

@@ -21,7 +21,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from ..._jax import loops
 from ..._numerics import linalg as la
@@ -97,8 +97,10 @@ class Space:
     def describe(self) -> str:
         if not self.is_named:
             return "plain vectors"
-        parts = "; ".join(f"{part.path or 'itself'}, {part.describe()}" for part in self.parts)
-        return f"the parts {parts}, in {self.structure}"
+        if not self.parts[0].path:
+            return self.parts[0].describe()
+        kind = self.structure.node_data()[0].__name__
+        return f"a {kind} of " + "; ".join(f"{x.path}, {x.describe()}" for x in self.parts)
 
     # Between pytrees and vectors. Here the coordinate axis is last.
 
@@ -108,7 +110,7 @@ class Space:
         values = self.structure.flatten_up_to(tree)
         return join([part.flatten(x) for part, x in zip(self.parts, values, strict=True)])
 
-    def unflatten(self, points: Float[Array, "*stack n"] | None) -> PyTree:
+    def unflatten(self, points: Float[ArrayLike, "*stack n"] | None) -> PyTree:
         if not self.is_named or points is None:
             return points
         arrays = split(points, [(part.num_coordinates,) for part in self.parts])

@@ -90,7 +90,7 @@ class AbstractFilter(AbstractAlgorithm):
         throw = checks.flag(throw, "throw")
         dtype = state._belief.dtype
         u = as_inputs(u, "u", dtype)
-        y = as_coordinates(y, model, u, "y", has_time_axis=False)
+        y, model = as_coordinates(y, model, u, "y", has_time_axis=False)
         y = cast_observations(model, as_row(y, model), u, dtype, "y", throw)
         state, log_likelihood, error_estimate = _update(self, model, state, y, u, seed)
         warn_of_step(self._accuracy_check(model), error_estimate, state.step)

@@ -111,7 +111,7 @@ def run_filter(
         raise ValueError('`save` cannot be "innovations": a Likelihood predicts no observation.')
     if save == "innovations" and model._has_clutter:
         raise ValueError('`save` cannot be "innovations": a Cluttered scan has no one innovation.')
-    observations = as_coordinates(observations, model, inputs, "observations")
+    observations, model = as_coordinates(observations, model, inputs, "observations")
     start = model.prior if state is None else state._belief
     dtype = checks.float_dtype(*jax.tree.leaves(start.means), observations)
     ys = as_rows(observations, model)

@@ -70,6 +70,7 @@ def run_smoother(
     """
     seed = check_call(filter, model, None, key)
     checks.choice(save, ("moments", "densities", "variances"), "save")
+    observations, model = as_coordinates(observations, model, inputs, "observations")
     ys, inputs = checked_smoother_data(filter, model, observations, inputs, save, throw, max_bytes)
     result = _smooth(filter, model, ys, inputs, seed, save)
     warn_of_run(result.filtered._inaccurate_step)
@@ -98,7 +99,6 @@ def checked_smoother_data(
     num_paths: int = 0,
 ) -> tuple[Float[Array, "t *j m"], PyTree]:
     """The observations and inputs in the working precision, if the smoother fits in memory."""
-    observations = as_coordinates(observations, model, inputs, "observations")
     dtype = checks.float_dtype(*jax.tree.leaves(model.prior.means), observations)
     ys = as_rows(observations, model)
     steps = ys.shape[0]
@@ -171,6 +171,7 @@ def sample_paths(
     num_paths = checks.count(num_paths, "num_paths")
     if checks.flag(return_modes, "return_modes") and model._num_modes is None:
         raise ValueError("`return_modes` needs a SwitchingModel.")
+    observations, model = as_coordinates(observations, model, inputs, "observations")
     data = checked_smoother_data(
         filter, model, observations, inputs, "last", throw, max_bytes, num_paths
     )
