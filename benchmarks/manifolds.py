@@ -131,9 +131,9 @@ def learning(options):
     fixes, inputs = jax.tree.map(lambda x: x[:half], (stretch.fixes, stretch.inputs))
     fit = gm.fit_model(gm.EKF(), build, initial, fixes, inputs, constraints="positive")
     print(f"the fit took {time.perf_counter() - start:.0f} s; converged: {fit.converged}")
-    print("  standard deviations:", {k: f"{x**0.5:.2g}" for k, x in fit.params.items()})
+    print("  standard deviations:", {k: f"{x**0.5:.2g}" for k, x in fit.value.items()})
     second_half = stretch._replace(withheld=stretch.withheld[half:])
-    for label, values in (("hand-set", initial), ("learnt", fit.params)):
+    for label, values in (("hand-set", initial), ("learnt", fit.value)):
         data = build(values), stretch.fixes, stretch.inputs
         result = gm.run_filter(gm.EKF(), *data, save="variances")
         error = second_half.error(result.means["p"][half:])

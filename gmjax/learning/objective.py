@@ -29,9 +29,9 @@ from ..densities.spaces.parts import is_named
 from ..filters.drivers.algorithm import Estimator
 from ..filters.drivers.known_noise import with_known_noise
 from ..filters.drivers.run import checked_data
-from ..models.binding import given_noise
 from ..models.clutter import Cluttered
 from ..models.data import as_coordinates, as_rows, example_observation
+from ..models.factoring import given_noise
 from ..models.functions import IndependentNoise, Likelihood, NonAdditive, probability_at
 from ..models.measurement import as_inputs
 from ..models.state_space import AbstractModel

@@ -1,150 +1,46 @@
 """Turning a user's model into the bound functions of one step.
 
-Before a run, `factor_noises` puts the prior and every constant noise into square-root form. In each
-step, `dynamics_at` and `observation_at` fill in the input, factor any noise that depends on it,
-check the shapes, and mask the missing entries of the measurement.
+`dynamics_at` and `observation_at` fill in the input, factor any noise that depends on it, check the
+outputs, and mask the missing entries of the measurement. The user's functions take and return named
+parts; the bound ones take and return vectors.
 """
 
 import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import Jaxpr
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._jax import checks
-from .._jax.one_kernel import one_kernel
 from .._jax.refs import without_refs
 from .._numerics import linalg as la
 from .._numerics.factors import triangularize
-from ..densities.components import DiagonalGaussian, IndependentMixture
-from ..densities.gaussian_mixture import Diagonal, Factored, GaussianMixture, cast, factor_together
-from ..densities.spaces.covariances import assemble_covariance
+from ..densities.components import DiagonalGaussian
+from ..densities.gaussian_mixture import Factored, GaussianMixture
 from ..densities.spaces.parts import is_named
 from ..densities.spaces.space import Space
 from .bound_function import AbstractBoundFunction, BoundFunction
 from .continuous import Continuous, Flow
+from .factoring import assembled_noise, factor_step_noise, given_noise
 from .functions import (
     AbstractNoisyFunction,
     Additive,
     IndependentNoise,
     MixtureNoise,
     NonAdditive,
-    as_constant_noise,
     as_point,
     call_function,
     is_by_part,
 )
 from .measurement import Measurement, fill_missing_inputs
-from .state_space import AbstractModel, StateSpaceModel
-
-M = TypeVar("M", bound=AbstractModel)
-
-
-def factor_noises(
-    model: M, dtype: DTypeLike, fixed_linearization: bool = False
-) -> tuple[M, Factored]:
-    """Return the model with its constant noises factored, and its factored prior.
-
-    No step then has to factor them. The model also records `fixed_linearization`.
-    """
-
-    def is_function(node: Any) -> bool:
-        return isinstance(node, AbstractNoisyFunction)
-
-    nodes, structure = jax.tree.flatten(model, is_function)
-    dynamics = [mode.dynamics for mode in model._modes]
-    constant = {}
-    for i, node in enumerate(nodes):
-        if not is_function(node) or callable(node.noise):
-            continue
-        if not is_by_part(node.noise):
-            constant[i] = node.noise
-        elif any(node is x for x in dynamics):
-            # A sensor's parts are not known until it has an input.
-            constant[i] = _assembled(node, node.noise, model._space, "dynamics")
-    densities = [_prior_with_angles(model), *constant.values()]
-
-    def factor() -> tuple[Factored, list[Factored]]:
-        prior, *noises = _factor(densities, dtype)
-        functions = (nodes[i] for i in constant)
-        return prior.triangular(), list(map(_triangular_if_augmented, functions, noises))
-
-    prior, noises = one_kernel(factor)
-    for i, noise in zip(constant, noises, strict=True):
-        had_mixture = isinstance(constant[i], MixtureNoise)
-        nodes[i] = checks.altered(nodes[i], noise=noise, _had_mixture=had_mixture)
-    model = checks.altered(jax.tree.unflatten(structure, nodes), _held=fixed_linearization)
-    return model, prior
-
-
-def prior_of(model: AbstractModel, dtype: DTypeLike) -> Factored:
-    """Return the prior with triangular factors, and with the state's angles."""
-    return _factor([_prior_with_angles(model)], dtype)[0].triangular()
-
-
-def _prior_with_angles(model: AbstractModel) -> GaussianMixture:
-    return checks.altered(model.prior, angles=model._space.listed_angles)
-
-
-def _factor(noises: list, dtype: DTypeLike) -> list[Factored]:
-    """Return each noise in square-root form. Those with full covariances are factored together."""
-    densities = [_as_density(noise, dtype) for noise in noises]
-    factored = iter(factor_together([x for x in densities if isinstance(x, GaussianMixture)]))
-    return [x if isinstance(x, Factored) else next(factored) for x in densities]
-
-
-def _as_density(noise: Any, dtype: DTypeLike) -> GaussianMixture | Factored:
-    """Return a noise as a mixture to factor, or as `Factored` if its entries are independent."""
-    noise = cast(noise, dtype)
-    if isinstance(noise, IndependentNoise):
-        return Factored(*IndependentMixture.of_components(*noise._tables()))
-    if isinstance(noise, GaussianMixture):
-        if isinstance(noise.covariances, Diagonal):
-            variances = noise.covariances.variances[0]
-            return Factored.of_variances(noise.means[0], variances, noise.angles)
-        return noise
-    zeros = jnp.zeros(len(noise), dtype)
-    if noise.size == len(noise):
-        return Factored.of_variances(zeros, noise.ravel())
-    return checks.unchecked(
-        GaussianMixture,
-        weights=jnp.ones(1, dtype),
-        means=zeros[None],
-        covariances=noise[None],
-        angles=(),
-    )
-
-
-def _triangular_if_augmented(function: AbstractNoisyFunction, noise: Factored) -> Factored:
-    """Give a non-additive noise a triangular factor, like that of the state which it augments."""
-    return noise.triangular() if isinstance(function, NonAdditive) else noise
-
-
-def given_noise(function: AbstractNoisyFunction, u: PyTree, name: str) -> Any:
-    """Return this step's noise: a covariance, variances, a mixture, or one that is factored."""
-    if not callable(function.noise):
-        return function.noise
-    noise = call_function(function.noise, f"`{name}.noise`", u=u)
-    return as_constant_noise(noise, f"{name}.noise")
-
-
-def _assembled(function: AbstractNoisyFunction, noise: PyTree, space: Space, name: str) -> Array:
-    """Return a noise that is given part by part, as one covariance for outputs in `space`."""
-    if isinstance(function, NonAdditive):
-        if not isinstance(noise, tuple):
-            raise TypeError(
-                f"`{name}` is NonAdditive, so its noise v is one vector, and `noise` cannot be "
-                "given part by part. Give one covariance, and slice v."
-            )
-        space = Space()
-    return jnp.asarray(assemble_covariance(space, noise, f"{name}.noise"))
+from .state_space import StateSpaceModel
 
 
 def _factored_noise(
@@ -165,34 +61,8 @@ def _factored_noise(
             state = jax.ShapeDtypeStruct((model._dimension + space.codimension,), dtype)
             output = jax.eval_shape(lambda x: _call(function, name, space.unflatten(x), u), state)
             space = Space.of(output, 0, f"{name}.fn(...)")
-        noise = _assembled(function, noise, space, name)
-    if isinstance(function, Additive) and observed is not None and callable(function.noise):
-        noise = _mask_missing(noise, observed)
-    factored = _triangular_if_augmented(function, _factor([noise], dtype)[0])
-    return factored, isinstance(noise, MixtureNoise)
-
-
-def _mask_missing(noise: Any, observed: Bool[Array, " m"]) -> Any:
-    """Return a noise with valid values for the missing entries, if it has one row for each entry.
-
-    Those rows may have been computed from placeholder inputs, and need not make sense.
-    """
-    both_observed = observed[:, None] & observed[None]
-    if isinstance(noise, IndependentNoise):
-        if noise._size != len(observed):
-            return noise
-        weights, means, variances = [
-            jnp.where(observed[:, None], table, 1 / table.shape[1]) for table in noise._tables()
-        ]
-        return checks.altered(noise, weights=weights, means=means, variances=variances)
-    if isinstance(noise, GaussianMixture):
-        if noise.means.shape[-1:] != observed.shape:
-            return noise
-        covariances = jnp.where(both_observed[None], noise._with_matrices().covariances, 0)
-        return checks.altered(noise, covariances=covariances)
-    if len(noise) != len(observed):
-        return noise
-    return jnp.where(observed if noise.ndim == 1 else both_observed, noise, 0)
+        noise = assembled_noise(function, noise, space, name)
+    return factor_step_noise(function, noise, dtype, observed), isinstance(noise, MixtureNoise)
 
 
 def dynamics_at(model: StateSpaceModel, u: PyTree, dtype: DTypeLike) -> AbstractBoundFunction:
@@ -223,15 +93,12 @@ def observation_at(
         )
     observed = bound.space.observed_tangents(measurement.observed)
     valid = bound.valid
-    fn = bound.fn
-    if not bound.space.is_curved:
-        fn = lambda x: jnp.where(observed, bound.fn(x), 0)  # noqa: E731
-    elif bound.additive:
+    if bound.space.is_curved and bound.additive:
         # Redundant exact readings are found only in a flat space.
         valid &= jnp.all(la.diagonal(triangularize(bound.noise.factors))[:, 0] > 0, where=observed)
     return dataclasses.replace(
         bound,
-        fn=fn,
+        fn=bound.fn if bound.space.is_curved else lambda x: jnp.where(observed, bound.fn(x), 0),
         stored_noise=bound.stored_noise.only(observed) if bound.additive else bound.stored_noise,
         valid=valid | ~jnp.any(observed),
         measurement=measurement._replace(observed=observed),
@@ -303,10 +170,15 @@ def _bind(
         )
     checks.indices(function.angles, f"{name}.angles", size)
 
-    def without_noise(x: Array) -> Array:
+    def as_vector(x: Array) -> Array:
         return flatten(call(x))
 
-    fn = without_refs(without_noise, argument)
+    fn = without_refs(as_vector, argument)
+    ignores_curved_parts = not state_space.is_curved
+    if state_space.is_curved and not (space.is_curved or takes_noise):
+        state = jax.eval_shape(state_space.unflatten, argument)
+        program = jax.make_jaxpr(lambda x: _call(function, name, x, u))(state).jaxpr
+        ignores_curved_parts = not _reads_curved_parts(program, state_space)
     bound = BoundFunction(
         fn=fn,
         stored_noise=stored_noise,
@@ -316,8 +188,7 @@ def _bind(
         valid=valid,
         u=u,
         fixed_linearization=model._held,
-        ignores_curved_parts=not state_space.is_curved
-        or not (space.is_curved or takes_noise or _reads_curved_parts(model, function, name, u)),
+        ignores_curved_parts=ignores_curved_parts,
     )
     if not (is_mixture and space.is_curved and bound.additive):
         return bound
@@ -346,13 +217,8 @@ def _output_space(
     return space, functools.partial(space.checked_flatten, name=label)
 
 
-def _reads_curved_parts(
-    model: StateSpaceModel, function: AbstractNoisyFunction, name: str, u: PyTree
-) -> bool:
-    """Return whether the program of an additive function uses a curved part of the state."""
-    space = model._space
-    state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), model.prior.means)
-    program = jax.make_jaxpr(lambda x: _call(function, name, x, u))(state).jaxpr
+def _reads_curved_parts(program: Jaxpr, space: Space) -> bool:
+    """Return whether a program of the state's arrays uses one that belongs to a curved part."""
     atoms = [*program.outvars, *(x for equation in program.eqns for x in equation.invars)]
     is_curved = [part.is_curved for part in space.parts for _ in part.shapes]
     curved = itertools.compress(program.invars, is_curved)
@@ -380,7 +246,7 @@ def reads_missing_input(
     elif isinstance(noise, IndependentNoise):
         probe += jnp.sum(sum(noise._tables()), 1)
     elif is_by_part(noise):
-        noise = _assembled(sensor, noise, bound.space, "observation")
+        noise = assembled_noise(sensor, noise, bound.space, "observation")
     if isinstance(noise, jax.Array):
         probe += noise if noise.ndim == 1 else jnp.diagonal(noise)
     output = bound.apply(state, probe.astype(state.dtype))

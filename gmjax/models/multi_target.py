@@ -16,8 +16,8 @@ from .._numerics.weights import safe_log
 from ..densities.base import check_single
 from ..densities.components import Components
 from ..densities.gaussian_mixture import Factored, GaussianMixture
-from .binding import factor_noises, prior_of
 from .clutter import Cluttered
+from .factoring import factor_noises, prior_of
 from .functions import (
     AbstractNoisyFunction,
     Likelihood,

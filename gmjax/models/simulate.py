@@ -18,10 +18,11 @@ from .._jax.checks import check_memory
 from .._jax.jit import jit_on_mesh
 from .._jax.random import Seed, as_seed, derive
 from ..densities.spaces.space import Space
-from .binding import dynamics_at, factor_noises
+from .binding import dynamics_at
 from .clutter import Cluttered
 from .continuous import MODE_STREAM
 from .data import check_prior
+from .factoring import factor_noises
 from .measurement import as_inputs
 from .modes import for_each_mode
 from .multi_target import MultiTargetModel

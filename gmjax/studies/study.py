@@ -23,9 +23,10 @@ from ..filters.drivers.interface import AbstractFilter
 from ..filters.drivers.passes import backward_pass
 from ..filters.drivers.smooth import final_forward_pass, smoothing_sizes
 from ..filters.drivers.steps import init_step, scan_filter
-from ..models.binding import factor_noises, observation_at
+from ..models.binding import observation_at
 from ..models.clutter import sort_detections
 from ..models.data import check_prior
+from ..models.factoring import factor_noises
 from ..models.multi_target import MultiTargetModel
 from ..models.sampler import check_can_simulate
 from ..models.simulate import simulate_coordinates, truth_seed

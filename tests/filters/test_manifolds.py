@@ -9,6 +9,7 @@ import manifold_models as mm
 import numpy as np
 import pytest
 from manifold_models import attitude_data, attitude_model, differences, numpy_smoother
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
@@ -411,6 +412,17 @@ def test_step_by_step_and_in_a_batch(tmp_path):
         y = None if t == 4 else readings[t]
         state, _ = filter.update(model, gm.load(tmp_path / "state"), y, u)
     assert eqx.tree_equal(state.density, batch[1], atol=1e-12)
+
+
+def test_a_plot_shows_the_parts_that_are_vectors():
+    states, ys, inputs = attitude_data()
+    result = gm.run_smoother(gm.EKF(), attitude_model(), ys, inputs)
+    ax = Figure().subplots()
+    gm.plot.track(ax, result, [4], states=states)
+    truth, means = (line.get_ydata() for line in ax.lines)
+    assert_allclose([truth, means], [states["bias"][:, 1], result.means["bias"][:, 1]])
+    with pytest.raises(ValueError, match=r"part \['R'\]"):
+        gm.plot.track(ax, result, [0])
 
 
 def run_with(filter=None, ys=None, run=gm.run_filter, **parts):

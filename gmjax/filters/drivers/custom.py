@@ -23,9 +23,10 @@ from ...densities.dirac_mixture import (
 )
 from ...densities.gaussian_mixture import GaussianMixture, cast, from_components, gaussian
 from ...mixtures.merge import Merge
-from ...models.binding import dynamics_at, observation_at, prior_of
+from ...models.binding import dynamics_at, observation_at
 from ...models.bound_function import AbstractBoundFunction
 from ...models.continuous import Flow
+from ...models.factoring import prior_of
 from ...models.functions import as_scalar
 from ...models.measurement import Measurement
 from ...models.state_space import StateSpaceModel

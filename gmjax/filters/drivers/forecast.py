@@ -19,8 +19,8 @@ from ...densities.dirac_mixture import Particles, particles
 from ...densities.gaussian_mixture import Factored
 from ...mixtures.merge import Merge
 from ...mixtures.reducer import AbstractSelector
-from ...models.binding import factor_noises
 from ...models.data import example_observation
+from ...models.factoring import factor_noises
 from ...models.measurement import as_inputs
 from ...models.modes import condition_on_mode, split_modes
 from ...models.sampler import has_sampler, sampler_at

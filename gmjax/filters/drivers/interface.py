@@ -14,8 +14,8 @@ from ..._jax.warnings import InaccurateStep, warn_of_run, warn_of_step
 from ...densities.components import Components
 from ...densities.dirac_mixture import Mixture, check_mixture, to_density, to_factored
 from ...densities.gaussian_mixture import GaussianMixture
-from ...models.binding import factor_noises, prior_of
 from ...models.data import as_coordinates, as_row, cast_observations, check_prior
+from ...models.factoring import factor_noises, prior_of
 from ...models.measurement import Measurement, as_inputs
 from ...models.state_space import AbstractModel, StateSpaceModel, check_model
 from .algorithm import AbstractAlgorithm, check_call, check_state, sizes_of

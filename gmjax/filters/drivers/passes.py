@@ -21,7 +21,7 @@ from ..._numerics.weights import safe_log
 from ...densities.components import Components
 from ...densities.dirac_mixture import Particles
 from ...mixtures.resampling import resample_indices
-from ...models.binding import factor_noises
+from ...models.factoring import factor_noises
 from ...models.state_space import AbstractModel
 from ...updates.mixture_smoothing import mixture_backward_step
 from ...updates.particle_smoothing import particle_backward_step

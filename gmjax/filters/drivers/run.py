@@ -13,8 +13,8 @@ from ..._jax.random import Seed
 from ..._jax.status import Status, nan_if, throw_if_failed
 from ..._jax.warnings import InaccurateStep, is_inaccurate, warn_of_run
 from ...densities.gaussian_mixture import cast
-from ...models.binding import factor_noises
 from ...models.data import as_coordinates, as_rows, cast_observations, check_posterior, check_prior
+from ...models.factoring import factor_noises
 from ...models.measurement import as_inputs
 from ...models.state_space import AbstractModel
 from .algorithm import check_call, sizes_of
