@@ -117,27 +117,34 @@ def heading(options):
 
 
 def learning(options):
-    """Fit the noises on the first half, without the withheld fixes, and score the second."""
+    """Fit the noises on the first half, in several ways, and score the second half's outages."""
     drive = Drive(options.data / "drive.npz")
     prior, stretch = drive.prior(0, START_HEADING), drive.with_outages()
     half = len(stretch.fixes) // 2
     initial = {name: x for name, x in NOISE_DENSITIES.items() if x} | {"fix": FIX_VARIANCE}
+    schedules = {
+        "outages": stretch,
+        "each second": drive.stretch(0, 10_000, lambda t: t < 0),
+        "every fifth": drive.stretch(0, 10_000, lambda t: t % 5 > 0),
+    }
 
     def build(values):
         densities = {name: values.get(name, 0.0) for name in NOISE_DENSITIES}
         return drive.model(prior, densities, values["fix"])
 
-    start = time.perf_counter()
-    fixes, inputs = jax.tree.map(lambda x: x[:half], (stretch.fixes, stretch.inputs))
-    fit = gm.fit_model(gm.EKF(), build, initial, fixes, inputs, constraints="positive")
-    print(f"the fit took {time.perf_counter() - start:.0f} s; converged: {fit.converged}")
-    print("  standard deviations:", {k: f"{x**0.5:.2g}" for k, x in fit.value.items()})
-    second_half = stretch._replace(withheld=stretch.withheld[half:])
-    for label, values in (("hand-set", initial), ("learnt", fit.value)):
+    def score(label, values):
         data = build(values), stretch.fixes, stretch.inputs
         result = gm.run_filter(gm.EKF(), *data, save="variances")
-        error = second_half.error(result.means["p"][half:])
-        print(f"  {label}: {error:.2f} m; log-likelihood {result.log_likelihoods[half:].sum():.1f}")
+        error = stretch._replace(withheld=stretch.withheld[half:]).error(result.means["p"][half:])
+        log_likelihood = result.log_likelihoods[half:].sum()
+        print(f"{label}: {error:.2f} m; log-likelihood {log_likelihood:.1f}")
+        print("  standard deviations:", {k: f"{x**0.5:.2g}" for k, x in values.items()}, flush=True)
+
+    score("hand-set", initial)
+    for name in options.cases.split(",") if options.cases else schedules:
+        inputs, fixes, _ = jax.tree.map(lambda x: x[:half], schedules[name])
+        fit = gm.fit_model(gm.EKF(), build, initial, fixes, inputs, constraints="positive")
+        score(f"learnt from {name} (converged: {fit.converged})", fit.value)
 
 
 def _tumble(rotation, rate):

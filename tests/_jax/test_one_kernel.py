@@ -100,7 +100,7 @@ def test_what_no_kernel_can_hold_is_left_to_xla(rng, step):
 FILTERS = """
 import gc, jax, numpy as np, gmjax as gm
 from gmjax._jax import loops
-from gmjax.models import binding
+from gmjax.models import factoring
 
 gc.set_threshold(200_000)
 jax.config.update("jax_enable_x64", True)
@@ -112,7 +112,7 @@ for dynamics, filter in (
 ):
     model, found = gm.StateSpaceModel(gm.gaussian([1.0, 2.0], np.eye(2)), dynamics, sensor), []
     for loops.one_kernel in (gm._jax.one_kernel.one_kernel, lambda loop: loop()):
-        binding.one_kernel = loops.one_kernel
+        factoring.one_kernel = loops.one_kernel
         jax.clear_caches()
         lowered = jax.jit(lambda y: gm.run_filter(filter, model, y).means).lower(np.ones(9))
         found.append(lowered.compile()(np.ones(9)))
