@@ -48,6 +48,11 @@ class AbstractMixture(eqx.Module):
         return sum(part.dimension for part in self._space.parts)
 
     @property
+    def _num_coordinates(self) -> int:
+        """Those of a point, which on a manifold may exceed the dimension."""
+        return self._dimension + self._space.codimension
+
+    @property
     def _dtype(self) -> Any:
         return jax.tree.leaves(self._locations)[0].dtype
 

@@ -145,7 +145,7 @@ class GaussianMixture(AbstractMixture):
         dtype = dtype_of(self.means, x)
         points = self._space.checked_flatten(x, "`x`") if is_named(self.means) else x
         points = checks.numeric(points, "x")
-        dimension = self._dimension + self._space.codimension
+        dimension = self._num_coordinates
         if points.shape[-1:] != (dimension,):
             raise ValueError(f"`x` must have shape (..., {dimension}); got {points.shape}.")
         stack_shape = self.weights.shape[:-1]
@@ -354,13 +354,10 @@ def factor_together(mixtures: Sequence[GaussianMixture]) -> list[Factored]:
     for mixture in mixtures:
         count, d, _ = mixture.covariances.shape
         space = mixture._space
-        means = mixture._coordinates.T
+        means = space.normalized(mixture._coordinates.T)
         slots = slice(start, start + count)
         start += count
         is_valid_component = is_semidefinite[slots] & (mixture.weights >= 0)
-        if space.is_curved:
-            # A quaternion of zero length becomes NaN, and any other gets the length 1.
-            means = space.from_chart(means, space.center(means))
         valid = jnp.all(is_valid_component) & la.all_finite(means)
         components = Components(
             log_weights=safe_log(mixture.weights),

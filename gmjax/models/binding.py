@@ -58,7 +58,7 @@ def _factored_noise(
     if is_by_part(noise):
         space = model._space
         if name == "observation" and isinstance(function, Additive):
-            state = jax.ShapeDtypeStruct((model._dimension + space.codimension,), dtype)
+            state = jax.ShapeDtypeStruct((model.prior._num_coordinates,), dtype)
             output = jax.eval_shape(lambda x: _call(function, name, space.unflatten(x), u), state)
             space = Space.of(output, 0, f"{name}.fn(...)")
         noise = assembled_noise(function, noise, space, name)
@@ -134,7 +134,7 @@ def _bind(
     noise, is_mixture = _factored_noise(model, function, name, u, dtype, observed)
     stored_noise, valid = noise
     state_space = model._space
-    n = model._dimension + state_space.codimension
+    n = model.prior._num_coordinates
     takes_noise = isinstance(function, NonAdditive)
     label = _label(function, name)
 
@@ -161,13 +161,12 @@ def _bind(
             f"{label} returns shape {shape}, but the `observations` have {len(observed)} entries a "
             "step (in `update`, that is `y`)."
         )
-    if isinstance(stored_noise, DiagonalGaussian) and stored_noise.dimension == 1:
-        stored_noise = stored_noise if takes_noise else stored_noise.repeated(size)
-    elif not takes_noise and size != stored_noise.dimension:
+    noise_size = stored_noise.dimension
+    if not takes_noise and isinstance(stored_noise, DiagonalGaussian) and noise_size == 1:
+        stored_noise = stored_noise.repeated(size)
+    elif not takes_noise and size != noise_size:
         returned = f"a point of dimension {size}" if space.is_named else f"shape {shape}"
-        raise ValueError(
-            f"{label} returns {returned}, but its `noise` has dimension {stored_noise.dimension}."
-        )
+        raise ValueError(f"{label} returns {returned}, but its `noise` has dimension {noise_size}.")
     checks.indices(function.angles, f"{name}.angles", size)
 
     def as_vector(x: Array) -> Array:

@@ -11,6 +11,7 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._jax.fusion import materialize
@@ -184,7 +185,7 @@ class AbstractBoundFunction(abc.ABC):
 
     def _angle_offsets(self, offsets: Float[Array, "n p *b"]) -> Float[Array, "a p *b"] | None:
         """Return the angles by which the offsets turn the state, if it has any."""
-        return self.state_space.rotation_angles(offsets, offsets) if self.state_angles else None
+        return offsets[np.array(self.state_angles)] if self.state_angles else None
 
     def unwrapped_differences(self, means: Array, offsets: Array) -> tuple[Array, Array]:
         """Return `deviations`, without drawing in the points of a very uncertain angle."""

@@ -319,10 +319,6 @@ class Flow(AbstractBoundFunction):
     def _in_coordinates(self, points: Array, tangents: Float[Array, "d r #n"]) -> Array:
         return self.space.to_coordinates(points, tangents) if self.is_curved else tangents
 
-    def _normalized(self, points: Float[Array, "d *b"]) -> Float[Array, "d *b"]:
-        """Return the points, with the solver's error in a quaternion's length removed."""
-        return self.space.from_chart(points, self.space.center(points))
-
     def dynamics_fault(self, is_finite: Bool[Array, ""]) -> Int[Array, ""]:
         return first_fault(
             (~self.has_valid_duration, Fault.INVALID_DURATION),
@@ -361,7 +357,7 @@ class Flow(AbstractBoundFunction):
         y = self._solve(rates, la.concatenate(start, 1), part)
         y = y.reshape(d, -1, *points.shape[1:])
         has_failed = jnp.isnan(y[:, :1])
-        ends = self._normalized(y[:, 0])
+        ends = self.space.normalized(y[:, 0])
         covariances = y[:, 1 : d + 1]
         transitions = y[:, d + 1 :] if with_transitions else None
         if self.is_curved:
@@ -386,7 +382,7 @@ class Flow(AbstractBoundFunction):
             )
 
         start = points.reshape(len(points), 1, -1)
-        return self._normalized(self._solve(rates, start, part).reshape(points.shape))
+        return self.space.normalized(self._solve(rates, start, part).reshape(points.shape))
 
     def draw(self, states: Float[Array, "d n"], seed: random.Seed) -> Float[Array, "d n"]:
         """Return the end of a random path of the SDE from each state."""

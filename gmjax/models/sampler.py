@@ -80,7 +80,7 @@ def sampler_at(model: StateSpaceModel, u: PyTree, dtype: DTypeLike) -> BoundFunc
     def fn(x: Array) -> Array:
         return sample(x, random.seed_or_fixed(None))
 
-    state = jax.ShapeDtypeStruct((model._dimension + model._space.codimension,), dtype)
+    state = jax.ShapeDtypeStruct((model.prior._num_coordinates,), dtype)
     zeros = jnp.zeros_like(jax.eval_shape(fn, state))
     return _BoundSampler(
         fn=fn,

@@ -97,7 +97,7 @@ class FilterScoring(eqx.Module):
             )
         check_can_simulate(truth, "model" if truth is model else "truth")
         means = model._space.checked_flatten(truth.prior.means, "`truth.prior.means`")
-        size = model._dimension + model._space.codimension
+        size = model.prior._num_coordinates
         checks.shape(means, ("K", size), "truth.prior.means", " to match `model`")
         check_prior(model, model._dtype)
         return FilterScoring(bool(smooth))

@@ -151,13 +151,10 @@ class SO2(AbstractGroup):
         return checks.altered(self, _angle=self._angle + other._angle)
 
     def _move(self, point: Any) -> Array:
-        point = as_array(point, "point", (2,))
-        return _times_complex(point, jnp.cos(self._angle), jnp.sin(self._angle))
-
-
-def _times_complex(point: Float[Array, "*b 2"], real: Array, imaginary: Array) -> Array:
-    x, y = jnp.unstack(point, axis=-1)
-    return jnp.stack([real * x - imaginary * y, imaginary * x + real * y], -1)
+        x, y = jnp.unstack(as_array(point, "point", (2,)), axis=-1)
+        cos = jnp.cos(self._angle)
+        sin = jnp.sin(self._angle)
+        return jnp.stack([cos * x - sin * y, sin * x + cos * y], -1)
 
 
 class SO3(AbstractGroup):

@@ -153,6 +153,10 @@ class Space(Layout):
             return wrap(points, self.angles)
         return wrap(points, tuple(x.start for _, x, t in self._rows if t.start in self.angles))
 
+    def normalized(self, points: Points) -> Points:
+        """Return x ⊕ 0, which gives each quaternion the length 1. One of length 0 becomes NaN."""
+        return self.from_chart(points, self.center(points))
+
     def plus(self, points: Points, offsets: Tangents) -> Points:
         """Return x ⊕ δ."""
         return self.wrap(self.from_chart(points, self.center(points) + offsets))
