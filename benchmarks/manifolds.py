@@ -181,7 +181,9 @@ def two_modes(options):
     filters = {
         "UKF()": gm.UKF(),
         "RecursiveAGSF(32)": gm.RecursiveAGSF(32),
+        "RecursiveAGSF(64)": gm.RecursiveAGSF(64),
         "BootstrapFilter(10_000)": gm.BootstrapFilter(10_000),
+        "BootstrapFilter(500_000)": gm.BootstrapFilter(500_000),
     }
     errors, variances = {label: [] for label in filters}, []
     for run in range(options.runs):

@@ -31,6 +31,7 @@ from .filters.enkf import EnKF
 from .filters.gsf import GSF
 from .filters.imm import IMM
 from .filters.moment import MomentFilter
+from .filters.online.online import OnlineFilter
 from .filters.progressive import ProgressiveFilter
 from .filters.recursive import RecursiveAGSF
 from .filters.ukf import UKF
@@ -52,6 +53,7 @@ from .mixtures.transform import TransformResult, transform
 from .models.clutter import Cluttered
 from .models.continuous import Continuous
 from .models.functions import Additive, IndependentNoise, Likelihood, NonAdditive
+from .models.gated import Gated
 from .models.multi_target import MultiTargetModel, Poisson
 from .models.simulate import simulate
 from .models.state_space import StateSpaceModel
@@ -105,6 +107,7 @@ __all__ = [
     "FixedSchedule",
     "Forecast",
     "GSF",
+    "Gated",
     "GaussHermite",
     "GaussianMixture",
     "IMM",
@@ -122,6 +125,7 @@ __all__ = [
     "MomentResult",
     "MultiTargetModel",
     "NonAdditive",
+    "OnlineFilter",
     "PHD",
     "PMB",
     "Poisson",

@@ -271,10 +271,15 @@ class Status(eqx.Module):
             return "Success."
         first = failed[0]
         at_step = f" at step {steps.flat[first]}" if steps.flat[first] >= 0 else ""
-        text = f"Failed{at_step}: {_MESSAGES[Fault(codes.flat[first])]}"
+        text = f"Failed{at_step}: {describe_fault(codes.flat[first])}"
         if codes.ndim:
             return f"{failed.size} of {codes.size} runs failed. The first is run {first}. {text}"
         return text
+
+
+def describe_fault(code: Any) -> str:
+    """The cause of a fault and what to do about it, as a clause."""
+    return _MESSAGES[Fault(int(code))]
 
 
 def success() -> Status:

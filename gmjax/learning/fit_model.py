@@ -88,11 +88,12 @@ def fit_model(
     single_target = model._single_target
     skip = checks.count(skip, "skip", least=0)
     data = as_sequences(observations, inputs, single_target, skip, throw)
-    dtype = data.observations.dtype
+    first_sensor, *_ = jax.tree.leaves(data.observations)
+    dtype = first_sensor.dtype
     num_coordinates = len(parameters.coordinate_indices())
     num_entries = sum(start.size for start in parameters.starts)
-    sizes = filter._largest_arrays(model, data.observations.shape[1])
-    sizes |= derivative_sizes(num_coordinates, num_entries, len(data.observations))
+    sizes = filter._largest_arrays(model, first_sensor.shape[1])
+    sizes |= derivative_sizes(num_coordinates, num_entries, len(first_sensor))
     check_memory(sizes, dtype.itemsize, max_bytes)
     check_prior(single_target, dtype)
     num_data = data.scored_counts().sum()

@@ -25,15 +25,16 @@ from .._jax.jaxprs import is_reverse_only
 from .._jax.random import Seed
 from .._jax.status import Status
 from .._jax.versions import Version, version_of
-from ..densities.spaces.parts import is_named
+from ..densities.spaces.parts import dtype_of, is_named
 from ..filters.drivers.algorithm import Estimator
 from ..filters.drivers.known_noise import with_known_noise
 from ..filters.drivers.run import checked_data
 from ..models.clutter import Cluttered
-from ..models.data import as_coordinates, as_rows, example_observation
+from ..models.data import as_coordinates, as_rows, example_observation, num_rows, working_dtype
 from ..models.factoring import given_noise
 from ..models.functions import IndependentNoise, Likelihood, NonAdditive, probability_at
 from ..models.measurement import as_inputs
+from ..models.sensors import map_sensors
 from ..models.state_space import AbstractModel
 from .evaluation import Evaluation
 from .parameters import Parameters, call_with_parameters
@@ -54,7 +55,7 @@ class Sequences(NamedTuple):
         had_parts: Whether the observations came as named parts.
     """
 
-    observations: Float[Array, "t *j m"]
+    observations: PyTree[Float[Array, "t *j m"]]
     inputs: PyTree
     is_scored: Bool[Array, " t"]
     is_first: Bool[Array, " t"] | None
@@ -63,8 +64,10 @@ class Sequences(NamedTuple):
 
     def scored_counts(self) -> Any:
         """How many numbers each step adds to the log-likelihood. A scan adds its size too."""
-        is_observed = self.observations == self.observations  # NumPy arrays stay so.
-        counts = is_observed.reshape(len(is_observed), -1).sum(1) + (is_observed.ndim == 3)
+        counts = 0
+        for ys in jax.tree.leaves(self.observations):
+            is_observed = ys == ys  # NumPy arrays stay so.
+            counts += is_observed.reshape(len(ys), -1).sum(1) + (ys.ndim == 3)
         return counts * self.is_scored
 
 
@@ -166,7 +169,7 @@ def as_sequences(
     pairs = zip(observations, inputs, strict=True)
     converted = [as_coordinates(ys, model, us, "observations") for ys, us in pairs]
     observations = [ys for ys, _ in converted]
-    dtype = checks.float_dtype(*jax.tree.leaves(model.prior.means), *observations)
+    dtype = working_dtype(model.prior.means, *observations)
     sequences = []
     for index, (ys, us) in enumerate(zip(observations, inputs, strict=True)):
         try:
@@ -175,19 +178,23 @@ def as_sequences(
             if are_several:
                 error.add_note(f"This is in sequence {index}.")
             raise
-    lengths = [len(ys) for ys, _ in sequences]
+    lengths = [num_rows(ys) for ys, _ in sequences]
     if max(lengths) <= skip:
         raise ValueError(f"`skip` is {skip}, so no step of `observations` is left to be scored.")
 
     xp = jnp if checks.is_traced(sequences) else np
-    if model._has_clutter:
-        scan_size = max(ys.shape[1] for ys, _ in sequences)
-        sequences = [
-            (xp.pad(ys, [(0, 0), (0, scan_size - ys.shape[1]), (0, 0)], constant_values=np.nan), us)
-            for ys, us in sequences
-        ]
+
+    def join(*sequences: Any) -> Any:
+        if sequences[0].ndim < 3:
+            return xp.concatenate(sequences)
+        size = max(scans.shape[1] for scans in sequences)
+        paddings = ([(0, 0), (0, size - scans.shape[1]), (0, 0)] for scans in sequences)
+        pad = functools.partial(xp.pad, constant_values=np.nan)
+        return xp.concatenate(list(map(pad, sequences, paddings)))
+
     try:
-        ys, us = jax.tree.map(lambda *x: xp.concatenate(x), *sequences)
+        ys = jax.tree.map(join, *(ys for ys, _ in sequences))
+        us = jax.tree.map(lambda *x: xp.concatenate(x), *(us for _, us in sequences))
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"The sequences, and their `inputs`, may differ only in their length: {error}"
@@ -279,31 +286,29 @@ class CacheKey(NamedTuple):
 
     def record(self, objective: Objective) -> None:
         """Record what the model's functions compute. Each compilation must call this."""
-        y = objective.data.observations[0]
-        u = jax.tree.map(lambda x: x[0], objective.data.inputs)
+        y, u = jax.tree.map(lambda x: x[0], (objective.data.observations, objective.data.inputs))
         self.version.note(Partial(_model_outputs, objective.build), objective.parameters, y, u)
 
 
-def _model_outputs(build: Callable, parameters: Parameters, y: Array, u: PyTree) -> list:
+def _model_outputs(build: Callable, parameters: Parameters, y: PyTree, u: PyTree) -> list:
     """The arrays of the model at the start, and what each of its functions returns in one step."""
     model = call_with_parameters(build, "build", parameters.tree(parameters.starts))
     single_target = model._single_target
-    point = single_target.prior._coordinates[0].astype(y.dtype)
+    point = single_target.prior._coordinates[0].astype(dtype_of(y))
     x = single_target._space.unflatten(point)
-    y = jnp.atleast_2d(y)[0]
 
-    def outputs_of(function: Any) -> list:
+    def outputs_of(function: Any, y: Any = None) -> list:
         if isinstance(function, Likelihood):
             return [function.log_prob(y, x, u)]
         if isinstance(function, Cluttered):
             return [
                 function._detection_probability(u, point),
                 function._densities(y[None], u),
-                outputs_of(function.observation),
+                outputs_of(function.observation, y),
             ]
         noise = given_noise(function, u, "model")
         if isinstance(function, NonAdditive):
-            output = function.fn(x, jnp.zeros(_noise_dimension(noise), y.dtype), u)
+            output = function.fn(x, jnp.zeros(_noise_dimension(noise), point.dtype), u)
         else:
             output = function.fn(x, u)
         names = ("duration", "max_step_size", "jump_times")
@@ -312,7 +317,10 @@ def _model_outputs(build: Callable, parameters: Parameters, y: Array, u: PyTree)
 
     outputs = [model]
     for mode in single_target._modes:
-        outputs += [outputs_of(mode.dynamics), outputs_of(mode.observation)]
+        outputs.append(outputs_of(mode.dynamics))
+        outputs.append(
+            map_sensors(lambda x, y: outputs_of(x.model.observation, jnp.atleast_2d(y)[0]), mode, y)
+        )
     outputs += [
         probability_at(setting, name, point, u) for name, setting in model._settings.items()
     ]

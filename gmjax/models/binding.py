@@ -86,11 +86,8 @@ def observation_at(
         return _bind(model, sensor, "observation", u, dtype)
     u = fill_missing_inputs(u, measurement.observed)
     bound = _bind(model, sensor, "observation", u, dtype, measurement.observed)
-    if bound.space.is_named and measurement.y is not None and not model._reads_parts:
-        raise TypeError(
-            f"The `fn` of `observation` returns {bound.space.describe()}. So the `observations` "
-            "must have that form too, and not be one array. Or join the parts with jnp.hstack."
-        )
+    if measurement.y is not None and not model._reads_parts:
+        refuse_array_for_parts(bound.space)
     observed = bound.space.observed_tangents(measurement.observed)
     valid = bound.valid
     if bound.space.is_curved and bound.additive:
@@ -103,6 +100,15 @@ def observation_at(
         valid=valid | ~jnp.any(observed),
         measurement=measurement._replace(observed=observed),
     )
+
+
+def refuse_array_for_parts(space: Space) -> None:
+    """Raise if a sensor whose readings came as one array returns named parts, those of `space`."""
+    if space.is_named:
+        raise TypeError(
+            f"The `fn` of `observation` returns {space.describe()}. So the `observations` "
+            "must have that form too, and not be one array. Or join the parts with jnp.hstack."
+        )
 
 
 def observation_space(model: StateSpaceModel, u: PyTree) -> Space:

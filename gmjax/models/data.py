@@ -23,10 +23,11 @@ from ..densities.gaussian_mixture import Diagonal, GaussianMixture
 from ..densities.spaces.covariances import assemble_covariance
 from ..densities.spaces.parts import as_parts, check_rotations, is_named
 from ..densities.spaces.space import Space
-from .binding import observation_at, observation_space
+from .binding import observation_at, observation_space, refuse_array_for_parts
 from .clutter import sort_detections
 from .functions import Additive, IndependentNoise, is_by_part
 from .measurement import as_inputs
+from .sensors import Sensor, given_readings, map_sensors
 from .state_space import AbstractModel
 
 T = TypeVar("T")
@@ -38,8 +39,11 @@ def as_coordinates(
 ) -> tuple[Any, M]:
     """Return observations with named parts as an array of coordinates, and a model that knows it.
 
-    They must be like what the sensor returns. Any other observations are returned as they are.
+    They must be like what the sensor returns. Any other observations are returned as they are. For
+    named sensors they are a dict, which is converted entry by entry.
     """
+    if model._sensor_names is not None:
+        return _named_coordinates(observations, model, inputs, name, has_time_axis)
     is_missing = checks.is_missing(observations)
     is_missing |= isinstance(observations, float) and math.isnan(observations)
     if not (is_named(observations) or is_missing) or model._has_clutter:
@@ -64,6 +68,35 @@ def as_coordinates(
     return ys, model
 
 
+def _named_coordinates(
+    observations: Any, model: M, inputs: Any, name: str, has_time_axis: bool
+) -> tuple[dict[str, Any], M]:
+    is_silent = checks.is_missing(observations) and not has_time_axis
+    readings = {} if is_silent else given_readings(model, observations, name)
+    if has_time_axis and not readings:
+        raise ValueError(f"`{name}` must hold the readings of at least one sensor.")
+    u = as_inputs(inputs, "inputs" if has_time_axis else "u", model._dtype)
+
+    def convert(sensor: Sensor, ys: Any) -> Any:
+        ys, alone = as_coordinates(ys, sensor.model, u, name, has_time_axis)
+        if not (alone._reads_parts or alone._has_likelihood or alone._has_clutter):
+            refuse_array_for_parts(_cached_space(alone, u, has_time_axis))
+        return ys
+
+    return map_sensors(convert, model, readings), checks.altered(model, _reads_parts=True)
+
+
+def working_dtype(means: PyTree, *observations: Any) -> np.dtype:
+    """Return the dtype of a run: the widest of the start's means and of the observations."""
+    arrays = [y for ys in observations for y in (ys.values() if isinstance(ys, dict) else [ys])]
+    return checks.float_dtype(*jax.tree.leaves(means), *arrays)
+
+
+def num_rows(observations: PyTree) -> Any:
+    """Return the number of steps in the result of `as_rows`. Under `jax.export` it is a symbol."""
+    return jax.tree.leaves(observations)[0].shape[0]
+
+
 @eqx.filter_jit
 def _cached_space(model: AbstractModel, inputs: PyTree, has_time_axis: bool) -> Space:
     """`observation_space`, with `jit` as its cache."""
@@ -73,6 +106,15 @@ def _cached_space(model: AbstractModel, inputs: PyTree, has_time_axis: bool) -> 
 
 def as_rows(observations: Any, model: AbstractModel, name: str = "observations") -> Any:
     """Return all observations with shape (T, m), or (T, J, m) in clutter, in their own dtype."""
+    if model._sensor_names is not None:
+        rows = map_sensors(lambda sensor, ys: as_rows(ys, sensor.model, name), model, observations)
+        lengths = {sensor: ys.shape[0] for sensor, ys in rows.items()}
+        if len(set(lengths.values())) > 1:
+            raise ValueError(
+                f"Every sensor in `{name}` needs one row for each step, with NaN where it is "
+                f"silent; got {lengths} rows."
+            )
+        return rows
     if model._has_clutter and isinstance(observations, list | tuple) and observations:
         observations = pad_scans(observations, name)
     ys = _as_array(observations, name)
@@ -90,6 +132,8 @@ def as_rows(observations: Any, model: AbstractModel, name: str = "observations")
 
 def as_row(y: Any, model: AbstractModel) -> Any:
     """Return one observation with shape (m,), or (J, m) in clutter, in its own dtype."""
+    if model._sensor_names is not None:
+        return map_sensors(lambda sensor, y: as_row(y, sensor.model), model, y)
     if model._has_clutter:
         return sort_detections(_as_scan(y, "y"))
     y = _as_array(np.nan if y is None else y, "y")
@@ -130,8 +174,12 @@ def _as_array(values: Any, name: str) -> Any:
 
 def cast_observations(
     model: AbstractModel, ys: Any, inputs: PyTree, dtype: DTypeLike, name: str, throw: bool
-) -> Float[Array, "*t m"]:
+) -> PyTree[Float[Array, "*t m"]]:
     """Return the result of `as_row` or `as_rows` in `dtype`. `inputs` are of the same steps."""
+    if model._sensor_names is not None:
+        return map_sensors(
+            lambda x, ys: cast_observations(x.model, ys, inputs, dtype, name, throw), model, ys
+        )
     is_scalar = ys.shape[-1] == 1 and not model._has_likelihood
     if is_scalar and not checks.is_traced(ys) and ys.size and np.isnan(ys).all():
         # A lone missing value stands for a whole row, and only the model knows its width.

@@ -27,7 +27,7 @@ from .functions import (
     setting_at,
     takes_state,
 )
-from .state_space import StateSpaceModel, check_functions, functions_of
+from .state_space import StateSpaceModel, check_dynamics, functions_of
 
 
 class Poisson(eqx.Module):
@@ -101,11 +101,11 @@ class MultiTargetModel(FastModule):
             arguments = "x, u" if takes_state(survival_probability) else "u"
             checks.function(survival_probability, "survival_probability", arguments)
         self.survival_probability = as_setting(survival_probability, "survival_probability", 0, 1)
-        check_functions(birth.density, dynamics, observation, "birth.density")
+        check_dynamics(birth.density, dynamics, "birth.density")
         if initial is not None:
             shape = ("K", birth.density.means.shape[-1])
             checks.shape(initial.density.means, shape, "initial.density.means", " to match `birth`")
-            check_functions(initial.density, dynamics, observation, "initial.density")
+            check_dynamics(initial.density, dynamics, "initial.density")
         functions = functions_of(dynamics) + functions_of(observation)
         functions += [setting for setting in self._settings.values() if callable(setting)]
         self._version = version_of(functions)

@@ -17,6 +17,7 @@ from .binding import observation_at
 from .bound_function import BoundFunction
 from .clutter import Cluttered
 from .functions import Likelihood, as_output, call_function
+from .sensors import map_sensors
 from .state_space import AbstractModel, StateSpaceModel
 
 
@@ -28,6 +29,10 @@ def has_sampler(model: AbstractModel) -> bool:
 
 def check_can_simulate(model: AbstractModel, name: str) -> None:
     """Raise if the observations of the argument `name` cannot be simulated."""
+    map_sensors(lambda sensor: _check_can_draw(sensor.model, name), model)
+
+
+def _check_can_draw(model: AbstractModel, name: str) -> None:
     if not has_sampler(model):
         raise TypeError(
             f"`{name}` has a Likelihood without `sample`, so its observations cannot be drawn. "

@@ -2,7 +2,7 @@
 
 Stored studies depend on which random stream each draw takes, so the streams must not change. For
 one target, stream 0 gives x₀ and the first mode, stream 2t the mode and the dynamics of step t, and
-stream 2t + 1 its observation.
+stream 2t + 1 its observation. Of several sensors, each but the first derives its own from that.
 """
 
 import contextlib
@@ -27,6 +27,7 @@ from .measurement import as_inputs
 from .modes import for_each_mode
 from .multi_target import MultiTargetModel
 from .sampler import check_can_simulate, sampler_at
+from .sensors import Sensor, map_sensors, sensors_of
 from .simulate_scans import draw_scan, num_target_slots, simulate_targets
 from .state_space import AbstractModel, StateSpaceModel, check_model
 from .switching import SwitchingModel
@@ -48,6 +49,7 @@ def simulate(
     which the filters read as missing. With `return_modes`, the modes of a `SwitchingModel` come
     third, as integers of shape (T,). A `Likelihood` needs its `sample`. `max_bytes` is as for
     `run_filter`. States and observations with named parts come as pytrees, stacked over the steps.
+    For named sensors the observations are a dict, and every sensor has a reading in every step.
 
     For a `MultiTargetModel` the states have shape (T, `max_targets`, d). A target keeps its slot,
     which is NaN before and after. By default there is room for all, or 32 if a rate or the survival
@@ -80,11 +82,13 @@ def simulate(
 
 def simulate_coordinates(
     model: AbstractModel, num_steps: int, key: PRNGKeyArray, inputs: PyTree
-) -> tuple[Float[Array, "t n"], Float[Array, "t *j m"]]:
+) -> tuple[Float[Array, "t n"], PyTree[Float[Array, "t *j m"]]]:
     """`simulate`, with named parts joined into arrays."""
     states, observations = simulate(model, num_steps, key=key, inputs=inputs)
-    sensor_space = Space.of(observations, 1, "observations")
-    return model._space.flatten(states), sensor_space.flatten(observations)
+    observations = map_sensors(
+        lambda _, ys: Space.of(ys, 1, "observations").flatten(ys), model, observations
+    )
+    return model._space.flatten(states), observations
 
 
 def truth_seed(key: PRNGKeyArray) -> Seed:
@@ -100,7 +104,8 @@ def _check_one_target(model: Any, max_targets: int | None) -> None:
 
 def _longest_scan(model: AbstractModel) -> int:
     """Return the most detections that a scan of any mode can have; 1 without clutter."""
-    return max(getattr(mode.observation, "max_detections", 1) for mode in model._modes)
+    modes = [mode for sensor in sensors_of(model).values() for mode in sensor.model._modes]
+    return max(getattr(mode.observation, "max_detections", 1) for mode in modes)
 
 
 @jit_on_mesh
@@ -117,7 +122,8 @@ def _simulate_one_target(model: AbstractModel, num_steps: int, seed: Seed, input
     def step(state: Array, row: tuple[Array, PyTree]) -> tuple:
         time, u = row
         state = _draw_next_state(plain, state, u, derive(seed, 2 * time))
-        y = _draw_observation(plain, state, u, derive(seed, 2 * time + 1))
+        sensor_seed = derive(seed, 2 * time + 1)
+        y = map_sensors(lambda x: _draw_observation(x.model, state, u, x.seed(sensor_seed)), plain)
         return state, (state, y)
 
     states, observations = loops.scan(step, jnp.where(valid, start, jnp.nan), steps)[1]
@@ -129,12 +135,6 @@ def _simulate_switching(
 ) -> tuple:
     """Return the states, observations and modes. Every mode draws, and the true one's is kept."""
     dtype = start.dtype
-    if model._has_clutter:
-        # The modes' scans are stacked, so they need one length.
-        longest = _longest_scan(model)
-        sensors = model._per_mode(model.observation)
-        sensors = tuple(checks.altered(sensor, max_detections=longest) for sensor in sensors)
-        model = checks.altered(model, observation=sensors)
 
     def step(carry: tuple, row: tuple[Array, PyTree]) -> tuple:
         previous, mode = carry
@@ -147,15 +147,28 @@ def _simulate_switching(
         state = for_each_mode(
             model, "dynamics", lambda one, *_: _draw_next_state(one, previous, u, dynamics_seed)
         )[mode]
-        ys = for_each_mode(
-            model, "observation", lambda one, *_: _draw_observation(one, state, u, sensor_seed)
-        )
+        ys = map_sensors(lambda x: _draw_in_each_mode(x, state, u, sensor_seed), model)
         return (state, mode), (state, jax.tree.map(lambda y: y[mode], ys), mode)
 
     log_initial, is_valid_initial = model._log_initial(dtype)
     first_mode = _draw_mode(log_initial, derive(seed, 0))
     start = jnp.where(valid & is_valid_initial, start, jnp.nan)
     return loops.scan(step, (start, first_mode), steps)[1]
+
+
+def _draw_in_each_mode(sensor: Sensor, state: Float[Array, " d"], u: PyTree, seed: Seed) -> PyTree:
+    """Return a stack of one sensor's readings, with a row for each mode."""
+    model = sensor.model
+    seed = sensor.seed(seed)
+    if model._has_clutter:
+        # The modes' scans are stacked, so they need one length.
+        longest = _longest_scan(model)
+        per_mode = model._per_mode(model.observation)
+        per_mode = tuple(checks.altered(x, max_detections=longest) for x in per_mode)
+        model = checks.altered(model, observation=per_mode)
+    return for_each_mode(
+        model, "observation", lambda one, *_: _draw_observation(one, state, u, seed)
+    )
 
 
 def _draw_mode(log_probabilities: Float[Array, " s"], seed: Seed) -> Int[Array, ""]:

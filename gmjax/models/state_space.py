@@ -1,6 +1,7 @@
 """The state-space model, what every model of one target has in common, and the checks of both."""
 
 import abc
+from collections.abc import Mapping
 from typing import Any, Self, TypeVar
 
 import equinox as eqx
@@ -20,9 +21,10 @@ from .functions import (
     is_by_part,
     takes_state,
 )
+from .gated import Gated
 
 Part = TypeVar("Part")
-Observation = Additive | NonAdditive | Likelihood | Cluttered
+Observation = Additive | NonAdditive | Likelihood | Cluttered | Gated
 
 
 class AbstractModel(FastModule):
@@ -36,6 +38,7 @@ class AbstractModel(FastModule):
     """
 
     prior: eqx.AbstractVar[GaussianMixture]
+    observation: eqx.AbstractVar[Any]
     _version: Version | None = eqx.field(static=True, default=None, repr=False, kw_only=True)
     _held: bool = eqx.field(static=True, default=False, repr=False, kw_only=True)
     _reads_parts: bool = eqx.field(static=True, default=False, repr=False, kw_only=True)
@@ -79,6 +82,13 @@ class AbstractModel(FastModule):
         return self._space.angles
 
     @property
+    def _sensor_names(self) -> tuple[str, ...] | None:
+        """None unless the observation is a dict. Its sensors are then reached by `sensors_of`."""
+        observation = self.observation
+        first = observation[0] if isinstance(observation, tuple) else observation
+        return tuple(sorted(first)) if isinstance(first, dict) else None
+
+    @property
     def _has_clutter(self) -> bool:
         return isinstance(self._modes[0].observation, Cluttered)
 
@@ -116,14 +126,17 @@ class StateSpaceModel(AbstractModel):
         prior: A `GaussianMixture` on the state before the first step. If its means have named
             parts, the model's functions take the state in that form, and the dynamics return it.
         dynamics: `Additive`, `NonAdditive` or `Continuous`.
-        observation: `Additive`, `NonAdditive`, `Likelihood` or `Cluttered`.
+        observation: `Additive`, `NonAdditive`, `Likelihood`, `Cluttered` or `Gated`. Or a dict of
+            those, for sensors with independent noises. The readings of one step are applied one
+            after another, in the order of the sorted names.
     """
 
     prior: GaussianMixture
     dynamics: AbstractNoisyFunction
-    observation: AbstractNoisyFunction | Likelihood | Cluttered
+    observation: Any
 
     def __post_init__(self) -> None:
+        self.observation = own_copy(self.observation)
         self._version = version_of(functions_of(self.dynamics) + functions_of(self.observation))
 
     def __check_init__(self) -> None:
@@ -135,17 +148,25 @@ class StateSpaceModel(AbstractModel):
 
     @property
     def _sensor(self) -> AbstractNoisyFunction | Likelihood:
-        """The measurement model of the target itself, without any clutter."""
+        """The measurement model of the target itself, without any clutter or gate."""
         observation = self.observation
-        return observation.observation if isinstance(observation, Cluttered) else observation
+        is_wrapped = isinstance(observation, Cluttered | Gated)
+        return observation.observation if is_wrapped else observation
+
+
+def own_copy(observation: Any) -> Any:
+    """Return the observation, with a dict of sensors copied, so that a model stays immutable."""
+    return dict(observation) if isinstance(observation, Mapping) else observation
 
 
 def functions_of(part: Any) -> list:
     """Return all the user's functions in the dynamics or the observation."""
-    if not isinstance(part, AbstractNoisyFunction | Likelihood | Cluttered):
+    if isinstance(part, dict):
+        return [fn for name in sorted(part, key=str) for fn in functions_of(part[name])]
+    if not isinstance(part, AbstractNoisyFunction | Observation):
         return []
     functions = [field for field in vars(part).values() if callable(field)]
-    if isinstance(part, Cluttered):
+    if isinstance(part, Cluttered | Gated):
         functions += functions_of(part.observation)
     return functions
 
@@ -163,27 +184,34 @@ def check_model(model: Any, name: str = "model") -> AbstractModel:
 def check_parts(prior: Any, dynamics: Any, observation: Any, index: str = "") -> None:
     """Check the parts of a model of one target. `index` names a mode in the messages."""
     checks.instance(prior, GaussianMixture, "prior", "a GaussianMixture, such as gm.gaussian(m, P)")
-    check_functions(prior, dynamics, observation, "prior", index)
-    if isinstance(observation, Cluttered) and takes_state(observation.detection_probability):
+    check_dynamics(prior, dynamics, "prior", index)
+    if not isinstance(observation, dict):
+        _check_sensor(observation, f"observation{index}")
+        return
+    if not observation or not all(isinstance(name, str) and name for name in observation):
+        raise ValueError(
+            f"`observation{index}` must have at least one sensor, and strings as their names; got "
+            f"the names {list(observation)}."
+        )
+    for name, sensor in observation.items():
+        _check_sensor(sensor, f"observation{index}[{name!r}]")
+
+
+def _check_sensor(sensor: Any, name: str) -> None:
+    kinds = "gm.Additive, gm.NonAdditive, gm.Likelihood, gm.Cluttered or gm.Gated"
+    checks.instance(sensor, Observation, name, kinds)
+    if isinstance(sensor, Cluttered) and takes_state(sensor.detection_probability):
         raise TypeError(
             "With one target, `detection_probability` must be a number or a function of u alone. "
             "Only a gm.MultiTargetModel takes a function of (x, u)."
         )
 
 
-def check_functions(
-    prior: GaussianMixture, dynamics: Any, observation: Any, prior_name: str, index: str = ""
-) -> None:
-    """Check the types of the model functions, and that the dynamics agree with `prior`."""
+def check_dynamics(prior: GaussianMixture, dynamics: Any, prior_name: str, index: str = "") -> None:
+    """Check the type of the dynamics, and that they agree with `prior`."""
     name = f"dynamics{index}"
     checks.instance(
         dynamics, AbstractNoisyFunction, name, "gm.Additive, gm.NonAdditive or gm.Continuous"
-    )
-    checks.instance(
-        observation,
-        Observation,
-        f"observation{index}",
-        "gm.Additive, gm.NonAdditive, gm.Likelihood or gm.Cluttered",
     )
     dimension = prior._dimension
     space = prior._space

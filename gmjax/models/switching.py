@@ -13,9 +13,9 @@ from .._jax import checks
 from .._jax.versions import version_of
 from .._numerics.weights import safe_log
 from ..densities.gaussian_mixture import GaussianMixture
-from .clutter import Cluttered
 from .functions import AbstractNoisyFunction, as_function, as_output, call_function
-from .state_space import AbstractModel, StateSpaceModel, check_parts, functions_of
+from .sensors import Sensor, naming_errors, sensors_of
+from .state_space import AbstractModel, StateSpaceModel, check_parts, functions_of, own_copy
 
 _SUM_TOLERANCE = 1e-5
 """How far from 1 a row of probabilities may sum."""
@@ -34,7 +34,8 @@ class SwitchingModel(AbstractModel):
     Args:
         prior: A `GaussianMixture` on the state before the first step.
         dynamics: One model function for all modes, or a sequence with one for each.
-        observation: The same. Either all are `Cluttered` or none is.
+        observation: The same. Either all are `Cluttered` or none is, and likewise for `Gated`.
+            Each may be a dict of sensors, with the same names in every mode.
         transition: The mode transition probabilities. A matrix whose rows sum to 1, or a function
             of u that returns one.
         initial: The modes' probabilities before the first step; by default equal.
@@ -59,7 +60,9 @@ class SwitchingModel(AbstractModel):
         self._held = False
         self._reads_parts = False
         self.dynamics = tuple(dynamics) if isinstance(dynamics, Sequence) else dynamics
-        self.observation = tuple(observation) if isinstance(observation, Sequence) else observation
+        if isinstance(observation, Sequence):
+            observation = tuple(map(own_copy, observation))
+        self.observation = own_copy(observation)
         if callable(transition):
             self.transition = as_function(transition, "transition", "u")
         else:
@@ -167,13 +170,24 @@ def _count_modes(**parts: Any) -> int:
 
 
 def _check_agreement(modes: Sequence[StateSpaceModel]) -> None:
-    """Check that the modes agree in their angles, the measurement's dimension, and clutter."""
-    sensors = [mode._sensor for mode in modes if isinstance(mode._sensor, AbstractNoisyFunction)]
-    for name, what, values in (
-        ("dynamics", "angles", {frozenset(mode.dynamics.angles) for mode in modes}),
-        ("observation", "angles", {frozenset(sensor.angles) for sensor in sensors}),
-        ("observation", "dimension", {sensor._size for sensor in sensors} - {None}),
-        ("observation", "use of Cluttered", {isinstance(m.observation, Cluttered) for m in modes}),
-    ):
-        if len(values) > 1:
-            raise ValueError(f"The modes of `{name}` must agree in their {what}.")
+    """Check that the modes agree in their angles and in the kinds of their sensors."""
+    _check_equal("dynamics", "angles", {frozenset(mode.dynamics.angles) for mode in modes})
+    _check_equal("observation", "names of sensors", {mode._sensor_names for mode in modes})
+    per_mode = [sensors_of(mode) for mode in modes]
+    for name in per_mode[0]:
+        naming_errors(name, _check_sensors_agree, [sensors[name] for sensors in per_mode])
+
+
+def _check_sensors_agree(sensors: list[Sensor]) -> None:
+    functions = [sensor.model._sensor for sensor in sensors]
+    noisy = [x for x in functions if isinstance(x, AbstractNoisyFunction)]
+    gates = {x.gate and (x.gate.probability, x.gate.max_rejections) for x in sensors}
+    _check_equal("observation", "angles", {frozenset(x.angles) for x in noisy})
+    _check_equal("observation", "dimension", {x._size for x in noisy} - {None})
+    _check_equal("observation", "use of Cluttered", {x.model._has_clutter for x in sensors})
+    _check_equal("observation", "use and settings of Gated", gates)
+
+
+def _check_equal(name: str, what: str, values: set) -> None:
+    if len(values) > 1:
+        raise ValueError(f"The modes of `{name}` must agree in their {what}.")

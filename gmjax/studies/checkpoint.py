@@ -26,6 +26,7 @@ from ..models.binding import dynamics_at, observation_at
 from ..models.bound_function import AbstractBoundFunction
 from ..models.clutter import Cluttered
 from ..models.functions import Likelihood, at_each_point, probability_at
+from ..models.sensors import by_name, sensors_of
 from ..models.simulate import simulate_coordinates
 from ..models.switching import SwitchingModel
 from .results import Comparison, StudyResult, TrackingResult, from_table
@@ -57,12 +58,12 @@ class Identity:
         run = simulate_coordinates(truth, study.num_steps, jax.random.key(0), study.inputs)
         steps = np.linspace(0, study.num_steps - 1, min(study.num_steps, 256)).astype(np.int32)
         states = np.asarray(run[0])[steps]
-        observations = np.asarray(run[1])[steps]
+        observations = {name: np.asarray(ys)[steps] for name, ys in by_name(truth, run[1]).items()}
         return {
             "probe": _short_simulation(study),
             "probe_rows": steps,
             "probe_states": states,
-            "probe_observations": observations,
+            **{key: observations[name] for name, key in _observation_keys(study).items()},
             "probe_values": np.asarray(_function_values(study, steps, states, observations)),
         }
 
@@ -83,9 +84,8 @@ class Identity:
             return False
         if "probe_values" not in stored:  # The oldest files lack them.
             return True
-        values = _function_values(
-            self.study, stored["probe_rows"], stored["probe_states"], stored["probe_observations"]
-        )
+        ys = {name: stored[key] for name, key in _observation_keys(self.study).items()}
+        values = _function_values(self.study, stored["probe_rows"], stored["probe_states"], ys)
         return _are_close(np.asarray(values), stored["probe_values"], 1e-4)
 
 
@@ -194,12 +194,18 @@ def _describe(value: Any, name: str) -> Iterator[tuple[str, str]]:
         yield name, "a function" if callable(value) else type(value).__name__
 
 
+def _observation_keys(study: Study) -> dict[str, str]:
+    """The name of the stored array that holds each sensor's probes."""
+    sensors = sensors_of(study.truth._single_target)
+    return {name: f"probe_observations{x.rank or ''}" for name, x in sensors.items()}
+
+
 def _short_simulation(study: Study) -> Float[np.ndarray, "5 k"]:
     """Five simulated steps of each model. Over more, a chaotic model would magnify rounding."""
     steps = np.linspace(0, study.num_steps - 1, 5).astype(int)
     inputs = jax.tree.map(lambda x: x[steps], study.inputs)
     models = [study.truth._single_target]
-    if not study.model._single_target._has_likelihood:
+    if not any(x.model._has_likelihood for x in sensors_of(study.model._single_target).values()):
         models.append(study.model._single_target)
     runs = [simulate_coordinates(model, len(steps), jax.random.key(0), inputs) for model in models]
     return np.hstack([np.reshape(x, (len(steps), -1)) for x in jax.tree.leaves(runs)])
@@ -218,25 +224,16 @@ def _function_values(
     nodes = jax.tree.leaves(study.filters, is_leaf=lambda node: isinstance(node, FunctionRho))
     rhos = [node for node in nodes if isinstance(node, FunctionRho)]
 
-    def at(step: Array, x: Array, observation: Array) -> Array:
+    def at(step: Array, x: Array, ys: dict[str, Array]) -> Array:
         u = jax.tree.map(lambda column: column[step], study.inputs)
-        scan = jnp.atleast_2d(observation)
         values = []
         for each in (truth, model):
             if isinstance(each, SwitchingModel):
                 values.append(jnp.exp(each._log_transition(u, x.dtype)[0]))
         for mode in (*truth._modes, *model._modes):
             values += _outputs_and_noise(dynamics_at(mode, u, x.dtype), x)
-            if isinstance(mode.observation, Cluttered):
-                values.append(mode.observation._detection_probability(u, x))
-                values.append(mode.observation._densities(scan, u))
-            if isinstance(mode._sensor, Likelihood):
-                # Ever larger residuals, since likelihoods may differ only in their tails.
-                for scale in (0, 0.3, 3, 30):
-                    y = scan[0] + scale * jnp.cos(step.astype(x.dtype))
-                    values.append(_log_likelihood(mode, y, x, u))
-            else:
-                values += _outputs_and_noise(observation_at(mode, u, x.dtype), x)
+            for name, sensor in sensors_of(mode).items():
+                values += _sensor_values(sensor.model, step, x, jnp.atleast_2d(ys[name]), u)
         for settings in (study.model._settings, study.truth._settings):
             values += [probability_at(settings[name], name, x, u) for name in sorted(settings)]
         covariance = model.prior.covariances[0] + 1e-2 * jnp.eye(model._dimension, dtype=x.dtype)
@@ -245,6 +242,19 @@ def _function_values(
         return jnp.concatenate([jnp.ravel(jnp.asarray(value, x.dtype)) for value in values])
 
     return jax.vmap(at)(steps, states, observations)
+
+
+def _sensor_values(model: Any, step: Array, x: Array, scan: Array, u: Any) -> list[Array]:
+    """What the functions of the model's one sensor return."""
+    values = []
+    if isinstance(model.observation, Cluttered):
+        values.append(model.observation._detection_probability(u, x))
+        values.append(model.observation._densities(scan, u))
+    if not isinstance(model._sensor, Likelihood):
+        return values + _outputs_and_noise(observation_at(model, u, x.dtype), x)
+    # Ever larger residuals, since likelihoods may differ only in their tails.
+    ys = (scan[0] + scale * jnp.cos(step.astype(x.dtype)) for scale in (0, 0.3, 3, 30))
+    return values + [_log_likelihood(model, y, x, u) for y in ys]
 
 
 def _log_likelihood(model: Any, y: Array, x: Array, u: Any) -> Array:

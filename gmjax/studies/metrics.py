@@ -8,11 +8,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._jax import checks
-from .._numerics import linalg as la
-from .._numerics.factors import cholesky, with_positive_pivots
+from .._numerics.factors import cholesky, squared_mahalanobis
 from .._numerics.weights import effective_sample_size, safe_log, silverman_bandwidth
 from ..densities.base import AbstractMixture
 from ..densities.components import Components
@@ -47,26 +46,36 @@ def nees(estimates: Estimates, states: Any, *, average: bool = True) -> Float[Ar
         covariances = estimates.covariance()
     else:
         covariances = saved(estimates, "covariances", "moments")
-    return _over_time(_squared_mahalanobis(errors, covariances), average)
+    return _over_time(squared_mahalanobis(errors, covariances), average)
 
 
-def nis(result: FilterResult, *, average: bool = True) -> Float[Array, "*t"]:
+def nis(result: FilterResult, *, average: bool = True) -> PyTree[Float[Array, "*t"]]:
     """The normalised innovation squared (NIS), of a run with save="innovations".
 
         NIS = νᵀ S⁻¹ ν
 
     ν is the innovation and S the innovation covariance, so it needs no ground truth. A consistent
     filter averages the number of observed entries. A step with none gives 0, and is left out of
-    the average.
+    the average, as is a reading that a gate rejected. For named sensors it returns a dict.
     """
     checks.instance(result, FilterResult, "result", "the result of run_filter")
     covariances = saved(result, "innovation_covariances", "innovations", "result")
     innovations = saved(result, "innovations", "innovations", "result")
-    values = _squared_mahalanobis(innovations.T, covariances)
-    if not checks.flag(average, "average"):
-        return values
-    is_observed = jnp.any(covariances != 0, (1, 2))
-    return jnp.sum(values) / jnp.sum(is_observed)
+    average = checks.flag(average, "average")
+
+    def of_sensor(innovations: Array, covariances: Array, rejected: Array | None) -> Array:
+        values = squared_mahalanobis(innovations.T, covariances)
+        if not average:
+            return values
+        is_used = jnp.any(covariances != 0, (1, 2))
+        if rejected is not None:
+            is_used &= ~rejected
+        return jnp.sum(values, where=is_used) / jnp.sum(is_used)
+
+    if not isinstance(innovations, dict):
+        return of_sensor(innovations, covariances, result.rejected)
+    rejected = result.rejected or {}
+    return {k: of_sensor(x, covariances[k], rejected.get(k)) for k, x in innovations.items()}
 
 
 def lpe(estimates: Estimates, states: Any, *, average: bool = True) -> Float[Array, "*t"]:
@@ -133,15 +142,6 @@ def _errors(estimates: Estimates, states: Any) -> Float[Array, "d *t"]:
 
 def _over_time(values: Array, average: bool) -> Array:
     return jnp.mean(values) if checks.flag(average, "average") else values
-
-
-@jax.jit
-def _squared_mahalanobis(
-    errors: Float[Array, "d *t"], covariances: Float[Array, "*t d d"]
-) -> Array:
-    """eᵀ P⁻¹ e = ‖L⁻¹ e‖², where P = L Lᵀ."""
-    lower = with_positive_pivots(cholesky(la.batch_last(covariances)))
-    return la.total(la.solve_lower(lower, errors[:, None])[:, 0] ** 2)
 
 
 @jax.jit

@@ -25,11 +25,11 @@ from ..densities.dirac_mixture import DiracMixture, Particles
 from ..densities.gaussian_mixture import GaussianMixture
 from ..densities.root_mixture import RootMixture
 from ..densities.spaces.space import Space
-from ..filters.drivers.state import FilterState
+from ..filters.drivers.state import FilterState, Messages
 from ..tracking.state import TrackerState, Tracks
 from .stored_parts import describe_parts, space_of
 
-VERSION = 4
+VERSION = 5
 """The newest format version that can be read. A file gets the oldest one that can hold it."""
 
 Stored = GaussianMixture | DiracMixture | RootMixture | FilterState | TrackerState
@@ -106,6 +106,7 @@ def save(path: str | os.PathLike, value: Stored) -> None:
         header, arrays = _flatten_density(value)
         version = 1
     version = 4 if "parts" in header else version
+    version = 5 if "gates" in header or "sensors" in header else version
     write_archive(path, header, jax.tree.map(np.asarray, arrays), version)
 
 
@@ -124,7 +125,10 @@ def load(path: str | os.PathLike) -> Stored:
             raise StorageError(f"{path} is damaged: {inconsistency}.")
         if header["kind"] == "TrackerState":
             return _unflatten_tracker_state(header, stored)
-        return _unflatten_density_or_state(header, stored, space)
+        value = _unflatten_density_or_state(header, stored, space)
+        if "sensors" not in header:
+            return value
+        return checks.altered(value, _messages=_unflatten_messages(header, stored, space, path))
     except (KeyError, TypeError) as error:
         raise StorageError(
             f"{path} holds no mixture or filter state. For a study's folder, use gm.load_study."
@@ -186,7 +190,42 @@ def _flatten_filter_state(state: FilterState) -> tuple[dict[str, Any], dict[str,
         arrays["surprise"] = state._surprise
     if state._num_modes is not None:
         header["modes"] = state._num_modes
+    if state._rejections is not None:
+        header["gates"] = sorted(state._rejections)
+        arrays["rejections"] = np.stack([state._rejections[x] for x in header["gates"]], -1)
+    if state._messages is not None:
+        header["sensors"] = sorted(state._messages.readings)
+        header["num_inputs"] = len(state._messages.inputs)
+        arrays |= _flatten_messages(state._messages)
     return header, arrays
+
+
+def _flatten_messages(messages: Messages) -> dict[str, Any]:
+    _, start = _flatten_filter_state(messages.start)
+    arrays = {f"start_{name}": x for name, x in start.items()} | {"ends": messages.ends}
+    arrays |= {f"inputs_{i}": x for i, x in enumerate(messages.inputs)}
+    for i, name in enumerate(sorted(messages.readings)):
+        arrays |= {f"times_{i}": messages.times[name], f"readings_{i}": messages.readings[name]}
+    return arrays
+
+
+def _unflatten_messages(
+    header: dict[str, Any], stored: dict[str, Any], space: Space | None, path: Path
+) -> Messages:
+    start = {k.removeprefix("start_"): x for k, x in stored.items() if k.startswith("start_")}
+    ends = stored["ends"]
+    inputs = [stored[f"inputs_{i}"] for i in range(header["num_inputs"])]
+    times = {name: stored[f"times_{i}"] for i, name in enumerate(header["sensors"])}
+    readings = {name: stored[f"readings_{i}"] for i, name in enumerate(header["sensors"])}
+    is_consistent = (
+        all(x.dtype == np.uint32 and x.shape[1:] == (2,) for x in (ends, *times.values()))
+        and all(x.shape[:1] == (len(ends) - 1,) for x in inputs)
+        and all(readings[name].shape[:1] == x.shape[:1] for name, x in times.items())
+    )
+    if not is_consistent or _inconsistency(header, start, space) is not None:
+        raise StorageError(f"{path} is damaged: the arrays of its history do not fit together.")
+    state: Any = _unflatten_density_or_state(header, start, space)
+    return Messages(state, ends, inputs, times, readings)
 
 
 def _unflatten_density_or_state(
@@ -205,6 +244,7 @@ def _unflatten_density_or_state(
         fields["_is_sample"] = header.get("sample") is True
     if not issubclass(cls, Components):
         return checks.unchecked(cls, **fields)
+    gates = header.get("gates", [])
     return FilterState(
         cls(**fields),
         Status(arrays["fault"], arrays["fault_step"]),
@@ -213,6 +253,7 @@ def _unflatten_density_or_state(
         arrays.get("error_estimate"),
         header.get("modes"),
         arrays.get("surprise"),
+        {name: arrays["rejections"][..., i] for i, name in enumerate(gates)} or None,
     )
 
 
@@ -267,7 +308,7 @@ _AXES = {
 A point has n coordinates, and its tangent space the dimension d.
 """
 
-_INTEGER_ARRAYS = ("fault", "fault_step", "step", "calls", "next_label", "labels")
+_INTEGER_ARRAYS = ("fault", "fault_step", "step", "calls", "next_label", "labels", "rejections")
 
 
 def _inconsistency(
@@ -288,6 +329,9 @@ def _inconsistency(
     dtype = arrays[first].dtype
 
     sizes = {"0": 0, "1": 1}
+    if "gates" in header:
+        layout["rejections"] = "g"
+        sizes["g"] = len(header["gates"])
     if space is None:
         layout = {name: axes.replace("n", "d") for name, axes in layout.items()}
     else:

@@ -21,14 +21,16 @@ from ..densities.components import Components
 from ..densities.dirac_mixture import to_density
 from ..filters.drivers.interface import AbstractFilter
 from ..filters.drivers.passes import backward_pass
+from ..filters.drivers.scan import scan_filter
 from ..filters.drivers.smooth import final_forward_pass, smoothing_sizes
-from ..filters.drivers.steps import init_step, scan_filter
+from ..filters.drivers.steps import init_step
 from ..models.binding import observation_at
 from ..models.clutter import sort_detections
 from ..models.data import check_prior
 from ..models.factoring import factor_noises
 from ..models.multi_target import MultiTargetModel
 from ..models.sampler import check_can_simulate
+from ..models.sensors import Sensor, map_sensors, sensors_of
 from ..models.simulate import simulate_coordinates, truth_seed
 from ..models.simulate_scans import draw_targets, noise_stds_at, num_target_slots
 from ..models.state_space import AbstractModel, check_model
@@ -91,7 +93,13 @@ class FilterScoring(eqx.Module):
     @staticmethod
     def of(model: AbstractModel, truth: AbstractModel, smooth: bool) -> "FilterScoring":
         """Check that `truth` can be simulated and compared with `model`."""
-        if check_model(truth, "truth")._has_clutter != model._has_clutter:
+        if check_model(truth, "truth")._sensor_names != model._sensor_names:
+            raise ValueError(
+                f"`truth` and `model` must have the same names of sensors; got "
+                f"{truth._sensor_names} and {model._sensor_names}."
+            )
+        pairs = zip(sensors_of(truth).values(), sensors_of(model).values(), strict=True)
+        if any(a.model._has_clutter != b.model._has_clutter for a, b in pairs):
             raise ValueError(
                 "Either both `truth` and `model` have a Cluttered observation, or neither."
             )
@@ -107,12 +115,14 @@ class FilterScoring(eqx.Module):
             return smoothing_sizes(filter, study.model, study.num_steps).arrays
         return filter._largest_arrays(study.model, num_detections=1)
 
-    def simulate(self, study: Study, key: PRNGKeyArray) -> tuple[Array, Array]:
+    def simulate(self, study: Study, key: PRNGKeyArray) -> tuple[Array, PyTree]:
         """The true states and the observations."""
+
+        def prepare(sensor: Sensor, ys: Array) -> Array:
+            return (sort_detections(ys) if sensor.model._has_clutter else ys).astype(study.dtype)
+
         states, observations = simulate_coordinates(study.truth, study.num_steps, key, study.inputs)
-        if study.model._has_clutter:
-            observations = sort_detections(observations)
-        return states.astype(study.dtype), observations.astype(study.dtype)
+        return states.astype(study.dtype), map_sensors(prepare, study.model, observations)
 
     def score(
         self, study: Study, filter: AbstractFilter, simulated: tuple, key: PRNGKeyArray

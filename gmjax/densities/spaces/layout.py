@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .parts import Part, as_parts, is_named, is_part, join, slices, split
 
@@ -45,6 +45,12 @@ class Layout:
     @property
     def _curved_parts(self) -> list[tuple[Part, slice, slice]]:
         return [entry for entry in self._rows if entry[0].is_curved]
+
+    def has_whole_part(self, is_known: Bool[np.ndarray, " n"]) -> bool:
+        """Return whether a reading has a flat entry, or all the coordinates of a curved part."""
+        if not self.is_curved:
+            return bool(is_known.any())
+        return any((all if x.is_curved else any)(is_known[rows]) for x, rows, _ in self._rows)
 
     def describe(self) -> str:
         if not self.is_named:

@@ -22,6 +22,7 @@ from ...models.binding import observation_at, observation_space, reads_missing_i
 from ...models.bound_function import AbstractBoundFunction
 from ...models.functions import NonAdditive
 from ...models.measurement import Measurement, read_measurement
+from ...models.sensors import map_sensors, sensors_of
 from ...models.state_space import AbstractModel, StateSpaceModel, check_model
 from ...updates.exact_readings import find_exact_readings
 from ...updates.likelihood import only_spread_depends_on_state
@@ -128,7 +129,7 @@ class AbstractAlgorithm(FastBindingModule):
 
     def _accuracy_check(self, model: AbstractModel) -> AccuracyCheck | None:
         """When the filter warns of a step of this model, or None if it never does."""
-        if self._may_ignore_data(model):
+        if any(self._may_ignore_data(sensor.model) for sensor in sensors_of(model).values()):
             return _IGNORES_DATA
         return HIGH_ERROR_ESTIMATE if self._estimates_error else None
 
@@ -256,13 +257,15 @@ def check_plain_model(model: StateSpaceModel, u: PyTree, subject: str) -> None:
     """Refuse a state or a measurement that is not a plain vector, on behalf of the `subject`."""
     if model._space.is_named:
         raise TypeError(_NAMED_PARTS.format(subject, "a state"))
-    if not model._has_likelihood and observation_space(model, u).is_named:
-        raise TypeError(_NAMED_PARTS.format(subject, "a measurement"))
+    for alone, *_ in sensors_of(model).values():
+        if not alone._has_likelihood and observation_space(alone, u).is_named:
+            raise TypeError(_NAMED_PARTS.format(subject, "a measurement"))
 
 
 def check_state(state: Any) -> FilterState:
+    """The state, without any messages that an `OnlineFilter` has attached to it."""
     example = "the state that `init`, `predict` or `update` returned, or a result's `final_state`"
-    return checks.instance(state, FilterState, "state", example)
+    return checks.instance(state, FilterState, "state", example)._without_messages()
 
 
 def check_call(
@@ -280,7 +283,7 @@ def check_call(
     if check_model(model)._space.is_named and not filter._takes_named_parts:
         subject = f"`filter` is {type(filter).__name__}, which"
         raise TypeError(_NAMED_PARTS.format(subject, "a state"))
-    filter._check(model)
+    map_sensors(lambda sensor: filter._check(sensor.model), model)
     if model._num_modes is not None:
         filter._per_mode(model._num_modes)
     if state is not None:

@@ -24,6 +24,7 @@ from ...models.factoring import factor_noises
 from ...models.measurement import as_inputs
 from ...models.modes import condition_on_mode, split_modes
 from ...models.sampler import has_sampler, sampler_at
+from ...models.sensors import Sensor, by_name, like_observation, map_sensors, sensors_of
 from ...models.state_space import AbstractModel
 from .algorithm import check_call, check_state, sizes_of
 from .interface import AbstractFilter
@@ -47,12 +48,13 @@ class Forecast(History):
             they depend on a NaN input. For a `Likelihood`, these and the covariances are estimated
             from 16,384 draws of its `sample`, and are None if it has none.
         observation_covariances: Of shape (T, m, m), noise included; None with save="variances".
+            For named sensors, both are dicts.
         final_state: The state after the last step.
         status: The first fault, if any. From that step on, the results are NaN.
     """
 
-    observation_means: Float[Array, "t m"] | None
-    observation_covariances: Float[Array, "t m m"] | None
+    observation_means: PyTree[Float[Array, "t m"]] | None
+    observation_covariances: PyTree[Float[Array, "t m m"]] | None
     final_state: FilterState
 
     @property
@@ -77,7 +79,8 @@ def forecast(
     `inputs` has a row for each of those steps. The other arguments are those of `run_filter`. A
     reducer that drops components is replaced by `Merge`, so that modes and covariance are kept.
     """
-    seed = check_call(filter, model, check_state(state), key)
+    state = check_state(state)
+    seed = check_call(filter, model, state, key)
     checks.choice(save, ("moments", "densities", "variances"), "save")
     throw = checks.flag(throw, "throw")
     steps = checks.count(num_steps, "num_steps", least=0)
@@ -104,11 +107,15 @@ def _forecast(
     dtype = state._belief.dtype
     model, _ = factor_noises(model, dtype)
     # Only constant noises are checked: one that varies may read an input that is not known yet.
-    noises = [getattr(mode._sensor, "noise", None) for mode in model._modes]
+    modes = [mode for sensor in sensors_of(model).values() for mode in sensor.model._modes]
+    noises = [getattr(mode._sensor, "noise", None) for mode in modes]
     invalid = Fault.INVALID_OBSERVATION_NOISE
     code = first_fault(*((~x.valid, invalid) for x in noises if isinstance(x, Factored)))
 
-    def observation_moments(predicted: FilterState, u: PyTree) -> tuple:
+    def observation_moments(sensor: Sensor, predicted: FilterState, u: PyTree) -> tuple:
+        model = sensor.model
+        if not has_sampler(model):
+            return None, None
         # A stream that no prediction, update or reduction uses.
         stream = -predicted._calls - 2**30
         belief = predicted._belief
@@ -129,11 +136,10 @@ def _forecast(
         predicted = predict_step(filter, model, state, u, seed)
         if inaccurate_step is not None:
             inaccurate_step = inaccurate_step.after(predicted.error_estimate, predicted.step)
-        moments: tuple = None, None
-        if has_sampler(model):
-            moments = observation_moments(predicted, u)
-            status = record_fault(predicted.status, code, state.step)
-            predicted = checks.altered(predicted, status=status)
+        pairs = by_name(model, map_sensors(lambda x: observation_moments(x, predicted, u), model))
+        moments = [like_observation(model, {k: x[i] for k, x in pairs.items()}) for i in (0, 1)]
+        status = record_fault(predicted.status, code, state.step)
+        predicted = checks.altered(predicted, status=status)
         state = restore_size_step(filter, model, predicted, seed)
         has_failed = ~state.status.ok
         row = nan_if(history_row(state._belief, state._num_modes, save), has_failed)

@@ -14,6 +14,7 @@ from ..._jax.warnings import InaccurateStep, warn_of_run, warn_of_step
 from ...densities.components import Components
 from ...densities.dirac_mixture import Mixture, check_mixture, to_density, to_factored
 from ...densities.gaussian_mixture import GaussianMixture
+from ...densities.spaces.parts import dtype_of
 from ...models.data import as_coordinates, as_row, cast_observations, check_prior
 from ...models.factoring import factor_noises, prior_of
 from ...models.measurement import Measurement, as_inputs
@@ -21,8 +22,10 @@ from ...models.state_space import AbstractModel, StateSpaceModel, check_model
 from .algorithm import AbstractAlgorithm, check_call, check_state, sizes_of
 from .custom import Step, custom_predict, custom_restore_size, custom_start, custom_update
 from .known_noise import jit_with_known_noise
+from .readings import apply_readings
+from .scan import StepRecord, scan_filter
 from .state import Code, FilterState, Outcome
-from .steps import StepRecord, init_step, predict_step, scan_filter, update_step
+from .steps import init_step, predict_step
 
 _STEP = "the Step that your own filter's `{}` is given. To step through a model, call `{}`"
 
@@ -66,7 +69,8 @@ class AbstractFilter(AbstractAlgorithm):
         throw: bool = True,
     ) -> FilterState:
         """The state after one prediction, with this step's input u."""
-        seed = check_call(self, model, check_state(state), key)
+        state = check_state(state)
+        seed = check_call(self, model, state, key)
         state = _predict(self, model, state, as_inputs(u, "u", state._belief.dtype), seed)
         warn_of_step(self._accuracy_check(model), state.error_estimate, state.step)
         return throw_if_failed(state, state.status) if checks.flag(throw, "throw") else state
@@ -84,9 +88,11 @@ class AbstractFilter(AbstractAlgorithm):
         """The state after the update with an observation y of shape (m,), and its log-likelihood.
 
         NaN, None, `pandas.NA` or a mask marks a missing entry, or the whole of y as missing. In
-        clutter, y is a scan of shape (J, m).
+        clutter, y is a scan of shape (J, m). For named sensors it is a dict, which may leave out
+        those that are silent.
         """
-        seed = check_call(self, model, check_state(state), key)
+        state = check_state(state)
+        seed = check_call(self, model, state, key)
         throw = checks.flag(throw, "throw")
         dtype = state._belief.dtype
         u = as_inputs(u, "u", dtype)
@@ -143,7 +149,7 @@ class AbstractFilter(AbstractAlgorithm):
     def _step_log_likelihoods(
         self,
         model: AbstractModel,
-        observations: Float[Array, "t *j m"],
+        observations: PyTree[Float[Array, "t *j m"]],
         inputs: PyTree,
         seed: Seed | None,
         is_first: Bool[Array, " t"] | None,
@@ -151,7 +157,7 @@ class AbstractFilter(AbstractAlgorithm):
         def keep(now: StepRecord) -> tuple[Array, Status]:
             return now.log_likelihood, now.after.status
 
-        model, prior = factor_noises(model, observations.dtype)
+        model, prior = factor_noises(model, dtype_of(observations))
         state = init_step(self, model, prior, seed)
         rows = observations, inputs, None
         totals, kept = scan_filter(self, model, state, rows, seed, keep, is_first=is_first)
@@ -197,4 +203,15 @@ def _init(filter: AbstractFilter, model: AbstractModel, seed: Seed | None) -> Fi
 
 
 _predict = jit_on_mesh(predict_step)
-_update = jit_with_known_noise(update_step)
+
+
+@jit_with_known_noise
+def _update(
+    filter: AbstractFilter,
+    model: AbstractModel,
+    state: FilterState,
+    y: PyTree[Float[Array, "*j m"]],
+    u: PyTree,
+    seed: Seed | None,
+) -> tuple[FilterState, Float[Array, ""], Float[Array, ""] | None]:
+    return apply_readings(filter, model, state, y, u, seed)[:3]

@@ -30,6 +30,7 @@ from ...models.binding import dynamics_at, observation_at
 from ...models.bound_function import AbstractBoundFunction
 from ...models.functions import Additive
 from ...models.measurement import Measurement
+from ...models.sensors import Sensor, by_name, like_observation, map_sensors
 from ...updates.exact_readings import informative_readings
 from ...updates.singular_noise import NoisyAdditive
 from ..ekf import EKF
@@ -62,14 +63,15 @@ class _Iteration(NamedTuple):
     best: Components
 
 
-def relinearized(
-    run: ForwardPass, rule: Iterated, observations: Float[Array, "t m"]
-) -> ForwardPass:
-    """The forward pass on the converged linearisation of the model. `filtered` stays as it is."""
-    if not len(observations):
+def relinearized(run: ForwardPass, rule: Iterated) -> ForwardPass:
+    """The forward pass on the converged linearisation of the model. `filtered` stays as it is.
+
+    It uses the readings that the filter's gates accepted.
+    """
+    if not len(run.steps.time):
         return run
-    eps = float(jnp.finfo(observations.dtype).eps)
-    predicted_stds, observations = _first_predictions(run, rule.rule, observations)
+    eps = float(jnp.finfo(run.last.dtype).eps)
+    predicted_stds, observations = _first_predictions(run, rule.rule)
 
     def filter_around(path: Components) -> ForwardPass:
         return _linearized_pass(run, rule.rule, observations, path, predicted_stds)
@@ -77,7 +79,7 @@ def relinearized(
     def improve(last: _Iteration) -> _Iteration:
         path = last.path
         target = _smoothed(filter_around(path))
-        step = wrap((target.means - path.means)[..., 0].T, run.model._angles).T
+        step = wrap((target.means - path.means)[..., 0].T, run.backward.model._angles).T
         stds = lax.stop_gradient(jnp.sqrt(jnp.sum(path.factors[..., 0] ** 2, 2)))
         stds = lax.stop_gradient(stds + 1000 * eps * jnp.abs(path.means[..., 0]))
         scaled_step = lax.stop_gradient(step / jnp.where(stds > 0, stds, 1)).ravel()
@@ -113,57 +115,68 @@ def _smoothed(run: ForwardPass) -> Components:
 
 
 def _first_predictions(
-    run: ForwardPass, rule: AbstractRule, observations: Float[Array, "t m"]
-) -> tuple[Float[Array, "t+1 d"], Float[Array, "t m"]]:
+    run: ForwardPass, rule: AbstractRule
+) -> tuple[Float[Array, "t+1 d"], PyTree[Float[Array, "t m"]]]:
     """The first pass's standard deviations of x₀ … x_T before each was observed, and the
     observations without the readings that it found redundant.
 
     A regression's matrices are too inexact for a later pass to find those again.
     """
-    model = run.model._modes[0]
+    model = run.backward.model._modes[0]
 
-    def predict(before: Components, y: Array, u: PyTree) -> tuple[Array, Array]:
+    def predict(before: Components, y: PyTree, u: PyTree) -> tuple[Array, PyTree]:
         dynamics = dynamics_at(model, u, before.dtype)
         predicted = propagate(rule, dynamics, before).marginal().flatten()
-        return predicted.variances()[1], informative_readings(model, predicted, y, u)
+        y = map_sensors(lambda x, y: informative_readings(x.model, predicted, y, u), model, y)
+        return predicted.variances()[1], y
 
     _, first = jax.tree.map(lambda x: x[0], run.steps.before).variances()
-    rest, observations = jax.vmap(predict)(run.steps.before, observations, run.steps.u)
+    rest, observations = jax.vmap(predict)(run.steps.before, run.observations, run.steps.u)
     return lax.stop_gradient(jnp.sqrt(jnp.concatenate([first[None], rest]))), observations
 
 
 def _linearized_pass(
     run: ForwardPass,
     rule: AbstractRule,
-    observations: Float[Array, "t m"],
+    observations: PyTree[Float[Array, "t m"]],
     path: Components,
     predicted_stds: Float[Array, "t+1 d"],
 ) -> ForwardPass:
     """The Kalman filter on the model linearised around `path`, the Gaussians for x₀ … x_T."""
-    model = run.model._modes[0]
+    model = run.backward.model._modes[0]
 
-    def linearize_step(before: tuple, after: tuple, y: Array, u: PyTree) -> tuple:
-        sensor = observation_at(model, u, y.dtype, Measurement(None, ~jnp.isnan(y)))
-        observation = _linearize(rule, sensor, *after)
+    def linearize_sensor(alone: Sensor, y: Array, after: tuple, u: PyTree) -> tuple:
+        sensor = observation_at(alone.model, u, y.dtype, Measurement(None, ~jnp.isnan(y)))
+        affine = _linearize(rule, sensor, *after)
         # An affine function does not wrap, so y is moved to within π of its output.
-        output = observation.noise.components.means[:, 0]
+        output = affine.noise.components.means[:, 0]
         y = jnp.where(jnp.isnan(y), y, output + wrap(jnp.nan_to_num(y) - output, sensor.angles))
-        dynamics = _linearize(rule, dynamics_at(model, u, y.dtype), *before)
-        return y, (dynamics, observation)
+        return y, affine
 
-    def from_input(index: int, output_angles: tuple[int, ...]) -> Additive:
-        """The model function that applies the `_AffineFunction` u[index]."""
+    def linearize_step(before: tuple, after: tuple, y: PyTree, u: PyTree) -> tuple:
+        """The readings, and an input that holds the affine dynamics and sensors."""
+        pairs = by_name(model, map_sensors(lambda x, y: linearize_sensor(x, y, after, u), model, y))
+        y = like_observation(model, {name: y for name, (y, _) in pairs.items()})
+        dynamics = _linearize(rule, dynamics_at(model, u, path.dtype), *before)
+        return y, (dynamics, {name: affine for name, (_, affine) in pairs.items()})
+
+    def from_input(name: str | None, output_angles: tuple[int, ...] = ()) -> Additive:
+        """The model function that applies a sensor's `_AffineFunction`, or else the dynamics'."""
+
+        def pick(u: Any) -> _AffineFunction:
+            return u[0] if name is None else u[1][name]
 
         def fn(x: Array, u: Any) -> Array:
-            return la.matvec(u[index].matrix, wrap(x - u[index].anchor, model._angles))
+            return la.matvec(pick(u).matrix, wrap(x - pick(u).anchor, model._angles))
 
-        return NoisyAdditive(fn, lambda u: u[index].noise, output_angles)
+        return NoisyAdditive(fn, lambda u: pick(u).noise, output_angles)
 
     before = jax.tree.map(lambda x: x[:-1], (path, predicted_stds))
     after = jax.tree.map(lambda x: x[1:], (path, predicted_stds))
     ys, inputs = jax.vmap(linearize_step)(before, after, observations, run.steps.u)
+    sensors = like_observation(model, {name: from_input(name) for name in by_name(model, ys)})
     linear_model = checks.altered(
-        model, dynamics=from_input(0, model._angles), observation=from_input(1, ()), _version=None
+        model, dynamics=from_input(None, model._angles), observation=sensors, _version=None
     )
     return forward_pass(EKF(), linear_model, ys, inputs, None, "last")
 

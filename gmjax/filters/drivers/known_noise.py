@@ -19,6 +19,7 @@ from ..._jax.jit import jit_on_mesh
 from ..._numerics import linalg as la
 from ..._numerics.factors import is_diagonal
 from ...models.functions import Additive
+from ...models.gated import Gated
 from ...models.state_space import AbstractModel, StateSpaceModel
 from ...models.switching import SwitchingModel
 from ...updates.singular_noise import NoisyAdditive, marked_if_noisy
@@ -26,38 +27,45 @@ from ...updates.singular_noise import NoisyAdditive, marked_if_noisy
 F = TypeVar("F", bound=Callable)
 
 
-def _large_noise(model: AbstractModel) -> Array | None:
+def _large_noise(sensor: Any) -> Array | None:
     """R, if it is a constant additive noise whose matrix is too large to unroll."""
-    if not isinstance(model, StateSpaceModel) or not isinstance(model.observation, Additive):
+    if not isinstance(sensor, Additive):
         return None
-    noise = model.observation.noise
+    noise = sensor.noise
     return noise if eqx.is_array(noise) and noise.ndim == 2 and len(noise) > la.SMALL else None
 
 
-def _with_variances(model: Any, variances: Any) -> Any:
-    return checks.altered(model, observation=checks.altered(model.observation, noise=variances))
-
-
-def _with_diagonal_noise(model: AbstractModel) -> AbstractModel:
-    """The model with a large diagonal R as variances, if its values are known."""
-    noise = _large_noise(model)
+def _with_diagonal_noise(sensor: Any) -> Any:
+    """The sensor with a large diagonal R as variances, if its values are known."""
+    noise = _large_noise(sensor)
     if noise is None or checks.is_traced(noise):
-        return model
+        return sensor
     matrix = np.asarray(noise)
     variances = np.diagonal(matrix)
     is_uncorrelated = np.count_nonzero(matrix) == np.count_nonzero(variances)
-    return _with_variances(model, variances) if is_uncorrelated else model
+    return checks.altered(sensor, noise=variances) if is_uncorrelated else sensor
+
+
+def _for_each_function(fn: Callable[[Any], Any], observation: Any) -> Any:
+    """The observation with `fn` applied to each of its sensors, inside any gate."""
+    if isinstance(observation, dict):
+        return {name: _for_each_function(fn, sensor) for name, sensor in observation.items()}
+    if isinstance(observation, Gated):
+        return checks.altered(observation, observation=fn(observation.observation))
+    return fn(observation)
 
 
 def with_known_noise(model: AbstractModel) -> AbstractModel:
     """The model with all that the values of R show, if they are known: see the top of this file."""
-    model = _with_diagonal_noise(model)
     if not isinstance(model, StateSpaceModel | SwitchingModel):
         return model
-    if not isinstance(model.observation, tuple):
-        return checks.altered(model, observation=marked_if_noisy(model.observation))
+    observation = model.observation
+    if isinstance(model, StateSpaceModel):
+        observation = _for_each_function(_with_diagonal_noise, observation)
+    if not isinstance(observation, tuple):
+        return checks.altered(model, observation=_for_each_function(marked_if_noisy, observation))
     # Modes whose sensors have the same type are batched, so all are marked or none.
-    sensors = tuple(map(marked_if_noisy, model.observation))
+    sensors = tuple(map(marked_if_noisy, observation))
     are_noisy = all(isinstance(sensor, NoisyAdditive) for sensor in sensors)
     return checks.altered(model, observation=sensors) if are_noisy else model
 
@@ -69,7 +77,8 @@ def jit_with_known_noise(fn: F) -> F:
     @jit_on_mesh
     def decide_at_run_time(filter: Any, model: Any, *rest: Any) -> Any:
         noise = model.observation.noise
-        independent = _with_variances(model, jnp.diagonal(noise))
+        sensor = checks.altered(model.observation, noise=jnp.diagonal(noise))
+        independent = checks.altered(model, observation=sensor)
         return loops.cond(
             is_diagonal(noise),
             lambda: fn(filter, independent, *rest),
@@ -78,7 +87,7 @@ def jit_with_known_noise(fn: F) -> F:
 
     @functools.wraps(fn)
     def call(filter: Any, model: Any, *rest: Any) -> Any:
-        noise = _large_noise(model)
+        noise = _large_noise(model.observation) if isinstance(model, StateSpaceModel) else None
         min_size = 2 * model._dimension + 2 * la.SMALL
         if noise is not None and checks.is_traced(noise) and len(noise) >= min_size:
             # A traced R is known only at run time. From this size, compiling both cases pays.

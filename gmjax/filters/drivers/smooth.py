@@ -16,10 +16,18 @@ from ..._numerics import linalg as la
 from ..._numerics.factors import take
 from ...densities.components import Components
 from ...densities.dirac_mixture import particles
-from ...models.data import as_coordinates, as_rows, check_posterior, check_prior
+from ...models.data import (
+    as_coordinates,
+    as_rows,
+    check_posterior,
+    check_prior,
+    num_rows,
+    working_dtype,
+)
 from ...models.modes import slot_modes
 from ...models.state_space import AbstractModel
 from .algorithm import check_call, check_plain_model
+from .fixed_lag import smooth_with_lag
 from .interface import AbstractFilter
 from .iterated_smoother import relinearized
 from .known_noise import jit_with_known_noise
@@ -30,6 +38,8 @@ from .state import History, check_history, history_fields, history_row
 
 class SmootherResult(History):
     """What `run_smoother` returns. Row t is the state that `observations[t]` saw, given them all.
+
+    With a `lag`, it is given those up to `observations[t + lag]`.
 
     Attributes:
         means: Of shape (T, d).
@@ -59,6 +69,7 @@ def run_smoother(
     save: Literal["moments", "densities", "variances"] = "moments",
     throw: bool = True,
     *,
+    lag: int | None = None,
     max_bytes: float | None = None,
 ) -> SmootherResult:
     """The density of each state given all the observations: fixed-interval smoothing.
@@ -67,12 +78,19 @@ def run_smoother(
     and a mixture a deterministic Gaussian sum smoother. Particles are reweighed by backward
     simulation, which on a long run needs process noise in every direction. The arguments are those
     of `run_filter`. Every step's filtered density is held in memory, whatever `save` is.
+
+    With a `lag` it is fixed-lag smoothing: row t has seen the observations up to row t + lag. Only
+    the last `lag` densities are then held, but each step costs `lag` backward steps. The backward
+    pass is not repeated for an `Iterated` rule.
     """
     seed = check_call(filter, model, None, key)
     checks.choice(save, ("moments", "densities", "variances"), "save")
     observations, model = as_coordinates(observations, model, inputs, "observations")
-    ys, inputs = checked_smoother_data(filter, model, observations, inputs, save, throw, max_bytes)
-    result = _smooth(filter, model, ys, inputs, seed, save)
+    lag = None if lag is None else checks.count(lag, "lag", least=0)
+    data = checked_smoother_data(
+        filter, model, observations, inputs, save, throw, max_bytes, lag=lag
+    )
+    result = _smooth(filter, model, *data, seed, save, lag)
     warn_of_run(result.filtered._inaccurate_step)
     if not throw:
         return result
@@ -97,13 +115,14 @@ def checked_smoother_data(
     throw: bool,
     max_bytes: float | None,
     num_paths: int = 0,
-) -> tuple[Float[Array, "t *j m"], PyTree]:
+    lag: int | None = None,
+) -> tuple[PyTree[Float[Array, "t *j m"]], PyTree]:
     """The observations and inputs in the working precision, if the smoother fits in memory."""
-    dtype = checks.float_dtype(*jax.tree.leaves(model.prior.means), observations)
+    dtype = working_dtype(model.prior.means, observations)
     ys = as_rows(observations, model)
-    steps = ys.shape[0]
+    steps = num_rows(ys)
     d = model._dimension
-    sizes = smoothing_sizes(filter, model, steps)
+    sizes = smoothing_sizes(filter, model, steps if lag is None else min(lag, steps))
     if num_paths:
         sizes = sizes.plus(f"{num_paths:,} paths", num_paths * steps * d)
     check_history(sizes, save, steps, d, dtype.itemsize, max_bytes)
@@ -115,7 +134,7 @@ def checked_smoother_data(
 def final_forward_pass(
     filter: AbstractFilter,
     model: AbstractModel,
-    observations: Float[Array, "t *j m"],
+    observations: PyTree[Float[Array, "t *j m"]],
     inputs: PyTree,
     seed: Seed | None,
     save: str,
@@ -127,26 +146,30 @@ def final_forward_pass(
         return run
     u = jax.tree.map(lambda x: jnp.zeros(x.shape[1:], x.dtype), inputs)
     check_plain_model(model._modes[0], u, "The smoother of one Gaussian with an Iterated `rule`")
-    return relinearized(run, rule, observations)
+    return relinearized(run, rule)
 
 
 @jit_with_known_noise
 def _smooth(
     filter: AbstractFilter,
     model: AbstractModel,
-    observations: Float[Array, "t *j m"],
+    observations: PyTree[Float[Array, "t *j m"]],
     inputs: PyTree,
     seed: Seed | None,
     save: str,
+    lag: int | None,
 ) -> SmootherResult:
-    run = final_forward_pass(filter, model, observations, inputs, seed, save)
-    rows, _, status = backward_pass(
-        run, lambda belief, _: history_row(belief, model._num_modes, save)
-    )
+    arguments = filter, model, observations, inputs, seed, save
+    if lag is not None and lag < num_rows(observations) - 1:
+        rows, filtered, status = smooth_with_lag(*arguments, lag)
+    else:
+        run = final_forward_pass(*arguments) if lag is None else forward_pass(*arguments)
+        filtered = run.filtered
+        rows, _, status = backward_pass(
+            run, lambda belief, _: history_row(belief, model._num_modes, save)
+        )
     rows = nan_if(rows, ~status.ok)
-    return SmootherResult(
-        **history_fields(rows, model._space), filtered=run.filtered, status=status
-    )
+    return SmootherResult(**history_fields(rows, model._space), filtered=filtered, status=status)
 
 
 def sample_paths(
@@ -186,7 +209,7 @@ def sample_paths(
 def _sample(
     filter: AbstractFilter,
     model: AbstractModel,
-    observations: Float[Array, "t *j m"],
+    observations: PyTree[Float[Array, "t *j m"]],
     inputs: PyTree,
     seed: Seed,
     num_paths: int,
@@ -211,8 +234,8 @@ def _sample_kernels(
     run: ForwardPass, count: int, seed: Seed
 ) -> tuple[Float[Array, "t d count"], Int[Array, "t count"]]:
     """States and modes, by drawing x_T from the filter and then xₜ₋₁ ~ p(xₜ₋₁ | xₜ, y₁ … yₜ₋₁)."""
-    last = run.filter._as_mixture(run.last)
-    num_modes = run.model._num_modes
+    last = run.backward.filter._as_mixture(run.last)
+    num_modes = run.backward.model._num_modes
 
     def draw_components(probabilities: Array, seed: Seed) -> Array:
         return random.categorical(probabilities, random.uniform(seed, (count,), last.dtype))
@@ -224,7 +247,7 @@ def _sample_kernels(
     def step(later: tuple[Array, Array], stored: StoredStep) -> tuple[tuple, tuple]:
         states, modes = later
         step_seed = random.derive(seed, stored.time + 1)
-        kernel = run.kernel(stored, jnp.mean(last.space.magnitudes(states), 1))
+        kernel = run.backward.kernel(stored, jnp.mean(last.space.magnitudes(states), 1))
         if len(kernel.log_weights) > 1:
             known_modes = None if num_modes is None else modes
             probabilities = kernel.responsibilities(last.space, states, known_modes)

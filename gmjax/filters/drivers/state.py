@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree, UInt32
 
+from ..._jax import checks
 from ..._jax.checks import Sizes, check_memory
 from ..._jax.jit import FastModule, jit_on_mesh
 from ..._jax.status import Status, nan_if
@@ -44,6 +46,8 @@ class FilterState(FastModule):
         step: The number of predictions since `init`.
         error_estimate: The approximation error of the last prediction and the updates since, as
             estimated by `RecursiveAGSF`; None for filters without an estimate.
+        _rejections: By name, how many readings in a row have been outside each sensor's gate.
+        _messages: In the state of an `OnlineFilter`, the recent messages that led to it.
     """
 
     _belief: Components
@@ -53,14 +57,39 @@ class FilterState(FastModule):
     error_estimate: Float[Array, ""] | None = None
     _num_modes: int | None = eqx.field(static=True, default=None)
     _surprise: Float[Array, ""] | None = eqx.field(default=None, repr=False)
+    _rejections: dict[str, Int[Array, ""]] | None = eqx.field(default=None, repr=False)
+    _messages: "Messages | None" = eqx.field(default=None, repr=False)
 
     @property
     def density(self) -> GaussianMixture | DiracMixture:
-        return _density(self)
+        return _density(self._without_messages())
 
     @property
     def mode_probabilities(self) -> Float[Array, " s"] | None:
-        return None if self._num_modes is None else _mode_probabilities(self)
+        return None if self._num_modes is None else _mode_probabilities(self._without_messages())
+
+    def _without_messages(self) -> "FilterState":
+        return self if self._messages is None else checks.altered(self, _messages=None)
+
+
+class Messages(NamedTuple):
+    """The history of an `OnlineFilter`. Its arrays have fixed sizes, and unused rows the time NaN.
+
+    A time is a float64, held as two 32-bit words so that JAX never rounds it.
+
+    Attributes:
+        start: The state before the oldest step.
+        ends: The time of `start`, and that at which each step ends.
+        inputs: The leaves of the steps' inputs.
+        times: By name, those of each sensor's readings.
+        readings: Their values.
+    """
+
+    start: FilterState
+    ends: UInt32[np.ndarray, "h+1 2"]
+    inputs: list[np.ndarray]
+    times: dict[str, UInt32[np.ndarray, "r 2"]]
+    readings: dict[str, Float[np.ndarray, "r *j m"]]
 
 
 @jit_on_mesh

@@ -1,4 +1,4 @@
-"""The Bayes filter's recursion: a prediction, an update, and the one scan over both.
+"""The Bayes filter's recursion: a prediction, and the update by one sensor.
 
     prediction   p(xₜ | y₁ … yₜ₋₁) = ∫ p(xₜ | xₜ₋₁) p(xₜ₋₁ | y₁ … yₜ₋₁) dxₜ₋₁
     update       p(xₜ | y₁ … yₜ) ∝ p(yₜ | xₜ) p(xₜ | y₁ … yₜ₋₁)
@@ -7,25 +7,17 @@ The filter approximates these. What is common to all filters is here: counting t
 each a seed, and recording the first fault.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
-
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._jax import checks
-from ..._jax.loops import scan_over_time, select
 from ..._jax.random import Seed, substream
 from ..._jax.status import Fault, first_fault, nan_if, record_fault, success
-from ..._jax.warnings import InaccurateStep
 from ...densities.components import Components
 from ...densities.gaussian_mixture import Factored
+from ...models.sensors import sensors_of
 from ...models.state_space import AbstractModel
 from ...models.switching import SwitchingModel
-from ...updates.exact_readings import informative_readings
 from .algorithm import AbstractAlgorithm, update_belief
 from .state import FilterState
 from .surprise import accumulate
@@ -58,6 +50,7 @@ def init_step(
         error_estimate=zero,
         _num_modes=model._num_modes,
         _surprise=zero,
+        _rejections=rejection_counts(model, None),
     )
 
 
@@ -89,6 +82,7 @@ def predict_step(
         error_estimate=nan_if(outcome.error_estimate, ~status.ok),
         _num_modes=state._num_modes,
         _surprise=state._surprise,
+        _rejections=state._rejections,
     )
 
 
@@ -127,6 +121,7 @@ def update_step(
         error_estimate=error_estimate if filter._estimates_error else None,
         _num_modes=state._num_modes,
         _surprise=surprise,
+        _rejections=state._rejections,
     )
     return state, nan_if(outcome.log_likelihood, ~status.ok), error_estimate
 
@@ -152,7 +147,16 @@ def restore_size_step(
         _belief=belief,
         error_estimate=if_estimated(state.error_estimate),
         _surprise=if_estimated(state._surprise),
+        _rejections=rejection_counts(model, state._rejections),
     )
+
+
+def rejection_counts(
+    model: AbstractModel, earlier: dict[str, Array] | None
+) -> dict[str, Array] | None:
+    """A state's `_rejections`, with 0 for each of the model's gates that `earlier` lacks."""
+    gated = [name for name, sensor in sensors_of(model).items() if sensor.gate is not None]
+    return {name: jnp.zeros((), jnp.int32) for name in gated} | (earlier or {}) or None
 
 
 def predict_observation(
@@ -167,104 +171,3 @@ def predict_observation(
     if isinstance(model, SwitchingModel):
         return predict_mode_observations(filter, model, belief, observed, u, seed)
     return filter._predict_observation(model._modes[0], belief, observed, u, seed)
-
-
-def innovation(
-    filter: AbstractAlgorithm,
-    model: AbstractModel,
-    state: FilterState,
-    y: Float[Array, " m"],
-    u: PyTree,
-    seed: Seed | None,
-) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
-    """The innovation y − E[y], and the innovation covariance. Both are 0 for missing entries.
-
-    A redundant exact reading counts as missing, as it does in the update.
-    """
-    if not isinstance(model, SwitchingModel):
-        y = informative_readings(model._modes[0], state._belief, y, u)
-    observed = ~jnp.isnan(y)
-    seed = substream(seed, state._calls)
-    predicted = predict_observation(filter, model, state._belief, observed, u, seed)
-    mean, covariance = predicted.moments()
-    space = predicted.space
-    observed = space.observed_tangents(observed)
-    if space.is_curved:
-        covariance = jnp.where(observed[:, None] & observed[None], covariance, 0)
-    measured = space.reading_in_chart(y, observed, mean)
-    return jnp.where(observed, space.chart.minus(measured, space.center(mean)), 0), covariance
-
-
-class StepRecord(NamedTuple):
-    """One step of the scan: its three states, its log-likelihood and its row of data."""
-
-    before: FilterState
-    predicted: FilterState
-    after: FilterState
-    log_likelihood: Float[Array, ""]
-    y: Float[Array, "*j m"]
-    u: PyTree
-    extra: Any
-
-
-class RunTotals(NamedTuple):
-    """The state and the log-likelihood so far, and the first step with a high error estimate."""
-
-    state: FilterState
-    log_likelihood: Float[Array, ""]
-    inaccurate_step: InaccurateStep | None
-
-
-def scan_filter(
-    filter: AbstractAlgorithm,
-    model: AbstractModel,
-    state: FilterState,
-    rows: tuple[Float[Array, "t *j m"], PyTree, Any],
-    seed: Seed | None,
-    keep: Callable[[StepRecord], Any],
-    memory: Float[Array, ""] | None = None,
-    is_first: Bool[Array, " t"] | None = None,
-) -> tuple[RunTotals, Any]:
-    """The totals of a run, and the stack of what `keep` returns for each step.
-
-    This is the one `lax.scan` behind runs, smoothers, fits and studies. `rows` holds the
-    observations, the inputs, and anything that `keep` needs. Each step scales the derivative of the
-    state that it inherits by `memory`. A step that `is_first` begins again from `state`.
-    """
-    state = restore_size_step(filter, model, state, seed)
-
-    def step(carry: tuple[RunTotals, Array], row: tuple) -> tuple:
-        (before, total, inaccurate_step), compensation = carry
-        y, u, extra, restarts = row
-        if restarts is not None:
-            before = select(restarts, state, before)
-        if memory is not None:
-            before = jax.tree.map(
-                lambda x: _scale_derivative(x, memory) if eqx.is_inexact_array(x) else x, before
-            )
-        predicted = predict_step(filter, model, before, u, seed)
-        after, log_likelihood, error_estimate = update_step(filter, model, predicted, y, u, seed)
-        # Kahan summation: in float32 a plain sum drifts over long runs.
-        term = log_likelihood - compensation
-        new_total = total + term
-        compensation = lax.stop_gradient((new_total - total) - term)
-        if inaccurate_step is not None:
-            inaccurate_step = inaccurate_step.after(error_estimate, after.step)
-        kept = keep(StepRecord(before, predicted, after, log_likelihood, y, u, extra))
-        return (RunTotals(after, new_total, inaccurate_step), compensation), kept
-
-    zero = jnp.zeros((), rows[0].dtype)
-    inaccurate_step = InaccurateStep.none(filter._accuracy_check(model), zero.dtype)
-    start = RunTotals(state, zero, inaccurate_step)
-    is_single = state._belief.batch_shape == (1,)
-    (totals, _), kept = scan_over_time(step, (start, zero), (*rows, is_first), is_single)
-    return totals, kept
-
-
-@jax.custom_jvp
-def _scale_derivative(x: Array, factor: Float[Array, ""]) -> Array:
-    """`x`, with its derivative multiplied by `factor`."""
-    return x
-
-
-_scale_derivative.defjvps(lambda tangent, _, x, factor: factor.astype(x.dtype) * tangent, None)

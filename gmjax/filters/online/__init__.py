@@ -1,0 +1,1 @@
+"""Filtering on a live system, where messages come late, out of order or corrupted."""
