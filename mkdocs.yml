@@ -34,6 +34,7 @@ nav:
       - models.md
       - manifolds.md
       - running.md
+      - live.md
       - smoothing.md
       - counts.md
       - tracking.md

@@ -133,13 +133,22 @@ def _sum_functions(axis: int) -> tuple[Callable, Callable]:
     """The two branches of `_short_sum`. JAX caches traces by function, so they are made once."""
 
     def disguised_sum(x: Array) -> Array:
-        # −(−a − b) rounds exactly as a + b does, but XLA does not recognise it as an addition.
-        return lax.reduce(x, np.zeros((), x.dtype), lambda a, b: -(-a - b), (axis,))
+        return lax.reduce(x, np.zeros((), x.dtype), _disguised_add, (axis,))
 
     def plain_sum(x: Array) -> Array:
         return lax.reduce_sum(x, (axis,))
 
     return disguised_sum, plain_sum
+
+
+def _disguised_add(a: Array, b: Array) -> Array:
+    """−(−a − b) rounds exactly as a + b does, but XLA does not recognise it as an addition."""
+    return -(-a - b)
+
+
+def is_disguised_sum(reduce_parameters: dict[str, Any]) -> bool:
+    """Whether a `reduce` equation with these parameters comes from `total`."""
+    return reduce_parameters["computation"] is _disguised_add
 
 
 def fold_into_rows(x: Float[Array, "*a n"]) -> Float[Array, "*a rows columns"]:

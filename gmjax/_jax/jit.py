@@ -13,6 +13,7 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import PartitionSpec
 
 from .recompilation import note_call
@@ -142,6 +143,26 @@ def unoptimized_jit(fn: Callable) -> Callable:
 def _options_for_algorithm(first: Any, *_: Any) -> Options:
     """The older code generator, if the first argument is a filter or tracker that asks for it."""
     return _OLDER_GENERATOR if getattr(type(first), "_compiles_slowly", False) else ()
+
+
+def place_for_short_calls(array: jax.Array) -> jax.Array:
+    """The array on a device that runs programs in the caller's own thread, if there is one.
+
+    JAX hands all but the smallest CPU programs to another thread, and waking that can take longer
+    than a filter's step. Its setting for that is global, so this uses a CPU client of its own. That
+    is internal to JAX, and so is done only on the release that no longer changes.
+    """
+    if jax.__version_info__[:2] != (0, 10) or any(x.platform != "cpu" for x in array.devices()):
+        return array
+    return jax.device_put(np.array(array), _synchronous_cpu())
+
+
+@functools.cache
+def _synchronous_cpu() -> Any:
+    from jaxlib import xla_client
+
+    client: Any = xla_client.make_cpu_client(asynchronous=False)
+    return client.local_devices()[0]
 
 
 # A vmap over an explicitly sharded axis

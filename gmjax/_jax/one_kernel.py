@@ -9,6 +9,7 @@ internals, which is safe only because that release no longer changes.
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -17,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .fusion import long_total
+from .fusion import compute_once, is_disguised_sum, long_total
 
 T = TypeVar("T")
 
@@ -43,11 +44,14 @@ _MAX_ENTRIES = {
 _ELEMENT_TYPES = {"f32", "f64", "i1", "i8", "i16", "i32", "i64", "ui8", "ui16", "ui32", "ui64"}
 
 
-def one_kernel(loop: Callable[[], T], max_entries: int = 2**15) -> T:
+def one_kernel(loop: Callable[[], T], max_entries: int = 2**15, unroll_sums: bool = False) -> T:
     """`loop()`, compiled as one kernel if that is possible. It must return a pytree of arrays.
 
     It need not be a loop: any sequence of small operations gains. Arithmetic on an array of over
     `max_entries` numbers rules it out, because that is better off on several threads.
+
+    Every call of a program costs about a microsecond for each reduction in it. So one that is
+    called for a single small step gains by `unroll_sums`, which turns short sums into additions.
     """
     if jax.__version_info__[:2] != (0, 10):
         return loop()
@@ -62,7 +66,7 @@ def one_kernel(loop: Callable[[], T], max_entries: int = 2**15) -> T:
 
     debug_info = api_util.debug_info("loop", flat_loop, (), {})
     function = linear_util.wrap_init(flat_loop, debug_info=debug_info)
-    leaves = _primitive(max_entries).bind(subfuns=(function,))
+    leaves = _primitive(max_entries, unroll_sums).bind(subfuns=(function,))
     return jax.tree.unflatten(structure, leaves)
 
 
@@ -72,7 +76,7 @@ def one_stage(stage: Callable[[], T]) -> T:
 
 
 @functools.cache
-def _primitive(max_entries: int) -> Any:
+def _primitive(max_entries: int, unroll_sums: bool) -> Any:
     """JAX's call primitive under another name, so that it can have its own lowering on a CPU."""
     from jax._src import core
     from jax._src.interpreters import ad, mlir, partial_eval
@@ -85,17 +89,23 @@ def _primitive(max_entries: int) -> Any:
         partial_eval.partial_eval_jaxpr_custom_rules,
         discharge._discharge_rules,  # A loop with refs becomes a plain call.
     )
-    for rules in rule_tables:
-        rules[call] = rules[core.call_p]
+    for table in rule_tables:
+        table[call] = table[core.call_p]
     ad.fancy_transposes[call] = functools.partial(ad.call_transpose_fancy, call)
     mlir.register_lowering(call, functools.partial(mlir.core_call_lowering, name="loop"))
     limits = dict.fromkeys(_ARITHMETIC.split(), max_entries) | _MAX_ENTRIES
-    mlir.register_lowering(call, functools.partial(_lower_call, limits), platform="cpu")
+    rules = ((lax.dot_general_p, _lower_dot), *[(lax.reduce_p, _lower_reduce)] * unroll_sums)
+    mlir.register_lowering(call, functools.partial(_lower_call, limits, rules), platform="cpu")
     return call
 
 
 def _lower_call(
-    limits: dict[str, float], context: Any, *arguments: Any, call_jaxpr: Any, name: str = "loop"
+    limits: dict[str, float],
+    rules: tuple,
+    context: Any,
+    *arguments: Any,
+    call_jaxpr: Any,
+    name: str = "loop",
 ) -> Any:
     """Lower the call, and mark it as one kernel if every operation inside is supported."""
     from jax._src import core
@@ -113,7 +123,7 @@ def _lower_call(
         outvars=[*call_jaxpr.outvars, *call_jaxpr.invars],
         debug_info=call_jaxpr.debug_info.with_unknown_names(),
     )
-    rules = (*(parameters.override_lowering_rules or ()), (lax.dot_general_p, _lower_dot))
+    rules = (*(parameters.override_lowering_rules or ()), *rules)
     parameters = dataclasses.replace(parameters, override_lowering_rules=rules)
     kernel_context = context.replace(
         avals_out=[*context.avals_out, *context.avals_in],
@@ -175,6 +185,23 @@ def _is_supported(operation: Any, limits: dict[str, float]) -> bool:
             return False
     # XLA rewrites a scatter as a slice update only if it has a single index.
     return name != "scatter" or math.prod(operation.operands[1].type.shape[:-1]) == 1
+
+
+def _lower_reduce(context: Any, *arguments: Any, **params: Any) -> Any:
+    """Lower a short `fusion.total` as a chain of additions."""
+    from jax._src.interpreters import mlir
+
+    operand = context.avals_in[0]
+    axes = params["dimensions"]
+    if not (
+        is_disguised_sum(params) and operand.dtype.kind == "f" and operand.shape[axes[0]] <= 32
+    ):
+        return mlir._lowerings[lax.reduce_p].rule(context, *arguments, **params)
+
+    def unrolled(x: Array, start: Array) -> Array:
+        return compute_once(functools.reduce(operator.add, jnp.moveaxis(x, axes[0], 0), start))
+
+    return mlir.lower_fun(unrolled, multiple_results=False)(context, *arguments)
 
 
 def _lower_dot(context: Any, a: Any, b: Any, **params: Any) -> Any:

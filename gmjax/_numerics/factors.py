@@ -472,10 +472,3 @@ def _pad(a: Array, axis: int, before: int = 0, after: int = 0) -> Array:
     padding = [(0, 0)] * a.ndim
     padding[axis] = (before, after)
     return jnp.pad(a, padding)
-
-
-@jax.jit
-def squared_mahalanobis(errors: Float[Array, "d *t"], covariances: Float[Array, "*t d d"]) -> Array:
-    """eᵀ P⁻¹ e = ‖L⁻¹ e‖², where P = L Lᵀ."""
-    lower = with_positive_pivots(cholesky(la.batch_last(covariances)))
-    return la.total(la.solve_lower(lower, errors[:, None])[:, 0] ** 2)

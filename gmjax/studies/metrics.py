@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._jax import checks
-from .._numerics.factors import cholesky, squared_mahalanobis
+from .._numerics import linalg as la
+from .._numerics.factors import cholesky, with_positive_pivots
 from .._numerics.weights import effective_sample_size, safe_log, silverman_bandwidth
 from ..densities.base import AbstractMixture
 from ..densities.components import Components
@@ -46,7 +47,7 @@ def nees(estimates: Estimates, states: Any, *, average: bool = True) -> Float[Ar
         covariances = estimates.covariance()
     else:
         covariances = saved(estimates, "covariances", "moments")
-    return _over_time(squared_mahalanobis(errors, covariances), average)
+    return _over_time(_squared_mahalanobis(errors, covariances), average)
 
 
 def nis(result: FilterResult, *, average: bool = True) -> PyTree[Float[Array, "*t"]]:
@@ -64,7 +65,7 @@ def nis(result: FilterResult, *, average: bool = True) -> PyTree[Float[Array, "*
     average = checks.flag(average, "average")
 
     def of_sensor(innovations: Array, covariances: Array, rejected: Array | None) -> Array:
-        values = squared_mahalanobis(innovations.T, covariances)
+        values = _squared_mahalanobis(innovations.T, covariances)
         if not average:
             return values
         is_used = jnp.any(covariances != 0, (1, 2))
@@ -142,6 +143,15 @@ def _errors(estimates: Estimates, states: Any) -> Float[Array, "d *t"]:
 
 def _over_time(values: Array, average: bool) -> Array:
     return jnp.mean(values) if checks.flag(average, "average") else values
+
+
+@jax.jit
+def _squared_mahalanobis(
+    errors: Float[Array, "d *t"], covariances: Float[Array, "*t d d"]
+) -> Array:
+    """eᵀ P⁻¹ e = ‖L⁻¹ e‖², where P = L Lᵀ."""
+    lower = with_positive_pivots(cholesky(la.batch_last(covariances)))
+    return la.total(la.solve_lower(lower, errors[:, None])[:, 0] ** 2)
 
 
 @jax.jit

@@ -16,10 +16,12 @@ import sensor_models as sm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gmjax as gm
+from gmjax.filters.online.table import Table
 
 KEY = jax.random.key(0)
 EPOCH = 1.8e9
 EXAMPLE = {"push": np.zeros(3), "offset": 0.0}
+EXAMPLE_ARRAYS = jax.tree.map(np.asarray, EXAMPLE)
 study = pytest.mark.study
 long = [study, pytest.mark.long]
 
@@ -30,11 +32,12 @@ def fresh(make):
 
     def again(*arguments):
         live = made(*arguments)
-        shared = [live._model, live._replay, live._formats, *filter(callable, vars(live).values())]
+        old = live._buffer
+        compiled = filter(callable, [*vars(live).values(), *vars(old).values()])
+        shared = [live._model, live._formats, old.replay, old.checkpoints, old.table, *compiled]
         twin = copy.deepcopy(live, {id(x): x for x in shared})
-        twin._table = type(live._table)(
-            live._replay.row, live._replay._example_input, live._timeline.num_slots
-        )
+        twin._buffer.table = Table(old.replay.row, EXAMPLE_ARRAYS, old.timeline.num_slots)
+        twin._buffer.checkpoints = jax.device_put(np.array(old.checkpoints), old.checkpoints.device)
         return twin
 
     return again

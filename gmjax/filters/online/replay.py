@@ -6,7 +6,6 @@ Whatever a message changes, the steps from its slot to the newest are done again
 So the result cannot depend on the order in which the messages came.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,7 +19,6 @@ from ..._jax.one_kernel import one_kernel
 from ..._jax.packing import Packing
 from ..._jax.status import first_fault
 from ..._jax.warnings import InaccurateStep, is_inaccurate
-from ..._numerics.factors import squared_mahalanobis
 from ...models.sensors import like_observation
 from ..drivers.fixed_lag import LagTests, smooth_back
 from ..drivers.passes import Backward, StoredStep, accepted, is_informative, without_origins
@@ -34,15 +32,8 @@ HEADER = 2
 INPUT_NOT_FINITE = -1
 """A code beside those of `Fault`."""
 
-
-class ReadingSummary(NamedTuple):
-    """What a report tells of a reading: a `ReadingOutcome`, with the NIS for the covariance."""
-
-    log_likelihood: Float[Array, ""]
-    rejected: Bool[Array, ""] | None
-    reopened: Bool[Array, ""] | None
-    innovation: Float[Array, " m"] | None
-    nis: Float[Array, ""] | None
+_MAX_COPIED = 2**16
+"""One kernel copies all the checkpoints in each call. For more words than this, that is slower."""
 
 
 class Summary(NamedTuple):
@@ -57,7 +48,7 @@ class Summary(NamedTuple):
     is_unusual: Bool[Array, ""]
     code: Int[Array, ""]
     inaccurate_step: InaccurateStep | None
-    readings: dict[str, ReadingSummary]
+    readings: dict[str, ReadingOutcome]
 
 
 class Replay:
@@ -82,9 +73,10 @@ class Replay:
         self.summary = Packing(summary, self._dtype)
         self.mean = Packing(jax.eval_shape(_mean, state), self._dtype)
 
-    def compile(self, fn: Callable, *arguments: Any, donate: bool = False) -> Callable:
-        """One of the methods below, compiled for these arguments. It can never compile again."""
-        return jax.jit(fn, donate_argnums=(0,) * donate).lower(*arguments).compile()
+    def details(self, output: Int[np.ndarray, " out"], name: str) -> dict[str, Any]:
+        """On the host, what the output of `redo` tells of a sensor's reading in its first step."""
+        summary = self.summary.views(output)
+        return summary.readings[name]._asdict() | {"is_unusual": summary.is_unusual}
 
     def first_checkpoints(self, state: FilterState) -> Int[Array, "n size"]:
         return jnp.tile(self.checkpoint.pack((state, jnp.zeros((), bool))), (self._num_slots, 1))
@@ -93,13 +85,20 @@ class Replay:
         self, checkpoints: Int[Array, "n size"], table: Int[Array, " words"]
     ) -> tuple[Int[Array, "n size"], Int[Array, " out"]]:
         """Do the steps that the header names. Return the checkpoints, the summary and the mean."""
+        if checkpoints.size > _MAX_COPIED:
+            return self._redo(checkpoints, table)
+        return one_kernel(lambda: self._redo(checkpoints, table), unroll_sums=True)
+
+    def _redo(self, checkpoints: Array, table: Array) -> tuple[Array, Array]:
         first, count = table[:HEADER]
 
         def step(i: Array, carry: tuple) -> tuple:
             checkpoints, state, earlier = carry
             slot = (first + i) % self._num_slots
             row = self._row(table, slot)
-            state, was_updated, summary = one_kernel(lambda: self._step(state, *row))
+            state, was_updated, summary = one_kernel(
+                lambda: self._step(state, *row), unroll_sums=True
+            )
             words = self.checkpoint.pack((state, was_updated))
             checkpoints = checkpoints.at[(slot + 1) % self._num_slots].set(words)
             return checkpoints, state, loops.select(i == 0, summary, _joined(earlier, summary))
@@ -111,13 +110,14 @@ class Replay:
         words = [self.summary.pack(summary), self.mean.pack(_mean(state))]
         return checkpoints, jnp.concatenate(words)
 
-    def state(self, checkpoints: Int[Array, "n size"], slot: Int[Array, ""]) -> FilterState:
-        """The state before the step in this slot."""
-        state, _ = self.checkpoint.unpack(checkpoints[slot])
+    def state(self, checkpoints: Int[Array, "n size"], table: Int[Array, " words"]) -> FilterState:
+        """The state before the step in the header's slot."""
+        state, _ = self.checkpoint.unpack(checkpoints[table[0]])
         return without_origins(self._backward.filter, state)
 
-    def covariance(self, checkpoints: Array, slot: Int[Array, ""]) -> Float[Array, "d d"]:
-        return self.state(checkpoints, slot)._belief.moments()[1]
+    def covariance(self, checkpoints: Array, table: Array) -> Float[Array, "d d"]:
+        """That state's covariance."""
+        return self.state(checkpoints, table)._belief.moments()[1]
 
     def smoothed(
         self, checkpoints: Int[Array, "n size"], table: Int[Array, " words"]
@@ -160,7 +160,7 @@ class Replay:
             is_unusual=(code != 0) | is_inaccurate(inaccurate_step),
             code=code,
             inaccurate_step=inaccurate_step,
-            readings={name: _summarize(outcome) for name, outcome in outcomes.items()},
+            readings=outcomes,
         )
         return state, is_informative(model, accepted(model, y, rejections(outcomes))), summary
 
@@ -176,12 +176,6 @@ class Replay:
 def _mean(state: FilterState) -> PyTree:
     mean, _ = state._belief.variances()
     return state._belief.space.unflatten(mean)
-
-
-def _summarize(outcome: ReadingOutcome) -> ReadingSummary:
-    log_likelihood, rejected, reopened, innovation, covariance = outcome
-    nis = None if covariance is None else squared_mahalanobis(innovation, covariance)
-    return ReadingSummary(log_likelihood, rejected, reopened, innovation, nis)
 
 
 def _joined(earlier: Summary, later: Summary) -> Summary:

@@ -7,6 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 NOT_FINITE = "not finite"
+TOO_OLD = "too old"
+EARLY = "early"
 OUT_OF_ORDER = "out of order"
 DUPLICATE = "duplicate"
 OUTSIDE_GATE = "outside the gate"
@@ -27,29 +29,26 @@ class Report:
         log_likelihood: log p(y | the readings before it). These three are None for an input, and
             for a reading that never reached the gate. The first two are None for a `Likelihood`
             and in clutter.
+        inaccurate: For a reading, whether a step that it changed calls for an `AccuracyWarning`.
     """
 
-    __slots__ = ("_reason", "_resolve", "_reading")
+    __slots__ = ("_reason", "_resolve", "_details")
 
-    def __init__(
-        self,
-        reason: str | None = None,
-        resolve: Callable[[], Any] | None = None,
-    ):
-        """`resolve` is called once, when first needed. It may set `_reason`, or give a summary."""
+    def __init__(self, reason: str | None, resolve: Callable[[], dict | None] | None = None):
+        """`resolve` is called when first needed. It returns the details, or calls `_settle`."""
         self._reason = reason
         self._resolve = resolve
-        self._reading: Any = None
+        self._details: dict | None = None
+
+    def _settle(self, reason: str | None) -> None:
+        self._reason = reason
+        self._resolve = None
 
     def _field(self, name: str) -> Any:
         if self._resolve is not None:
-            self._reading = self._resolve()
+            self._details = self._resolve()
             self._resolve = None
-        return getattr(self._reading, name, None)
-
-    def _number(self, name: str) -> float | None:
-        value = self._field(name)
-        return None if value is None else float(value)
+        return (self._details or {}).get(name)
 
     @property
     def accepted(self) -> bool:
@@ -67,11 +66,25 @@ class Report:
 
     @property
     def nis(self) -> float | None:
-        return self._number("nis")
+        innovation = self.innovation
+        if innovation is None:
+            return None
+        covariance = self._field("innovation_covariance").astype(float)
+        # Missing entries have no variance. The others are scaled, since their units may differ.
+        stds = np.sqrt(np.diagonal(covariance))
+        stds = np.where(stds > 0, stds, 1)
+        scaled = innovation / stds
+        inverse = np.linalg.pinv(covariance / np.outer(stds, stds), hermitian=True)
+        return float(scaled @ inverse @ scaled)
 
     @property
     def log_likelihood(self) -> float | None:
-        return self._number("log_likelihood")
+        value = self._field("log_likelihood")
+        return None if value is None else float(value)
+
+    @property
+    def inaccurate(self) -> bool:
+        return bool(self._field("is_unusual"))
 
     def __repr__(self) -> str:
         names = ("accepted", "reason", "innovation", "nis", "log_likelihood")

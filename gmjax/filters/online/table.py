@@ -130,8 +130,8 @@ class Table:
                 f"`u` must have the structure of `example_input`, {self.input_structure}: {error}"
             ) from error
         for x, column, (name, shape, dtype) in zip(leaves, self.inputs, self._leaves, strict=True):
-            is_array = type(x) in _NUMPY_TYPES and x.shape == shape and x.dtype == dtype
-            if not (is_array and dtype.kind == "f"):
+            is_array = type(x) in _NUMPY_TYPES and x.shape == shape
+            if not (is_array and x.dtype.kind == dtype.kind == "f"):
                 x = _as_input(x, name, shape, dtype, column.dtype)
                 if x is None:
                     return False

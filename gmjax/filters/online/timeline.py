@@ -3,8 +3,7 @@
 import bisect
 import math
 
-TOO_OLD = "too old"
-EARLY = "early"
+from .report import EARLY, TOO_OLD
 
 
 class Timeline:
