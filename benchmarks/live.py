@@ -23,7 +23,7 @@ def _velocity(x, u):
 
 
 class Problem:
-    """Fixes at 4 Hz and velocities at 2 Hz, of which 2% are 20 m or 20 m/s off in each direction."""
+    """Fixes at 4 Hz and velocities at 2 Hz, of which 2% are outliers of about 20 m or 20 m/s."""
 
     def __init__(self, folder, seed=0):
         drive = Drive(folder / "drive.npz")

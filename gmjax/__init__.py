@@ -20,7 +20,7 @@ from .filters.auxiliary import AuxiliaryFilter
 from .filters.blob import BlobFilter
 from .filters.bootstrap import BootstrapFilter
 from .filters.drivers.custom import Step
-from .filters.drivers.forecast import Forecast, forecast
+from .filters.drivers.forecast import Forecast
 from .filters.drivers.interface import AbstractFilter
 from .filters.drivers.run import FilterResult, run_filter
 from .filters.drivers.smooth import SmootherResult, run_smoother, sample_paths
@@ -65,9 +65,11 @@ from .studies.metrics import ess, lpe, mse, nees, nis
 from .studies.monte_carlo import monte_carlo
 from .studies.results import StudyResult
 from .studies.storage import StorageError, load, save
+from .tracking.forecast import forecast
 from .tracking.phd import PHD
 from .tracking.pmb import PMB
 from .tracking.run import run_tracker
+from .tracking.smooth import smooth_tracks
 from .tracking.state import TrackerResult, TrackerState
 from .updates.ensemble import Localization
 from .updates.moment import MomentResult, moment_update
@@ -189,6 +191,7 @@ __all__ = [
     "sample_paths",
     "save",
     "simulate",
+    "smooth_tracks",
     "standard_normal_points",
     "transform",
     "tune",

@@ -167,7 +167,7 @@ def targets(
 
     Args:
         ax: Where to draw.
-        result: The result of one run of a tracker.
+        result: The result of one `run_tracker`, or of `smooth_tracks`.
         indices: One or two coordinates. By default all, if there are no more than two.
         scans: As for `run_tracker`, but in the coordinates that are shown.
         states: The true states, of shape (T, targets, d), to draw underneath.

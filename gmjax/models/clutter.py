@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._jax import checks
 from .functions import (
@@ -35,7 +35,7 @@ class Cluttered(eqx.Module):
     that of clutter alone. So only a tracker's likelihood can tune `clutter_density`.
 
     Observations have shape (T, J, m), with NaN in unused rows, or are a list of scans of any
-    lengths.
+    lengths. For a named sensor, None in that list is a step without a scan.
 
     Args:
         observation: The target's measurement model p(y | x): `Additive`, `NonAdditive` or
@@ -46,7 +46,8 @@ class Cluttered(eqx.Module):
         region: A (low, high) pair for each entry of y, between which clutter falls. Modes need it
             if their clutter differs, and many targets to be simulated or to learn λ. Without it,
             `simulate` lets a box follow one target, which holds half of `max_detections`.
-        max_detections: For `simulate`: J. By default 32, or what a known `region` needs.
+        max_detections: For `simulate` and an `OnlineFilter`: J. By default 32, or what a known
+            `region` needs.
     """
 
     observation: AbstractNoisyFunction | Likelihood
@@ -117,8 +118,38 @@ def _as_bounds(region: Any) -> Float[np.ndarray, "m 2"]:
     return bounds
 
 
+def detection_order(scans: Float[Array, "*t j m"]) -> Int[Array, "*t j"]:
+    """Return the order that sorts each scan's detections. Rows of NaN come last."""
+    xp = jnp if checks.is_traced(scans) else np
+    return xp.lexsort(xp.moveaxis(xp.asarray(scans), -1, 0))
+
+
 def sort_detections(scans: Float[Array, "*t j m"]) -> Float[Array, "*t j m"]:
     """Sort each scan's detections, so that not even rounding depends on the order they came in."""
     xp = jnp if checks.is_traced(scans) else np
-    order = xp.lexsort(xp.moveaxis(xp.asarray(scans), -1, 0))
-    return xp.take_along_axis(xp.asarray(scans), order[..., None], -2)
+    return xp.take_along_axis(xp.asarray(scans), detection_order(scans)[..., None], -2)
+
+
+def flag_scans(scans: Any, were_made: Any) -> Any:
+    """Append a row that is 0 if a named sensor made the scan, and NaN if it made none.
+
+    So as for any other named sensor, it is silent where all is NaN.
+    """
+    xp = jnp if checks.is_traced((scans, were_made)) else np
+    flags = xp.where(xp.asarray(were_made)[..., None, None], 0, np.nan).astype(scans.dtype)
+    flags = xp.broadcast_to(flags, (*scans.shape[:-2], 1, scans.shape[-1]))
+    return xp.concatenate([scans, flags], -2)
+
+
+def unflag_scans(flagged: Any) -> tuple[Float[Array, "*t j m"], Bool[Array, "*t"]]:
+    """The inverse of `flag_scans`."""
+    flags = flagged[..., -1, 0]
+    return flagged[..., :-1, :], flags == flags
+
+
+def without_scan_length(sensor: Any) -> Any:
+    """Return a `Cluttered` without `max_detections`, which only a simulation reads.
+
+    By default that depends on the clutter density, so a new density would compile a filter again.
+    """
+    return checks.altered(sensor, max_detections=0) if isinstance(sensor, Cluttered) else sensor

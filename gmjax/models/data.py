@@ -24,7 +24,7 @@ from ..densities.spaces.covariances import assemble_covariance
 from ..densities.spaces.parts import as_parts, check_rotations, is_named
 from ..densities.spaces.space import Space
 from .binding import observation_at, observation_space, refuse_array_for_parts
-from .clutter import sort_detections
+from .clutter import flag_scans, sort_detections, unflag_scans
 from .functions import Additive, IndependentNoise, is_by_part
 from .measurement import as_inputs
 from .sensors import Sensor, given_readings, map_sensors
@@ -73,8 +73,6 @@ def _named_coordinates(
 ) -> tuple[dict[str, Any], M]:
     is_silent = checks.is_missing(observations) and not has_time_axis
     readings = {} if is_silent else given_readings(model, observations, name)
-    if has_time_axis and not readings:
-        raise ValueError(f"`{name}` must hold the readings of at least one sensor.")
     u = as_inputs(inputs, "inputs" if has_time_axis else "u", model._dtype)
 
     def convert(sensor: Sensor, ys: Any) -> Any:
@@ -105,37 +103,70 @@ def _cached_space(model: AbstractModel, inputs: PyTree, has_time_axis: bool) -> 
 
 
 def as_rows(observations: Any, model: AbstractModel, name: str = "observations") -> Any:
-    """Return all observations with shape (T, m), or (T, J, m) in clutter, in their own dtype."""
+    """Return all observations with shape (T, m), or (T, J, m) in clutter, in their own dtype.
+
+    A named sensor's scans get the further row of `flag_scans`.
+    """
+
+    def of_named_sensor(sensor: Sensor, given: Any) -> Any:
+        ys = as_rows(given, sensor.model, name)
+        return flag_scans(ys, were_scans_made(given)) if sensor.model._has_clutter else ys
+
     if model._sensor_names is not None:
-        rows = map_sensors(lambda sensor, ys: as_rows(ys, sensor.model, name), model, observations)
-        lengths = {sensor: ys.shape[0] for sensor, ys in rows.items()}
-        if len(set(lengths.values())) > 1:
-            raise ValueError(
-                f"Every sensor in `{name}` needs one row for each step, with NaN where it is "
-                f"silent; got {lengths} rows."
-            )
+        rows = map_sensors(of_named_sensor, model, observations)
+        check_lengths({sensor: ys.shape[0] for sensor, ys in rows.items()}, name)
         return rows
-    if model._has_clutter and isinstance(observations, list | tuple) and observations:
-        observations = pad_scans(observations, name)
-    ys = _as_array(observations, name)
-    num_steps = ys.shape[0] if ys.ndim else "T"
     if model._has_clutter:
-        if ys.ndim == 3 and ys.shape[1] == 0:
-            ys = np.full((len(ys), 1, ys.shape[2]), np.nan, ys.dtype)
-        checks.shape(ys, (num_steps, "J", "m"), name, ", since the observation is Cluttered")
-        return sort_detections(ys)
+        return sort_detections(as_scans(observations, name))
+    ys = _as_array(observations, name)
     if ys.ndim == 1:
         ys = ys[:, None]
-    checks.shape(ys, (num_steps, "m"), name, ", or (T,) for scalar ones")
+    checks.shape(ys, (ys.shape[0] if ys.ndim else "T", "m"), name, ", or (T,) for scalar ones")
     return ys
+
+
+def check_lengths(lengths: dict[str, Any], name: str) -> Any:
+    """Return the number of steps, on which the named sensors must agree."""
+    if not lengths:
+        raise ValueError(f"`{name}` must hold the readings of at least one sensor.")
+    if len(set(lengths.values())) > 1:
+        raise ValueError(
+            f"Every sensor in `{name}` needs one row for each step, with NaN or None where it is "
+            f"silent; got {lengths} rows."
+        )
+    return next(iter(lengths.values()))
+
+
+def as_scans(scans: Any, name: str) -> Any:
+    """Return a list or an array of scans with shape (T, J, m), in the order that they came in."""
+    if isinstance(scans, list | tuple):
+        return pad_scans(scans, name)
+    ys = _as_array(scans, name)
+    if ys.ndim == 3 and ys.shape[1] == 0:
+        ys = np.full((len(ys), 1, ys.shape[2]), np.nan, ys.dtype)
+    why = ", since the observation is Cluttered"
+    checks.shape(ys, (ys.shape[0] if ys.ndim else "T", "J", "m"), name, why)
+    return ys
+
+
+def were_scans_made(scans: Any) -> Any:
+    """Return whether a named sensor made each scan. Only a list can say that it did not."""
+    if not isinstance(scans, list | tuple):
+        return True
+    return np.array([not checks.is_missing(scan) for scan in scans], bool)
 
 
 def as_row(y: Any, model: AbstractModel) -> Any:
     """Return one observation with shape (m,), or (J, m) in clutter, in its own dtype."""
+
+    def of_named_sensor(sensor: Sensor, y: Any) -> Any:
+        y = as_row(y, sensor.model)
+        return flag_scans(y, True) if sensor.model._has_clutter else y
+
     if model._sensor_names is not None:
-        return map_sensors(lambda sensor, y: as_row(y, sensor.model), model, y)
+        return map_sensors(of_named_sensor, model, y)
     if model._has_clutter:
-        return sort_detections(_as_scan(y, "y"))
+        return sort_detections(as_scan(y, "y"))
     y = _as_array(np.nan if y is None else y, "y")
     if y.ndim == 0:
         y = y[None]
@@ -145,7 +176,9 @@ def as_row(y: Any, model: AbstractModel) -> Any:
 
 def pad_scans(scans: Sequence, name: str) -> Any:
     """Stack scans of any lengths into one array, filled up with rows of NaN."""
-    arrays = [_as_scan(scan, f"{name}[{t}]") for t, scan in enumerate(scans)]
+    if not scans:
+        return np.empty((0, 1, 1), np.float32)
+    arrays = [as_scan(scan, f"{name}[{t}]") for t, scan in enumerate(scans)]
     length, width = np.max([scan.shape for scan in arrays], 0)
     xp = jnp if checks.is_traced(arrays) else np
     padded = []
@@ -158,12 +191,12 @@ def pad_scans(scans: Sequence, name: str) -> Any:
     return xp.stack(padded)
 
 
-def _as_scan(y: Any, name: str) -> Any:
+def as_scan(y: Any, name: str) -> Any:
     """Return a scan with shape (J, m). None, NaN or an empty array becomes one NaN."""
     y = _as_array(np.nan if y is None else y, name)
     if y.size == 0 or (y.ndim == 0 and not checks.is_traced(y) and np.isnan(y)):
         return np.full((1, 1), np.nan, np.float32)
-    checks.shape(y, ("J", "m"), name, ", since the observation is Cluttered")
+    checks.shape(y, ("J", "m"), name, ", with a row for each point of the set")
     return y
 
 
@@ -176,15 +209,22 @@ def cast_observations(
     model: AbstractModel, ys: Any, inputs: PyTree, dtype: DTypeLike, name: str, throw: bool
 ) -> PyTree[Float[Array, "*t m"]]:
     """Return the result of `as_row` or `as_rows` in `dtype`. `inputs` are of the same steps."""
-    if model._sensor_names is not None:
-        return map_sensors(
-            lambda x, ys: cast_observations(x.model, ys, inputs, dtype, name, throw), model, ys
+
+    def of_named_sensor(sensor: Sensor, ys: Any) -> Any:
+        if not sensor.model._has_clutter:
+            return cast_observations(sensor.model, ys, inputs, dtype, name, throw)
+        ys, were_made = unflag_scans(ys)
+        return flag_scans(
+            cast_observations(sensor.model, ys, inputs, dtype, name, throw), were_made
         )
+
+    if model._sensor_names is not None:
+        return map_sensors(of_named_sensor, model, ys)
     is_scalar = ys.shape[-1] == 1 and not model._has_likelihood
-    if is_scalar and not checks.is_traced(ys) and ys.size and np.isnan(ys).all():
+    if is_scalar and not checks.is_traced(ys) and np.isnan(ys).all():
         # A lone missing value stands for a whole row, and only the model knows its width.
         has_time_axis = ys.ndim == (3 if model._has_clutter else 2)
-        u = jax.tree.map(lambda x: x[0], inputs) if has_time_axis else inputs
+        u = jax.tree.map(lambda x: np.zeros(x.shape[has_time_axis:], x.dtype), inputs)
         ys = np.full((*ys.shape[:-1], len(example_observation(model, u))), np.nan)
     return _check_observations(model, checked_cast(ys, dtype, name), name, throw)
 

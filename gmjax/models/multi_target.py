@@ -27,7 +27,8 @@ from .functions import (
     setting_at,
     takes_state,
 )
-from .state_space import StateSpaceModel, check_dynamics, functions_of
+from .sensors import Sensor, sensors_of
+from .state_space import StateSpaceModel, check_dynamics, functions_of, own_copy, sensors_to_check
 
 
 class Poisson(eqx.Module):
@@ -64,13 +65,15 @@ class MultiTargetModel(FastModule):
     Args:
         dynamics: Of one target: `Additive`, `NonAdditive` or `Continuous`.
         observation: A `Cluttered`. Here its `detection_probability` may be a function of (x, u).
+            Or a dict of them, for sensors of any kinds. Those that scan in the same step are
+            applied one after another, in the order of their sorted names.
         birth: A `Poisson` for the targets that appear in each step, where they are at its scan.
         survival_probability: For one step: a number, a function of u, or a function of (x, u).
         initial: A `Poisson` that takes the place of `birth` in the first step.
     """
 
     dynamics: AbstractNoisyFunction
-    observation: Cluttered
+    observation: Cluttered | dict[str, Cluttered]
     birth: Poisson
     survival_probability: Any
     initial: Poisson | None
@@ -80,21 +83,21 @@ class MultiTargetModel(FastModule):
     def __init__(
         self,
         dynamics: AbstractNoisyFunction,
-        observation: Cluttered,
+        observation: Cluttered | dict[str, Cluttered],
         birth: Poisson,
         survival_probability: Any = 0.99,
         initial: Poisson | None = None,
     ):
         self.dynamics = dynamics
-        self.observation = checks.instance(
-            observation, Cluttered, "observation", "gm.Cluttered(sensor, probability, density)"
-        )
-        if isinstance(observation.observation, Likelihood):
-            raise TypeError(
-                "The sensor in `observation` is a Likelihood, but a tracker needs it as a function "
-                "of the state. Write it as gm.Additive. For one target in clutter, "
-                "gm.ProgressiveFilter(1) takes a Likelihood."
-            )
+        self.observation = observation = own_copy(observation)
+        for name, sensor in sensors_to_check(observation, "observation").items():
+            checks.instance(sensor, Cluttered, name, "gm.Cluttered(sensor, probability, density)")
+            if isinstance(sensor.observation, Likelihood):
+                raise TypeError(
+                    f"The sensor in `{name}` is a Likelihood, but a tracker needs it as a function "
+                    "of the state. Write it as gm.Additive. For one target in clutter, "
+                    "gm.ProgressiveFilter(1) takes a Likelihood."
+                )
         self.birth = checks.instance(birth, Poisson, "birth", "gm.Poisson(rate, density)")
         self.initial = checks.instance(initial, Poisson | None, "initial", "a gm.Poisson, or None")
         if callable(survival_probability):
@@ -185,15 +188,19 @@ class FactoredTargetModel:
         return FactoredTargetModel(model, single, birth, initial)
 
     @property
-    def clutter(self) -> Cluttered:
-        return self.single_target._watched(self.model.observation)
+    def sensors(self) -> dict[str, Sensor]:
+        return sensors_of(self.single_target)
+
+    def clutter(self, sensor: Sensor) -> Cluttered:
+        return self.single_target._watched(sensor.model.observation)
 
     def survival(self, u: PyTree) -> StateProbability:
         setting = self.single_target._watch(self.model.survival_probability)
         return StateProbability(setting, "survival_probability", u)
 
-    def detection(self, u: PyTree) -> StateProbability:
-        return StateProbability(self.clutter.detection_probability, "detection_probability", u)
+    def detection(self, sensor: Sensor, u: PyTree) -> StateProbability:
+        setting = self.clutter(sensor).detection_probability
+        return StateProbability(setting, "detection_probability", u)
 
     def birth_intensities(
         self, u: PyTree, is_first: Array

@@ -82,6 +82,17 @@ def map_sensors(fn: Callable[..., Any], model: AbstractModel, *values: Any) -> A
     }
 
 
+def for_each_function(fn: Callable[[Any], Any], observation: Any) -> Any:
+    """Return the observation with `fn` applied to each of its sensors, inside any gate."""
+    if isinstance(observation, dict):
+        return {name: for_each_function(fn, sensor) for name, sensor in observation.items()}
+    if isinstance(observation, tuple):
+        return tuple(for_each_function(fn, of_mode) for of_mode in observation)
+    if isinstance(observation, Gated):
+        return checks.altered(observation, observation=fn(observation.observation))
+    return fn(observation)
+
+
 def naming_errors(name: str, fn: Callable[..., T], *arguments: Any) -> T:
     """Return `fn(*arguments)`. If it refuses something, the error says for which sensor."""
     try:

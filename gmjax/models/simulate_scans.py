@@ -6,6 +6,7 @@ Stored studies depend on which random stream each draw takes, so the streams mus
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -24,6 +25,7 @@ from .bound_function import BoundFunction
 from .clutter import Cluttered
 from .measurement import expected_clutter
 from .multi_target import FactoredTargetModel, MultiTargetModel
+from .sensors import Sensor, like_observation, map_sensors
 
 _NUM_CANDIDATES = 4096
 """Clutter whose intensity varies is resampled from this many uniform points."""
@@ -122,11 +124,7 @@ def _shuffle(
 
 def num_target_slots(model: MultiTargetModel, num_steps: int, max_targets: Any) -> int:
     """Return how many targets to make room for. Raise if the model cannot be drawn from."""
-    density = model.observation.clutter_density
-    is_known = not callable(density) and not checks.is_traced(density)
-    has_no_clutter = is_known and np.asarray(density) == 0
-    if model.observation.region is None and not has_no_clutter:
-        raise ValueError("To simulate many targets in clutter, give the Cluttered its `region`.")
+    map_sensors(_check_clutter_can_be_drawn, model._single_target)
     if max_targets is not None:
         return checks.count(max_targets, "max_targets")
     settings = list(model._settings.values())
@@ -141,9 +139,17 @@ def num_target_slots(model: MultiTargetModel, num_steps: int, max_targets: Any) 
     return math.ceil(expected + 5 * expected**0.5) + 4
 
 
+def _check_clutter_can_be_drawn(sensor: Sensor) -> None:
+    density = sensor.model.observation.clutter_density
+    is_known = not callable(density) and not checks.is_traced(density)
+    has_no_clutter = is_known and np.asarray(density) == 0
+    if sensor.model.observation.region is None and not has_no_clutter:
+        raise ValueError("To simulate many targets in clutter, give the Cluttered its `region`.")
+
+
 def simulate_targets(
     model: MultiTargetModel, num_steps: int, num_slots: int, seed: Seed, inputs: PyTree
-) -> tuple[Float[Array, "t slots d"], Float[Array, "t j m"]]:
+) -> tuple[Float[Array, "t slots d"], PyTree[Float[Array, "t j m"]]]:
     """Return the states and scans of `draw_targets`, and raise or warn of its failures."""
     states, scans, has_overflowed, valid = draw_targets(model, num_steps, num_slots, seed, inputs)
     if not checks.is_traced(valid) and not valid:
@@ -152,14 +158,14 @@ def simulate_targets(
             "density, or a state that is not finite. Check its functions and the `inputs`."
         )
     # NaN would pass for an empty scene, but a tracker refuses an infinite detection.
-    scans = jnp.where(valid, scans, jnp.inf)
+    scans = jax.tree.map(lambda x: jnp.where(valid, x, jnp.inf), scans)
     return warn_when((states, scans), has_overflowed, _OVERFLOW_WARNING, AccuracyWarning, True)
 
 
 @jit_on_mesh
 def draw_targets(
     model: MultiTargetModel, num_steps: int, num_slots: int, seed: Seed, inputs: PyTree
-) -> tuple[Float[Array, "t slots d"], Float[Array, "t j m"], Bool[Array, ""], Bool[Array, ""]]:
+) -> tuple[Float[Array, "t slots d"], PyTree, Bool[Array, ""], Bool[Array, ""]]:
     """Return the states, the scans, whether either ran out of room, and whether all was valid."""
     dtype = model.birth.density.means.dtype
     factored = FactoredTargetModel.of(model, dtype)
@@ -184,22 +190,18 @@ def draw_targets(
         is_alive = survives | is_born
         has_overflowed = num_births > jnp.sum(~was_alive)
 
-        sensor = observation_at(factored.single_target, u, dtype)
-        cluttered = factored.clutter
-        p_detection = factored.detection(u).at(states)
-        is_used = is_alive & (random.uniform(seeds[4], (num_slots,), dtype) < p_detection)
-        points = sensor.draw(states, seeds[5]).T
-        if cluttered.region is not None:
-            clutter, is_clutter = _draw_clutter(cluttered, sensor, states[:, 0], seeds[6])
-            points = jnp.vstack([points, clutter])
-            is_used = jnp.concatenate([is_used, is_clutter])
-            expected = expected_clutter(cluttered, u, points)
-            has_overflowed |= expected + 3 * jnp.sqrt(expected) > len(clutter)
-        scan = _shuffle(points, is_used, seeds[7])
+        scans = {}
+        for name, sensor in factored.sensors.items():
+            own_seeds = [sensor.seed(x) for x in seeds[4:]]
+            scans[name], is_full, is_valid = _draw_targets_scan(
+                factored, sensor, states, is_alive, u, own_seeds
+            )
+            has_overflowed |= is_full
+            valid &= is_valid
+        scan = like_observation(factored.single_target, scans)
 
         are_finite = jnp.all(jnp.isfinite(states) | ~is_alive[None])
-        valid &= dynamics.valid & sensor.valid & jnp.all(checks.is_probability(p_survival))
-        valid &= jnp.all(checks.is_probability(p_detection)) & are_finite
+        valid &= dynamics.valid & jnp.all(checks.is_probability(p_survival)) & are_finite
         live_states = jnp.where(is_alive[:, None], states.T, jnp.nan)
         return (states, is_alive), (live_states, scan, has_overflowed, valid)
 
@@ -210,3 +212,28 @@ def draw_targets(
         step, start, (jnp.arange(num_steps), inputs)
     )
     return states, scans, jnp.any(has_overflowed), jnp.all(valid)
+
+
+def _draw_targets_scan(
+    factored: FactoredTargetModel,
+    alone: Sensor,
+    states: Float[Array, "d slots"],
+    is_alive: Bool[Array, " slots"],
+    u: PyTree,
+    seeds: list[Seed],
+) -> tuple[Float[Array, "j m"], Bool[Array, ""], Bool[Array, ""]]:
+    """Return one sensor's scan, whether its clutter may not fit, and whether all was valid."""
+    sensor = observation_at(alone.model, u, states.dtype)
+    cluttered = factored.clutter(alone)
+    p_detection = factored.detection(alone, u).at(states)
+    is_used = is_alive & (random.uniform(seeds[0], is_alive.shape, states.dtype) < p_detection)
+    points = sensor.draw(states, seeds[1]).T
+    is_full = jnp.zeros((), bool)
+    if cluttered.region is not None:
+        clutter, is_clutter = _draw_clutter(cluttered, sensor, states[:, 0], seeds[2])
+        points = jnp.vstack([points, clutter])
+        is_used = jnp.concatenate([is_used, is_clutter])
+        expected = expected_clutter(cluttered, u, points)
+        is_full = expected + 3 * jnp.sqrt(expected) > len(clutter)
+    valid = sensor.valid & jnp.all(checks.is_probability(p_detection))
+    return _shuffle(points, is_used, seeds[3]), is_full, valid

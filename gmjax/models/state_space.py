@@ -185,16 +185,20 @@ def check_parts(prior: Any, dynamics: Any, observation: Any, index: str = "") ->
     """Check the parts of a model of one target. `index` names a mode in the messages."""
     checks.instance(prior, GaussianMixture, "prior", "a GaussianMixture, such as gm.gaussian(m, P)")
     check_dynamics(prior, dynamics, "prior", index)
+    for name, sensor in sensors_to_check(observation, f"observation{index}").items():
+        _check_sensor(sensor, name)
+
+
+def sensors_to_check(observation: Any, name: str) -> dict[str, Any]:
+    """Return the sensors of a user's observation, by what messages are to call them."""
     if not isinstance(observation, dict):
-        _check_sensor(observation, f"observation{index}")
-        return
-    if not observation or not all(isinstance(name, str) and name for name in observation):
+        return {name: observation}
+    if not observation or not all(isinstance(key, str) and key for key in observation):
         raise ValueError(
-            f"`observation{index}` must have at least one sensor, and strings as their names; got "
-            f"the names {list(observation)}."
+            f"`{name}` must have at least one sensor, and strings as their names; got the names "
+            f"{list(observation)}."
         )
-    for name, sensor in observation.items():
-        _check_sensor(sensor, f"observation{index}[{name!r}]")
+    return {f"{name}[{key!r}]": sensor for key, sensor in observation.items()}
 
 
 def _check_sensor(sensor: Any, name: str) -> None:

@@ -14,8 +14,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._jax import checks
+from .._jax.warnings import warn_of_precision_if
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
+from ..models.data import pad_scans
 
 
 class Gospa(NamedTuple):
@@ -49,7 +51,8 @@ def gospa(
     metric", 2017.
 
     Args:
-        estimates: A set as rows, of shape (N, d), padded with rows of NaN; or a stack of sets.
+        estimates: A set as rows, of shape (N, d), padded with rows of NaN; or a stack of sets;
+            or a list of sets of any lengths.
         truths: The same, of shape (M, d). The stacks' axes broadcast, and each pair gets a value.
         cutoff: c. An estimate this far from a target is not assigned to it.
         order: p, which is at least 1.
@@ -63,11 +66,12 @@ def gospa(
         raise ValueError(f"`cutoff` must be above 0; got {cutoff}.")
     dtype = checks.float_dtype(estimates, truths)
     cutoff = checks.parameter(cutoff, "cutoff")
-    estimates = checks.numeric(estimates, "estimates")
-    truths = checks.numeric(truths, "truths")
+    estimates = _as_padded(estimates, "estimates")
+    truths = _as_padded(truths, "truths")
     dimension = max((x.shape[-1] for x in (estimates, truths) if x.ndim > 1), default=1)
-    estimates = _as_set(estimates, "estimates", dimension, dtype)
-    truths = _as_set(truths, "truths", dimension, dtype)
+    estimates = _as_set(estimates, "estimates", dimension)
+    truths = _as_set(truths, "truths", dimension)
+    estimates, truths = _cast_about_centre([estimates, truths], dtype, cutoff)
     try:
         np.broadcast_shapes(estimates.shape[:-2], truths.shape[:-2])
     except ValueError as error:
@@ -85,15 +89,46 @@ def gospa(
     return result if checks.flag(parts, "parts") else result.distance
 
 
-def _as_set(x: Any, name: str, dimension: int, dtype: Any) -> Any:
+def _as_padded(sets: Any, name: str) -> Any:
+    """An array of the sets. Those of a list may differ in length, or be empty."""
+    if isinstance(sets, list | tuple) and _depth(sets) == 3:
+        return pad_scans(sets, name)
+    return checks.numeric(sets, name)
+
+
+def _depth(x: Any) -> int:
+    """The number of axes of an array, or of nested lists. An empty one counts as a set."""
+    if isinstance(x, list | tuple):
+        return 1 + max(map(_depth, x), default=1)
+    return 2 if np.shape(x) == (0,) else np.ndim(x)
+
+
+def _cast_about_centre(sets: list, dtype: np.dtype, cutoff: Any) -> list:
+    """The sets in `dtype`. If that would round them, their centre is subtracted beforehand."""
+    wider = [x for x in sets if isinstance(x, np.ndarray) and x.itemsize > dtype.itemsize]
+    points = [x[np.isfinite(x).all(-1)] for x in wider]
+    if not sum(map(len, points)):
+        return [x.astype(dtype) for x in sets]
+    low, high = (extreme(np.concatenate(points), 0) for extreme in (np.min, np.max))
+    centre = ((low + high) / 2).astype(dtype)
+    if not checks.is_traced(cutoff):
+        is_coarse = np.max(high - low) * np.finfo(dtype).eps / 4 > 1e-3 * np.asarray(cutoff)
+        problem = f"The sets are so wide that {dtype} rounds them by over 0.1% of `cutoff`."
+        warn_of_precision_if(None, is_coarse, problem, False)
+    return [(x - centre.reshape((1,) * (x.ndim - 1) + (-1,))).astype(dtype) for x in sets]
+
+
+def _as_set(x: Any, name: str, dimension: int) -> Any:
     """A checked set, or stack of sets. An empty set becomes one row of padding."""
     if x.shape == (0,):
         x = x.reshape(0, dimension)
     stack = x.shape[:-2]
+    if x.shape[-2:] == (1, 1) and not checks.is_traced(x) and np.isnan(x).all():
+        x = np.empty((*stack, 0, dimension))
     checks.shape(x, (*stack, x.shape[-2] if x.ndim > 1 else "N", dimension), name)
     if not checks.is_traced(x) and (np.isnan(x).any(-1) != np.isnan(x).all(-1)).any():
         raise ValueError(f"A row of `{name}` is partly NaN. Each must be whole, or all NaN.")
-    return x.astype(dtype) if x.shape[-2] else np.full((*stack, 1, dimension), np.nan, dtype)
+    return x if x.shape[-2] else np.full((*stack, 1, dimension), np.nan)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))

@@ -19,23 +19,24 @@ from .._jax.warnings import is_inaccurate
 from .._numerics.angles import wrap
 from ..densities.components import Components
 from ..densities.dirac_mixture import to_density
+from ..densities.gaussian_mixture import cast
 from ..filters.drivers.interface import AbstractFilter
 from ..filters.drivers.passes import backward_pass
 from ..filters.drivers.scan import scan_filter
 from ..filters.drivers.smooth import final_forward_pass, smoothing_sizes
 from ..filters.drivers.steps import init_step
 from ..models.binding import observation_at
-from ..models.clutter import sort_detections
-from ..models.data import check_prior
+from ..models.data import as_rows, check_prior
 from ..models.factoring import factor_noises
-from ..models.multi_target import MultiTargetModel
+from ..models.multi_target import FactoredTargetModel, MultiTargetModel
 from ..models.sampler import check_can_simulate
-from ..models.sensors import Sensor, map_sensors, sensors_of
+from ..models.sensors import sensors_of
 from ..models.simulate import simulate_coordinates, truth_seed
 from ..models.simulate_scans import draw_targets, noise_stds_at, num_target_slots
 from ..models.state_space import AbstractModel, check_model
 from ..tracking.state import TrackerState, extract_estimates
-from ..tracking.tracker import AbstractTracker, ScanReport, scan_tracker
+from ..tracking.step import ScanReport
+from ..tracking.tracker import AbstractTracker, as_tracker_scans, scan_tracker
 from .gospa import Gospa, gospa_of_sets
 from .metrics import lpe, mse, nees
 from .results import StudyResult, TrackingResult
@@ -93,11 +94,7 @@ class FilterScoring(eqx.Module):
     @staticmethod
     def of(model: AbstractModel, truth: AbstractModel, smooth: bool) -> "FilterScoring":
         """Check that `truth` can be simulated and compared with `model`."""
-        if check_model(truth, "truth")._sensor_names != model._sensor_names:
-            raise ValueError(
-                f"`truth` and `model` must have the same names of sensors; got "
-                f"{truth._sensor_names} and {model._sensor_names}."
-            )
+        _check_same_sensors(check_model(truth, "truth"), model)
         pairs = zip(sensors_of(truth).values(), sensors_of(model).values(), strict=True)
         if any(a.model._has_clutter != b.model._has_clutter for a, b in pairs):
             raise ValueError(
@@ -117,12 +114,8 @@ class FilterScoring(eqx.Module):
 
     def simulate(self, study: Study, key: PRNGKeyArray) -> tuple[Array, PyTree]:
         """The true states and the observations."""
-
-        def prepare(sensor: Sensor, ys: Array) -> Array:
-            return (sort_detections(ys) if sensor.model._has_clutter else ys).astype(study.dtype)
-
         states, observations = simulate_coordinates(study.truth, study.num_steps, key, study.inputs)
-        return states.astype(study.dtype), map_sensors(prepare, study.model, observations)
+        return cast((states, as_rows(observations, study.model)), study.dtype)
 
     def score(
         self, study: Study, filter: AbstractFilter, simulated: tuple, key: PRNGKeyArray
@@ -155,6 +148,14 @@ class FilterScoring(eqx.Module):
         blames_truth = jnp.any(has_diverged) & is_earlier
         code = jnp.where(blames_truth, Fault.TRUTH_NOT_FINITE, status.code)
         return metrics, Status(code, jnp.where(blames_truth, diverged_at, status.step)), inaccurate
+
+
+def _check_same_sensors(truth: AbstractModel, model: AbstractModel) -> None:
+    if truth._sensor_names != model._sensor_names:
+        raise ValueError(
+            f"`truth` and `model` must have the same names of sensors; got {truth._sensor_names} "
+            f"and {model._sensor_names}."
+        )
 
 
 def _density_metrics(belief: Components, state: Float[Array, " d"]) -> Float[Array, "3"]:
@@ -191,6 +192,9 @@ class TrackerScoring(eqx.Module):
         checks.instance(truth, MultiTargetModel, "truth", "a MultiTargetModel, like `model`")
         dimension = model.birth.density.means.shape[-1]
         checks.shape(truth.birth.density.means, ("K", dimension), "truth.birth.density.means")
+        _check_same_sensors(truth._single_target, model._single_target)
+        if cutoff is None and model._single_target._sensor_names is not None:
+            raise ValueError("With named sensors, give a `cutoff` in the units of the state.")
         if cutoff is None and indices is not None:
             raise ValueError("With `indices`, give a `cutoff` in the units of those coordinates.")
         if cutoff is not None:
@@ -208,7 +212,8 @@ class TrackerScoring(eqx.Module):
         )
 
     def largest_arrays(self, study: Study, tracker: AbstractTracker) -> dict[str, int]:
-        num_detections = self.max_targets + study.truth.observation.max_detections
+        sensors = sensors_of(study.truth._single_target).values()
+        num_detections = self.max_targets + max(x.model.observation.max_detections for x in sensors)
         return tracker._largest_arrays(study.model, num_detections)
 
     def simulate(self, study: Study, key: PRNGKeyArray) -> tuple[Array, Array, Array]:
@@ -219,7 +224,7 @@ class TrackerScoring(eqx.Module):
         fault = first_fault(
             (~is_valid, Fault.TRUTH_NOT_FINITE), (has_overflowed, Fault.SCENE_TOO_LARGE)
         )
-        return targets.astype(study.dtype), sort_detections(scans).astype(study.dtype), fault
+        return cast((targets, as_rows(scans, study.model._single_target), fault), study.dtype)
 
     def score(
         self, study: Study, tracker: AbstractTracker, simulated: tuple, key: PRNGKeyArray
@@ -234,11 +239,12 @@ class TrackerScoring(eqx.Module):
                 jnp.exp(tracks.log_weights), tracks.means.T, self.threshold
             )
             costs = self._gospa(study, estimates, truths, u)
-            is_crowded = report.lacks_slots | report.lacks_candidates
+            is_crowded = report.shortcomings.is_crowded
             return jnp.stack([costs.localisation, costs.missed, costs.false, is_crowded])
 
-        rows = (scans, study.inputs, (targets, study.inputs))
-        state, metrics = scan_tracker(tracker, study.model, None, rows, step_metrics)
+        rows = (as_tracker_scans(study.model, scans), study.inputs, (targets, study.inputs))
+        factored = FactoredTargetModel.of(study.model, study.dtype)
+        state, metrics = scan_tracker(tracker, factored, None, rows, step_metrics)
         code = first_fault(simulation_fault, state.status.code)
         return metrics, Status(code, jnp.where(simulation_fault, -1, state.status.step))
 

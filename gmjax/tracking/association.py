@@ -27,13 +27,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._jax import loops
 from .._numerics import linalg as la
 from .._numerics.factors import group_sum, take
 
 _MAX_ITERATIONS = 300
+
+_MAX_CHANGE = 1e-4
+"""A probability that still changes by this in a round could move by 0.03 in 300 more."""
 
 
 def weight_floor(dtype: DTypeLike) -> float:
@@ -49,12 +52,14 @@ class AssociationProbabilities(NamedTuple):
         no_detection: log pᵢ₀, that track i made no detection.
         no_track: log p₀ⱼ, that no track made detection j.
         log_evidence: log Z, for the total weight Z of all joint associations.
+        is_unconverged: Whether the iteration stopped while the probabilities were still changing.
     """
 
     pairs: Float[Array, "k n"]
     no_detection: Float[Array, " n"]
     no_track: Float[Array, " j"]
     log_evidence: Float[Array, ""]
+    is_unconverged: Bool[Array, ""]
 
 
 class _AssociationGraph(NamedTuple):
@@ -111,12 +116,49 @@ def association_probabilities(
     log_z_tracks = jnp.log(graph.no_detection + la.total(graph.pairs * nu))
     log_z_detections = jnp.log(graph.no_track + graph.sum_over_tracks(mu))
     log_z_edges = la.total(jnp.log1p(mu * nu))
+    log_pairs = pairs + log_nu - log_z_tracks[None]
+    # A further round would change pᵢⱼ by about pᵢⱼ (1 − pᵢⱼ) times the relative change of νⱼᵢ.
+    p = jnp.exp(log_pairs)
+    changes = p * (1 - p) * jnp.abs(graph.messages_to_tracks(mu) / nu - 1)
     return AssociationProbabilities(
-        pairs=pairs + log_nu - log_z_tracks[None],
+        is_unconverged=jnp.any(changes > _MAX_CHANGE),
+        pairs=log_pairs,
         no_detection=no_detection - log_z_tracks,
         no_track=no_track - log_z_detections,
         log_evidence=jnp.sum(log_z_tracks - log_z_edges) + jnp.sum(log_z_detections + log_scales),
     )
+
+
+class Assignments(NamedTuple):
+    """For each track, what it did in a scan, given that its target exists.
+
+    Attributes:
+        detections: The likeliest detection; −1 if a miss is likelier than each.
+        detected: The probability that it made any.
+    """
+
+    detections: Int[Array, " n"]
+    detected: Float[Array, " n"]
+
+    @staticmethod
+    def of(
+        log_pairs: Float[Array, "k n"],
+        candidates: Int[Array, "k n"],
+        log_missed: Float[Array, " n"],
+    ) -> "Assignments":
+        """From the weights of the tracks' hypotheses. A detection may occur in several."""
+        log_scale = lax.stop_gradient(jnp.maximum(jnp.max(log_pairs, 0), log_missed))
+        log_scale = jnp.where(log_scale > -jnp.inf, log_scale, 0)
+        pairs = jnp.exp(log_pairs - log_scale[None])
+        missed = jnp.exp(log_missed - log_scale)
+        totals = la.total(jnp.where(candidates[:, None] == candidates[None], pairs[:, None], 0))
+        best = jnp.take_along_axis(candidates, jnp.argmax(totals, 0)[None], 0, mode="clip")[0]
+        detected = la.total(pairs)
+        return Assignments(
+            detections=jnp.where(jnp.max(totals, 0) > missed, best, -1),
+            # The heaviest hypothesis has the weight 1, if there is any.
+            detected=detected / jnp.maximum(detected + missed, 0.5),
+        )
 
 
 def largest_by_detection(

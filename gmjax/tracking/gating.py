@@ -8,11 +8,14 @@ with a component c for each one of the measurement noise, they are ranked by
 
 A long scan is first sorted along one coordinate, and each track scores only the detections in a
 window around ŷ. That is a rectangular gate in one dimension, which keeps the work about linear.
+
+Likewise, each detection keeps the few components of the birth intensity that explain it best.
 """
 
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -20,16 +23,26 @@ from jaxtyping import Array, Bool, Float, Int
 from .._jax import loops
 from .._jax.fusion import top_k
 from .._jax.loops import save_choice
+from .._jax.one_kernel import one_kernel
 from .._numerics import linalg as la
 from .._numerics.angles import angle_mask, wrap
 from .._numerics.factors import take
+from .._numerics.weights import logsumexp
 from ..densities.components import Components
+from ..linearization.sigma_points import Cubature
+from ..mixtures.moment_matching import moment_match
+from ..models.bound_function import AbstractBoundFunction
+from .single_target import predict_output
 
 _WINDOW_HALF_WIDTH = 8.0
 """In standard deviations of the predicted measurement."""
 
 _CHUNK = 32
 """How many detections are scored at once. A scan of up to twice this has no windows."""
+
+
+MAX_BIRTH_CANDIDATES = 8
+"""How many components of the undetected intensity a new track is initiated from."""
 
 
 class Candidates(NamedTuple):
@@ -69,6 +82,33 @@ def gate(
     is_used = -jnp.inf < scores.T
     ratios = jnp.exp(scores[:, -1] - jnp.where(is_used[-2], scores[:, -2], 0))
     return save_choice(Candidates(detections.T[:-1], is_used[:-1], ratios.astype(ys.dtype)))
+
+
+def gate_births(
+    sensor: AbstractBoundFunction, undetected: Components, ys: Float[Array, "m j"]
+) -> Components:
+    """Return the components of the undetected intensity that each detection may come from.
+
+    The batch axes are (components, detections). If there are too many, they are ranked by their
+    cubature prediction of the measurement. Those that are kept are then scaled up, so that by that
+    prediction they explain the detection as well as all did.
+    """
+    (count,) = undetected.batch_shape
+    if count <= MAX_BIRTH_CANDIDATES:
+        return jax.tree.map(lambda x: x[..., None], undetected)
+    predicted = one_kernel(lambda: moment_match(predict_output(Cubature(), sensor, undetected)))
+    lower = la.without_zero_pivots(predicted.factors)[..., None]
+    innovations = wrap(ys[:, None] - predicted.means[..., None], predicted.angles)
+    whitened = la.solve_lower(lower, innovations[:, None])[:, 0]
+    scores = predicted.log_weights[:, None] + la.log_normal(lower, whitened)
+    # A component whose prediction is not finite comes last, but before those without weight.
+    scores = jnp.where(scores > -1e30, scores, -1e30)
+    scores = jnp.where(undetected.log_weights[:, None] > -jnp.inf, scores, -2e30)
+    _, kept = top_k(lax.stop_gradient(scores).T.astype(jnp.float32), MAX_BIRTH_CANDIDATES)
+    kept = save_choice(kept).T
+    log_scale = logsumexp(scores, 0) - logsumexp(jnp.take_along_axis(scores, kept, 0), 0)
+    births = undetected.take(kept)
+    return births.replace(log_weights=births.log_weights + log_scale[None])
 
 
 def _scores(

@@ -1,7 +1,7 @@
 """The Gaussian-mixture probability hypothesis density (GM-PHD) filter.
 
 Vo and Ma, "The Gaussian mixture probability hypothesis density filter", 2006. In the symbols of
-tracker.py, which also has the prediction, the intensity v = Σᵢ wᵢ pᵢ + D is updated to
+step.py, which also has the prediction, the intensity v = Σᵢ wᵢ pᵢ + D is updated to
 
     v⁺(x) = (1 − P_D(x)) v(x) + Σⱼ P_D(x) g(yⱼ | x) v(x) / Zⱼ
     Zⱼ = λ(yⱼ) + ∫ P_D(x) g(yⱼ | x) v(x) dx
@@ -27,9 +27,10 @@ from ..densities.components import Components, concatenate_mixtures
 from ..linearization.rule import AbstractRule, Linearized
 from ..mixtures.moment_matching import merge_groups
 from ..models.multi_target import MultiTargetModel
-from .association import largest_by_detection
+from .association import Assignments, largest_by_detection
 from .state import Tracks, select_heaviest
-from .tracker import AbstractTracker, AssociationHypotheses, AssociationResult
+from .step import AssociationHypotheses, AssociationResult
+from .tracker import AbstractTracker
 
 
 class PHD(AbstractTracker):
@@ -122,15 +123,20 @@ class PHD(AbstractTracker):
         slots = jnp.arange(num_tracks)
         no_parents = jnp.full(num_detections, num_tracks)
         parents = jnp.concatenate([jnp.repeat(slots, num_candidates), slots, no_parents])
-        existing, new, dropped = self._merge(children, parents, num_tracks)
+        existing, new, origins, dropped = self._merge(children, parents, num_tracks)
+        detections = [candidates.T.ravel(), jnp.full(num_tracks, -1), jnp.arange(num_detections)]
+        taken = take(jnp.concatenate(detections, dtype=jnp.int32), origins)
+        assignments = Assignments(taken, (taken >= 0).astype(predicted.dtype))
         return AssociationResult(
-            existing, new, log_probabilities, is_unassociated, log_likelihood, dropped
+            existing, new, assignments, log_probabilities, is_unassociated, log_likelihood, dropped
         )
 
     def _merge(
         self, children: Components, parents: Int[Array, " c"], num_tracks: int
-    ) -> tuple[Components, Components, Float[Array, ""]]:
-        """Merge the children. Return each track's successor, the others, and the weight left out.
+    ) -> tuple[Components, Components, Int[Array, " merged"], Float[Array, ""]]:
+        """Merge the children. Return each track's successor, and the other components.
+
+        After those come the heaviest child in each of them all, and the weight that was left out.
 
         `parents` has each child's track, or `num_tracks` for none. A merged component descends from
         the parent of its heaviest member, and a track's heaviest descendant succeeds it.
@@ -147,7 +153,8 @@ class PHD(AbstractTracker):
         successors = jnp.full(num_tracks, count).at[parents].min(ranks, mode="drop")
         is_successor = jnp.zeros(count, bool).at[successors].set(True, mode="drop")
         existing = merged.take(successors.clip(max=count - 1)).where(successors < count)
-        return existing, merged.where(~is_successor), dropped
+        origins = jnp.concatenate([take(heaviest, successors.clip(max=count - 1)), heaviest])
+        return existing, merged.where(~is_successor), origins, dropped
 
 
 def _greedy_clusters(components: Components, max_distance: float) -> Int[Array, " k"]:

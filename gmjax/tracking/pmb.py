@@ -2,7 +2,7 @@
 
 Williams, "Marginal multi-Bernoulli filters: RFS derivation of MHT, JIPDA and association-based
 MeMBer", 2015. Track i is a Bernoulli component: a target that exists with probability rᵢ, and then
-has the density pᵢ. In the symbols of tracker.py, which also has the prediction, the weights for
+has the density pᵢ. In the symbols of step.py, which also has the prediction, the weights for
 data association are
 
     wᵢⱼ = rᵢ ∫ P_D(x) g(yⱼ | x) pᵢ(x) dx          track i made detection j
@@ -39,8 +39,9 @@ from ..densities.components import Components
 from ..linearization.rule import AbstractRule, Linearized
 from ..mixtures.moment_matching import moment_match
 from ..models.multi_target import MultiTargetModel
-from .association import association_probabilities, weight_floor
-from .tracker import AbstractTracker, AssociationHypotheses, AssociationResult, fused_stage
+from .association import Assignments, association_probabilities, weight_floor
+from .step import AssociationHypotheses, AssociationResult, fused_stage
+from .tracker import AbstractTracker
 
 _NEGLIGIBLE_PROBABILITY = 1e-9
 """A probability that is too small to matter in an exchange."""
@@ -116,8 +117,13 @@ class PMB(AbstractTracker):
             log_absent=(log_absent + log_ratio)[None],
         )
         existing = _marginal_tracks(posterior)
+        assignments = Assignments.of(marginals.pairs, candidates, posterior.missed.log_weights[0])
         if self.exchange:
-            existing = _exchange_hypotheses(posterior, existing, candidates, len(log_no_track))
+            existing, assignments = _exchange_hypotheses(
+                posterior, existing, assignments, candidates, len(log_no_track)
+            )
+        own_detections = jnp.arange(len(log_no_track), dtype=jnp.int32)
+        of_new = Assignments(own_detections, jnp.ones_like(log_no_track))
 
         # log(eⱼ / w₀ⱼ)
         log_is_target = new_targets.log_weights - jnp.where(
@@ -133,9 +139,11 @@ class PMB(AbstractTracker):
         return AssociationResult(
             existing=existing.where(is_kept),
             new=new.where(is_unassociated | (new.log_weights > log_threshold)),
+            assignments=jax.tree.map(lambda *x: jnp.concatenate(x), assignments, of_new),
             log_probabilities=marginals.pairs,
             is_unassociated=is_unassociated,
             log_likelihood=marginals.log_evidence,
+            is_unconverged=marginals.is_unconverged,
         )
 
 
@@ -186,10 +194,11 @@ def _marginal_tracks(hypotheses: _TrackHypotheses) -> Components:
 def _exchange_hypotheses(
     hypotheses: _TrackHypotheses,
     tracks: Components,
+    assignments: Assignments,
     candidates: Int[Array, "k n"],
     num_detections: int,
-) -> Components:
-    """Return the tracks after those that contest a detection have exchanged hypotheses.
+) -> tuple[Components, Assignments]:
+    """Return the tracks and their assignments, once those that contest a detection have exchanged.
 
     Targets are a set, so two tracks may exchange hypotheses, weight for weight, and the intensity
     stays as it is. With c(h, i) the cross entropy of hypothesis h with the marginal track i of
@@ -207,11 +216,12 @@ def _exchange_hypotheses(
         is_plausible.ravel().astype(jnp.int32), candidates.ravel(), num_detections
     )
 
-    def exchange() -> Components:
+    def exchange() -> tuple[Components, Assignments]:
         plausible = jnp.where(is_plausible, probabilities, 0)
         return _exchange_in_rounds(hypotheses, tracks, plausible, candidates, num_detections)
 
-    return loops.cond_for_batch(jnp.all(tracks_per_detection < 2), lambda: tracks, exchange)
+    is_uncontested = jnp.all(tracks_per_detection < 2)
+    return loops.cond_for_batch(is_uncontested, lambda: (tracks, assignments), exchange)
 
 
 def _exchange_in_rounds(
@@ -220,7 +230,7 @@ def _exchange_in_rounds(
     probabilities: Float[Array, "k n"],
     candidates: Int[Array, "k n"],
     num_detections: int,
-) -> Components:
+) -> tuple[Components, Assignments]:
     """In each round a track gets a new partner, and exchanges from what is left of its own."""
     constant, tracks = lax.stop_gradient((hypotheses, tracks))
     num_tracks = probabilities.shape[1]
@@ -241,19 +251,25 @@ def _exchange_in_rounds(
         weights = remaining * jnp.exp(hypotheses.log_weights)
         fractions = _exchanged_fractions(weights, gains, partners)
         sent = hypotheses.scaled(remaining * fractions)
-        merged = (moment_match(sent.detected, sent.missed), sent.log_absent[0])
+        merged = (moment_match(sent.detected, sent.missed), sent.log_weights, candidates)
         received = jax.tree.map(lambda x: take(x, partners), merged)
         return (remaining * (1 - fractions), past_partners.at[number].set(partners)), received
 
     start = (jnp.ones_like(own_costs), jnp.tile(slots, (_EXCHANGE_ROUNDS, 1)))
-    (remaining, _), (received, received_log_absent) = loops.scan(
+    (remaining, _), (received, log_weights, their_candidates) = loops.scan(
         exchange_once, start, jnp.arange(_EXCHANGE_ROUNDS)
     )
     # The rounds become the first batch axis.
     received = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2), received)
     kept = hypotheses.scaled(remaining)
-    log_absent = jnp.concatenate([kept.log_absent, received_log_absent])
-    return _bernoulli(kept.detected, kept.missed, received, log_absent=log_absent)
+    log_weights = jnp.concatenate([kept.log_weights[None], log_weights])
+    assignments = Assignments.of(
+        log_weights[:, :-2].reshape(-1, num_tracks),
+        jnp.concatenate([candidates[None], their_candidates]).reshape(-1, num_tracks),
+        logsumexp(log_weights[:, -2], 0),
+    )
+    exchanged = _bernoulli(kept.detected, kept.missed, received, log_absent=log_weights[:, -1])
+    return exchanged, assignments
 
 
 def _pair_tracks(

@@ -8,7 +8,6 @@ likelihood. A Gaussian that a mixture noise splits is merged again by moment mat
 import dataclasses
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -159,19 +158,18 @@ def add_births(
 
 
 def initiate_tracks(
-    rule: AbstractRule, fn: AbstractBoundFunction, undetected: Components, ys: Float[Array, "m j"]
+    rule: AbstractRule, fn: AbstractBoundFunction, births: Components, ys: Float[Array, "m j"]
 ) -> Components:
-    """Return each component of the undetected intensity, updated by each detection.
+    """Return components of the undetected intensity, each updated by its detection.
 
-    The result has the batch axes (components, detections). Births are vague, so a linearisation
-    over a whole component says little about one detection. Unless the sensor is affine, the update
-    is therefore iterated.
+    They and the result have the batch axes (components, detections). Births are vague, so a
+    linearisation over a whole component says little about one detection. Unless the sensor is
+    affine, the update is therefore iterated.
     """
-    if not fn.is_affine(undetected.dimension):
+    if not fn.is_affine(births.dimension):
         inner = rule.rule if isinstance(rule, Iterated) else rule
         rule = _IteratedFromNearestPoint(inner, _MAX_INITIATION_STEPS, tolerance=1e-3)
-    undetected = jax.tree.map(lambda x: x[..., None], undetected)
-    return update_with_detections(rule, fn, undetected, ys[:, None])
+    return update_with_detections(rule, fn, births, ys[:, None])
 
 
 class _IteratedFromNearestPoint(Iterated):

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._jax import checks
 from .._jax.fusion import top_k
@@ -48,7 +49,9 @@ class TrackerState(FastModule):
 
 
 class TrackerResult(eqx.Module):
-    """What `run_tracker` returns. A track stays in one of the N slots for all its life.
+    """What `run_tracker`, `smooth_tracks` and a tracker's `forecast` return.
+
+    A track stays in one of the N slots for all its life.
 
     Attributes:
         existence: Each track's existence probability, of shape (T, N). For `PHD` it is the
@@ -57,10 +60,14 @@ class TrackerResult(eqx.Module):
             has −1, an existence of 0, and moments that mean nothing.
         means: Each track's mean, of shape (T, N, d).
         covariances: Each track's covariance, of shape (T, N, d, d).
+        associations: Each track's likeliest detection if its target exists, as a row of that step's
+            scan as you gave it; or −1 if it was likelier missed. Of shape (T, N). For named
+            sensors, a dict of those.
         undetected: The expected number of targets that were never detected, of shape (T,).
         dropped: The expected number of targets in the tracks that found no slot, of shape (T,).
         crowded: Whether the tracker had too few slots or too few candidates for a scan, of shape
             (T,).
+        unconverged: Whether belief propagation stopped before it had converged, of shape (T,).
         log_likelihoods: The log-likelihood of each scan given the earlier ones, of shape (T,).
         log_likelihood: Their sum.
         final_state: Pass it as `state` to carry on.
@@ -77,6 +84,8 @@ class TrackerResult(eqx.Module):
     log_likelihoods: Float[Array, " t"]
     log_likelihood: Float[Array, ""]
     final_state: TrackerState
+    associations: PyTree[Int[Array, "t n"]] = eqx.field(kw_only=True, default=None)
+    unconverged: Bool[Array, " t"] | None = eqx.field(kw_only=True, default=None)
 
     @property
     def status(self) -> Status:
@@ -91,6 +100,30 @@ class TrackerResult(eqx.Module):
         for_each_step = jnp.vectorize(extract_estimates, excluded=[2], signature="(n),(n,d)->(n,d)")
         with jax.debug_nans(False):
             return for_each_step(self.existence, self.means, threshold)
+
+    def table(self, threshold: float = 0.5) -> dict[str, np.ndarray]:
+        """Return columns for `pandas.DataFrame`, with a row for each step and reported track.
+
+        A track is reported where its existence is above `threshold`. The columns are `step`,
+        `label`, `existence`, `mean_0`, `mean_1` and so on, `variance_0` and so on, and `detection`,
+        which is its association. Named sensors each have a `detection_<name>`.
+        """
+        checks.parameter(threshold, "threshold")
+        if checks.is_traced(self) or self.status.code.ndim:
+            raise ValueError("A table needs the result of one run, outside jit and vmap.")
+        existence = np.asarray(self.existence)
+        labels = np.asarray(self.labels)
+        steps, slots = np.nonzero((existence > threshold) & (labels >= 0))
+        order = np.lexsort((labels[steps, slots], steps))
+        rows = steps[order], slots[order]
+        columns = {"step": rows[0], "label": labels[rows], "existence": existence[rows]}
+        variances = np.diagonal(np.asarray(self.covariances)[rows], 0, 1, 2)
+        for name, values in (("mean", np.asarray(self.means)[rows]), ("variance", variances)):
+            columns |= {f"{name}_{i}": column for i, column in enumerate(values.T)}
+        for path, detections in jax.tree.leaves_with_path(self.associations):
+            name = "_".join(["detection", *(entry.key for entry in path)])
+            columns[name] = np.asarray(detections)[rows]
+        return columns
 
 
 def extract_estimates(
@@ -118,8 +151,10 @@ def select_heaviest(
     return indices, is_kept, jnp.sum(jnp.where(is_kept, 0, jnp.exp(log_weights)))
 
 
-def assign_slots(existing: Tracks, new: Components) -> tuple[Tracks, Float[Array, ""]]:
-    """Return the heaviest of the existing and new tracks, and the total weight of the others.
+def assign_slots(
+    existing: Tracks, new: Components
+) -> tuple[Tracks, Int[Array, " n"], Float[Array, ""]]:
+    """Return the heaviest of the existing and new tracks, their indices, and the others' weight.
 
     An existing track that is kept has its slot and label as before. The r-th new track that is
     kept takes the r-th free slot, and the next label.
@@ -146,4 +181,4 @@ def assign_slots(existing: Tracks, new: Components) -> tuple[Tracks, Float[Array
         labels=jnp.where(stays, existing.labels, new_labels),
         next_label=existing.next_label + num_entering,
     )
-    return tracks, dropped
+    return tracks, sources, dropped

@@ -62,7 +62,7 @@ class Forecast(History):
         return self.final_state.status
 
 
-def forecast(
+def forecast_filter(
     filter: AbstractFilter,
     model: AbstractModel,
     state: FilterState,
@@ -74,11 +74,7 @@ def forecast(
     *,
     max_bytes: float | None = None,
 ) -> Forecast:
-    """Predict `num_steps` steps on from `state`, usually a result's `final_state`.
-
-    `inputs` has a row for each of those steps. The other arguments are those of `run_filter`. A
-    reducer that drops components is replaced by `Merge`, so that modes and covariance are kept.
-    """
+    """`gm.forecast` for a filter."""
     state = check_state(state)
     seed = check_call(filter, model, state, key)
     checks.choice(save, ("moments", "densities", "variances"), "save")

@@ -18,8 +18,9 @@ from ..._jax import checks, loops
 from ..._jax.jit import jit_on_mesh
 from ..._numerics import linalg as la
 from ..._numerics.factors import is_diagonal
+from ...models.clutter import without_scan_length
 from ...models.functions import Additive
-from ...models.gated import Gated
+from ...models.sensors import for_each_function
 from ...models.state_space import AbstractModel, StateSpaceModel
 from ...models.switching import SwitchingModel
 from ...updates.singular_noise import NoisyAdditive, marked_if_noisy
@@ -46,28 +47,19 @@ def _with_diagonal_noise(sensor: Any) -> Any:
     return checks.altered(sensor, noise=variances) if is_uncorrelated else sensor
 
 
-def _for_each_function(fn: Callable[[Any], Any], observation: Any) -> Any:
-    """The observation with `fn` applied to each of its sensors, inside any gate."""
-    if isinstance(observation, dict):
-        return {name: _for_each_function(fn, sensor) for name, sensor in observation.items()}
-    if isinstance(observation, Gated):
-        return checks.altered(observation, observation=fn(observation.observation))
-    return fn(observation)
-
-
 def with_known_noise(model: AbstractModel) -> AbstractModel:
     """The model with all that the values of R show, if they are known: see the top of this file."""
     if not isinstance(model, StateSpaceModel | SwitchingModel):
         return model
-    observation = model.observation
+    observation = for_each_function(without_scan_length, model.observation)
     if isinstance(model, StateSpaceModel):
-        observation = _for_each_function(_with_diagonal_noise, observation)
+        observation = for_each_function(_with_diagonal_noise, observation)
     if not isinstance(observation, tuple):
-        return checks.altered(model, observation=_for_each_function(marked_if_noisy, observation))
+        return checks.altered(model, observation=for_each_function(marked_if_noisy, observation))
     # Modes whose sensors have the same type are batched, so all are marked or none.
     sensors = tuple(map(marked_if_noisy, observation))
     are_noisy = all(isinstance(sensor, NoisyAdditive) for sensor in sensors)
-    return checks.altered(model, observation=sensors) if are_noisy else model
+    return checks.altered(model, observation=sensors if are_noisy else observation)
 
 
 def jit_with_known_noise(fn: F) -> F:

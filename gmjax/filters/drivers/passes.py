@@ -28,7 +28,7 @@ from ...densities.spaces.parts import dtype_of
 from ...mixtures.resampling import resample_indices
 from ...models.data import num_rows
 from ...models.factoring import factor_noises
-from ...models.sensors import by_name, like_observation, sensors_of
+from ...models.sensors import by_name, like_observation
 from ...models.state_space import AbstractModel
 from ...updates.mixture_smoothing import mixture_backward_step
 from ...updates.particle_smoothing import particle_backward_step
@@ -154,13 +154,10 @@ def accepted(model: AbstractModel, y: PyTree, rejected: dict[str, Array]) -> PyT
 
 def is_informative(model: AbstractModel, y: PyTree) -> Bool[Array, ""]:
     """Whether one step's readings could carry any information."""
-    sensors = sensors_of(model)
+    flags = [jnp.any(~jnp.isnan(x)) for x in jax.tree.leaves(y)]
     # Even an empty scan tells which mode is likely to have missed its target.
-    flags = [
-        jnp.any(~jnp.isnan(x)) | (sensors[name].model._has_clutter and model._num_modes is not None)
-        for name, x in by_name(model, y).items()
-    ]
-    return functools.reduce(operator.or_, flags)
+    counts_empty_scans = model._has_clutter and model._num_modes is not None
+    return functools.reduce(operator.or_, flags) | counts_empty_scans
 
 
 def forward_pass(

@@ -20,6 +20,7 @@ from ..._jax.status import nan_if
 from ...densities.components import Components, concatenate_mixtures
 from ...mixtures.moment_matching import collapse
 from ...models.binding import observation_space
+from ...models.clutter import unflag_scans
 from ...models.sensors import UNNAMED, Sensor, by_name, naming_errors, sensors_of
 from ...models.state_space import AbstractModel
 from ...models.switching import SwitchingModel
@@ -70,7 +71,9 @@ def apply_readings(
     state = checks.altered(state, _rejections=rejection_counts(model, state._rejections))
 
     def apply(name: str, state: FilterState) -> Updated:
-        arguments = filter, name, sensors[name], state, ys[name], u, seed, with_innovations
+        is_flagged = name != UNNAMED and sensors[name].model._has_clutter
+        y = unflag_scans(ys[name])[0] if is_flagged else ys[name]
+        arguments = filter, name, sensors[name], state, y, u, seed, with_innovations
         return naming_errors(name, _apply_reading, *arguments)
 
     if UNNAMED in sensors and sensors[UNNAMED].gate is None:
@@ -101,12 +104,17 @@ def apply_readings(
         _error_before(filter, model, state),
         {x: naming_errors(x, _silence, sensors[x], ys[x], u, with_innovations) for x in names},
     )
-    is_due = {name: _has_reading(sensors[name].model, ys[name]) for name in names}
+    is_due = {name: jnp.any(~jnp.isnan(ys[name])) for name in names}
     if names and _shapes(jax.eval_shape(restored)) != _shapes(state):
         # The prediction has grown, and the first sensor with a reading is to reduce it. If there is
-        # none, the first of all does.
-        first = jnp.argmax(jnp.stack(list(is_due.values())))
-        result = loops.switch(first, [functools.partial(then, name, result) for name in names])
+        # none, the first of all does, unless it would take its silence for an empty scan.
+        branches: list[Callable] = [functools.partial(then, name, result) for name in names]
+        flags = list(is_due.values())
+        if sensors[names[0]].model._has_clutter:
+            branches.append(functools.partial(lambda x: x._replace(state=restored()), result))
+            flags.append(jnp.ones((), bool))
+        first = jnp.argmax(jnp.stack(flags))
+        result = loops.switch(first, branches)
         is_due = {name: is_due[name] & (first < i) for i, name in enumerate(names) if i > 0}
     for name, has_reading in is_due.items():
         result = _only_if(has_reading, functools.partial(then, name), result)
@@ -135,11 +143,6 @@ def _error_before(
         return None
     has_estimate = filter._estimates_error and state.error_estimate is not None
     return state.error_estimate if has_estimate else jnp.zeros((), state._belief.dtype)
-
-
-def _has_reading(model: AbstractModel, y: Float[Array, "*j m"]) -> Bool[Array, ""]:
-    """Whether a sensor is not silent. A scan without detections is still a scan."""
-    return jnp.any(~jnp.isnan(y)) | model._has_clutter
 
 
 def _has_innovation(model: AbstractModel) -> bool:

@@ -210,7 +210,9 @@ def _reading_formats(model: AbstractModel, u: PyTree, examples: Any) -> dict[str
     else:
         examples = given_readings(model, {} if examples is None else examples, "example_reading")
     return {
-        name: naming_errors(name, ReadingFormat, sensor.model, u, examples.get(name))
+        name: naming_errors(
+            name, ReadingFormat, sensor.model, name != UNNAMED, u, examples.get(name)
+        )
         for name, sensor in sensors_of(model).items()
     }
 

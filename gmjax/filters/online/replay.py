@@ -36,7 +36,7 @@ _MAX_COPIED = 2**16
 """One kernel copies all the checkpoints in each call. For more words than this, that is slower."""
 
 
-class Summary(NamedTuple):
+class ReplaySummary(NamedTuple):
     """What the host learns of a replay, beside the newest mean.
 
     Attributes:
@@ -145,7 +145,7 @@ class Replay:
 
     def _do_step(
         self, state: FilterState, u: PyTree, readings: dict[str, Array]
-    ) -> tuple[FilterState, Bool[Array, ""], Summary]:
+    ) -> tuple[FilterState, Bool[Array, ""], ReplaySummary]:
         filter, model, seed = self._backward
         y = like_observation(model, readings)
         predicted = predict_step(filter, model, state, u, seed)
@@ -156,7 +156,7 @@ class Replay:
         if inaccurate_step is not None:
             inaccurate_step = inaccurate_step.after(error_estimate, state.step)
         code = first_fault(*self._input_faults(u), state.status.code)
-        summary = Summary(
+        summary = ReplaySummary(
             is_unusual=(code != 0) | is_inaccurate(inaccurate_step),
             code=code,
             inaccurate_step=inaccurate_step,
@@ -178,10 +178,10 @@ def _mean(state: FilterState) -> PyTree:
     return state._belief.space.unflatten(mean)
 
 
-def _joined(earlier: Summary, later: Summary) -> Summary:
+def _joined(earlier: ReplaySummary, later: ReplaySummary) -> ReplaySummary:
     """The summary of steps that follow one another."""
     is_recorded = is_inaccurate(earlier.inaccurate_step)
-    return Summary(
+    return ReplaySummary(
         is_unusual=earlier.is_unusual | later.is_unusual,
         code=first_fault(earlier.code, later.code),
         inaccurate_step=loops.select(is_recorded, earlier.inaccurate_step, later.inaccurate_step),

@@ -15,6 +15,7 @@ from ..._jax.packing import Packing
 from ...densities.spaces.parts import as_parts, is_named
 from ...densities.spaces.space import Space
 from ...models.binding import observation_space, refuse_array_for_parts
+from ...models.clutter import flag_scans
 from ...models.data import as_row
 from ...models.sampler import has_sampler, sampler_at
 from ...models.state_space import AbstractModel
@@ -27,7 +28,8 @@ class ReadingFormat:
     `example` is a reading, or None if the model is to tell its size.
     """
 
-    def __init__(self, model: AbstractModel, u: PyTree, example: Any):
+    def __init__(self, model: AbstractModel, is_named: bool, u: PyTree, example: Any):
+        self._is_flagged = is_named and model._has_clutter
         self._model = model
         mode = model._modes[0]
         self._space = Space() if model._has_likelihood else observation_space(mode, u)
@@ -41,7 +43,8 @@ class ReadingFormat:
                 "`example_reading`; for named sensors, as a dict."
             )
         if model._has_clutter:
-            self.shape = (max(x.observation.max_detections for x in model._modes), *self.shape)
+            length = max(x.observation.max_detections for x in model._modes)
+            self.shape = (length + self._is_flagged, *self.shape)
         self._is_vector = not (model._has_clutter or self._space.is_named)
 
     def convert(self, y: Any) -> Float[np.ndarray, "*j m"]:
@@ -68,12 +71,13 @@ class ReadingFormat:
         if np.isinf(y).any():
             return False
         is_known = ~np.isnan(y)
-        return self._model._has_clutter or self._space.has_whole_part(is_known)
+        is_empty_scan = self._model._has_clutter and not self._is_flagged
+        return is_empty_scan or self._space.has_whole_part(is_known)
 
     def _as_scan(self, y: Any) -> Float[np.ndarray, "j m"]:
         detections = as_row(y, self._model)
         detections = detections[~np.isnan(detections).all(1)]
-        scan = np.full(self.shape, np.nan)
+        scan = np.full((self.shape[0] - self._is_flagged, self.shape[1]), np.nan)
         if len(detections) > len(scan):
             raise ValueError(
                 f"`y` has {len(detections)} detections, but its Cluttered has `max_detections` = "
@@ -82,7 +86,7 @@ class ReadingFormat:
         if len(detections):
             checks.shape(detections, ("J", self.shape[1]), "y")
             scan[: len(detections)] = detections
-        return scan
+        return flag_scans(scan, not checks.is_missing(y)) if self._is_flagged else scan
 
 
 def _draw_reading(mode: Any, u: PyTree) -> Any:
