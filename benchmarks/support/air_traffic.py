@@ -56,11 +56,9 @@ def _flight(rng, num_steps, is_under_way):
 
 def scene(seed, num_steps=540):
     rng, flights = np.random.default_rng(seed), []
-    starts = [-200] * 45 + list(
-        rng.integers(-200, num_steps, rng.poisson(0.13 * (num_steps + 200)))
-    )
+    starts = [-200] * 35 + list(rng.integers(-200, num_steps, rng.poisson(0.1 * (num_steps + 200))))
     for i, start in enumerate(starts):
-        flight = _flight(rng, num_steps - start, i < 45)[max(-start, 0) :]
+        flight = _flight(rng, num_steps - start, i < 35)[max(-start, 0) :]
         flights.append(np.vstack([np.full((max(start, 0), 4), np.nan), flight]))
     states = np.stack(flights, 1)
     scans, origins = ({name: [None] * num_steps for name in RADARS} for _ in range(2))
@@ -92,6 +90,12 @@ def _detection(radar, x, u):
     return DETECTION * jax.nn.sigmoid((REACH - jnp.linalg.norm(x[:2] - radar)) / 300)
 
 
+def _survival(probability, x, u):
+    """An aircraft that no radar reaches any more is no longer of interest."""
+    nearest = jnp.min(jnp.linalg.norm(x[None, :2] - np.array(list(RADARS.values())), axis=1))
+    return probability * jax.nn.sigmoid((REACH + 1000 - nearest) / 100)
+
+
 def radar(name):
     return gm.Additive(Partial(_polar, np.array(RADARS[name])), STDS**2, angles=[1])
 
@@ -109,7 +113,7 @@ def births(count):
     return gm.GaussianMixture(np.ones(count), means, np.tile(covariance, (count, 1, 1)))
 
 
-def model(intensity=40.0, survival=0.995, birth_rate=0.13, num_births=1):
+def model(intensity=40.0, survival=0.995, birth_rate=0.1, num_births=1):
     region = [(0, REACH), (-np.pi, np.pi)]
     sensors = {
         name: gm.Cluttered(
@@ -119,11 +123,17 @@ def model(intensity=40.0, survival=0.995, birth_rate=0.13, num_births=1):
     }
     dynamics, density = gm.Additive(fly, process_noise(intensity)), births(num_births)
     birth, initial = gm.Poisson(birth_rate, density), gm.Poisson(40, density)
-    return gm.MultiTargetModel(dynamics, sensors, birth, survival, initial)
+    return gm.MultiTargetModel(
+        dynamics, sensors, birth, Partial(_survival, np.array(survival)), initial
+    )
 
 
 class Scores(NamedTuple):
-    """The RMS GOSPA; how often an aircraft's label changes; tracks that are mostly no aircraft."""
+    """The RMS GOSPA; and how many breaks and false tracks there are.
+
+    At a break, an aircraft's track is interrupted or changes its label. A false track is matched
+    with no aircraft in most of its steps.
+    """
 
     gospa: float
     breaks: int
@@ -136,7 +146,7 @@ def score(scene, steps, labels, places):
     As in the CLEAR MOT metrics, a pair stays matched while it is within the cutoff.
     """
     truths, is_matched = scene.truths(), np.zeros(len(steps), bool)
-    last_label, breaks = np.full(truths.shape[1], -1), 0
+    last_label, last_step, breaks = *np.full((2, truths.shape[1]), -1), 0
     for t, truth in enumerate(truths):
         rows = np.flatnonzero(steps == t)
         distances = np.nan_to_num(np.linalg.norm(places[rows, None] - truth, axis=-1), nan=np.inf)
@@ -144,8 +154,11 @@ def score(scene, steps, labels, places):
         pairs = linear_sum_assignment(np.where(distances < CUTOFF, costs, 10 * CUTOFF))
         for i, j in zip(*pairs, strict=True):
             if distances[i, j] < CUTOFF:
-                breaks += last_label[j] not in (-1, labels[rows[i]])
-                last_label[j], is_matched[rows[i]] = labels[rows[i]], True
+                goes_on = (last_label[j], last_step[j]) == (labels[rows[i]], t - 1)
+                # One that left the radars' reach and came back is a new aircraft.
+                breaks += last_step[j] >= 0 and not goes_on
+                last_label[j], last_step[j], is_matched[rows[i]] = labels[rows[i]], t, True
+        last_step[np.isnan(truth[:, 0])] = -1
     false_tracks = sum(is_matched[labels == label].mean() < 0.5 for label in np.unique(labels))
     sets = [places[steps == t] for t in range(len(truths))]
     gospa = np.sqrt(np.mean(np.asarray(gm.gospa(sets, truths, CUTOFF)) ** 2))
@@ -160,7 +173,8 @@ def score_result(scene, result):
 
 def oracle(scene, model):
     """The scores of an extended Kalman smoother for each aircraft, given its own detections."""
-    num_steps, count, _ = scene.states.shape
+    truths = scene.truths()
+    num_steps, count, _ = truths.shape
     readings = {name: np.full((count, num_steps, 2), np.nan) for name in RADARS}
     for name, scans in scene.scans.items():
         for t in range(list(RADARS).index(name), num_steps, 3):
@@ -180,5 +194,6 @@ def oracle(scene, model):
         means = gm.run_smoother(
             gm.EKF(), gm.StateSpaceModel(prior, model.dynamics, sensors), ys
         ).means
-        rows.append((steps, np.full(len(steps), j), np.asarray(means)[: len(steps), :2]))
+        steps = steps[~np.isnan(truths[steps, j, 0])]
+        rows.append((steps, np.full(len(steps), j), np.asarray(means)[steps - seen[0], :2]))
     return score(scene, *map(np.concatenate, zip(*rows, strict=True)))

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._jax import checks
+from .._jax.jit import FastModule
 from .functions import (
     AbstractNoisyFunction,
     Additive,
@@ -22,7 +23,7 @@ from .functions import (
 )
 
 
-class Cluttered(eqx.Module):
+class Cluttered(FastModule):
     """A sensor that gives scans of up to J detections, of which at most one is each target's.
 
     It detects a target with the probability P. The other detections are clutter (false alarms): a

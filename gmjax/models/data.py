@@ -4,6 +4,7 @@ Here too are the warnings that this precision is too coarse. They are given when
 observation is so far from the origin that its rounding error nears its standard deviation.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, TypeVar
@@ -225,7 +226,10 @@ def cast_observations(
         # A lone missing value stands for a whole row, and only the model knows its width.
         has_time_axis = ys.ndim == (3 if model._has_clutter else 2)
         u = jax.tree.map(lambda x: np.zeros(x.shape[has_time_axis:], x.dtype), inputs)
-        ys = np.full((*ys.shape[:-1], len(example_observation(model, u))), np.nan)
+        # Finding only its shape is slower, but spares a live tracker's first empty scan a stall.
+        find = functools.partial(eqx.filter_eval_shape, example_observation)
+        example = (find if model._has_clutter else example_observation)(model, u)
+        ys = np.full((*ys.shape[:-1], *example.shape), np.nan)
     return _check_observations(model, checked_cast(ys, dtype, name), name, throw)
 
 

@@ -17,6 +17,7 @@ from .._jax import checks
 from .._jax.loops import save_choice, select
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
+from .._numerics.factors import triangularize
 from .._numerics.weights import safe_log
 from ..densities.components import Components, concatenate_mixtures, slice_mixture
 from ..linearization.iterated import Iterated
@@ -30,6 +31,9 @@ from ..updates.kalman import kalman_update
 
 _KERNEL_BANDWIDTH = 0.25
 """The fraction of a standard deviation that each point keeps in `weight_by_probability`."""
+
+_MOBILITY_SCALE = 10
+"""The factor in `limit_shift`. Against a grid, 30 keeps more false tracks of slow targets."""
 
 _MAX_INITIATION_STEPS = 10
 """The most linearisations in the iterated update that initiates a track."""
@@ -88,6 +92,34 @@ def weight_by_probability(
     return matched.replace(log_weights=log_weights), jnp.all(checks.is_probability(values))
 
 
+def limit_shift(
+    targets: Components, missed: Components, displacements: Float[Array, "d k n"]
+) -> Components:
+    """Return the `missed` Gaussians, with less of their shift if the targets hardly move.
+
+    A target that was detected is in view, but its Gaussian has a tail beyond the edge. Each miss
+    multiplies that tail, until the whole track is outside and is never missed again. That is right
+    only if the target can have moved there. So the change of mean and covariance is scaled by
+
+        min(1, 10 ρ),   ρ² = E[(aᵀ (xₜ − xₜ₋₁))²] / (aᵀ P a),   a = P⁻¹ (the shift of the mean)
+
+    ρ is the step's displacement across the edge, in standard deviations. This is a heuristic.
+    """
+    lower = la.without_zero_pivots(targets.factors)
+    shifts = wrap(missed.means - targets.means, targets.angles)
+    whitened = la.solve_lower(lower, la.concatenate([shifts[:, None], displacements], 1))
+    moved = la.total(la.total(whitened[:, :1] * whitened[:, 1:]) ** 2)
+    shifted = la.total(whitened[:, 0] ** 2) / _MOBILITY_SCALE**2
+    is_limited = moved < shifted
+    fraction = la.safe_sqrt(jnp.where(is_limited, moved, 1) / jnp.where(is_limited, shifted, 1))
+    weights = la.safe_sqrt(jnp.stack([fraction, 1 - fraction]))[:, None, None]
+    blocks = [weights[0] * missed.factors, weights[1] * targets.factors]
+    return missed.replace(
+        means=wrap(targets.means + fraction[None] * shifts, targets.angles),
+        factors=triangularize(la.concatenate(blocks, 1)),
+    )
+
+
 def _linearize(rule: AbstractRule, fn: AbstractBoundFunction, targets: Components) -> Joint:
     """Return `propagate`'s result, with a first batch axis for the noise even if it is Gaussian."""
     is_gaussian = fn.noise.batch_shape == (1,)
@@ -97,11 +129,24 @@ def _linearize(rule: AbstractRule, fn: AbstractBoundFunction, targets: Component
 def predict_output(
     rule: AbstractRule, fn: AbstractBoundFunction, targets: Components
 ) -> Components:
-    """Return each Gaussian's next state or predicted measurement, as `fn` is dynamics or a sensor.
+    """Return each Gaussian's predicted measurement, for the sensor `fn`.
 
     The result has a first batch axis for the components of the noise.
     """
     return _linearize(rule, fn, targets).marginal()
+
+
+def predict_states(
+    rule: AbstractRule, dynamics: AbstractBoundFunction, targets: Components
+) -> tuple[Components, Float[Array, "d k n"]]:
+    """Return each Gaussian's prediction, and a factor of E[Δ Δᵀ] for its displacement Δ."""
+    joint = _linearize(rule, dynamics, targets)
+    mean, slope, residual = joint.output
+    mean_displacement = wrap(mean - joint.state.means, targets.angles)[:, None]
+    columns = la.concatenate([mean_displacement, slope - joint.state.factors, residual], 1)
+    columns = columns * jnp.exp(dynamics.noise.log_weights / 2)[None, None, :, None]
+    displacements = columns.reshape(len(columns), -1, *targets.batch_shape)
+    return moment_match(joint.marginal()).flatten(), displacements
 
 
 def update_with_detections(

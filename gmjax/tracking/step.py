@@ -48,7 +48,9 @@ from .scans import Bursts, Scans
 from .single_target import (
     add_births,
     initiate_tracks,
+    limit_shift,
     predict_output,
+    predict_states,
     reset_unused_slots,
     update_with_detections,
     weight_by_probability,
@@ -181,7 +183,7 @@ def tracker_step(
     u: PyTree,
 ) -> tuple[TrackerState, ScanReport]:
     """Predict, and then update with each scan, in the stages that the module's docstring lists."""
-    predicted, undetected, code = _predict(tracker.rule, factored, state, u)
+    predicted, undetected, displacements, code = _predict(tracker.rule, factored, state, u)
     zero = jnp.zeros((), predicted.dtype)
     no = jnp.zeros((), bool)
     labels = state._tracks.labels
@@ -191,7 +193,7 @@ def tracker_step(
     )
     progress = _Progress(state._tracks._replace(slots=predicted), undetected, code, report)
     for name in sorted(scans):
-        update = functools.partial(_update, tracker, factored, name, u, progress)
+        update = functools.partial(_update, tracker, factored, name, u, displacements, progress)
         progress = naming_errors(
             name, _if_made, update, name, scans[name], bursts.get(name), progress
         )
@@ -226,6 +228,7 @@ def _update(
     factored: FactoredTargetModel,
     name: str,
     u: PyTree,
+    displacements: Float[Array, "d k n"],
     before: _Progress,
     y: Float[Array, "j m"],
     order: Int[Array, " j"] | None,
@@ -242,9 +245,13 @@ def _update(
     candidates = gate(predicted_measurements, scan.y.T, scan.present, tracker.max_candidates)
 
     births = gate_births(sensor, undetected, scan.y.T)
+    detection = factored.detection(alone, u)
     hypotheses, still_undetected, is_detection_valid = _hypothesize(
-        rule, sensor, factored.detection(alone, u), predicted, undetected, births, scan, candidates
+        rule, sensor, detection, predicted, undetected, births, scan, candidates
     )
+    if detection.varies:
+        missed = _limit_shift(predicted, hypotheses.missed, displacements)
+        hypotheses = hypotheses._replace(missed=missed)
     updated = tracker._associate(predicted, hypotheses)
     existing = before.tracks._replace(slots=updated.existing)
     tracks, sources, dropped = assign_slots(existing, updated.new)
@@ -307,26 +314,28 @@ def fused_stage(stage: Callable[P, T]) -> Callable[P, T]:
 @fused_stage
 def _predict(
     rule: AbstractRule, factored: FactoredTargetModel, state: TrackerState, u: PyTree
-) -> tuple[Components, Components, Int[Array, ""]]:
-    """Return the predicted tracks, the predicted undetected intensity, and any fault's code."""
+) -> tuple[Components, Components, Float[Array, "d k n"], Int[Array, ""]]:
+    """Return the predicted tracks and undetected intensity, the tracks' displacements, a code."""
     birth = factored.birth.components
     is_first = state.step == 0
     undetected = state._undetected.where(state._undetected.log_weights > _NEGLIGIBLE_LOG_WEIGHT)
     targets = reset_unused_slots(concatenate_mixtures(state._tracks.slots, undetected), birth)
     survivors, is_survival_valid = weight_by_probability(targets, factored.survival(u))
     dynamics = dynamics_at(factored.single_target, u, birth.dtype)
-    predicted = moment_match(predict_output(rule, dynamics, survivors)).flatten()
+    predicted, displacements = predict_states(rule, dynamics, survivors)
     births, are_births_valid = factored.birth_intensities(u, is_first)
     code = first_fault(
         (~(are_births_valid & is_survival_valid), Fault.INVALID_POPULATION),
         _rule_fault(rule, dynamics, birth.dimension),
         dynamics.dynamics_fault(predicted.is_finite()),
     )
-    tracks, undetected = _split_at(predicted, len(state._tracks.labels))
-    return tracks, add_births(undetected, births, is_first), code
+    size = len(state._tracks.labels)
+    tracks, undetected = _split_at(predicted, size)
+    return tracks, add_births(undetected, births, is_first), displacements[..., :size], code
 
 
 _predict_measurements = fused_stage(predict_output)
+_limit_shift = fused_stage(limit_shift)
 
 
 @fused_stage

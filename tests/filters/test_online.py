@@ -312,11 +312,11 @@ def test_counts_scans_and_inputs_that_are_integers_or_may_be_missing():
     with pytest.raises(ValueError, match="'count'.*example_reading"):
         gm.OnlineFilter(filter, model, example, key=KEY)
     live = gm.OnlineFilter(filter, model, example, key=KEY, example_reading={"count": 0})
-    ys = {"count": [2, None, 0], "radar": [[[1, 0], [0, 2]], [], [[0.5, 0.5]]]}
+    ys = {"count": [2, None, 0], "radar": [[[1, 0], [0, 2]], [], None]}
     inputs = {"cell": [1, 0, 0], "shift": [0.5, np.nan, 0.0]}
     for t in range(3):
         assert live.predict(sm.row(inputs, t)).accepted
-        assert live.update("radar", ys["radar"][t]).accepted
+        assert live.update("radar", ys["radar"][t]).accepted == (t < 2)
         live.update("count", ys["count"][t])
     assert not live.update("count", 1, time=1).accepted
     assert_allclose(live.mean, gm.run_filter(filter, model, ys, inputs, KEY).means[-1], atol=1e-9)

@@ -252,6 +252,15 @@ def test_a_likelihood_and_a_sensor_in_clutter_beside_each_other():
     assert result.innovations is None
 
 
+@study
+@pytest.mark.parametrize("filter", [gm.EKF(), pytest.param(gm.AGSF(2), marks=pytest.mark.long)])
+def test_no_scan_is_not_an_empty_one(filter):
+    model = scalar_model(gm.gaussian([0], 1), {"radar": gm.Cluttered(PLAIN, 0.8, 0.1)}, 1.0)
+    result = gm.run_filter(filter, model, {"radar": [None, [], None]})
+    assert_allclose(result.log_likelihoods, [0, np.log(0.2), 0])
+    assert_allclose(result.variances[:, 0], [2, 3, 4])
+
+
 def read_attitude(x, u):
     return x["R"]
 

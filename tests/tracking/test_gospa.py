@@ -58,3 +58,19 @@ def test_empty_sets_angles_gradients_and_refusals():
     }.items():
         with pytest.raises(ValueError, match=match):
             gm.gospa(*arguments)
+
+
+def test_lists_of_sets_may_have_any_lengths():
+    estimates, truths = [[[0, 0]], [], np.zeros((2, 2))], [np.zeros((2, 2)), [], [[0.3, 0.4]]]
+    assert_allclose(gm.gospa(estimates, truths, 1.0) ** 2, [0.5, 0, 0.75])
+    assert_allclose(gm.gospa([[], []], truths[::2], 1.0) ** 2, [1, 0.5])
+
+
+def test_map_coordinates_keep_their_digits_in_float32(rng):
+    truths = np.array([[[5.4e6, 4.1e5]]]) + 500 * rng.normal(size=(10, 5, 2))
+    errors = 0.05 * rng.normal(size=truths.shape)
+    with jax.enable_x64(False):
+        found = gm.gospa(truths + errors, truths, 5.0)
+        with pytest.warns(gm.PrecisionWarning, match="`cutoff`"):
+            gm.gospa(truths * [[[1, 1e3]]], truths, 5.0)
+    assert_allclose(found, np.sqrt(np.sum(errors**2, (1, 2))), 2e-3)
