@@ -12,8 +12,8 @@ import gmjax as gm
 
 TRACKER = gm.PMB(128)
 OURS = {"intensity": 30.0, "survival": 0.999}
-THEIRS = {"intensity": 30.0, "gate": 4.0, "min_points": 4, "patience": 25, "tentative_patience": 11}
-"""Both were chosen by `tuning`, on a scene that `accuracy` does not use."""
+THEIRS = {"intensity": 60.0, "gate": 4.0, "min_points": 4, "patience": 35, "tentative_patience": 21}
+"""Both were chosen on scenes that `accuracy` does not use. `tuning` shows their neighbours."""
 
 
 def _ours(scene, **settings):
@@ -57,11 +57,11 @@ def tuning(options):
     scene = air_traffic.scene(100, options.steps // 2)
     ours = {"intensity": [15.0, 60.0], "survival": [0.997, 0.9997]}
     theirs = {
-        "intensity": [15.0, 60.0],
-        "gate": [3.5, 5.0],
+        "intensity": [30.0, 120.0],
+        "gate": [3.2, 5.0],
         "min_points": [3, 5],
-        "patience": [15, 35],
-        "tentative_patience": [21],
+        "patience": [25, 45],
+        "tentative_patience": [11, 31],
     }
     sides = {"gmjax": (_ours, OURS, ours), "Stone Soup": (_theirs, THEIRS, theirs)}
     for run, chosen, others in map(sides.get, [options.side] if options.side else sides):

@@ -165,7 +165,7 @@ class ScanReport(NamedTuple):
     detected: Float[Array, " n"]
 
 
-class _Progress(NamedTuple):
+class _PartialStep(NamedTuple):
     """A step after its prediction, and after some of its sensors."""
 
     tracks: Tracks
@@ -191,7 +191,7 @@ def tracker_step(
     report = ScanReport(
         zero, zero, Shortcomings(no, no, no), none, jnp.zeros(len(labels), zero.dtype)
     )
-    progress = _Progress(state._tracks._replace(slots=predicted), undetected, code, report)
+    progress = _PartialStep(state._tracks._replace(slots=predicted), undetected, code, report)
     for name in sorted(scans):
         update = functools.partial(_update, tracker, factored, name, u, displacements, progress)
         progress = naming_errors(
@@ -204,12 +204,12 @@ def tracker_step(
 
 
 def _if_made(
-    update: Callable[..., _Progress],
+    update: Callable[..., _PartialStep],
     name: str,
     row: Scans,
     bursts: Bursts | None,
-    before: _Progress,
-) -> _Progress:
+    before: _PartialStep,
+) -> _PartialStep:
     """Return `update(scan, order)` for the scan or its burst, or `before` if there was no scan."""
     y, was_made = (row.scans, True) if name == UNNAMED else unflag_scans(row.scans)
     branches = [lambda: before, lambda: update(y, row.order)]
@@ -229,10 +229,10 @@ def _update(
     name: str,
     u: PyTree,
     displacements: Float[Array, "d k n"],
-    before: _Progress,
+    before: _PartialStep,
     y: Float[Array, "j m"],
     order: Int[Array, " j"] | None,
-) -> _Progress:
+) -> _PartialStep:
     """Return the step's progress after the scan y of the named sensor."""
     rule = tracker.rule
     alone = factored.sensors[name]
@@ -298,7 +298,7 @@ def _update(
         associations=associations,
         detected=detected + (1 - detected) * jnp.where(stays, earlier.detected, 0),
     )
-    return _Progress(tracks, still_undetected, code, report)
+    return _PartialStep(tracks, still_undetected, code, report)
 
 
 def fused_stage(stage: Callable[P, T]) -> Callable[P, T]:
