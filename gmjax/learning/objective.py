@@ -184,13 +184,17 @@ def as_sequences(
 
     xp = jnp if checks.is_traced(sequences) else np
 
+    def padded(scans: Any, size: int) -> Any:
+        # A named sensor's last row is its flag, and must stay the last.
+        end = scans.shape[1] - (model._sensor_names is not None)
+        padding = xp.full((len(scans), size - scans.shape[1], scans.shape[2]), np.nan, scans.dtype)
+        return xp.concatenate([scans[:, :end], padding, scans[:, end:]], 1)
+
     def join(*sequences: Any) -> Any:
         if sequences[0].ndim < 3:
             return xp.concatenate(sequences)
         size = max(scans.shape[1] for scans in sequences)
-        paddings = ([(0, 0), (0, size - scans.shape[1]), (0, 0)] for scans in sequences)
-        pad = functools.partial(xp.pad, constant_values=np.nan)
-        return xp.concatenate(list(map(pad, sequences, paddings)))
+        return xp.concatenate([padded(scans, size) for scans in sequences])
 
     try:
         ys = jax.tree.map(join, *(ys for ys, _ in sequences))

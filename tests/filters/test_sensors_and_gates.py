@@ -261,6 +261,18 @@ def test_no_scan_is_not_an_empty_one(filter):
     assert_allclose(result.variances[:, 0], [2, 3, 4])
 
 
+@study
+def test_a_fit_keeps_the_scans_of_sequences_that_differ_in_length():
+    def build(probability):
+        sensors = {"radar": gm.Cluttered(PLAIN, probability, 0.1)}
+        return scalar_model(gm.gaussian([0], 1), sensors, 0.1)
+
+    sequences = [{"radar": [[[0.2]], [], None, [[0.5]]]}, {"radar": [[[0.1], [4], [-5]], []]}]
+    fit = gm.fit_model(gm.EKF(), build, 0.5, sequences, constraints="share")
+    apart = [gm.run_filter(gm.EKF(), fit.model, ys).log_likelihood for ys in sequences]
+    assert_allclose(fit.log_likelihood, sum(apart))
+
+
 def read_attitude(x, u):
     return x["R"]
 
