@@ -55,7 +55,7 @@ class AbstractEnsembleFilter(AbstractMonteCarloFilter):
         return first_fault((~(self.inflation > 0), Fault.INVALID_ENSEMBLE))
 
     def _check(self, model: AbstractModel) -> None:
-        if model._has_likelihood or model._has_clutter:
+        if not model._has_innovation:
             raise TypeError(
                 f"`filter` is {type(self).__name__}, which does not support a Likelihood or a "
                 "Cluttered observation. Use gm.ProgressiveFilter(1) for a Likelihood, or "

@@ -145,7 +145,7 @@ class AbstractSampledFilter(AbstractFilter):
 
 def _is_linear_gaussian(model: StateSpaceModel, y: Array, u: PyTree) -> bool:
     """Whether the sensor is plainly linear with a Gaussian noise, and so keeps tails Gaussian."""
-    if model._has_likelihood or model._has_clutter:
+    if not model._has_innovation:
         return False
     sensor = observation_at(model, u, y.dtype).for_sequential_update()
     is_gaussian = sensor.sensor_mixtures is None and len(sensor.stored_noise.log_weights) == 1

@@ -78,7 +78,7 @@ def _named_coordinates(
 
     def convert(sensor: Sensor, ys: Any) -> Any:
         ys, alone = as_coordinates(ys, sensor.model, u, name, has_time_axis)
-        if not (alone._reads_parts or alone._has_likelihood or alone._has_clutter):
+        if alone._has_innovation and not alone._reads_parts:
             refuse_array_for_parts(_cached_space(alone, u, has_time_axis))
         return ys
 

@@ -96,6 +96,11 @@ class AbstractModel(FastModule):
     def _has_likelihood(self) -> bool:
         return any(isinstance(mode._sensor, Likelihood) for mode in self._modes)
 
+    @property
+    def _has_innovation(self) -> bool:
+        """Whether its one sensor predicts one reading, as a function of the state."""
+        return not (self._has_likelihood or self._has_clutter)
+
     def _watch(self, fn: Any) -> Any:
         """Return `fn`, wrapped so that `_version` records what it does when it is called.
 

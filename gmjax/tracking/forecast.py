@@ -3,17 +3,14 @@
 from typing import Any, Literal
 
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray
 
 from .._jax import checks
-from .._jax.jit import jit_on_mesh
 from ..filters.drivers.forecast import forecast_filter
 from ..models.measurement import as_inputs
-from ..models.multi_target import FactoredTargetModel, MultiTargetModel
-from .run import check_tracker_call, check_tracker_memory, finish, tracker_result, tracker_row
-from .state import TrackerResult, TrackerState
-from .step import ScanReport, Shortcomings
-from .tracker import AbstractTracker, scan_tracker
+from .run import check_tracker_call, check_tracker_memory, finish, run_steps
+from .state import TrackerState
+from .tracker import AbstractTracker
 
 
 def forecast(
@@ -47,20 +44,4 @@ def forecast(
     dtype = jnp.dtype(state._undetected.dtype)
     check_tracker_memory(filter, model, num_steps, 0, dtype, max_bytes)
     inputs = as_inputs(inputs, "inputs", dtype, num_steps)
-    return finish(*_forecast_tracks(filter, model, state, num_steps, inputs), throw)
-
-
-@jit_on_mesh
-def _forecast_tracks(
-    tracker: AbstractTracker,
-    model: MultiTargetModel,
-    state: TrackerState,
-    num_steps: int,
-    inputs: PyTree,
-) -> tuple[TrackerResult, Shortcomings]:
-    def keep(state: TrackerState, report: ScanReport, _: None) -> tuple:
-        return tracker_row(tracker, model, state, report)
-
-    factored = FactoredTargetModel.of(model, state._undetected.dtype)
-    state, kept = scan_tracker(tracker, factored, state, ({}, inputs, None), keep, length=num_steps)
-    return tracker_result(state, *kept)
+    return finish(*run_steps(filter, model, state, {}, {}, inputs, num_steps), throw)

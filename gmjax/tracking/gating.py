@@ -97,10 +97,7 @@ def gate_births(
     if count <= MAX_BIRTH_CANDIDATES:
         return jax.tree.map(lambda x: x[..., None], undetected)
     predicted = one_kernel(lambda: moment_match(predict_output(Cubature(), sensor, undetected)))
-    lower = la.without_zero_pivots(predicted.factors)[..., None]
-    innovations = wrap(ys[:, None] - predicted.means[..., None], predicted.angles)
-    whitened = la.solve_lower(lower, innovations[:, None])[:, 0]
-    scores = predicted.log_weights[:, None] + la.log_normal(lower, whitened)
+    scores = _log_likelihoods(predicted.with_new_axis(), ys[:, :, None])[0].T
     # A component whose prediction is not finite comes last, but before those without weight.
     scores = jnp.where(scores > -1e30, scores, -1e30)
     scores = jnp.where(undetected.log_weights[:, None] > -jnp.inf, scores, -2e30)
@@ -111,14 +108,19 @@ def gate_births(
     return births.replace(log_weights=births.log_weights + log_scale[None])
 
 
+def _log_likelihoods(predicted: Components, ys: Float[Array, "m p #n"]) -> Float[Array, "c p n"]:
+    """Return log w N(y; ŷ, S) for p detections, and predictions with the batch axes (c, n)."""
+    lower = la.without_zero_pivots(predicted.factors)[:, :, :, None]
+    innovations = wrap(ys[:, None] - predicted.means[:, :, None], predicted.angles)
+    whitened = la.solve_lower(lower, innovations[:, None])[:, 0]
+    return predicted.log_weights[:, None] + la.log_normal(lower, whitened)
+
+
 def _scores(
     predicted: Components, ys: Float[Array, "m p #n"], is_used: Bool[Array, "p n"]
 ) -> Float[Array, "n p"]:
     """Return the scores of p detections for each track, in float32. Only unused ones get −inf."""
-    lower = la.without_zero_pivots(predicted.factors)[:, :, :, None]
-    innovations = wrap(ys[:, None] - predicted.means[:, :, None], predicted.angles)
-    whitened = la.solve_lower(lower, innovations[:, None])[:, 0]
-    scores = jnp.max(predicted.log_weights[:, None] + la.log_normal(lower, whitened), 0)
+    scores = jnp.max(_log_likelihoods(predicted, ys), 0)
     return jnp.where(is_used, jnp.maximum(scores.astype(jnp.float32), -1e30), -jnp.inf).T
 
 

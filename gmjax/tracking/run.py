@@ -54,7 +54,7 @@ def run_tracker(
         max_bytes: As for `run_filter`.
     """
     run = checked_run(tracker, model, scans, inputs, state, throw, max_detections, max_bytes)
-    return finish(*_run(*run), throw)
+    return finish(*run_steps(*run), throw)
 
 
 class TrackerRun(NamedTuple):
@@ -193,17 +193,22 @@ def tracker_result(
 
 
 @jit_on_mesh
-def _run(
+def run_steps(
     tracker: AbstractTracker,
     model: MultiTargetModel,
     state: TrackerState,
     scans: dict[str, Scans],
     bursts: dict[str, Bursts],
     inputs: PyTree,
+    num_steps: int | None = None,
 ) -> tuple[TrackerResult, Shortcomings]:
+    """Return the result of a `TrackerRun`, or of `num_steps` steps without scans."""
+
     def keep(state: TrackerState, report: ScanReport, _: None) -> tuple:
         return tracker_row(tracker, model, state, report)
 
     factored = FactoredTargetModel.of(model, state._undetected.dtype)
-    state, kept = scan_tracker(tracker, factored, state, (scans, inputs, None), keep, None, bursts)
+    state, kept = scan_tracker(
+        tracker, factored, state, (scans, inputs, None), keep, None, bursts, num_steps
+    )
     return tracker_result(state, *kept)

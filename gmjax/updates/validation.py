@@ -39,9 +39,7 @@ def validate(
     space = predicted.space
     observed = space.observed_tangents(~jnp.isnan(y))
     k = jnp.sum(observed)
-    measured = space.reading_in_chart(y, observed, predicted.means)
-    innovations = space.chart.minus(measured, space.center(predicted.means))
-    innovations = jnp.where(observed[:, None], innovations, 0)
+    innovations = space.reading_minus(y, observed, predicted.means)
     lower = triangularize(jnp.where(observed[:, None, None], predicted.factors, 0), len(observed))
 
     # Scaled, and in logarithms, so that not even the largest number of the dtype overflows.

@@ -263,6 +263,12 @@ class Space(Layout):
             y = self.to_chart(jnp.where(is_known, y, origins), origins)
         return jnp.where(la.append_axes(observed, origins.ndim), y, 0)
 
+    def reading_minus(self, y: Points, observed: Bool[Array, " d"], origins: Points) -> Tangents:
+        """Return y ⊖ o for a measurement, with 0 for the entries that are missing."""
+        measured = self.reading_in_chart(y, observed, origins)
+        differences = self.chart.minus(measured, self.center(origins))
+        return jnp.where(la.append_axes(observed, origins.ndim), differences, 0)
+
 
 def _columns_through(fn: Callable, at: Array, columns: Array) -> Array:
     """Return the Jacobian of `fn` at each point of a batch, times the columns for that point."""

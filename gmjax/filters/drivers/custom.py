@@ -119,9 +119,7 @@ class Step:
 
     @property
     def _has_function(self) -> bool:
-        return self._measurement is None or not (
-            self._model._has_likelihood or self._model._has_clutter
-        )
+        return self._measurement is None or self._model._has_innovation
 
     @property
     def _missing_correction(self) -> Array | float:

@@ -111,7 +111,7 @@ def apply_readings(
         branches: list[Callable] = [functools.partial(then, name, result) for name in names]
         flags = list(is_due.values())
         if sensors[names[0]].model._has_clutter:
-            branches.append(functools.partial(lambda x: x._replace(state=restored()), result))
+            branches.append(lambda: result._replace(state=restored()))
             flags.append(jnp.ones((), bool))
         first = jnp.argmax(jnp.stack(flags))
         result = loops.switch(first, branches)
@@ -145,16 +145,11 @@ def _error_before(
     return state.error_estimate if has_estimate else jnp.zeros((), state._belief.dtype)
 
 
-def _has_innovation(model: AbstractModel) -> bool:
-    """Whether the model's one sensor predicts one reading."""
-    return not (model._has_likelihood or model._has_clutter)
-
-
 def _silence(sensor: Sensor, y: Array, u: PyTree, with_innovations: bool) -> ReadingOutcome:
     """The outcome of a sensor without a reading."""
     no = None if sensor.gate is None else jnp.zeros((), bool)
     outcome = ReadingOutcome(jnp.zeros((), y.dtype), no, no)
-    if not (with_innovations and _has_innovation(sensor.model)):
+    if not (with_innovations and sensor.model._has_innovation):
         return outcome
     m = len(y) - observation_space(sensor.model._modes[0], u).codimension
     return outcome._replace(
@@ -175,7 +170,7 @@ def _apply_reading(
     """The update by one sensor."""
     model, gate, _ = sensor
     seed = sensor.seed(seed)
-    with_innovations = with_innovations and _has_innovation(model)
+    with_innovations = with_innovations and model._has_innovation
     rejected = reopened = None
     moments: tuple = None, None
     if with_innovations or gate is not None:
@@ -227,8 +222,7 @@ def _innovation(
     observed = space.observed_tangents(~jnp.isnan(y))
     if space.is_curved:
         covariance = jnp.where(observed[:, None] & observed[None], covariance, 0)
-    measured = space.reading_in_chart(y, observed, mean)
-    return jnp.where(observed, space.chart.minus(measured, space.center(mean)), 0), covariance
+    return space.reading_minus(y, observed, mean), covariance
 
 
 def _with_matched_gaussian(members: Components) -> Components:
