@@ -146,11 +146,3 @@ def unflag_scans(flagged: Any) -> tuple[Float[Array, "*t j m"], Bool[Array, "*t"
     """The inverse of `flag_scans`."""
     flags = flagged[..., -1, 0]
     return flagged[..., :-1, :], flags == flags
-
-
-def without_scan_length(sensor: Any) -> Any:
-    """Return a `Cluttered` without `max_detections`, which only a simulation reads.
-
-    By default that depends on the clutter density, so a new density would compile a filter again.
-    """
-    return checks.altered(sensor, max_detections=0) if isinstance(sensor, Cluttered) else sensor

@@ -197,7 +197,10 @@ def _scoring(
     """The scoring that suits the model. An argument that belongs to the other one is refused."""
     if isinstance(model, MultiTargetModel):
         if smooth:
-            raise ValueError("Trackers have no smoother, so `smooth` must be False.")
+            raise ValueError(
+                "A study scores a tracker's filtered tracks, so `smooth` must be False. For "
+                "smoothed ones, apply gm.gospa to the estimates of gm.smooth_tracks."
+            )
         return TrackerScoring.of(model, truth, num_steps, **tracker_options)
     for name, value in tracker_options.items():
         if value is not None:

@@ -9,15 +9,14 @@ from jaxtyping import Array, PyTree
 
 from .._jax import checks
 from .._jax.checks import check_memory
-from .._jax.jit import jit_on_mesh
 from .._jax.status import nan_if, throw_if_failed
 from .._numerics import linalg as la
 from ..densities.components import Components
 from ..densities.gaussian_mixture import cast
-from ..models.clutter import without_scan_length
 from ..models.data import num_rows, working_dtype
 from ..models.multi_target import FactoredTargetModel, MultiTargetModel
-from ..models.sensors import for_each_function, like_observation
+from ..models.scan_lengths import jit_without_scan_lengths
+from ..models.sensors import like_observation
 from .scans import Bursts, Scans, read_scans
 from .state import TrackerResult, TrackerState
 from .step import ScanReport, Shortcomings
@@ -87,9 +86,6 @@ def checked_run(
     rows, bursts, inputs = read_scans(single, scans, inputs, dtype, throw, max_detections)
     longest = max(x.shape[1] for x in jax.tree.leaves((rows, bursts)) if x.ndim == 3)
     check_tracker_memory(tracker, model, num_rows(rows), longest, dtype, max_bytes)
-    model = checks.altered(
-        model, observation=for_each_function(without_scan_length, model.observation)
-    )
     # The first state is made apart, so that a run and its continuation share their program.
     state = _initial_state(tracker, model, dtype) if state is None else cast(state, dtype)
     return TrackerRun(tracker, model, state, rows, bursts, inputs)
@@ -147,7 +143,7 @@ def _check_state(state: Any, tracker: AbstractTracker, model: MultiTargetModel) 
             )
 
 
-@jit_on_mesh
+@jit_without_scan_lengths
 def _initial_state(tracker: AbstractTracker, model: MultiTargetModel, dtype: Any) -> TrackerState:
     return initial_state(tracker, FactoredTargetModel.of(model, dtype))
 
@@ -192,7 +188,7 @@ def tracker_result(
     return result, jax.tree.map(jnp.any, shortcomings)
 
 
-@jit_on_mesh
+@jit_without_scan_lengths
 def run_steps(
     tracker: AbstractTracker,
     model: MultiTargetModel,

@@ -22,7 +22,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._jax import checks
-from .._jax.jit import jit_on_mesh
 from .._jax.loops import scan_over_time
 from .._jax.status import Fault, first_fault, nan_if, record_fault
 from .._numerics import linalg as la
@@ -33,6 +32,7 @@ from ..linearization.rule import AbstractRule
 from ..mixtures.moment_matching import matched_gaussian, moment_match
 from ..models.binding import dynamics_at
 from ..models.multi_target import FactoredTargetModel, MultiTargetModel
+from ..models.scan_lengths import jit_without_scan_lengths
 from ..updates.rts import backward_kernel_of
 from .run import checked_run, finish, moments_of, tracker_result, tracker_row
 from .scans import Bursts, Scans
@@ -73,7 +73,7 @@ class _Smoothed(NamedTuple):
     is_detected_later: Float[Array, " n"]
 
 
-@jit_on_mesh
+@jit_without_scan_lengths
 def _smooth(
     tracker: AbstractTracker,
     model: MultiTargetModel,

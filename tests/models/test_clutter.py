@@ -95,6 +95,25 @@ def test_online_scans_angles_certain_detections_and_empty_scans():
 
 
 @pytest.mark.study
+def test_a_new_clutter_density_compiles_nothing(compilations):
+    """The density sets the default `max_detections`, which is static."""
+    plain, scans, inputs, _ = linear_case(d=2, steps=4, gaps=False)
+    filter, u = gm.EKF(), jax.tree.map(lambda x: x[0], inputs)
+    lengths, log_likelihoods = set(), set()
+    for clutter in (0.02, 0.2):
+        sensor = gm.Cluttered(plain.observation, DETECTION, clutter, region=[(-9, 9)] * 2)
+        model = gm.StateSpaceModel(plain.prior, plain.dynamics, sensor)
+        compilations.clear()
+        state = filter.predict(model, filter.init(model), u)
+        state, log_likelihood = filter.update(model, state, scans, u)
+        gm.forecast(filter, model, state, 4, inputs)
+        lengths.add(sensor.max_detections)
+        log_likelihoods.add(float(log_likelihood))
+    assert len(lengths) == len(log_likelihoods) == 2
+    assert not compilations
+
+
+@pytest.mark.study
 def test_splitting_goes_where_the_detections_point():
     x, ys = np.linspace(-6, 6, 100_001), np.array([0.4, 3.0])
     mass = (

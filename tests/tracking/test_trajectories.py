@@ -296,6 +296,7 @@ def test_live_use_compiles_once(compilations, rng):
         scan = rng.uniform(-20, 20, (count, 2))
         compilations.clear()
         state = gm.run_tracker(PMB, model, [scan], state=state, max_detections=40).final_state
+        gm.forecast(PMB, model, state, 2)
         assert t == 0 or not compilations
     with pytest.raises(ValueError, match="41 rows, but `max_detections` is 40"):
         gm.run_tracker(PMB, model, [np.zeros((41, 2))], max_detections=40)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._jax import checks
-from ..._jax.jit import jit_on_mesh
 from ..._jax.loops import scan_over_time
 from ..._jax.random import Seed, derive, seed_or_fixed, substream
 from ..._jax.status import Fault, Status, first_fault, nan_if, record_fault, throw_if_failed
@@ -24,6 +23,7 @@ from ...models.factoring import factor_noises
 from ...models.measurement import as_inputs
 from ...models.modes import condition_on_mode, split_modes
 from ...models.sampler import has_sampler, sampler_at
+from ...models.scan_lengths import jit_without_scan_lengths
 from ...models.sensors import Sensor, by_name, like_observation, map_sensors, sensors_of
 from ...models.state_space import AbstractModel
 from .algorithm import check_call, check_state, sizes_of
@@ -90,7 +90,7 @@ def forecast_filter(
     return throw_if_failed(result, result.status) if throw else result
 
 
-@jit_on_mesh
+@jit_without_scan_lengths
 def _forecast(
     filter: AbstractFilter,
     model: AbstractModel,

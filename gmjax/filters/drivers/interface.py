@@ -7,7 +7,6 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from ..._jax import checks
 from ..._jax.checks import check_memory
-from ..._jax.jit import jit_on_mesh
 from ..._jax.random import Seed, as_seed
 from ..._jax.status import Status, nan_if, throw_if_failed
 from ..._jax.warnings import InaccurateStep, warn_of_run, warn_of_step
@@ -18,6 +17,7 @@ from ...densities.spaces.parts import dtype_of
 from ...models.data import as_coordinates, as_row, cast_observations, check_prior
 from ...models.factoring import factor_noises, prior_of
 from ...models.measurement import Measurement, as_inputs
+from ...models.scan_lengths import jit_without_scan_lengths
 from ...models.state_space import AbstractModel, StateSpaceModel, check_model
 from .algorithm import AbstractAlgorithm, check_call, check_state, sizes_of
 from .custom import Step, custom_predict, custom_restore_size, custom_start, custom_update
@@ -197,12 +197,12 @@ def _seed(key: Any, is_needed: bool | None = False) -> Seed | None:
     return None if key is None and not is_needed else as_seed(key)
 
 
-@jit_on_mesh
+@jit_without_scan_lengths
 def _init(filter: AbstractFilter, model: AbstractModel, seed: Seed | None) -> FilterState:
     return init_step(filter, model, prior_of(model, model._dtype), seed)
 
 
-_predict = jit_on_mesh(predict_step)
+_predict = jit_without_scan_lengths(predict_step)
 
 
 @jit_with_known_noise

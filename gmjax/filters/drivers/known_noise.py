@@ -18,8 +18,8 @@ from ..._jax import checks, loops
 from ..._jax.jit import jit_on_mesh
 from ..._numerics import linalg as la
 from ..._numerics.factors import is_diagonal
-from ...models.clutter import without_scan_length
 from ...models.functions import Additive
+from ...models.scan_lengths import without_scan_lengths
 from ...models.sensors import for_each_function
 from ...models.state_space import AbstractModel, StateSpaceModel
 from ...models.switching import SwitchingModel
@@ -51,7 +51,7 @@ def with_known_noise(model: AbstractModel) -> AbstractModel:
     """The model with all that the values of R show, if they are known: see the top of this file."""
     if not isinstance(model, StateSpaceModel | SwitchingModel):
         return model
-    observation = for_each_function(without_scan_length, model.observation)
+    observation = without_scan_lengths(model).observation
     if isinstance(model, StateSpaceModel):
         observation = for_each_function(_with_diagonal_noise, observation)
     if not isinstance(observation, tuple):
