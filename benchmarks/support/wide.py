@@ -114,20 +114,10 @@ def online(options):
         )
         peer.x, peer.F = np.zeros(4), 0.9 * np.eye(4)
 
-        def step(state, y, throw=True):
-            return filter.update(model, filter.predict(model, state, throw=throw), y, throw=throw)[
-                0
-            ]
-
         state = filter.init(model)
-        leaves, structure = jax.tree.flatten(state)
-        flat = jax.jit(
-            lambda leaves, y: jax.tree.leaves(step(jax.tree.unflatten(structure, leaves), y, False))
-        )
         contenders = {
             "filterpy": lambda: peer.predict() or peer.update(y, lambda x: h, lambda x: h @ x),
-            "gmjax": lambda: step(state, y).step,
-            "precompiled": lambda: flat(leaves, y)[0],
+            "gmjax": lambda: filter.update(model, filter.predict(model, state), y)[0].step,
         }
         seconds = take_turns(list(contenders.values()), 2000)
     print(

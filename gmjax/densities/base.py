@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._jax import checks
+from .._jax.jit import FastBindingModule
 from .._jax.warnings import checked_cast
 from .spaces.parts import as_parts, check_points, is_named
 from .spaces.space import Space
 
 
-class AbstractMixture(eqx.Module):
+class AbstractMixture(FastBindingModule):
     """A weighted sum of densities. Zero weights mark unused slots, whose values are never read.
 
     A stack of mixtures, such as a result's `densities`, has leading axes. `stack[t]` picks from it.
@@ -70,7 +71,7 @@ class AbstractMixture(eqx.Module):
 
         For an angle it is the circular mean. On a manifold, the differences from it average 0.
         """
-        return self._space.unflatten(_stacked_moment(self, 0))
+        return _stacked_moment(self, 0)
 
     def covariance(self) -> Float[Array, "*stack d d"]:
         """The covariance, in the tangent space at the mean. Angles' differences wrap at ±π."""
@@ -159,8 +160,9 @@ def normalized(weights: Float[Array, " k"]) -> Float[Array, " k"]:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _stacked_moment(mixture: AbstractMixture, index: int) -> Array:
+def _stacked_moment(mixture: AbstractMixture, index: int) -> PyTree:
     """The mean (index 0) or the covariance (index 1) of each mixture in a stack."""
     if mixture.weights.ndim > 1:
         return jax.vmap(lambda one: _stacked_moment(one, index))(mixture)
-    return mixture._normalized()._moments()[index]
+    mean, covariance = mixture._normalized()._moments()
+    return (mixture._space.unflatten(mean), covariance)[index]

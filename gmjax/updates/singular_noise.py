@@ -4,6 +4,7 @@ These tests are cheap, and err towards yes. They spare nearly every model the wo
 `exact_readings.py`: at run time, or before compiling if the noise's values are at hand.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -51,6 +52,13 @@ def _is_noisy(noise: Any) -> bool:
     else:
         variances = noise if eqx.is_array(noise) else noise.variances
         covariances = np.reshape(np.asarray(variances), (-1, 1, 1))
+    return _are_far_from_singular(covariances.tobytes(), covariances.dtype, covariances.shape)
+
+
+@functools.lru_cache(maxsize=16)
+def _are_far_from_singular(data: bytes, dtype: np.dtype, shape: tuple[int, ...]) -> bool:
+    """The test of a stack of covariances. It is cached, since each call of `update` repeats it."""
+    covariances = np.frombuffer(data, dtype).reshape(shape)
     variances = np.diagonal(covariances, 0, 1, 2)
     # The working precision is not yet known, so the limits are those of float32.
     if not variances.min() > _least_noise(np.float32) ** 2:
