@@ -25,7 +25,7 @@ _ELEMENTWISE = {
     *("and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "select_n"),
 }
 
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "one_kernel": "call_jaxpr"}
 """The primitives that the replay inlines, and the parameter that holds each one's jaxpr."""
 
 _OTHER_REPLAYABLE = {"platform_index", "stack", "stop_gradient", "unstack"}
@@ -148,7 +148,7 @@ def _apply_batched(size: int, equation: JaxprEqn, operands: list) -> list:
 
     def inline(inner: Any, operands: list) -> list:
         apply = functools.partial(_apply_batched, size)
-        return replay(Program.of(inner), inner.consts, operands, apply)
+        return replay(Program.of(inner), getattr(inner, "consts", ()), operands, apply)
 
     if name in _CALLS:
         return inline(params[_CALLS[name]], operands)

@@ -29,8 +29,8 @@ class Program(NamedTuple):
 
     @staticmethod
     def of(traced: Any) -> "Program":
-        """The program of a closed jaxpr, as `jax.make_jaxpr` returns it."""
-        jaxpr = traced.jaxpr
+        """The program of an open jaxpr, or of a closed one as `jax.make_jaxpr` returns it."""
+        jaxpr = getattr(traced, "jaxpr", traced)
         return Program(jaxpr.constvars, jaxpr.invars, jaxpr.eqns, jaxpr.outvars)
 
 

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax import checks
+from .._jax.one_kernel import one_kernel
 from .._numerics import linalg as la
 from .._numerics.factors import triangularize
 from ..densities.components import Components, SensorMixtures, flatten
@@ -123,6 +124,9 @@ def propagate(
         state = state.with_new_axis()
         log_weights = state.log_weights + la.append_axes(noise.log_weights, state.log_weights.ndim)
         state = state.replace(log_weights=log_weights)
+    if fn.is_curved:
+        # The charts and their derivatives are dozens of operations on three or four numbers.
+        return one_kernel(lambda: propagate_pairs(rule, fn, state, noise, subspace))
     return propagate_pairs(rule, fn, state, noise, subspace)
 
 

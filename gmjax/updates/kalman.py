@@ -17,6 +17,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._jax.one_kernel import one_kernel
 from .._numerics import linalg as la
 from .._numerics.angles import wrap
 from .._numerics.factors import compress_measurements, condition_factors, take, triangularize
@@ -62,7 +63,11 @@ def kalman_update(
     whitened, log_likelihoods = score_innovation(
         innovation_factor, innovation.value, innovation.observed
     )
-    means, factors = prior.space.moved(prior.means, la.matvec(scaled_gain, whitened), factors)
+    move = functools.partial(
+        prior.space.moved, prior.means, la.matvec(scaled_gain, whitened), factors
+    )
+    # A small state's whole loop is one kernel, and a second inside it would only slow it.
+    means, factors = one_kernel(move) if is_curved and prior.dimension > la.SMALL else move()
     if square and is_curved:
         factors = triangularize(factors)
     log_weights = innovation.log_weights + log_likelihoods

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import gmjax as gm
 from gmjax._jax.batch_last import batched_last
+from gmjax._jax.one_kernel import one_kernel
 
 
 @jax.custom_jvp
@@ -42,6 +43,18 @@ def test_values_and_gradients_under_one_and_two_vmaps(rng):
 
     for found, expected in zip(summary(ours), summary(medley), strict=True):
         assert_allclose(found, expected, atol=1e-10)
+
+
+def test_a_stage_that_is_one_kernel_keeps_the_batch_last(rng):
+    scale, xs = rng.normal(size=3), rng.normal(size=(7, 3))
+
+    def stages(x, scale):
+        shared = one_kernel(lambda: jnp.exp(scale))
+        return one_kernel(lambda: jnp.sin(x * shared))
+
+    batched = jax.vmap(lambda x, scale: batched_last(stages, x, scale), (0, None))
+    assert "[3,7] = sin" in str(jax.make_jaxpr(batched)(xs, scale))
+    assert_allclose(batched(xs, scale), np.sin(xs * np.exp(scale)), atol=1e-12)
 
 
 @pytest.mark.study
