@@ -6,7 +6,8 @@ Whatever a message changes, the steps from its slot to the newest are done again
 So the result cannot depend on the order in which the messages came.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -25,6 +26,8 @@ from ..drivers.passes import Backward, StoredStep, accepted, is_informative, wit
 from ..drivers.readings import ReadingOutcome, apply_readings, rejections
 from ..drivers.state import FilterState
 from ..drivers.steps import predict_step
+
+T = TypeVar("T")
 
 HEADER = 2
 """The table is one vector. It begins with a slot and a number of steps, and then has the rows."""
@@ -87,28 +90,36 @@ class Replay:
         """Do the steps that the header names. Return the checkpoints, the summary and the mean."""
         if checkpoints.size > _MAX_COPIED:
             return self._redo(checkpoints, table)
-        return one_kernel(lambda: self._redo(checkpoints, table), unroll_sums=True)
+        return _kernel(self._redo, checkpoints, table)
 
     def _redo(self, checkpoints: Array, table: Array) -> tuple[Array, Array]:
+        # If the whole is not one kernel, each part tries to be. XLA would otherwise hand the many
+        # small operations of packing and unpacking from thread to thread.
         first, count = table[:HEADER]
 
-        def step(i: Array, carry: tuple) -> tuple:
-            checkpoints, state, earlier = carry
-            slot = (first + i) % self._num_slots
-            row = self._row(table, slot)
-            state, was_updated, summary = one_kernel(
-                lambda: self._step(state, *row), unroll_sums=True
-            )
-            words = self.checkpoint.pack((state, was_updated))
-            checkpoints = checkpoints.at[(slot + 1) % self._num_slots].set(words)
-            return checkpoints, state, loops.select(i == 0, summary, _joined(earlier, summary))
+        def unpack(i: Array, checkpoint: Array) -> tuple:
+            state, _ = self.checkpoint.unpack(checkpoint)
+            return state, *self._row(table, (first + i) % self._num_slots)
 
-        state, _ = self.checkpoint.unpack(checkpoints[first])
-        summary = self.summary.unpack(jnp.zeros(self.summary.size, self.summary.word))
-        start = checkpoints, state, summary
-        checkpoints, state, summary = loops.fori_loop(0, count, step, start)
-        words = [self.summary.pack(summary), self.mean.pack(_mean(state))]
-        return checkpoints, jnp.concatenate(words)
+        def pack(i: Array, so_far: Array, result: tuple) -> tuple[Array, Array]:
+            state, was_updated, summary = result
+            summary = loops.select(i == 0, summary, _joined(self.summary.unpack(so_far), summary))
+            return self.checkpoint.pack((state, was_updated)), self.summary.pack(summary)
+
+        def step(i: Array, carry: tuple) -> tuple:
+            checkpoints, checkpoint, so_far = carry
+            result = _kernel(self._step, *_kernel(unpack, i, checkpoint))
+            checkpoint, so_far = _kernel(pack, i, so_far, result)
+            checkpoints = checkpoints.at[(first + i + 1) % self._num_slots].set(checkpoint)
+            return checkpoints, checkpoint, so_far
+
+        def output(checkpoint: Array, summary: Array) -> Array:
+            state, _ = self.checkpoint.unpack(checkpoint)
+            return jnp.concatenate([summary, self.mean.pack(_mean(state))])
+
+        start = checkpoints, checkpoints[first], jnp.zeros(self.summary.size, self.summary.word)
+        checkpoints, checkpoint, summary = loops.fori_loop(0, count, step, start)
+        return checkpoints, _kernel(output, checkpoint, summary)
 
     def state(self, checkpoints: Int[Array, "n size"], table: Int[Array, " words"]) -> FilterState:
         """The state before the step in the header's slot."""
@@ -171,6 +182,10 @@ class Replay:
             for x, example in pairs
             if eqx.is_inexact_array(x)
         ]
+
+
+def _kernel(fn: Callable[..., T], *arguments: Any) -> T:
+    return one_kernel(lambda: fn(*arguments), unroll_sums=True)
 
 
 def _mean(state: FilterState) -> PyTree:
